@@ -1,0 +1,1 @@
+"""Judging a model: transfer functions, errors, time responses, poles and plots."""

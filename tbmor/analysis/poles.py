@@ -1,0 +1,150 @@
+"""Poles of the linear part, the solutions of det K(s) = 0, and what they say of stability."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from tbmor.engines import open_engine
+from tbmor.engines.engine import Engine
+from tbmor.errors import InputError
+from tbmor.systems.coefficients import Monomial
+from tbmor.systems.matrices import Array, dense
+from tbmor.systems.system import BilinearSystem
+
+DENSE_LIMIT = 2_000  # the largest order whose poles are all computed
+_WELL_CONDITIONED = 1e10
+
+
+@dataclass(frozen=True)
+class Stability:
+    """``stable`` is None where poles cannot be computed. The poles come rightmost first."""
+
+    stable: bool | None
+    poles: Array
+    caveat: str = ""
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"stable": self.stable, "rightmost_poles": self.poles[:6], "caveat": self.caveat}
+
+
+def stability(system: BilinearSystem) -> Stability:
+    """Whether no pole of a small model lies right of the imaginary axis, beyond rounding."""
+    if system.n > DENSE_LIMIT:
+        return Stability(None, np.zeros(0), f"the order exceeds {DENSE_LIMIT}")
+    system = system.in_memory()
+    terms = [(c, dense(t.matrix)) for t in system.K if isinstance(c := t.coefficient, Monomial)]
+    polynomial = len(terms) == len(system.K) and all(c.integral and not c.delay for c, _ in terms)
+    if not polynomial and system.structure != "time-delay":
+        return Stability(
+            None, np.zeros(0), "K(s) is neither a polynomial nor a retarded delay form"
+        )
+    zero = np.zeros((system.n, system.n))
+    by_power = [
+        sum((c.scale * A for c, A in terms if c.power == power and not c.delay), zero)
+        for power in range(int(max(c.power for c, _ in terms)) + 1)
+    ]
+    caveats = []
+    if np.linalg.cond(by_power[-1]) > _WELL_CONDITIONED:
+        caveats.append("the leading matrix is nearly singular, and infinite poles were left out")
+    if polynomial:
+        poles = _polynomial_poles(by_power)
+    else:
+        delayed = [(c.delay, c.scale * A) for c, A in terms if c.delay]
+        poles = _refined(system, _collocated_poles(by_power, delayed))
+        caveats.append("a delay system has infinitely many poles; the rightmost were searched for")
+    poles = poles[np.argsort(-poles.real, kind="stable")]
+    size = np.abs(poles)
+    rounding = 1e-9 * size + 1e-12 * np.median(size) if len(poles) else 0
+    return Stability(bool((poles.real <= rounding).all()), poles, "; ".join(caveats))
+
+
+def dominant_poles(
+    system: BilinearSystem, count: int = 6, *, target: float = 0.0, comm: Any = None
+) -> Array:
+    """Up to ``count`` poles nearest ``target``: by SLEPc over ``comm``, else for a small model.
+
+    Finding them all in the left half-plane does not prove stability: a pole farther from the
+    target may lie in the right one. Collective.
+    """
+    with open_engine(system, comm) as engine:
+        return nearest_poles(engine, count, target)
+
+
+def nearest_poles(engine: Engine, count: int, target: float) -> Array:
+    if (poles := engine.search_poles(count, target)) is not None:
+        return poles
+    result = stability(engine.system)
+    if result.stable is None:
+        raise InputError(f"the serial engine cannot compute these poles: {result.caveat}")
+    return nearest(result.poles, count, target)
+
+
+def nearest(poles: Array, count: int, target: float) -> Array:
+    return poles[np.argsort(np.abs(poles - target), kind="stable")][:count]
+
+
+def _polynomial_poles(by_power: list[Array]) -> Array:
+    """The finite eigenvalues of Σ s^k by_power[k], from a scaled companion pencil."""
+    degree, n = len(by_power) - 1, len(by_power[0])
+    if degree == 0:
+        return np.zeros(0, complex)
+    norms = [la.norm(A, 1) for A in by_power]
+    unit = (norms[0] / norms[-1]) ** (1 / degree) if norms[0] and norms[-1] else 1.0
+    scale = max(norm * unit**k for k, norm in enumerate(norms)) or 1.0
+    scaled = [A * unit**k / scale for k, A in enumerate(by_power)]
+    A = np.vstack([-np.hstack(scaled[-2::-1]), np.eye((degree - 1) * n, degree * n)])
+    return unit * _finite_eigenvalues(A, scaled[-1])
+
+
+def _finite_eigenvalues(A: Array, leading: Array) -> Array:
+    """Of the pencil (A, diag(leading, I))."""
+    n = len(leading)
+    if np.linalg.cond(leading) <= _WELL_CONDITIONED:
+        return la.eigvals(np.vstack([la.solve(leading, A[:n]), A[n:]]))
+    E = la.block_diag(leading, np.eye(len(A) - n))
+    alpha, beta = la.eigvals(A, E, homogeneous_eigvals=True)
+    finite = np.abs(beta) * la.norm(A, 1) > 1e-12 * np.abs(alpha) * la.norm(E, 1)
+    return alpha[finite] / beta[finite]
+
+
+def _collocated_poles(by_power: list[Array], delayed: list[tuple[float, Array]]) -> Array:
+    """Approximate poles, from the history x(t + θ) on Chebyshev nodes θ in [−τ, 0]."""
+    n, tau = len(by_power[0]), max(delay for delay, _ in delayed)
+    turning = np.abs(_polynomial_poles(by_power).imag).max(initial=0)
+    turning += sum(la.norm(la.lstsq(by_power[1], A)[0], 2) for _, A in delayed)
+    degree = int(max(6, min(10 + tau * turning, 1500 / n)))
+    nodes = np.cos(np.pi * np.arange(degree + 1) / degree)
+    chebyshev = np.polynomial.chebyshev
+    to_series = la.inv(chebyshev.chebvander(nodes, degree))
+    derivative = chebyshev.chebvander(nodes, degree - 1) @ chebyshev.chebder(to_series) * 2 / tau
+    equation = -sum(
+        np.kron(chebyshev.chebvander(1 - 2 * delay / tau, degree) @ to_series, A)
+        for delay, A in [(0.0, by_power[0]), *delayed]
+    )
+    A = np.vstack([equation, np.kron(derivative[1:], np.eye(n))])
+    return _finite_eigenvalues(A, by_power[1])
+
+
+def _refined(system: BilinearSystem, guesses: Array, count: int = 20) -> Array:
+    """The rightmost guesses after Newton's method on det K(s); the others are dropped."""
+    poles: list[complex] = []
+    for guess in guesses[np.argsort(-guesses.real)][:count]:
+        s = complex(guess)
+        try:
+            for _ in range(30):
+                K, slope = dense(system.K(s)), dense(system.K(s, 1))
+                correction = 1 / complex(np.trace(np.linalg.solve(K, slope)))
+                s -= correction
+                if abs(correction) <= 1e-10 * abs(s):
+                    break
+            else:
+                s = complex(guess)
+        except np.linalg.LinAlgError:  # s is a pole to the last bit
+            pass
+        except (InputError, ZeroDivisionError):
+            s = complex(guess)
+        if all(abs(s - other) > 1e-8 * abs(s) for other in poles):
+            poles.append(s)
+    return np.array(poles)

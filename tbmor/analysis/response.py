@@ -1,0 +1,129 @@
+"""G1 and G2 on a grid of frequencies, and their relative errors.
+
+With X(s) = K⁻¹B and Z(s) = K⁻ᴴCᴴ, G2(s_1, s_2) = Z(s_2)ᴴ [N_1(s_1) X(s_1), …]. So a q × q grid
+costs q factorisations, and of X and Z only the rows that some N_j touches are kept.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand
+from tbmor.engines.team import hermitian
+from tbmor.engines.workspace import Workspace
+from tbmor.interpolation.chains import Chain, make_walks
+from tbmor.interpolation.columns import join, split
+from tbmor.interpolation.recursion import solve_walks
+from tbmor.systems.matrices import Array
+
+# A response this far below the product of its factors' norms keeps only a few correct digits.
+# Errors are measured against that level there, so zeros and underflow cannot derail them.
+FLOOR = 1e-10
+
+
+def solve_both_sides(
+    engine: Engine, omegas: Array, *, kept_bytes: int = 0, what: str = "frequencies"
+) -> Iterator[tuple[int, Array]]:
+    """Yield (i, [X, Z] at iω_i), stored as :func:`~tbmor.interpolation.columns.split` does."""
+    system = engine.system
+
+    def work(group: Workspace, i: int) -> Array:
+        chain = Chain([1j * omegas[i]])
+        solved = solve_walks(group, make_walks(system, [chain], [chain]))
+        return split([levels[0][0] for levels in solved], group.real)
+
+    keys = [f"frequency-{float(omega).hex()}" for omega in omegas]
+    demand = Demand(len(omegas), 16 * (system.m + system.p), kept_bytes)
+    return engine.sweep(work, keys, demand, what=what)
+
+
+class Response:
+    """A system's frequency response, filled in by :meth:`record`. Collective."""
+
+    def __init__(self, space: Workspace, omegas: Array) -> None:
+        self.space, self.omegas = space, omegas
+        system, q = space.system, len(omegas)
+        rows, columns = np.zeros((2, len(space.rows)), bool)
+        for t in (t for N_j in system.N for t in N_j):
+            rows[space.operator(t).rows] = columns[space.operator(t).columns] = True
+        self._rows, self._columns = np.flatnonzero(rows), np.flatnonzero(columns)
+        self._X = np.empty((q, len(self._columns), system.m), complex)
+        self._Zh = np.empty((q, system.p, len(self._rows)), complex)
+        self.G1 = np.empty((q, system.p, system.m), complex)
+        self.G1_floor, self._Z_norms = np.empty((2, q))
+
+    @classmethod
+    def of(cls, engine: Engine, omegas: Array) -> "Response":
+        """Sample the engine's system, with one factorisation for each frequency."""
+        response = cls(engine.space, omegas)
+        kept = engine.team.sum(np.array([float(response._X.nbytes + response._Zh.nbytes)]))[0]
+        for i, block in solve_both_sides(engine, omegas, kept_bytes=int(kept / engine.system.n)):
+            response.record(i, block)
+        engine.release()
+        return response
+
+    def record(self, i: int, block: Array) -> None:
+        """Take what :func:`solve_both_sides` yielded for frequency i."""
+        space, system, s = self.space, self.space.system, 1j * self.omegas[i]
+        X, Z = np.split(join(block, space.real), [system.m], axis=1)
+        self.G1[i] = space.apply(system.C, s, X) + (0 if system.D is None else system.D)
+        self.G1_floor[i] = FLOOR * space.norm(system.C, s) * space.team.norms(X).max()
+        self._X[i], self._Zh[i] = X[self._columns], hermitian(Z[self._rows])
+        self._Z_norms[i] = space.team.norms(Z).max()
+
+    def bilinear(self, i: int) -> Array:
+        """[N_1 X, N_2 X, …] at frequency i, over the inputs that have a bilinear term."""
+        space, system = self.space, self.space.system
+        X = np.zeros((len(space.rows), system.m), complex, order="F")
+        X[self._columns] = self._X[i]
+        s = 1j * self.omegas[i]
+        return np.hstack([space.apply(N_j, s, X)[self._rows] for N_j in system.N if N_j])
+
+    def G2(self, i: int) -> tuple[Array, Array]:
+        """G2(iω_i, iω) for every ω, without the zero blocks of linear inputs, and its floors."""
+        Y, (q, p, rows) = self.bilinear(i), self._Zh.shape
+        values = self.space.team.sum(self._Zh.reshape(q * p, rows) @ Y).reshape(q, p, -1)
+        return values, FLOOR * self._Z_norms * self.space.team.norms(Y).max()
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Pointwise relative errors in the spectral norm. G2[i, j] is at (iω_i, iω_j)."""
+
+    omegas: Array
+    G1: Array
+    G2: Array | None  # None for a linear model
+
+
+def compare(full: Response, reduced: Response) -> Errors:
+    """The errors of one response against another on the same grid. Collective."""
+    G2 = None
+    if not full.space.system.linear:
+        rows = range(len(full.omegas))
+        G2 = np.array([relative_error(reduced.G2(i)[0], *full.G2(i)) for i in rows])
+    return Errors(full.omegas, relative_error(reduced.G1, full.G1, full.G1_floor), G2)
+
+
+def relative_error(approximate: Array, exact: Array, floor: Array) -> Array:
+    """‖approximate − exact‖₂ / max(‖exact‖₂, floor) for each matrix of a stack."""
+    size = np.maximum(spectral_norms(exact), floor)
+    gap = spectral_norms(approximate - exact)
+    return np.divide(gap, size, out=np.zeros_like(gap), where=size > 1e-290)
+
+
+def spectral_norms(stack: Array) -> Array:
+    """The 2-norm of each matrix, from the smaller Gram matrix; infinite for a NaN."""
+    peaks = np.abs(stack).max(axis=(-2, -1))
+    usable = np.isfinite(peaks) & (peaks > 1e-300)
+    A = stack[usable] / peaks[usable][:, None, None]
+    gram = A @ hermitian(A) if A.shape[1] <= A.shape[2] else hermitian(A) @ A
+    norms = np.where(np.isfinite(peaks), 0.0, np.inf)
+    norms[usable] = peaks[usable] * np.sqrt(np.linalg.eigvalsh(gram)[:, -1])
+    return norms
+
+
+def both_signs(omegas: Array, real: bool) -> Array:
+    """A complex model's response at −ω is no mirror image, so its grid takes both signs."""
+    return omegas if real else np.concatenate([-omegas[::-1], omegas])

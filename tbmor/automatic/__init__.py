@@ -1,0 +1,1 @@
+"""The automatic method: few large factorisations, then a search on small matrices."""

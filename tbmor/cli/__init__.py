@@ -1,0 +1,1 @@
+"""The command line: arguments, job files, progress and messages. No numerics."""

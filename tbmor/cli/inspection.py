@@ -1,0 +1,44 @@
+"""``tbmor info`` and ``tbmor convert``."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from tbmor.cli.report import table
+from tbmor.cli.session import Session
+from tbmor.engines.team import Team
+from tbmor.errors import InputError
+from tbmor.io.models import save
+from tbmor.systems.matrices import entries, size
+
+
+def info(arguments: argparse.Namespace, session: Session) -> int:
+    source, comm = session.source(arguments), session.communicator(arguments.engine)
+    with session.open(source, comm, session.resources(vars(arguments))) as engine:
+        space, system = engine.space, engine.system
+        rows = {"scalars": "real" if space.real else "complex"}
+        rows["K(s)"] = f"{system.K}, {'symmetric' if space.symmetric else 'not symmetric'}"
+        rows |= {"B(s)": str(system.B), "C(s)": str(system.C)}
+        rows |= {f"N{j}(s)": str(N_j) for j, N_j in enumerate(system.N, 1) if not system.linear}
+        rows["feedthrough"] = "none" if system.D is None else size(system.D)
+        lines = [table(rows), "terms:"]
+        for label, t in system.terms():
+            count = space.team.sum(np.array([np.count_nonzero(entries(space.block(t)))]))[0]
+            symmetry = ", symmetric" * (t in space.traits.symmetric)
+            lines.append(f"  {t.name or label}: {size(t.matrix)}, {count:,} nonzeros{symmetry}")
+    session.console.note("\n".join(lines))
+    return 0
+
+
+def convert(arguments: argparse.Namespace, session: Session) -> int:
+    source, alone = session.source(arguments), Session(Team(), session.console)
+
+    def write() -> None:
+        if source.file and Path(source.file).resolve() == Path(arguments.target).resolve():
+            raise InputError(f"{arguments.target} is the source itself; name another target")
+        save(alone.read(source).system, arguments.target)
+
+    session.team.first(write)
+    session.console.note(f"written: {arguments.target}")
+    return 0

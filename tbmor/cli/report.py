@@ -1,0 +1,125 @@
+"""``report.json``, and the closing summary that is drawn from it."""
+
+import dataclasses
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy
+import scipy
+
+import tbmor
+from tbmor.cli import signals
+from tbmor.cli.console import format_seconds
+from tbmor.engines import memory
+from tbmor.engines.engine import Engine
+from tbmor.engines.petsc import runtime
+from tbmor.io.results import REPORT, ROM
+from tbmor.io.source import Source
+from tbmor.reduction import Reduction
+
+VERSION = 1
+
+
+def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -> dict[str, Any]:
+    """Collective."""
+    system, team, plan = engine.system, engine.team, engine.plan
+    file = source.file and os.path.abspath(source.file)
+    source = dataclasses.replace(source, file=file, folder=os.path.abspath(source.folder))
+    versions = {"tbmor": tbmor.__version__, "python": platform.python_version()}
+    versions |= {module.__name__: module.__version__ for module in (numpy, scipy, h5py)}
+    frequencies = [abs(s) for walk in result.walks for s in walk.points if s] or [1.0]
+    return {
+        "format": "tbmor-report",
+        "version": VERSION,
+        "source": dataclasses.asdict(source),
+        "fingerprint": fingerprint,
+        "model": {
+            "structure": system.structure,
+            "n": system.n,
+            "m": system.m,
+            "p": system.p,
+            "real": engine.space.real,
+            "symmetric": engine.space.symmetric,
+        },
+        "method": result.settings.kind,
+        "band": result.settings.band or (min(frequencies), max(frequencies)),
+        "settings": {
+            name: value
+            for name, value in result.settings.as_dict().items()
+            if name not in ("right", "left")
+        },
+        "order": result.rom.n,
+        "rank": result.rank,
+        "two_sided": result.W is not result.V,
+        "conditions": dataclasses.asdict(result.conditions),
+        "stability": result.stability.as_dict(),
+        "estimate": result.estimate and dataclasses.asdict(result.estimate),
+        "warnings": result.warnings,
+        "engine": engine.name,
+        "ranks": team.size,
+        "groups": plan and plan.groups,
+        "ranks_per_solve": plan and plan.size,
+        "solver": dataclasses.asdict(engine.tally()) | {"from_checkpoints": engine.restored},
+        "phases": engine.monitor.phases(team),
+        "seconds": signals.elapsed(),
+        "peak_bytes_sum": sum(team.allgather(memory.peak_resident())),
+        "versions": versions | (runtime.versions() if engine.name == "petsc" else {}),
+        "chains": {
+            side: [walk.chain.as_dict() for walk in result.walks if walk.left == (side == "left")]
+            for side in ("right", "left")
+        },
+    }
+
+
+def summary(report: dict[str, Any], directory: Path) -> str:
+    model, conditions, estimate = report["model"], report["conditions"], report["estimate"]
+    rows = {
+        "reduced": f"n = {model['n']:,} to order {report['order']}, {model['structure']}, "
+        f"{'real' if model['real'] else 'complex'}, by {report['method']}, "
+        f"{'two' if report['two_sided'] else 'one'}-sided",
+    }
+    if estimate:
+        errors = [
+            f"{name} {x:.1e}" for name in ("G1", "G2") if (x := estimate[f"err_{name}"]) is not None
+        ]
+        rows["estimated error"] = ", ".join(errors) + " over {:g} to {:g} rad/s".format(
+            *report["band"]
+        )
+        if estimate["tolerance"]:
+            verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
+            rows["tolerance"] = f"{estimate['tolerance']:g}, {verdict}"
+    rows["sampled values" if estimate else "interpolation"] = (
+        f"largest mismatch {conditions['largest_mismatch']:.1e} in {conditions['count']} conditions"
+    )
+    rows["linear part"] = describe_stability(report["stability"])
+    rows["work"] = f"{report['solver']['factorisations']} factorisations"
+    if report["groups"]:
+        rows["work"] += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
+    rows["cost"] = (
+        f"{format_seconds(report['seconds'])} and {memory.format_bytes(report['peak_bytes_sum'])} "
+        f"over {report['ranks']} rank(s)"
+    )
+    rows["written"] = f"{directory / ROM}, {directory / REPORT}"
+    return table(rows)
+
+
+def describe_stability(stability: dict[str, Any]) -> str:
+    if stability["stable"] is None:
+        return f"stability unknown: {stability['caveat']}"
+    words = "stable" if stability["stable"] else "UNSTABLE"
+    if len(stability["rightmost_poles"]):
+        words += f", rightmost pole {format_pole(stability['rightmost_poles'][0])}"
+    return words + (f" ({stability['caveat']})" if stability["caveat"] else "")
+
+
+def format_pole(pole: complex) -> str:
+    imaginary = f"{pole.imag:+.4g}i" if abs(pole.imag) > 1e-7 * abs(pole) else ""
+    return f"{pole.real:.4g}{imaginary}"
+
+
+def table(rows: dict[str, str]) -> str:
+    width = max(map(len, rows)) + 2
+    return "\n".join(f"{name + ':':{width}}{text}" for name, text in rows.items())

@@ -1,0 +1,101 @@
+"""``tbmor run``."""
+
+import argparse
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+from tbmor.cli import report
+from tbmor.cli.arguments import DEFAULT_OUTPUT
+from tbmor.cli.dry_run import describe_plan
+from tbmor.cli.session import Session, merge_source
+from tbmor.engines.digest import fingerprint
+from tbmor.engines.engine import Engine
+from tbmor.io import hdf5, results
+from tbmor.io.checkpoints import Checkpoints
+from tbmor.io.source import Source
+from tbmor.reduction import Reduction, reduce_on, with_band
+from tbmor.settings import Settings
+
+DEFAULT_JOB, DEFAULT_EXAMPLE = "tbmor.toml", "heated-rod"
+TOLERANCE_MISSED = 3
+
+
+def run(arguments: argparse.Namespace, session: Session) -> int:
+    console = session.console
+    source, settings, options = _request(arguments, session)
+    comm = session.communicator(arguments.engine)
+    if comm is None:
+        console.note("running on the serial engine, without PETSc or MPI")
+    console.wall_time = options.get("wall_time", math.inf)
+    directory = Path(options.get("output") or options.get("directory", DEFAULT_OUTPUT))
+    if arguments.dry_run:
+        with session.open(source, comm, session.resources(options)) as engine:
+            console.note(describe_plan(engine, with_band(engine, settings)))
+        return 0
+
+    folder = results.OutputFolder(directory, session.team)
+    try:
+        with session.open(source, comm, session.resources(options, directory)) as engine:
+            settings, model = with_band(engine, settings), fingerprint(engine.space)
+            checkpoints = None
+            if options.get("checkpoints", True):
+                place = directory / results.CHECKPOINTS
+                engine.store = checkpoints = Checkpoints(place, engine, settings.as_dict(), model)
+            result = reduce_on(engine, settings)
+            content = report.build(engine, source, model, result)
+            _write(engine, folder, result, content, options.get("save_bases", False))
+            if checkpoints:
+                checkpoints.remove()
+    finally:
+        folder.release()
+    console.note(report.summary(content, directory))
+    return TOLERANCE_MISSED if result.estimate and result.estimate.reached is False else 0
+
+
+def _request(
+    arguments: argparse.Namespace, session: Session
+) -> tuple[Source, Settings, dict[str, Any]]:
+    """The job file overridden by the flags: the model, the settings, and all options by name."""
+    path = arguments.job
+    unnamed = path is None and arguments.model is None and arguments.example is None
+    if unnamed and session.team.first(Path(DEFAULT_JOB).exists):
+        path = DEFAULT_JOB
+        session.console.note(f"reading ./{DEFAULT_JOB}")
+    job = session.job(path) if path else {"model": {}, "reduction": {}, "output": {}}
+    flags = {name: value for name, value in vars(arguments).items() if value is not None}
+    options = job["reduction"] | job["output"] | flags
+    if "method" in flags:
+        options |= {"right": (), "left": ()}
+    names = {field.name for field in dataclasses.fields(Settings)}
+    settings = Settings(**{name: options[name] for name in names & options.keys()})
+    source = merge_source(job["model"], arguments)
+    if source.file is None and source.example is None and not (source.map or source.terms):
+        where = f"{path} names no model" if path else f"no model is named, and no ./{DEFAULT_JOB}"
+        session.console.note(f"{where}: reducing the built-in heated rod (--example heated-rod)")
+        source = dataclasses.replace(source, example=DEFAULT_EXAMPLE)
+    return source, settings, options
+
+
+def _write(
+    engine: Engine,
+    folder: results.OutputFolder,
+    result: Reduction,
+    content: dict[str, Any],
+    save_bases: bool,
+) -> None:
+    def write() -> None:
+        files = {results.ROM: hdf5.encode(result.rom), results.REPORT: results.encode_json(content)}
+        if result.estimate:
+            from tbmor.analysis.plots import history_plot  # Matplotlib is slow to load
+
+            files[results.HISTORY] = history_plot(
+                result.estimate.history, result.estimate.tolerance
+            )
+        folder.replace(files, (results.HISTORY, results.BASES, *results.VALIDATION_FILES))
+
+    engine.team.first(write)
+    if save_bases:
+        bases = {"V": result.V} | ({} if result.W is result.V else {"W": result.W})
+        folder.write_bases(bases, engine.system.n)

@@ -1,0 +1,113 @@
+"""What every command shares: the ranks, the console, and opening a model on an engine."""
+
+import argparse
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tbmor.cli import signals
+from tbmor.cli.console import Console
+from tbmor.cli.jobfile import read_job
+from tbmor.engines import open_engine
+from tbmor.engines.engine import Engine, Resources
+from tbmor.engines.petsc import runtime
+from tbmor.engines.team import Team
+from tbmor.errors import InputError, TbmorError
+from tbmor.examples import BUILT_IN
+from tbmor.io.atomic import require_writable
+from tbmor.io.models import open_model
+from tbmor.io.recognition import Reading
+from tbmor.io.results import ROM
+from tbmor.io.source import Source
+
+
+@dataclass
+class Session:
+    team: Team
+    console: Console
+    petsc_options: list[str] = field(default_factory=list)
+
+    def communicator(self, engine: str | None) -> Any:
+        """The communicator for the PETSc engine, or None for the serial one."""
+        installed = self.team.comm is not None and runtime.petsc_installed()
+        if engine == "petsc" or (engine is None and installed):
+            if self.team.comm is None:
+                raise TbmorError(f"mpi4py cannot be loaded; {runtime.FIX}")
+            self.team.together(lambda: runtime.require_petsc(self.petsc_options))
+            signals.listen()
+            return self.team.comm
+        if self.team.size > 1:
+            if engine == "serial":
+                raise InputError("--engine serial runs on one rank; leave out mpiexec")
+            raise TbmorError(f"several ranks need PETSc, and petsc4py is missing; {runtime.FIX}")
+        if self.petsc_options:
+            raise InputError(f"{self.petsc_options[0]} is no option of the serial engine")
+        return None
+
+    def resources(self, options: Mapping[str, Any], scratch: Path | None = None) -> Resources:
+        folder = options.get("out_of_core")
+        if folder is not None:
+            folder = folder or str(scratch or tempfile.gettempdir())
+            self.team.together(lambda: require_writable(Path(folder), "--out-of-core folder"))
+        return Resources(options.get("ranks_per_solve"), folder, options.get("memory"))
+
+    def read(self, source: Source) -> Reading:
+        """Open the model, and say what was recognised."""
+        reading = open_model(source, self.team)
+        system, name = reading.system, source.example or source.file or "the job file"
+        self.console.note(
+            f"model: {name} ({reading.format}): {system.structure}, "
+            f"{'linear' if system.linear else 'bilinear'}, "
+            f"n = {system.n:,}, m = {system.m}, p = {system.p}"
+        )
+        for note in reading.notes:
+            self.console.note(f"  {note}")
+        for warning in reading.warnings:
+            self.console.warn(warning)
+        return reading
+
+    def open(self, source: Source, comm: Any, resources: Resources) -> Engine:
+        """Read the model and lay it out. Nothing but the engine keeps its matrices."""
+        with self.console.phase("model"):
+            system = self.read(source).system
+            return open_engine(system, comm, resources=resources, monitor=self.console)
+
+    def job(self, path: str) -> dict[str, dict[str, Any]]:
+        return self.team.first(lambda: read_job(Path(path)))
+
+    def source(self, arguments: argparse.Namespace) -> Source:
+        """The model of ``info``, ``convert`` or ``simulate``: also a job file, a run or an example."""
+        table, name = {}, arguments.model
+        if name is None and arguments.example is None:
+            raise InputError("name a model, or give --example")
+        if name is not None:
+            if name.lower().endswith(".toml"):
+                table, arguments.model = self.job(name)["model"], None
+            elif self.team.first((Path(name) / ROM).is_file):
+                arguments.model = str(Path(name) / ROM)
+            elif name in BUILT_IN and not self.team.first(Path(name).exists):
+                arguments.model, arguments.example = None, name
+        return merge_source(table, arguments)
+
+
+def merge_source(table: Mapping[str, Any], arguments: argparse.Namespace) -> Source:
+    """A job file's ``[model]``, overridden by the flags."""
+    fields = dict(table)
+    if arguments.model is not None:
+        fields |= {"file": arguments.model, "example": None, "size": None}
+    if arguments.example is not None:
+        fields = {"example": arguments.example, "file": arguments.model, "size": fields.get("size")}
+    if arguments.size is not None:
+        fields["size"] = arguments.size
+    if bad := [entry for entry in arguments.map if "=" not in entry]:
+        raise InputError(f"--map takes NAME=SOURCE, such as C=B.T, not {bad[0]!r}")
+    fields["map"] = fields.get("map", {}) | dict(entry.split("=", 1) for entry in arguments.map)
+    fields["ignore"] = [*fields.get("ignore", ()), *arguments.ignore]
+    source = Source(**fields)
+    if source.file is not None and source.example is not None:
+        raise InputError("name either a model file or an example, not both")
+    if source.size is not None and source.file is not None:
+        raise InputError("--size applies to an --example only")
+    return source

@@ -1,0 +1,80 @@
+"""``tbmor simulate``, and the choice of an input, which ``validate`` shares."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tbmor.analysis.poles import stability
+from tbmor.analysis.simulation import respond, time_grid
+from tbmor.cli.session import Session
+from tbmor.engines.team import Team
+from tbmor.errors import InputError
+from tbmor.examples import scenario_of
+from tbmor.io.atomic import require_writable, write_files
+from tbmor.io.tables import encode_outputs, read_inputs
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+
+class Experiment(NamedTuple):
+    name: str
+    u: Any
+    times: Array
+
+    def __str__(self) -> str:
+        return f"{self.name}, up to t = {self.times[-1]:g} in steps of {self.times[1]:g}"
+
+
+def simulate(arguments: argparse.Namespace, session: Session) -> int:
+    source, comm = session.source(arguments), session.communicator(arguments.engine)
+    output, team = Path(arguments.output), session.team
+    team.first(lambda: require_writable(output.parent))
+    if team.first(output.is_dir):
+        raise InputError(f"--output names the folder {output}; name a CSV file")
+    with session.open(source, comm, session.resources(vars(arguments))) as engine:
+        alone = engine.system if team.size == 1 else None
+        experiment = choose_experiment(arguments, engine.system, team, alone)
+        session.console.note(f"input: {experiment}")
+        response = respond(engine, experiment.u, experiment.times)
+    if np.isnan(response.y[-1]).any():
+        session.console.warn("the response grew without bound; the table has NaN from there on")
+    team.first(lambda: write_files({output: encode_outputs(response.t, response.y)}))
+    session.console.note(f"written: {output}")
+    return 0
+
+
+def choose_experiment(
+    arguments: argparse.Namespace,
+    system: BilinearSystem,
+    team: Team,
+    small: BilinearSystem | None,
+    most_steps: float = np.inf,
+) -> Experiment:
+    """The input, the end and the step from the flags, the example, the table or ``small``'s poles."""
+    scenario, end, step = scenario_of(system), arguments.end, arguments.step
+    kind = arguments.input or ("example" if scenario else "step")
+    u: Any
+    if kind.lower() == "example":
+        if scenario is None:
+            raise InputError("this model has no input of its own; give --input step or a CSV file")
+        name, u = "the example's own", scenario.u
+    elif kind.lower() == "step":
+        name, u = "a unit step", 1.0
+    else:
+        name, u = kind, team.first(lambda: read_inputs(Path(kind), system.m))
+        end = u.times[-1] if end is None else end
+    if end is None:
+        end = scenario.end if scenario else team.first(lambda: _settling_time(small))
+    if step is None and scenario and end > 0:
+        step = max(min(scenario.step, end / 100), end / most_steps)
+    return Experiment(name, u, time_grid(system, end, step))
+
+
+def _settling_time(system: BilinearSystem | None) -> float:
+    """Five time constants of the slowest pole, to one digit."""
+    poles = stability(system).poles if system else np.zeros(0)
+    if not len(poles) or poles[0].real > -1e-9 * abs(poles[0]) or not poles[0]:
+        raise InputError("give the final time with --end")
+    return float(f"{-5 / poles[0].real:.0e}")

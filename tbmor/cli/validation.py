@@ -1,0 +1,123 @@
+"""``tbmor validate``."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tbmor import limits
+from tbmor.analysis.validation import Validation, validate_on
+from tbmor.cli import signals
+from tbmor.cli.report import describe_stability, format_pole, table
+from tbmor.cli.session import Session
+from tbmor.cli.simulation import Experiment, choose_experiment
+from tbmor.engines import memory
+from tbmor.engines.digest import fingerprint
+from tbmor.engines.engine import Engine
+from tbmor.errors import InputError
+from tbmor.io import hdf5, results
+from tbmor.io.source import Source
+from tbmor.systems.system import BilinearSystem
+
+_LARGE, _STEPS_IF_LARGE = 50_000, 100  # states, and the default steps beyond them
+
+
+def validate(arguments: argparse.Namespace, session: Session) -> int:
+    directory, team, console = Path(arguments.directory), session.team, session.console
+    limits.check_count("--poles", arguments.poles, 0, 1000)
+    report = team.first(lambda: results.read_report(directory))
+    rom = team.first(lambda: hdf5.read(directory / results.ROM).in_memory())
+    source, band = _source(report), arguments.band or report["band"]
+    if arguments.model:
+        source = replace(source, file=arguments.model, example=None)
+    comm, folder = session.communicator(arguments.engine), results.OutputFolder(directory, team)
+    try:
+        with session.open(source, comm, session.resources(vars(arguments), directory)) as engine:
+            if fingerprint(engine.space) != report["fingerprint"]:
+                console.warn("the full model differs from the one that was reduced")
+            experiment = _experiment(arguments, engine, rom)
+            result = validate_on(
+                engine,
+                rom,
+                band=band,
+                grid=arguments.grid,
+                u=experiment and experiment.u,
+                times=experiment and experiment.times,
+                poles=arguments.poles,
+            )
+            content = _content(engine, result, experiment) | {"band": band, "grid": arguments.grid}
+
+        def write() -> list[str]:
+            from tbmor.analysis.plots import validation_plots  # Matplotlib is slow to load
+
+            files = {results.VALIDATION: results.encode_json(content)} | validation_plots(result)
+            folder.replace(files, results.VALIDATION_FILES)
+            return list(files)
+
+        written = team.first(write)
+    finally:
+        folder.release()
+    rows = _summary(result, band, experiment) | {"written": f"{directory}: {', '.join(written)}"}
+    console.note(table(rows))
+    return 0
+
+
+def _source(report: dict[str, Any]) -> Source:
+    try:
+        source = Source(**report["source"])
+    except TypeError:
+        raise InputError(f"the source of the model in {results.REPORT} is damaged") from None
+    terms = [  # JSON holds a complex scale as a pair
+        {key: complex(*x) if isinstance(x, list) else x for key, x in spec.items()}
+        for spec in source.terms
+    ]
+    return replace(source, terms=terms)
+
+
+def _experiment(
+    arguments: argparse.Namespace, engine: Engine, rom: BilinearSystem
+) -> Experiment | None:
+    """A known model is simulated by default; any other only if a flag asks for it."""
+    asked = any(value is not None for value in (arguments.input, arguments.end, arguments.step))
+    if arguments.no_simulation:
+        return None
+    if not asked and engine.system.example is None:
+        engine.monitor.note("no time response: ask for one with --input step or --input FILE.csv")
+        return None
+    most = _STEPS_IF_LARGE if engine.system.n > _LARGE else np.inf
+    return choose_experiment(arguments, engine.system, engine.team, rom, most)
+
+
+def _content(engine: Engine, result: Validation, experiment: Experiment | None) -> dict[str, Any]:
+    full, reduced = result.poles or (None, None)
+    return {
+        "err_G1": result.err_G1,
+        "err_G2": result.err_G2,
+        "err_sim": result.err_sim,
+        "stable": result.stability.stable,
+        "stability": result.stability.as_dict(),
+        "dominant_poles": {"full": full, "reduced": reduced},
+        "simulation": experiment
+        and {"input": experiment.name, "end": experiment.times[-1], "step": experiment.times[1]},
+        "factorisations": engine.tally().factorisations,
+        "phases": engine.monitor.phases(engine.team),
+        "seconds": signals.elapsed(),
+        "peak_bytes_sum": sum(engine.team.allgather(memory.peak_resident())),
+    }
+
+
+def _summary(result: Validation, band: Any, experiment: Experiment | None) -> dict[str, str]:
+    count = len(result.errors.omegas)
+    rows = {
+        "err_G1": f"{result.err_G1:.2e} at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
+    }
+    if result.err_G2 is not None:
+        rows["err_G2"] = f"{result.err_G2:.2e} at {count} x {count} pairs"
+    if result.err_sim is not None:
+        rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
+    rows["linear part"] = describe_stability(result.stability.as_dict())
+    for name, poles in zip(("full", "reduced"), result.poles or (), strict=False):
+        rows[f"{name} poles"] = ", ".join(map(format_pole, poles)) or "none converged"
+    return rows

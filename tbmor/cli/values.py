@@ -1,0 +1,55 @@
+"""Values that flags and job files spell alike."""
+
+import re
+from typing import Any
+
+from tbmor.errors import InputError
+from tbmor.io.text import plain_numbers
+
+
+def number(value: Any) -> complex:
+    """A real number, or a string such as ``"0.5+1i"``, ``"2j"`` or ``"1.5D+02"``."""
+    if isinstance(value, str):
+        text = plain_numbers("".join(value.lower().split())).replace("*", "")
+        try:
+            return complex(re.sub(r"i(?=\)?$)", "j", text))
+        except ValueError:
+            pass
+    elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308:
+        return complex(value)
+    raise InputError(f'{value!r} is not a number such as 2.5 or "0.5+1i"')
+
+
+def real(value: Any) -> float:
+    if (z := number(value)).imag:
+        raise InputError(f"{value!r} is not a real number")
+    return z.real
+
+
+def whole(value: Any) -> int:
+    if isinstance(value, str) and value.isdecimal() and len(value) < 30:
+        return int(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return value
+    if not (x := real(value)).is_integer():
+        raise InputError(f"{value!r} is not a whole number")
+    return int(x)
+
+
+def duration(value: Any) -> float:
+    """Seconds, from ``5400``, ``90m``, ``1.5h``, ``1:30:00``, ``90:00`` or ``0-01:30:00``."""
+    text = str(value).strip().lower()
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(s|m|min|h|d)?", text):
+        return float(match[1]) * {"m": 60, "min": 60, "h": 3600, "d": 86400}.get(match[2], 1)
+    if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
+        parts = zip(match.groups("0"), (86400, 3600, 60, 1), strict=True)
+        return sum(float(part) * unit for part, unit in parts)
+    raise InputError(f"{value!r} is not a time such as 5400, 90m or 01:30:00")
+
+
+def memory_size(value: Any) -> float:
+    """Bytes, from ``20GB``, ``500M`` or ``16GiB``. A bare number counts gigabytes."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([mgt])(i?)b?)?", str(value).strip().lower())
+    if not match:
+        raise InputError(f"{value!r} is not an amount of memory such as 20GB")
+    return float(match[1]) * (1024 if match[3] else 1000) ** ("mgt".index(match[2] or "g") + 2)

@@ -1,0 +1,189 @@
+"""The engine: deals tasks to solver groups and brings their columns back to all ranks."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, Self, TypeVar
+
+from tbmor import limits
+from tbmor.engines.monitor import Monitor
+from tbmor.engines.planning import Demand, Plan
+from tbmor.engines.team import Team
+from tbmor.engines.workspace import Tally, Workspace
+from tbmor.errors import MemoryShortage, Stopped, TbmorError
+from tbmor.systems.matrices import Array
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How the PETSc engine may use the machine. None of it changes the result."""
+
+    ranks_per_solve: int | None = None  # None: from the tasks, the ranks and the memory
+    out_of_core: str | None = None  # a folder where MUMPS keeps its factors
+    memory: float | None = None  # bytes on each node, if less than what is free there
+
+    def __post_init__(self) -> None:
+        if self.ranks_per_solve is not None:
+            limits.check_count("--ranks-per-solve", self.ranks_per_solve, 1, 10**6)
+
+
+class Store(Protocol):
+    """Where finished work is kept for a later run. ``tbmor.io.checkpoints`` has one."""
+
+    def load(self, key: str, team: Team, rows: range) -> Array | None: ...
+
+    def save(self, key: str, team: Team, rows: range, block: Array) -> None: ...
+
+    def settle(self, key: str, team: Team, choice: list[float]) -> list[float]: ...
+
+
+class Engine(ABC):
+    """A system on a machine. Every method is collective over ``team``.
+
+    ``space`` spreads the system's rows over all ranks. Solves happen in the workspaces of solver
+    groups, which :meth:`sweep` and :meth:`solo` hand to their callbacks.
+    """
+
+    name: str
+
+    def __init__(
+        self, space: Workspace, resources: Resources | None, monitor: Monitor | None
+    ) -> None:
+        self.space, self.system, self.team = space, space.system, space.team
+        self.resources, self.monitor = resources or Resources(), monitor or Monitor()
+        self.store: Store | None = None
+        self.plan: Plan | None = None
+        self.restored = 0  # tasks taken from the store
+        self._grouped = False
+        self._group: Workspace | None = None  # None on a rank that is in no group
+        self._tally = Tally()
+        self._longest_round: float | None = None
+
+    @abstractmethod
+    def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace | None]: ...
+
+    @abstractmethod
+    def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
+        """Move the blocks of the first ``count`` groups to the rows of ``space``, one by one."""
+
+    @abstractmethod
+    def forecast(self, demand: Demand, point: complex) -> Plan:
+        """The plan for ``demand``, from an analysis of K(point) and without factoring it."""
+
+    def search_poles(self, count: int, target: float) -> Array | None:
+        """Up to ``count`` poles near ``target``, or None without a sparse eigensolver."""
+        return None
+
+    def _make_room(self, shortage: MemoryShortage) -> bool:
+        """Prepare larger groups, or return False if there can be none."""
+        return False
+
+    def sweep(
+        self,
+        work: Callable[[Workspace, int], Array],
+        keys: Sequence[str],
+        demand: Demand,
+        *,
+        what: str = "points",
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield (i, work(group, i)) for each of the tasks named by ``keys``, in any order.
+
+        ``work`` returns columns on its group's rows; they arrive on the rows of ``space``. The
+        groups work in rounds, after each of which all ranks learn of any failure or request to
+        stop. Tasks found in the store are not done again, and finished ones are put there.
+        """
+        pending = []
+        for i, key in enumerate(keys):
+            block = self.store.load(key, self.team, self.space.rows) if self.store else None
+            if block is None:
+                pending.append(i)
+            else:
+                yield i, block
+        if found := len(keys) - len(pending):
+            self.restored += found
+            self.monitor.note(f"resuming: {found} of {len(keys)} {what} come from checkpoints")
+
+        def task(batch: Sequence[int], group: Workspace, index: int) -> Array | None:
+            if index >= len(batch):
+                return None
+            block = work(group, batch[index])
+            if self.store:
+                self.store.save(keys[batch[index]], group.team, group.rows, block)
+            return block
+
+        self.monitor.progress(what, found, len(keys))
+        while pending:
+            self.stop_if_asked(self._longest_round)
+            start = time.monotonic()
+            block, count = self._in_groups(demand, partial(task, pending))
+            batch, pending = pending[:count], pending[count:]
+            yield from zip(batch, self._gather(block, len(batch)), strict=True)
+            self._longest_round = max(self._longest_round or 0, time.monotonic() - start)
+            self.monitor.progress(what, len(keys) - len(pending), len(keys))
+        self.stop_if_asked(None)
+
+    def solo(self, work: Callable[[Workspace], T], task_bytes: int = 0) -> T:
+        """Run ``work`` on one solver group, and give its result to every rank."""
+        self.release()
+        result, _ = self._in_groups(Demand(1, task_bytes), lambda group, _: work(group))
+        self.release()
+        return self.team.broadcast(result)  # type: ignore[return-value]
+
+    def _in_groups(
+        self, demand: Demand, action: Callable[[Workspace, int], T]
+    ) -> tuple[T | None, int]:
+        """Run ``action(group, its index)`` in every group. Also return the number of groups."""
+        while True:
+            if not self._grouped:
+                self.plan, self._group = self._form_groups(demand)
+                self._grouped = True
+            assert self.plan is not None
+            index = self.team.rank // self.plan.size
+            mine = partial(action, self._group, index) if self._group else lambda: None
+            try:
+                return self.team.together(mine), self.plan.groups
+            except MemoryShortage as shortage:
+                if not self._make_room(shortage):
+                    raise
+                self.release()
+
+    def stop_if_asked(self, next_step: float | None) -> None:
+        """Raise Stopped on every rank if the monitor of any rank has a reason to."""
+        reason = self.monitor.reason_to_stop(next_step)
+        if self.team.any(reason):
+            cause = next(filter(None, self.team.allgather(reason)))
+            advice = "run the same command to resume" if self.store else "checkpoints are off"
+            raise Stopped(f"stopped {cause}; {advice}")
+
+    def release(self) -> None:
+        """Free the factors and dissolve the solver groups."""
+        if self._group is not None:
+            self._group.release()
+            if self._group.team.rank == 0:
+                self._tally.add(self._group.tally)
+            self._group.tally = Tally()
+        self._group, self._grouped = None, False
+
+    def tally(self) -> Tally:
+        """Free the factors, and return what all the groups' solvers have done."""
+        self.release()
+        total = Tally()
+        for tally in self.team.allgather(self._tally):
+            total.add(tally)
+        return total
+
+    def close(self) -> None:
+        self.release()
+        self.space.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        # An unexpected exception may be this rank's alone, so nothing collective may follow it.
+        if error is None or isinstance(error, TbmorError):
+            self.close()

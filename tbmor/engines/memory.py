@@ -1,0 +1,77 @@
+"""How much memory this process uses, and how much more it may take."""
+
+import math
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+# limit, usage and the reclaimable part of the usage, for cgroup versions 2 and 1
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", ("active_file", "inactive_file")),
+    "memory": (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+}
+
+
+def resident() -> int:
+    return _fields(Path("/proc/self/status")).get("VmRSS", 0) * 1024
+
+
+def peak_resident() -> int:
+    fallback = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    fallback *= 1 if sys.platform == "darwin" else 1024
+    return _fields(Path("/proc/self/status")).get("VmHWM", 0) * 1024 or fallback
+
+
+def available(ranks_on_node: int = 1, root: Path = Path("/")) -> float:
+    """The bytes that one of ``ranks_on_node`` ranks may still take.
+
+    The least of its share of the node's free memory, its share of what each enclosing cgroup
+    has left, and what ``ulimit -v`` and ``ulimit -d`` leave it.
+    """
+    node = _fields(root / "proc/meminfo").get("MemAvailable", 0) * 1024
+    node = node or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    room = min([node, *_cgroup_room(root)]) / ranks_on_node
+    status = _fields(root / "proc/self/status")
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            room = min(room, limit - status.get(field, 0) * 1024)
+    return max(room, 0.0)
+
+
+def format_bytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
+
+
+def _cgroup_room(root: Path) -> Iterator[int]:
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        kind = "memory" if "memory" in controllers.split(",") else controllers
+        if kind not in _CGROUP_FILES:
+            continue
+        limit_file, usage_file, cache = _CGROUP_FILES[kind]
+        inner = Path(group.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / kind / part for part in (inner, *inner.parents)):
+            limit, usage = _text(folder / limit_file), _text(folder / usage_file)
+            if limit.isdigit() and usage.isdigit():
+                statistics = _fields(folder / "memory.stat")
+                yield int(limit) - int(usage) + sum(statistics.get(name, 0) for name in cache)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _fields(path: Path) -> dict[str, int]:
+    """The lines ``name value`` or ``Name: value kB`` of a kernel file."""
+    lines = (line.split() for line in _text(path).splitlines())
+    return {w[0].rstrip(":"): int(w[1]) for w in lines if len(w) > 1 and w[1].isdigit()}

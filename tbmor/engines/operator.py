@@ -1,0 +1,65 @@
+"""One constant matrix, with its rows spread over a team."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse as sp
+
+from tbmor.engines.team import Team, hermitian
+from tbmor.systems.matrices import Array, Sparse, entries
+
+_PANEL = 32  # columns multiplied at a time in a projection; bounds its extra memory
+
+
+class Operator(ABC):
+    """A matrix cut down to the rows and columns that it touches.
+
+    A boundary term touches a few thousand of millions of states, and costs no more than that.
+    ``block`` is this rank's rows, and ``owned`` the entries of a multiplicand that it holds.
+    ``rows`` and ``columns`` then index the touched ones among them.
+    """
+
+    def __init__(self, team: Team, block: Array | Sparse, owned: range) -> None:
+        self.team = team
+        self.rows: Array | slice = slice(None)
+        self.columns: Array | slice = slice(len(owned))
+        values = entries(block)
+        counts = [block.shape[0], values.size, np.iscomplexobj(values)]
+        height, stored, complex_ranks = team.sum(np.array(counts, float))
+        self.real = not complex_ranks
+        self.norm = float(team.max(np.array([row_sums(block).max(initial=0)]))[0])
+        width = len(owned)
+        if sp.issparse(block) and 0 < stored < height:
+            touched = np.unique(np.concatenate(team.allgather(np.unique(block.indices))))
+            self.rows = np.flatnonzero(np.diff(block.indptr))
+            self.columns = touched[(touched >= owned.start) & (touched < owned.stop)] - owned.start
+            indptr = np.append(block.indptr[self.rows], block.nnz)
+            arrays = (block.data, np.searchsorted(touched, block.indices), indptr)
+            block = sp.csr_matrix(arrays, shape=(len(self.rows), len(touched)))
+            width = len(self.columns)
+        self._store(block, width)
+
+    @abstractmethod
+    def _store(self, block: Array | Sparse, width: int) -> None:
+        """Keep the cut block. This rank holds ``width`` entries of a multiplicand."""
+
+    @abstractmethod
+    def multiply(self, x: Array, adjoint: bool = False) -> Array:
+        """The cut matrix, or its adjoint, times a block on the touched columns or rows."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free what the garbage collector cannot. Collective."""
+
+    def project(self, W: Array, V: Array) -> Array:
+        """Wᴴ · matrix · V, the same on every rank."""
+        left, right = hermitian(W[self.rows]), V[self.columns]
+        starts = range(0, max(V.shape[1], 1), _PANEL)
+        return self.team.sum(
+            np.hstack([left @ self.multiply(right[:, i : i + _PANEL]) for i in starts])
+        )
+
+
+def row_sums(block: Array | Sparse) -> Array:
+    """The sum of the moduli in each row."""
+    return np.asarray(abs(block).sum(axis=1)).ravel()

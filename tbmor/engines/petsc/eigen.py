@@ -1,0 +1,99 @@
+"""The poles of a large model nearest a target, by SLEPc: EPS, PEP or NEP by structure."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from tbmor.engines.petsc.matrix import AijMatrix
+from tbmor.engines.petsc.runtime import FIX
+from tbmor.engines.workspace import Workspace
+from tbmor.errors import TbmorError
+from tbmor.systems.coefficients import Monomial
+from tbmor.systems.matrices import Array, Sparse
+
+try:
+    from slepc4py import SLEPc
+except ImportError as error:
+    raise TbmorError(f"slepc4py cannot be loaded ({error}); {FIX}") from None
+
+_TOLERANCE = 1e-10
+
+
+def nearest_poles(space: Workspace, count: int, target: float) -> Array:
+    """Up to ``count`` converged solutions of det K(s) = 0, nearest first. Collective."""
+    system, comm = space.system, space.team.comm
+    monomials = [t.coefficient for t in system.K if isinstance(t.coefficient, Monomial)]
+    if system.structure == "general":
+        raise TbmorError("poles are computed for first-order, second-order and delay models only")
+    diagonal = sp.eye(len(space.rows), system.n, space.rows.start, format="csr")
+    owned: list[Any] = []
+
+    def matrix(block: Sparse) -> Any:
+        owned.append(AijMatrix(space.team, block.tocsr().sorted_indices(), len(space.rows)))
+        return owned[-1].mat
+
+    def of_power(power: int) -> Sparse:
+        pairs = zip(monomials, system.K, strict=True)
+        return sum((c.scale * space.block(t) for c, t in pairs if c.power == power), 0 * diagonal)
+
+    count = max(1, min(count, system.n - 2))
+    functions = []
+    if system.structure == "time-delay":
+        solver = SLEPc.NEP().create(comm)
+        functions = [_function(c, comm) for c in monomials]
+        matrices = [matrix(space.block(t)) for t in system.K]
+        solver.setSplitOperator(matrices, functions, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        ksp = _rational_search(solver, target, max(c.delay for c in monomials))
+    else:
+        if system.structure == "first-order":
+            solver = SLEPc.EPS().create(comm)
+            solver.setOperators(matrix(-of_power(0)), matrix(of_power(1)))
+            solver.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
+        else:
+            solver = SLEPc.PEP().create(comm)
+            solver.setOperators([matrix(of_power(power)) for power in range(3)])
+            solver.setProblemType(SLEPc.PEP.ProblemType.GENERAL)
+        solver.getST().setType(SLEPc.ST.Type.SINVERT)
+        ksp = solver.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    solver.setTarget(target)
+    solver.setWhichEigenpairs(type(solver).Which.TARGET_MAGNITUDE)
+    solver.setDimensions(count)
+    solver.setTolerances(_TOLERANCE, 50)
+    try:
+        solver.solve()
+        poles = np.array([solver.getEigenpair(i) for i in range(solver.getConverged())], complex)
+    except PETSc.Error as error:
+        raise TbmorError(f"SLEPc's search for poles failed with error {error.ierr}") from None
+    finally:
+        for petsc_object in (ksp, solver, *functions):
+            petsc_object.destroy()
+        for each in owned:
+            each.close()
+    return poles[np.argsort(np.abs(poles - target))][:count]
+
+
+def _rational_search(solver: Any, target: float, delay: float) -> Any:
+    """Set up NLEIGS on a square around the target where exp(−delay·s) stays moderate."""
+    solver.setType(SLEPc.NEP.Type.NLEIGS)
+    reach = 6 / delay
+    region = solver.getRG()
+    region.setType(SLEPc.RG.Type.INTERVAL)
+    region.setIntervalEndpoints(target - reach, target + reach, -reach, reach)
+    return solver.getNLEIGSKSPs()[0]
+
+
+def _function(c: Monomial, comm: Any) -> Any:
+    """A retarded system's coefficient: an exponential, or a polynomial without a delay."""
+    function = SLEPc.FN().create(comm)
+    if c.delay:
+        function.setType(SLEPc.FN.Type.EXP)
+        function.setScale(-c.delay, c.scale)
+    else:
+        function.setType(SLEPc.FN.Type.RATIONAL)
+        function.setRationalNumerator([c.scale] + [0] * int(c.power))
+    return function

@@ -1,0 +1,174 @@
+"""The PETSc engine: rows spread over all ranks, and solver groups that factor with MUMPS."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from tbmor.engines import memory
+from tbmor.engines.engine import Engine, Resources
+from tbmor.engines.monitor import Monitor
+from tbmor.engines.operator import Operator
+from tbmor.engines.petsc.matrix import PetscOperator, check_nonzeros, is_symmetric
+from tbmor.engines.petsc.mumps import MumpsSolver
+from tbmor.engines.petsc.rows import distribute, fetch_rows
+from tbmor.engines.petsc.team import MpiTeam
+from tbmor.engines.planning import Demand, Plan, guess_factor_bytes, make_plan
+from tbmor.engines.team import Team, meet, overlap, share
+from tbmor.engines.workspace import Traits, Workspace
+from tbmor.errors import MemoryShortage
+from tbmor.systems.functions import Term
+from tbmor.systems.matrices import Array, Piece, Sparse
+from tbmor.systems.system import BilinearSystem
+
+
+class PetscWorkspace(Workspace):
+    """``blocks`` are this rank's rows of each term, with those of C transposed."""
+
+    def __init__(
+        self,
+        system: BilinearSystem,
+        team: Team,
+        traits: Traits,
+        blocks: Mapping[Term, Sparse],
+        out_of_core: str | None,
+    ) -> None:
+        super().__init__(system, team, traits)
+        self._blocks, self._out_of_core = blocks, out_of_core
+
+    def block(self, t: Term) -> Sparse:
+        return self._blocks[t].conj() if t in self.system.C.terms else self._blocks[t]
+
+    def _make_operator(self, block: Sparse, owned: range) -> Operator:
+        return PetscOperator(self.team, block, owned)
+
+    def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool) -> MumpsSolver:
+        return MumpsSolver(
+            self.team, blocks, symmetric, budget=self.budget, out_of_core=self._out_of_core
+        )
+
+
+class PetscEngine(Engine):
+    """Works on its own duplicate of the team's communicator."""
+
+    name = "petsc"
+
+    def __init__(
+        self,
+        system: BilinearSystem,
+        team: Team,
+        resources: Resources | None = None,
+        monitor: Monitor | None = None,
+    ) -> None:
+        team, resources = MpiTeam(team.comm.Dup()), resources or Resources()
+        system = distribute(system, team)
+        self._pieces: dict[Term, Piece] = {
+            t: t.matrix.T if label == "C" else t.matrix for label, t in system.terms()
+        }
+        blocks = {t: piece.values for t, piece in self._pieces.items()}
+        real = all(t.coefficient.real and not np.iscomplexobj(b.data) for t, b in blocks.items())
+        square = (t for F in (system.K, *system.N) for t in F)
+        symmetric = frozenset(t for t in square if is_symmetric(team, blocks[t]))
+        traits = Traits(not team.any(not real), symmetric)
+        space = PetscWorkspace(system, team, traits, blocks, resources.out_of_core)
+        super().__init__(space, resources, monitor)
+        self._nonzeros = int(team.sum(np.array([float(blocks[t].nnz) for t in system.K])).max())
+        self._factor_bytes = guess_factor_bytes(system.n, self._nonzeros, space.symmetric)
+        if resources.out_of_core:
+            self._factor_bytes /= 3
+        self._smallest_group = 1
+
+    def _make_plan(self, demand: Demand) -> Plan:
+        neighbours = self.team.on_this_node()
+        room = memory.available(neighbours)
+        if self.resources.memory is not None:
+            room = min(room, max(self.resources.memory / neighbours - memory.resident(), 0))
+        plan = make_plan(
+            demand,
+            n=self.system.n,
+            nonzeros=self._nonzeros,
+            factor_bytes=self._factor_bytes,
+            ranks=self.team.size,
+            available=min(self.team.allgather(room)),
+            size=self.resources.ranks_per_solve,
+            at_least=self._smallest_group,
+        )
+        check_nonzeros(self._nonzeros // plan.size)
+        return plan
+
+    def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace | None]:
+        plan, group = self._make_plan(demand), None
+        if plan.size == self.team.size:
+            group = self.space
+        else:
+            index, rank = divmod(self.team.rank, plan.size)
+            member = index < plan.groups
+            rows = share(self.system.n, rank, plan.size) if member else range(0)
+            blocks = {t: fetch_rows(self.team, piece, rows) for t, piece in self._pieces.items()}
+            comm = self.team.comm.Split(min(index, plan.groups), rank)
+            if member:
+                traits, folder = self.space.traits, self.resources.out_of_core
+                group = PetscWorkspace(self.system, MpiTeam(comm), traits, blocks, folder)
+            else:
+                comm.Free()
+        if group:
+            group.budget = plan.budget
+        return plan, group
+
+    def _make_room(self, shortage: MemoryShortage) -> bool:
+        assert self.plan is not None
+        if self.resources.ranks_per_solve or self.plan.size == self.team.size:
+            return False
+        self._factor_bytes = max(self._factor_bytes, shortage.needed)
+        self._smallest_group = math.ceil(1.25 * self.plan.size)
+        self.monitor.note(
+            f"a factorisation needs {memory.format_bytes(self._factor_bytes)}: "
+            "forming larger solver groups"
+        )
+        return True
+
+    def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
+        assert self.plan is not None
+        n, size, mine = self.system.n, self.plan.size, self.space.rows
+        outgoing, width = {}, None
+        if block is not None and self._group is not None:
+            held, width = self._group.rows, (block.shape[1], block.dtype)
+            for rank in range(self.team.size):
+                if meet(held, theirs := share(n, rank, self.team.size)):
+                    outgoing[rank] = np.asfortranarray(block[overlap(held, theirs)])
+        widths = self.team.allgather(width)
+        holders = [rank for rank in range(size) if meet(share(n, rank, size), mine)]
+        sources = [group * size + rank for group in range(count) for rank in holders]
+        parts = self.team.exchange(outgoing, sources)
+        for group in range(count):
+            columns, dtype = widths[group * size]  # type: ignore[misc]
+            own = parts[group * len(holders) : (group + 1) * len(holders)]
+            yield own[0] if len(own) == 1 else np.vstack([np.empty((0, columns), dtype), *own])
+
+    def forecast(self, demand: Demand, point: complex) -> Plan:
+        solver = self.space.solver(self.system.K.terms)
+        assert isinstance(solver, MumpsSolver)
+        self._factor_bytes = solver.forecast([t.weight(point) for t in self.system.K])
+        self.space.release()
+        return self._make_plan(demand)
+
+    def search_poles(self, count: int, target: float) -> Array:
+        from tbmor.engines.petsc.eigen import nearest_poles
+
+        return self.solo(lambda group: nearest_poles(group, count, target))
+
+    def release(self) -> None:
+        group = self._group
+        super().release()
+        if group is not None and group is not self.space:
+            _free(group.team)
+
+    def close(self) -> None:
+        super().close()
+        _free(self.team)
+
+
+def _free(team: Team) -> None:
+    PETSc.garbage_cleanup(team.comm)
+    team.comm.Free()

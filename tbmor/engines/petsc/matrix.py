@@ -1,0 +1,95 @@
+"""Distributed PETSc matrices that multiply NumPy blocks."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from tbmor.engines.operator import Operator, row_sums
+from tbmor.engines.serial import SYMMETRY_TOLERANCE
+from tbmor.engines.team import Team
+from tbmor.errors import InputError
+from tbmor.systems.matrices import Array, Sparse
+
+
+class AijMatrix:
+    """An AIJ matrix from this rank's CSR rows; ``width`` entries of a multiplicand are local.
+
+    Collective, and freed by :meth:`close`.
+    """
+
+    def __init__(self, team: Team, block: Sparse, width: int) -> None:
+        check_nonzeros(int(team.max(np.array([float(block.nnz)]))[0]))
+        self.shape = (block.shape[0], width)
+        self._pattern = [a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices)]
+        sizes = ((block.shape[0], PETSc.DECIDE), (width, block.shape[1]))
+        self.mat: Any = PETSc.Mat().create(team.comm)
+        self.mat.setSizes(sizes)
+        self.mat.setType("aij")
+        self.mat.setPreallocationCSR((*self._pattern, block.data.astype(complex)))
+        self.mat.assemble()
+        self._vectors = self.mat.createVecs()
+
+    def refill(self, values: Array) -> None:
+        """Change the values and keep the pattern."""
+        self.mat.setValuesCSR(*self._pattern, values)
+        self.mat.assemble()
+
+    def multiply(self, x: Array, transpose: bool = False, paired: bool = False) -> Array:
+        """The matrix, or its plain transpose, times a block.
+
+        ``paired`` says that both are real. Two columns then travel as one complex vector.
+        """
+        source, target = self._vectors[::-1] if transpose else self._vectors
+        product = self.mat.multTranspose if transpose else self.mat.mult
+        k = x.shape[1]
+        y = np.empty((self.shape[transpose], k), float if paired else complex, order="F")
+        for j in range(0, k, 1 + paired):
+            pair = paired and j + 1 < k
+            entries = source.getArray()
+            entries[:] = x[:, j]
+            if pair:
+                entries.imag = x[:, j + 1]
+            del entries
+            product(source, target)
+            result = target.getArray(True)
+            y[:, j] = result.real if paired else result
+            if pair:
+                y[:, j + 1] = result.imag
+        return y
+
+    def close(self) -> None:
+        for petsc_object in (*self._vectors, self.mat):
+            petsc_object.destroy()
+
+
+class PetscOperator(Operator):
+    def _store(self, block: Sparse, width: int) -> None:
+        self._matrix = AijMatrix(self.team, block, width)
+
+    def multiply(self, x: Array, adjoint: bool = False) -> Array:
+        if self.real:
+            return self._matrix.multiply(x, adjoint, paired=not np.iscomplexobj(x))
+        return self._matrix.multiply(x.conj(), True).conj() if adjoint else self._matrix.multiply(x)
+
+    def close(self) -> None:
+        self._matrix.close()
+
+
+def is_symmetric(team: Team, block: Sparse) -> bool:
+    """Whether A x = Aᵀ x in every row, to rounding, for a random x. Collective."""
+    matrix = AijMatrix(team, block, block.shape[0])
+    x = np.exp(2j * np.pi * np.random.default_rng(team.rank).random((block.shape[0], 1)))
+    gap = np.abs(matrix.multiply(x) - matrix.multiply(x, transpose=True))[:, 0]
+    matrix.close()
+    return not team.any((gap > SYMMETRY_TOLERANCE * row_sums(block)).any())
+
+
+def check_nonzeros(count: int) -> None:
+    """Refuse more nonzeros on one rank than PETSc's integers can number."""
+    limit = np.iinfo(PETSc.IntType).max
+    if count > limit:
+        raise InputError(
+            f"a rank would hold {count:,} nonzeros of one matrix, but this PETSc's integers end "
+            f"at {limit:,}; raise --ranks-per-solve, or build PETSc with 64-bit indices"
+        )

@@ -1,0 +1,78 @@
+"""How many ranks share a factorisation: from the tasks, the ranks and the memory."""
+
+import math
+from dataclasses import dataclass
+
+from tbmor.engines.memory import format_bytes
+from tbmor.errors import InputError
+
+_HEADROOM = 0.9  # the part of the available memory that a plan may use
+_ROWS_PER_RANK = 5_000  # with fewer, a spare rank slows a factorisation down
+_BYTES_PER_NONZERO = 110  # K's terms, their combination in PETSc, and MUMPS's copy and indices
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The work ahead: independent ``tasks``, and columns of n states as bytes a state."""
+
+    tasks: int
+    task_bytes: int = 0  # what one task returns
+    kept_bytes: int = 0  # what is kept of all tasks
+
+
+@dataclass(frozen=True)
+class Plan:
+    """``groups`` solver groups of ``size`` consecutive ranks. Ranks beyond them only hold rows."""
+
+    groups: int
+    size: int
+    factor_bytes: float  # of one factorisation, over its group
+    rank_bytes: float  # estimated for a solving rank, beyond the model's own rows
+    available_bytes: float  # on the poorest rank
+    budget: float  # what factors may take on a rank
+
+
+def guess_factor_bytes(n: int, nonzeros: int, symmetric: bool) -> float:
+    """MUMPS's memory for a 2-D mesh: O(n log n), fitted to the steel profile.
+
+    A 3-D mesh needs more. MUMPS's own analysis then corrects the plan before any memory is taken.
+    """
+    return 9.0 * min(nonzeros, 30 * n) * math.log2(n + 1) * (1 if symmetric else 1.7)
+
+
+def make_plan(
+    demand: Demand,
+    *,
+    n: int,
+    nonzeros: int,
+    factor_bytes: float,
+    ranks: int,
+    available: float,
+    size: int | None = None,
+    at_least: int = 1,
+) -> Plan:
+    """Choose the smallest groups that fit, and larger ones if ranks would otherwise idle.
+
+    ``available`` is each rank's free memory, and ``size`` the user's choice of group size.
+    """
+    kept = demand.kept_bytes * n / ranks
+    if kept > available:
+        raise InputError(
+            f"the columns need {format_bytes(kept * ranks)} but only "
+            f"{format_bytes(available * ranks)} of memory is free; "
+            "lower --points, --levels, --derivatives or --order, or use more nodes"
+        )
+    working = _BYTES_PER_NONZERO * nonzeros + 4 * demand.task_bytes * n
+    if size is None:
+        room = _HEADROOM * available - kept
+        fitting = math.ceil((factor_bytes + working) / room) if room > 0 else ranks
+        spare = min(ranks // max(demand.tasks, 1), n // _ROWS_PER_RANK)
+        size = min(max(fitting, spare, at_least), ranks)
+        if size > spare:
+            size = ranks // (ranks // size) if size > 1 else 1  # leave fewer ranks over
+    size = min(size, ranks)
+    # The largest group has no larger one to fall back on, so it gets the benefit of the doubt.
+    budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
+    groups = max(1, min(ranks // size, demand.tasks))
+    rank_bytes = kept + (factor_bytes + working) / size
+    return Plan(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6))

@@ -1,0 +1,126 @@
+"""The serial engine, on NumPy and SciPy: for reduced models, and where there is no PETSc."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import zgetrf, zgetrs
+from scipy.sparse.linalg import splu
+
+from tbmor.engines import memory
+from tbmor.engines.engine import Engine, Resources
+from tbmor.engines.monitor import Monitor
+from tbmor.engines.operator import Operator, row_sums
+from tbmor.engines.planning import Demand, Plan, guess_factor_bytes, make_plan
+from tbmor.engines.solver import Solver
+from tbmor.engines.team import Team
+from tbmor.engines.workspace import Traits, Workspace
+from tbmor.systems.functions import Term
+from tbmor.systems.matrices import Array, Sparse, entries, times
+from tbmor.systems.system import BilinearSystem
+
+SYMMETRY_TOLERANCE = 1e-14  # relative to a row's sum of moduli; assembly leaves about this much
+
+
+class SerialOperator(Operator):
+    def _store(self, block: Array | Sparse, width: int) -> None:
+        self._matrix = block
+
+    def multiply(self, x: Array, adjoint: bool = False) -> Array:
+        return times(self._matrix.T, x.conj()).conj() if adjoint else times(self._matrix, x)
+
+    def close(self) -> None:
+        del self._matrix
+
+
+class SerialSolver(Solver):
+    """LAPACK's LU if every matrix is dense, SuperLU otherwise."""
+
+    def __init__(self, blocks: Sequence[Array | Sparse], symmetric: bool) -> None:
+        super().__init__(Team(), blocks, symmetric)
+        self._sparse = any(map(sp.issparse, blocks))
+        self._blocks = [sp.csc_matrix(block) for block in blocks] if self._sparse else blocks
+
+    def _assemble(self, weights: Sequence[complex]) -> None:
+        parts = [complex(w) * block for w, block in zip(weights, self._blocks, strict=True)]
+        self._matrix = sum(parts[1:], parts[0])
+
+    def _factor(self) -> bool:
+        if not self._sparse:
+            *self._factors, zero_pivot = zgetrf(self._matrix)
+            return not zero_pivot
+        self.analyses += 1
+        try:
+            self._lu = splu(self._matrix, "MMD_AT_PLUS_A" if self.symmetric else "COLAMD")
+        except RuntimeError:
+            return False
+        return True
+
+    def _substitute(self, b: Array, transpose: bool) -> Array:
+        if self._sparse:
+            return self._lu.solve(b, "T" if transpose else "N")
+        return zgetrs(*self._factors, b, trans=int(transpose))[0]
+
+    def _multiply(self, x: Array, transpose: bool) -> Array:
+        return (self._matrix.T if transpose else self._matrix) @ x
+
+    def footprint(self) -> float:
+        return 24.0 * self._lu.nnz if self._sparse else self._matrix.nbytes
+
+    def close(self) -> None:
+        self._lu, self._factors = None, []
+
+
+class SerialWorkspace(Workspace):
+    def __init__(self, system: BilinearSystem) -> None:
+        system = system.in_memory()
+        square = (t for F in (system.K, *system.N) for t in F)
+        symmetric = frozenset(t for t in square if _symmetric(t.matrix))
+        super().__init__(system, Team(), Traits(system.real, symmetric))
+
+    def block(self, t: Term) -> Array | Sparse:
+        if t not in self.system.C.terms:
+            return t.matrix
+        adjoint = t.matrix.T.conj()
+        return adjoint.tocsr() if sp.issparse(adjoint) else adjoint
+
+    def _make_operator(self, block: Array | Sparse, owned: range) -> Operator:
+        return SerialOperator(self.team, block, owned)
+
+    def _make_solver(self, blocks: Sequence[Array | Sparse], symmetric: bool) -> Solver:
+        return SerialSolver(blocks, symmetric)
+
+
+class SerialEngine(Engine):
+    """One process, which is its own only solver group."""
+
+    name = "serial"
+
+    def __init__(
+        self,
+        system: BilinearSystem,
+        resources: Resources | None = None,
+        monitor: Monitor | None = None,
+    ) -> None:
+        super().__init__(SerialWorkspace(system), resources, monitor)
+
+    def forecast(self, demand: Demand, point: complex = 0j) -> Plan:
+        n, nonzeros = self.system.n, max(entries(t.matrix).size for t in self.system.K)
+        available = min(memory.available(), self.resources.memory or np.inf)
+        guess = guess_factor_bytes(n, nonzeros, symmetric=False)
+        return make_plan(
+            demand, n=n, nonzeros=nonzeros, factor_bytes=guess, ranks=1, available=available
+        )
+
+    def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace]:
+        plan = self.forecast(demand)
+        self.space.budget = plan.budget
+        return plan, self.space
+
+    def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
+        assert block is not None
+        yield block
+
+
+def _symmetric(matrix: Array | Sparse) -> bool:
+    return bool((row_sums(matrix - matrix.T) <= SYMMETRY_TOLERANCE * row_sums(matrix)).all())

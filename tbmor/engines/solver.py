@@ -1,0 +1,108 @@
+"""Direct solves with a linear combination of fixed matrices, behind a residual check."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from tbmor.engines.operator import row_sums
+from tbmor.engines.team import Team
+from tbmor.errors import SingularError
+from tbmor.systems.matrices import Array, Sparse
+
+_BACKWARD_ERROR = 1e-13  # a solve is accepted below this, and refined or redone above it
+_NO_DIGITS = 1e-2  # a backward stable solve with this relative residual means a singular matrix
+_REFINEMENTS = 2
+
+
+class Solver(ABC):
+    """Factors Σ weights[i] · blocks[i] for one set of weights after another. Collective.
+
+    ``blocks`` are this rank's rows. ``symmetric`` promises that each matrix equals its transpose.
+    """
+
+    def __init__(self, team: Team, blocks: Sequence[Array | Sparse], symmetric: bool) -> None:
+        self.team, self.symmetric = team, symmetric
+        self.weights: tuple[complex, ...] | None = None
+        self.analyses = self.factorisations = 0
+        self.largest_backward_error = 0.0
+        self._row_sums = np.array([row_sums(block) for block in blocks])
+
+    def factor(self, weights: Sequence[complex], where: str) -> None:
+        """Factor the combination unless that is the one held. ``where`` names it in errors."""
+        if tuple(weights) == self.weights:
+            return
+        self.weights, self._where = tuple(weights), where
+        self._assemble(self.weights)
+        while not self._factor():
+            if not self._take_more_care():
+                raise self._singular()
+        self.factorisations += 1
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve with the matrix or its plain transpose, for a block of right-hand sides."""
+        sizes = self._peaks(rhs)
+        live = sizes >= np.finfo(float).tiny
+        if not live.all():
+            x = np.zeros(rhs.shape, complex, order="F")
+            if live.any():
+                x[:, live] = self.solve(rhs[:, live], transpose)
+            return x
+        b = np.asfortranarray(rhs / sizes, dtype=complex)
+        with np.errstate(all="ignore"):
+            while (solution := self._refined(b, transpose and not self.symmetric)) is None:
+                if not (self._take_more_care() and self._factor()):
+                    raise self._singular()
+        return solution * sizes
+
+    def _refined(self, b: Array, transpose: bool) -> Array | None:
+        """The solution for columns b of size one, or None if the factors cannot give it."""
+        scale = np.abs(np.array(self.weights)) @ self._row_sums
+        if transpose:
+            scale = np.full_like(scale, self._peaks(scale[:, None])[0])
+        x = self._substitute(b, transpose)
+        for step in range(_REFINEMENTS + 1):
+            residual = b - self._multiply(x, transpose)
+            sizes = self._peaks(x)
+            error = self._peaks(residual / (scale[:, None] * sizes + np.abs(b))).max()
+            if error <= _BACKWARD_ERROR:
+                self.largest_backward_error = max(self.largest_backward_error, float(error))
+                return x if self._peaks(residual).max() <= _NO_DIGITS else None
+            if step == _REFINEMENTS or not np.isfinite(error):
+                break
+            x = x + self._substitute(np.asfortranarray(residual), transpose)
+        return None
+
+    def _peaks(self, block: Array) -> Array:
+        peaks = np.abs(block).max(axis=0, initial=0)
+        peaks[np.isnan(peaks)] = np.inf  # MPI's maximum may drop a NaN
+        return self.team.max(peaks)
+
+    def _singular(self) -> SingularError:
+        self.weights = None
+        return SingularError(self._where)
+
+    def _take_more_care(self) -> bool:
+        """Switch to slower and safer settings, or return False if there are none."""
+        return False
+
+    def footprint(self) -> float:
+        """The bytes that the factors take on the fullest rank, where that is known."""
+        return 0.0
+
+    @abstractmethod
+    def _assemble(self, weights: Sequence[complex]) -> None: ...
+
+    @abstractmethod
+    def _factor(self) -> bool:
+        """Factor the assembled matrix. Return False on meeting a zero pivot."""
+
+    @abstractmethod
+    def _substitute(self, b: Array, transpose: bool) -> Array: ...
+
+    @abstractmethod
+    def _multiply(self, x: Array, transpose: bool) -> Array: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the factors. Collective."""

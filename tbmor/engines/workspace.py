@@ -1,0 +1,181 @@
+"""A system laid out on a team: the interface that the mathematics is written against."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from tbmor.engines.operator import Operator
+from tbmor.engines.solver import Solver
+from tbmor.engines.team import Team, hermitian, share
+from tbmor.systems.coefficients import format_number
+from tbmor.systems.functions import MatrixFunction, Term
+from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.system import BilinearSystem
+
+
+class Solve(NamedTuple):
+    """A request for K(point)⁻¹ · rhs, or K(point)⁻ᴴ · rhs."""
+
+    point: complex
+    rhs: Array
+    adjoint: bool = False
+
+
+@dataclass
+class Tally:
+    """What the direct solvers have done."""
+
+    analyses: int = 0
+    factorisations: int = 0
+    largest_backward_error: float = 0.0
+
+    def add(self, other: "Tally | Solver") -> None:
+        self.analyses += other.analyses
+        self.factorisations += other.factorisations
+        self.largest_backward_error = max(self.largest_backward_error, other.largest_backward_error)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known of a system's matrices, the same on every rank."""
+
+    real: bool
+    symmetric: frozenset[Term] = field(default_factory=frozenset)  # equal to their transposes
+
+
+class Workspace(ABC):
+    """Applies terms, solves at points and projects. Every method is collective over the team.
+
+    A block of states is an array of this rank's ``rows``. A block of inputs or outputs is whole,
+    and the same on every rank.
+    """
+
+    def __init__(self, system: BilinearSystem, team: Team, traits: Traits) -> None:
+        self.system, self.team, self.traits = system, team, traits
+        self.rows = share(system.n, team.rank, team.size)
+        self.real = traits.real
+        self.symmetric = all(t in traits.symmetric for t in system.K)
+        self.budget = math.inf  # the bytes that factors may take on each rank
+        self.tally = Tally()
+        self._operators: dict[Term, Operator] = {}
+        self._solvers: list[Solver] = []
+        self._factors: dict[complex, Solver] = {}
+
+    @abstractmethod
+    def block(self, t: Term) -> Array | Sparse:
+        """This rank's rows of a term's matrix; for a term of C, of its conjugate transpose."""
+
+    @abstractmethod
+    def _make_operator(self, block: Array | Sparse, owned: range) -> Operator: ...
+
+    @abstractmethod
+    def _make_solver(self, blocks: Sequence[Array | Sparse], symmetric: bool) -> Solver: ...
+
+    def operator(self, t: Term) -> Operator:
+        """The operator of :meth:`block`, made on first use."""
+        if t not in self._operators:
+            block = self.block(t)
+            ports = range(block.shape[1] if self.team.rank == 0 else 0)
+            tall = t in self.system.B.terms or t in self.system.C.terms
+            self._operators[t] = self._make_operator(block, ports if tall else self.rows)
+        return self._operators[t]
+
+    def solver(self, terms: Sequence[Term]) -> Solver:
+        """A new solver for combinations of n × n terms. :meth:`release` frees it."""
+        symmetric = all(t in self.traits.symmetric for t in terms)
+        self._solvers.append(self._make_solver([self.block(t) for t in terms], symmetric))
+        return self._solvers[-1]
+
+    def combine(
+        self, parts: Iterable[tuple[complex, Term]], x: Array, *, adjoint: bool = False
+    ) -> Array:
+        """(Σ weight · matrix) · x, or the adjoint times x, for terms of one shape."""
+        parts = list(parts)
+        first = parts[0][1] if parts else None
+        is_output = first in self.system.C.terms
+        to_ports = not adjoint if is_output else adjoint and first in self.system.B.terms
+        height = (self.system.p if is_output else self.system.m) if to_ports else len(self.rows)
+        total = np.zeros((height, x.shape[1]), complex, order="F")
+        for weight, t in parts:
+            if weight:
+                A, weight = self.operator(t), weight.conjugate() if adjoint else weight
+                if adjoint != is_output:
+                    total[A.columns] += weight * A.multiply(x[A.rows], adjoint=True)
+                else:
+                    total[A.rows] += weight * A.multiply(x[A.columns])
+        return self.team.sum(total) if to_ports else total
+
+    def apply(
+        self, F: MatrixFunction, s: complex, x: Array, *, order: int = 0, adjoint: bool = False
+    ) -> Array:
+        """The derivative of F at s, or that derivative's adjoint, times x."""
+        return self.combine(((t.weight(s, order), t) for t in F), x, adjoint=adjoint)
+
+    def norm(self, F: MatrixFunction, s: complex, order: int = 0) -> float:
+        """The size of the derivative of F at s, from its terms' largest row sums."""
+        return sum(abs(t.weight(s, order)) * self.operator(t).norm for t in F)
+
+    def canonical(self, s: complex) -> complex:
+        """The point whose factors serve s: a real model's also serve the conjugate point."""
+        return complex(s.real + 0.0, abs(s.imag) if self.real else s.imag + 0.0)
+
+    def factored(self, s: complex) -> bool:
+        return self.canonical(s) in self._factors
+
+    def solve(self, requests: Sequence[Solve], keep: Collection[complex] = ()) -> list[Array]:
+        """Answer requests at one canonical point, in as few block solves as symmetry allows.
+
+        Factors at the canonical points in ``keep`` stay for later, while the budget lasts.
+        """
+        point = self.canonical(requests[0].point)
+        solver = self._factor(point, keep)
+        flips = [(r.point != point) != r.adjoint for r in requests]
+        kinds = [r.adjoint and not self.symmetric for r in requests]
+        answers: dict[int, Array] = {}
+        for transpose in sorted(set(kinds)):
+            batch = [i for i, kind in enumerate(kinds) if kind == transpose]
+            blocks = [requests[i].rhs.conj() if flips[i] else requests[i].rhs for i in batch]
+            x = solver.solve(np.vstack([block.T for block in blocks]).T, transpose)
+            cuts = np.cumsum([block.shape[1] for block in blocks])[:-1]
+            for i, part in zip(batch, np.split(x, cuts, axis=1), strict=True):
+                answers[i] = part.conj() if flips[i] else part
+        return [answers[i] for i in range(len(requests))]
+
+    def _factor(self, point: complex, keep: Collection[complex]) -> Solver:
+        if point not in self._factors:
+            held = list(self._factors)
+            spare = [s for s in held if s not in keep]
+            if held and not spare:
+                needed = (len(held) + 1) * self._factors[held[0]].footprint()
+                spare = held[-1:] if needed > self.budget else []
+            solver = self._factors.pop(spare[0]) if spare else self.solver(self.system.K.terms)
+            where = f"K(s) is singular at the point s = {format_number(point)}"
+            advice = "move the point, or the band, off the pole"
+            solver.factor([t.weight(point) for t in self.system.K], f"{where}; {advice}")
+            self._factors[point] = solver
+        return self._factors[point]
+
+    def project_term(self, t: Term, W: Array, V: Array) -> Array:
+        """Wᴴ · matrix · V; for a term of B without V, and for a term of C without W."""
+        if t in self.system.B.terms:
+            return self.operator(t).project(W, np.eye(self.system.m))
+        if t in self.system.C.terms:
+            return hermitian(self.operator(t).project(V, np.eye(self.system.p)))
+        return self.operator(t).project(W, V)
+
+    def project(self, W: Array, V: Array) -> BilinearSystem:
+        """The reduced system: every matrix projected, every coefficient kept."""
+        return self.system.map(lambda _, t: self.project_term(t, W, V))
+
+    def release(self) -> None:
+        """Free all factors and operators. They are made again if they are needed again."""
+        for solver in self._solvers:
+            self.tally.add(solver)
+            solver.close()
+        for operator in self._operators.values():
+            operator.close()
+        self._solvers, self._factors, self._operators = [], {}, {}

@@ -1,0 +1,38 @@
+"""The failures that tbmor explains in one message, each with its exit status.
+
+In parallel code these are raised by all ranks together; any other exception is a bug.
+"""
+
+
+class TbmorError(Exception):
+    """A failure whose message names its cause."""
+
+    status = 1
+
+
+class InputError(TbmorError, ValueError):
+    """A model, file or setting cannot be used."""
+
+    status = 2
+
+
+class SingularError(InputError):
+    """K(s) is singular, to working precision, at a point where it must be inverted."""
+
+
+class MemoryShortage(TbmorError):
+    """A factorisation does not fit the ranks that share it."""
+
+    def __init__(self, message: str, needed: float = 0.0) -> None:
+        super().__init__(message)
+        self.needed = needed  # bytes over the whole group, or 0 if unknown
+
+
+class Stopped(TbmorError):
+    """The run ended early on request, and can be resumed."""
+
+    status = 75
+
+
+class ReductionWarning(UserWarning):
+    """A reduced model lacks something that its user may expect of it."""

@@ -1,0 +1,1 @@
+"""Tangential interpolation: chains, their columns, the bases, and the conditions met."""

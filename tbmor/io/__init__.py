@@ -1,0 +1,1 @@
+"""Files: models in many formats, input tables, checkpoints and results."""

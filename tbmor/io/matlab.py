@@ -1,0 +1,122 @@
+"""MATLAB files: versions 4 to 7 through SciPy, and 7.3, which is HDF5."""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from tbmor.errors import InputError
+from tbmor.io.hdf5 import attribute, open_file
+from tbmor.io.text import read_bytes, reading
+from tbmor.systems.matrices import check_indices
+
+Variables = dict[str, Any]  # arrays, sparse matrices, lists for cells, and None for the rest
+_DEEPEST = 8  # structs within structs; HDF5 links can also form a loop
+
+
+def read(path: Path) -> Variables:
+    """The variables of a file of version 4 to 7. A struct's fields are named ``struct.field``."""
+    stream = io.BytesIO(read_bytes(path)) if path.suffix.lower() == ".gz" else path.open("rb")
+    with reading(path), stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            content = scipy.io.loadmat(stream)
+        except MemoryError:
+            raise
+        except Exception as error:  # SciPy reports damage by many kinds of exception
+            raise InputError(f"{path} is a damaged MATLAB file: {error}") from None
+    named = ((name, value) for name, value in content.items() if not name.startswith("__"))
+    return {key: leaf for name, value in named for key, leaf in _flatten(name, value)}
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _flatten(f"{name}.{field}", value.flat[0][field])
+    else:
+        yield name, _value(name, value)
+
+
+def _value(name: str, value: Any) -> Any:
+    if sp.issparse(value):
+        check_indices(value, name)
+        return value
+    if not isinstance(value, np.ndarray) or value.dtype.names:
+        return None
+    if value.dtype == object:
+        return [_value(name, item) for item in value.ravel(order="F")]
+    return value if value.dtype.kind in "biufc" else None
+
+
+def read_hdf5(path: Path) -> Variables:
+    """The variables of a version 7.3 file."""
+    with reading(path), open_file(path) as file:
+        try:
+            return dict(_members(file, "", 0))
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, IndexError, OverflowError, RuntimeError) as error:
+            raise InputError(f"{path} is a damaged MATLAB v7.3 file: {error}") from None
+
+
+def _members(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    for name, node in group.items():
+        if name.startswith("#"):
+            continue
+        if isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs and depth < _DEEPEST:
+            yield from _members(node, f"{prefix}{name}.", depth + 1)
+        else:
+            yield prefix + name, _node(node, prefix + name, depth)
+
+
+def _node(node: Any, name: str, depth: int) -> Any:
+    kind = attribute(node, "MATLAB_class")
+    if isinstance(node, h5py.Group):
+        return _sparse(node, name) if "MATLAB_sparse" in node.attrs else None
+    if attribute(node, "MATLAB_empty"):
+        return [] if kind == "cell" else np.zeros((0, 0))
+    if h5py.check_ref_dtype(node.dtype):
+        references = node[()].ravel() if depth < _DEEPEST else ()
+        return [_node(node.file[reference], name, depth + 1) for reference in references]
+    numeric = kind in ("double", "single", "logical") or "int" in str(kind)
+    return _numbers(node).T if numeric else None
+
+
+def _numbers(dataset: Any) -> Any:
+    if dataset.nbytes > 2000 * dataset.id.get_storage_size() + 10**6:
+        raise InputError(f"{dataset.name} claims an absurd size, {dataset.shape}, for its file")
+    values = dataset[()]
+    return values["real"].astype(float) + 1j * values["imag"] if values.dtype.names else values
+
+
+def _sparse(group: Any, name: str) -> Any:
+    """A matrix without nonzeros has neither ``data`` nor ``ir``."""
+    starts = _numbers(group["jc"]).ravel().astype(np.int64)
+    data = _numbers(group["data"]).ravel() if "data" in group else np.zeros(0)
+    rows = _numbers(group["ir"]).ravel().astype(np.int64) if "ir" in group else np.zeros(0, int)
+    shape = (int(attribute(group, "MATLAB_sparse")), len(starts) - 1)
+    matrix = sp.csc_matrix((data, rows, starts), shape=shape)
+    check_indices(matrix, name)
+    return matrix
+
+
+def encode(variables: Mapping[str, Any]) -> bytes:
+    """A version 5 file. Lists become cell arrays."""
+    content: dict[str, Any] = dict(variables)
+    for name, value in variables.items():
+        if isinstance(value, list):
+            content[name] = np.empty((1, len(value)), object)
+            for j, item in enumerate(value):
+                content[name][0, j] = item
+    stream = io.BytesIO()
+    try:
+        scipy.io.savemat(stream, content)
+    except (scipy.io.matlab.MatWriteError, OverflowError):
+        raise InputError("a .mat file holds at most 4 GB a variable; convert to .h5") from None
+    return stream.getvalue()

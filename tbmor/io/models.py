@@ -1,0 +1,124 @@
+"""Reading and writing models, whatever the format."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import scipy.sparse as sp
+
+from tbmor import examples
+from tbmor.engines import memory, team_of
+from tbmor.engines.team import Team
+from tbmor.errors import InputError, ReductionWarning
+from tbmor.io import hdf5, matlab, matrix_market
+from tbmor.io.atomic import require_writable, write_files
+from tbmor.io.export import to_variables
+from tbmor.io.recognition import Reading, recognise
+from tbmor.io.source import Source
+from tbmor.io.text import reading
+from tbmor.io.variables import HDF5, Contents, read_contents, sniff
+from tbmor.systems.matrices import Piece
+from tbmor.systems.system import BilinearSystem
+
+_BYTES_PER_STATE = 400  # less than any model takes once it is laid out
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    map: Mapping[str, Any] | None = None,
+    ignore: Sequence[str] = (),
+    comm: Any = None,
+) -> BilinearSystem:
+    """Read a model from a file, a folder or a common stem.
+
+    ``map`` and ``ignore`` settle unusual names, as in a job file. With ``comm`` the call is
+    collective, no rank but the first holds the whole model, and later calls need that ``comm``.
+    """
+    team = team_of(comm)
+    result = open_model(Source(os.fspath(path), map=map or {}, ignore=ignore), team)
+    for message in result.warnings if team.rank == 0 else ():
+        warnings.warn(message, ReductionWarning, stacklevel=2)
+    return result.system.in_memory() if comm is None else result.system
+
+
+def open_model(source: Source, team: Team) -> Reading:
+    """Open a model on a team. Collective.
+
+    Examples and tbmor's HDF5 files are left for each rank to take its rows of. Rank 0 alone reads
+    any other format, and holds it until an engine spreads it.
+    """
+    if source.example is not None:
+        result = Reading(examples.example(source.example, source.size), "built-in example")
+    elif team.first(lambda: _is_native(source)):
+        system = team.together(lambda: hdf5.read(Path(str(source.file))))
+        result = Reading(system, "tbmor HDF5")
+    else:
+        return _read_once(source, team)
+    if source.map or source.terms or source.ignore:
+        raise InputError(f"a {result.format} has no variables to map or to ignore")
+    needed = _BYTES_PER_STATE * result.system.n
+    free = sum(team.allgather(memory.available(team.on_this_node())))
+    if needed > free:
+        raise InputError(
+            f"{'--size' if source.example else source.file} gives {result.system.n:,} states, "
+            f"which need over {memory.format_bytes(needed)}; {memory.format_bytes(free)} is free"
+        )
+    return result
+
+
+def _is_native(source: Source) -> bool:
+    path = Path(source.file or "")
+    with reading(path):
+        return path.is_file() and sniff(path) == HDF5 and hdf5.is_model(path)
+
+
+def _read_once(source: Source, team: Team) -> Reading:
+    def read() -> Reading:
+        contents = Contents("mapped files", {})
+        if source.file is not None:
+            contents = read_contents(Path(source.file))
+        with reading(Path(source.file or source.folder)):
+            try:
+                return recognise(contents, source)
+            except InputError as error:
+                raise InputError(f"{source.file or 'the model'}: {error}") from None
+
+    def as_pieces(system: BilinearSystem, held: bool) -> BilinearSystem:
+        def piece(matrix: Any) -> Piece:
+            values = sp.csr_matrix(matrix if held else (0, matrix.shape[1]))
+            return Piece(matrix.shape, range(values.shape[0]), range(values.shape[1]), values)
+
+        return system.map(lambda _, t: piece(t.matrix))
+
+    result = team.together(lambda: read() if team.rank == 0 else None)
+    if result is None:
+        return team.broadcast(result)  # type: ignore[return-value]
+    if team.size == 1:
+        return result
+    team.broadcast(replace(result, system=as_pieces(result.system, held=False)))
+    return replace(result, system=as_pieces(result.system, held=True))
+
+
+def save(system: BilinearSystem, path: str | os.PathLike[str]) -> None:
+    """Write a model as ``.h5``, as ``.mat``, or, without a suffix, as a Matrix Market folder."""
+    path, system = Path(path), system.in_memory()
+    suffix = path.suffix.lower()
+    if suffix in (".h5", ".hdf5"):
+        files = {path: hdf5.encode(system)}
+    elif suffix == ".mat":
+        files = {path: matlab.encode(to_variables(system))}
+    elif not suffix or path.is_dir():
+        files = {}
+        for name, value in to_variables(system).items():
+            cells = enumerate(value, 1) if isinstance(value, list) else [("", value)]
+            files |= {path / f"{name}{j}.mtx": matrix_market.encode(cell) for j, cell in cells}
+        if strays := sorted(set(path.glob("*.mtx")) - set(files)):
+            raise InputError(f"{strays[0]} would become part of the model; use an empty folder")
+    else:
+        raise InputError(f"cannot write {path}: name a .h5 or .mat file, or a folder")
+    require_writable(next(iter(files)).parent, "folder")
+    write_files(files)

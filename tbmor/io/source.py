@@ -1,0 +1,80 @@
+"""Where a model comes from, and what its user says about its variables."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tbmor.errors import InputError
+from tbmor.io.variables import read_file
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file or an example. The other fields are those of a job file's ``[model]`` table."""
+
+    file: str | None = None
+    example: str | None = None
+    size: int | None = None
+    map: Mapping[str, Any] = field(default_factory=dict)  # usual name: reference
+    terms: Sequence[Mapping[str, Any]] = ()  # function, matrix, input, scale, power, delay
+    ignore: Sequence[str] = ()
+    folder: str = "."  # where the files that references name are looked for
+
+
+class Pool:
+    """A file's variables, which are used up as the model takes them."""
+
+    def __init__(self, variables: Mapping[str, Any], folder: Path) -> None:
+        self.variables, self._folder = variables, folder
+        self.unused = dict(variables)
+
+    def take(self, name: str) -> Any:
+        self.unused.pop(name, None)
+        return self.variables[name]
+
+    def resolve(self, reference: Any) -> Any:
+        """The value of ``X``, ``file`` or ``file:X``, with ``-`` before or ``.T`` or ``'`` after.
+
+        Numbers stand for themselves, and a list for a cell array.
+        """
+        if isinstance(reference, list):
+            return [self.resolve(item) for item in reference]
+        text = str(reference).strip()
+        if text in self.variables:
+            return self.take(text)
+        try:
+            return np.array([[float(text)]])
+        except ValueError:
+            pass
+        bare = text.removeprefix("-").removesuffix(".T").removesuffix("'").strip()
+        value = self.take(bare) if bare in self.variables else self._from_file(bare)
+        if bare == text:
+            return value
+        if not hasattr(value, "astype"):
+            raise InputError(f"{bare} is not a matrix, so {text} has no meaning")
+        value = value.astype(np.result_type(value.dtype, float))  # or an unsigned −B would wrap
+        value = -value if text.startswith("-") else value
+        return value.T if text.endswith((".T", "'")) else value
+
+    def _from_file(self, reference: str) -> Any:
+        file, _, name = reference.rpartition(":")
+        if (self._folder / reference).is_file():
+            file, name = reference, ""
+        elif not file or not (self._folder / file).is_file():
+            hint = nearest_name(reference, self.variables)
+            raise InputError(f"there is no variable or file {reference!r}{hint}")
+        variables = read_file(self._folder / file).variables
+        if name in variables or (not name and len(variables) == 1):
+            return variables[name or next(iter(variables))]
+        raise InputError(f"name one of {', '.join(variables)} in {file}, as {file}:NAME")
+
+
+def nearest_name(word: str, known: Iterable[str]) -> str:
+    """The end of a message: the known name nearest to ``word``, if there is any."""
+    spellings = {name.lower(): name for name in sorted(known)}
+    nearest = difflib.get_close_matches(word.lower(), spellings, 1, 0.0)
+    return f"; the nearest known one is {spellings[nearest[0]]!r}" if nearest else ""

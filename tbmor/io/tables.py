@@ -1,0 +1,129 @@
+"""Tables of inputs and outputs over time, as CSV."""
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from tbmor.errors import InputError
+from tbmor.io.text import plain_numbers, read_text
+from tbmor.systems.matrices import Array
+
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
+
+
+class InputTable:
+    """Inputs at increasing times: linear between the rows, and constant outside them."""
+
+    def __init__(self, times: Array, values: Array) -> None:
+        self.times, self.values = times, values
+
+    def __call__(self, t: float) -> Array:
+        i = int(np.searchsorted(self.times, t))
+        if i in (0, len(self.times)):
+            return self.values[min(i, len(self.times) - 1)]
+        share = (t - self.times[i - 1]) / (self.times[i] - self.times[i - 1])
+        return self.values[i - 1] + share * (self.values[i] - self.values[i - 1])
+
+
+def read_inputs(path: Path, m: int) -> InputTable:
+    """Read rows of a time and m inputs.
+
+    Fields are separated by semicolons, tabs, commas or spaces; with any but commas, decimals may
+    take a comma. Titles and headings above the numbers, blank rows and # comments are skipped.
+    """
+    lines = [
+        (number, line)
+        for number, line in enumerate(read_text(path).replace("\0", "?").split("\n"), 1)
+        if line.strip(' \t;,"\u00a0') and not line.lstrip().startswith(("#", "%"))
+    ]
+    if not lines:
+        raise InputError(f"{path} holds no rows")
+    split = _splitter([line for _, line in lines], m)
+    rows = [(number, split(line)) for number, line in lines]
+    while rows and _is_heading(rows[0][1], m):
+        del rows[0]
+    if not rows:
+        raise InputError(f"{path} holds no row of numbers: a time and {m} inputs")
+    _check_decimal_marks(path, rows)
+    table = np.empty((len(rows), m + 1))
+    for i, (number, fields) in enumerate(rows):
+        if len(fields) != m + 1:
+            raise InputError(
+                f"{path}, line {number}: {len(fields)} fields, but the model takes a time and "
+                f"{m} inputs (decimal commas need semicolons between the fields)"
+            )
+        for j, text in enumerate(fields):
+            if (value := _number(text)) is None or not np.isfinite(value):
+                raise InputError(f"{path}, line {number}: {text!r} is not a finite number")
+            table[i, j] = value
+        if i and table[i, 0] < table[i - 1, 0]:
+            raise InputError(f"{path}, line {number}: the time {fields[0]} goes backwards")
+    return InputTable(table[:, 0], table[:, 1:])
+
+
+def _splitter(lines: list[str], m: int) -> Callable[[str], list[str]]:
+    """Choose the separator that gives most of the last lines their m + 1 fields."""
+
+    def splitter(separator: str | None) -> Callable[[str], list[str]]:
+        def split(line: str) -> list[str]:
+            if separator is None:
+                return line.split()
+            row = csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True)
+            fields = [field.strip() for field in next(row)]
+            while fields and not fields[-1]:
+                fields.pop()
+            return fields
+
+        return split
+
+    def merit(split: Callable[[str], list[str]]) -> tuple[int, int]:
+        rows = [split(line) for line in lines[-20:]]
+        numbers = sum(_number(field) is not None for row in rows for field in row)
+        return sum(len(row) == m + 1 and None not in map(_number, row) for row in rows), numbers
+
+    return max(map(splitter, (";", "\t", ",", "|", None)), key=merit)
+
+
+def _is_heading(fields: list[str], m: int) -> bool:
+    """A title or a heading; not a row of numbers with a slip in it, which must be reported."""
+    numbers = [_number(field) is not None for field in fields]
+    return not numbers or not (
+        numbers[0] or (len(fields) == m + 1 and all(numbers[1:]) and re.search(r"\d|^$", fields[0]))
+    )
+
+
+def _number(text: str) -> float | None:
+    try:
+        return None if "_" in text else float(plain_numbers(text).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
+    """Refuse a table in which a comma or a point may separate thousands."""
+    marked = {
+        mark: [(number, field) for number, fields in rows for field in fields if mark in field]
+        for mark in ".,"
+    }
+    if marked[","] and (marked["."] or all(_GROUPED.fullmatch(field) for _, field in marked[","])):
+        number, field = min(filter(None, marked.values()), key=len)[0]
+        raise InputError(
+            f"{path}, line {number}: in {field!r}, decimals cannot be told from thousands; "
+            "use one decimal mark throughout and no separator of thousands"
+        )
+
+
+def encode_outputs(t: Array, y: Array) -> bytes:
+    """Columns t, y1, y2, …; complex outputs as y1_re, y1_im, …"""
+    names = [f"y{i + 1}" for i in range(y.shape[1])]
+    if np.iscomplexobj(y):
+        names = [f"{name}_{part}" for name in names for part in ("re", "im")]
+        y = np.ascontiguousarray(y).view(float)
+    stream = io.BytesIO()
+    header = ",".join(["t", *names])
+    np.savetxt(stream, np.column_stack([t, y]), "%.15g", ",", header=header, comments="")
+    return stream.getvalue()

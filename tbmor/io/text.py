@@ -1,0 +1,68 @@
+"""Reading text as people save it. Every text format is decoded here and nowhere else."""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tbmor.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[+-]?\d)|(?=[+-]\d{3}\b))")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to read into one message."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist") from None
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', 0) or error}") from None
+    except MemoryError:
+        raise InputError(f"{path} holds, or claims to hold, more than fits in memory") from None
+
+
+def read_bytes(path: Path, count: int = -1) -> bytes:
+    """The file's first ``count`` bytes, or all of them; unpacked if it is gzip."""
+    with reading(path), open(path, "rb") as raw:
+        stream: Any = gzip.open(raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw  # noqa: SIM115
+        return stream.read(count)
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16 or UTF-32 with or without a mark.
+
+    Anything else is taken as Windows-1252: numbers and keywords are ASCII in every such page.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:40].count(0) > len(data[:40]) // 3:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode(encoding or "cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def read_text(path: Path) -> str:
+    with reading(path):
+        return decode(read_bytes(path))
+
+
+def plain_numbers(text: str) -> str:
+    """Respell Fortran's 1.5D+02 and 1.5-100, and a typeset minus or space, as Python reads them."""
+    if not text.isascii():
+        text = text.replace("\u2212", "-").replace("\u00a0", " ")
+    return _FORTRAN_EXPONENT.sub("e", text)

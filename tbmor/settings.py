@@ -1,0 +1,119 @@
+"""What a user asks of a reduction."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from tbmor import limits
+from tbmor.errors import InputError
+from tbmor.interpolation.chains import Chain, Walk, make_walks
+from tbmor.interpolation.methods import RECIPES, check_band, frequencies, recipe
+from tbmor.systems.system import BilinearSystem
+
+METHODS = (*RECIPES, "auto")
+DEFAULT_TOLERANCE = 1e-3
+DEFAULT_POINTS = 10
+_RECIPE_ONLY = ("points", "levels", "derivatives", "two_sided")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of :func:`tbmor.reduce`, checked as far as that needs no model."""
+
+    method: str | None = None
+    band: tuple[float, float] | None = None
+    points: int | None = None
+    levels: int = 2
+    derivatives: int = 0
+    two_sided: bool = False
+    order: int | None = None
+    tolerance: float | None = None
+    seed: int = 0
+    right: Sequence[Chain] = ()
+    left: Sequence[Chain] = ()
+
+    def __post_init__(self) -> None:
+        if self.method is not None and self.method not in METHODS:
+            raise InputError(
+                f"there is no method {self.method!r}; choose from {', '.join(METHODS)}"
+            )
+        if self.band is not None:
+            object.__setattr__(self, "band", check_band(self.band))
+        for name, low, high in (
+            ("points", 1, limits.POINTS),
+            ("levels", 1, limits.LEVELS),
+            ("derivatives", 0, limits.DERIVATIVES),
+            ("order", 1, limits.COLUMNS),
+            ("seed", 0, 2**63 - 1),
+        ):
+            if (value := getattr(self, name)) is not None:
+                limits.check_count(f"--{name}", value, low, high)
+                object.__setattr__(self, name, int(value))
+        tolerance = self.tolerance
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+            raise InputError(f"--tolerance must lie between 0 and 1, not {tolerance!r}")
+        for side in (self.right, self.left):
+            if not isinstance(side, Sequence) or not all(isinstance(c, Chain) for c in side):
+                raise InputError("right and left must be lists of tbmor.Chain")
+        if self.method is not None and (self.right or self.left):
+            raise InputError("give either a method or explicit chains, not both")
+
+    @property
+    def kind(self) -> str:
+        """The method that runs: ``auto`` by default, ``stt`` if only a recipe's options are set."""
+        if self.right or self.left:
+            return "chains"
+        return self.method or (
+            "stt" if self._given(_RECIPE_ONLY) and not self.tolerance else "auto"
+        )
+
+    @property
+    def target(self) -> float | None:
+        """The tolerance of ``auto``. An order alone asks for the best model of that order."""
+        return self.tolerance or (None if self.order else DEFAULT_TOLERANCE)
+
+    def unused(self) -> list[str]:
+        """The flags that were given but mean nothing to the method."""
+        names = ("tolerance",) * (self.kind != "auto") + _RECIPE_ONLY * (self.kind not in RECIPES)
+        return [f"--{name.replace('_', '-')}" for name in self._given(names)]
+
+    def _given(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
+
+    def walks(self, system: BilinearSystem, real: bool) -> list[Walk]:
+        """The chains of a recipe, or the explicit ones, checked against the system."""
+        parts = 2 if real else 1
+        if self.kind == "chains":
+            walks = make_walks(system, self.right, self.left)
+        else:
+            points = self.points or DEFAULT_POINTS
+            if self.order and not self.points:
+                each = replace(self, points=1, order=None).walks(system, real=True)[0].columns
+                points = math.ceil(self.order / (2 * each))
+            right, left = recipe(
+                self.kind,
+                frequencies(self.band or (1.0, 1.0), points),
+                m=system.m,
+                p=system.p,
+                real=real,
+                levels=self.levels,
+                derivatives=self.derivatives,
+                two_sided=self.two_sided,
+                seed=self.seed,
+            )
+            walks = make_walks(system, right, left)
+        most = parts * max(
+            sum(w.columns for w in walks if w.left == side) for side in (False, True)
+        )
+        if self.order and self.order > most:
+            raise InputError(
+                f"--order {self.order} exceeds the {most} columns that these points give; "
+                "lower it, or raise --points"
+            )
+        return walks
+
+    def as_dict(self) -> dict[str, Any]:
+        chains = {side: [c.as_dict() for c in getattr(self, side)] for side in ("right", "left")}
+        return vars(self) | {"method": self.kind} | chains

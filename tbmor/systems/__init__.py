@@ -1,0 +1,1 @@
+"""Structured bilinear systems: sums of constant matrices with scalar coefficients in s."""

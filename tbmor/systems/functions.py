@@ -1,0 +1,84 @@
+"""Matrix functions: sums of terms ``coefficient(s) · matrix``."""
+
+import cmath
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from tbmor.errors import InputError
+from tbmor.systems.coefficients import Analytic, Coefficient, Monomial, format_number
+from tbmor.systems.matrices import Matrix, as_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """``coefficient(s) · matrix``. Build one with :func:`term`, which checks the matrix."""
+
+    matrix: Matrix
+    coefficient: Coefficient
+    name: str = ""
+
+    def weight(self, s: complex, order: int = 0) -> complex:
+        """The coefficient's derivative of the given order at s."""
+        try:
+            value = self.coefficient(s, order)
+        except (ZeroDivisionError, OverflowError):
+            value = cmath.inf
+        if not cmath.isfinite(value):
+            what = f"derivative {order} of the coefficient" if order else "the coefficient"
+            raise InputError(f"{what} of {self} is not finite at s = {format_number(s)}")
+        return value
+
+    def monomial(self) -> Monomial:
+        """The coefficient, for storing in a file."""
+        if not isinstance(self.coefficient, Monomial):
+            raise InputError(f"{self} has a coefficient written in Python, which no file can hold")
+        return self.coefficient
+
+    def __str__(self) -> str:
+        return f"{self.coefficient}{self.name or 'matrix'}"
+
+
+def term(
+    matrix: Any,
+    coefficient: Callable[[complex, int], complex] | None = None,
+    *,
+    scale: complex = 1.0,
+    power: float = 0,
+    delay: float = 0.0,
+    name: str = "",
+) -> Term:
+    """Return the term ``scale · s^power · exp(−delay·s) · matrix``.
+
+    ``matrix`` is a NumPy, SciPy or PETSc matrix. For any other dependence on s, pass
+    ``coefficient(s, order)``, which returns its derivative of that order (0: its value).
+    """
+    monomial = Monomial(scale, power, delay)
+    if coefficient is not None and monomial != Monomial():
+        raise InputError("give a term either its own coefficient or scale, power and delay")
+    chosen = monomial if coefficient is None else Analytic(coefficient)
+    return Term(as_matrix(matrix, name or "a matrix"), chosen, name)
+
+
+class MatrixFunction:
+    """A sum of terms of one shape. With no term it is zero."""
+
+    def __init__(self, terms: Iterable[Term] = ()) -> None:
+        self.terms = tuple(terms)
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self.terms)
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __call__(self, s: complex, order: int = 0) -> Matrix:
+        """Return the derivative of the given order at s. The matrices must be in memory."""
+        return sum(t.weight(s, order) * t.matrix for t in self)
+
+    def map(self, transform: Callable[[Term], Matrix]) -> "MatrixFunction":
+        """Keep the coefficients and names, and replace each matrix by ``transform(term)``."""
+        return MatrixFunction(Term(transform(t), t.coefficient, t.name) for t in self)
+
+    def __str__(self) -> str:
+        return " + ".join(map(str, self)).replace("+ -", "- ") or "0"

@@ -1,0 +1,134 @@
+"""The constant matrices of a system: in memory, spread over ranks, or not yet read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
+
+from tbmor.errors import InputError
+
+Array: TypeAlias = npt.NDArray[Any]
+Sparse: TypeAlias = Any  # a SciPy CSR or CSC matrix
+Matrix: TypeAlias = Any  # an Array, a Sparse, a Deferred or a Piece
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A matrix that is read or generated on demand: ``block(rows, columns)`` returns a part."""
+
+    shape: tuple[int, int]
+    block: Callable[[range, range], Array | Sparse]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One rank's part of a matrix. In rank order the pieces tile it, by rows or by columns."""
+
+    shape: tuple[int, int]
+    rows: range
+    columns: range
+    values: Sparse
+    source: Any = None  # the PETSc matrix that it was copied from, for its communicator
+
+    @property
+    def T(self) -> "Piece":
+        return Piece(self.shape[::-1], self.columns, self.rows, self.values.T)
+
+
+def as_matrix(matrix: Any, name: str) -> Matrix:
+    """Return a user's matrix in double precision. The original is never changed."""
+    if isinstance(matrix, Deferred | Piece):
+        return matrix
+    if hasattr(matrix, "getValuesCSR"):
+        return _from_petsc(matrix)
+    if not sp.issparse(matrix):
+        try:
+            matrix = np.asarray(matrix)
+        except ValueError:
+            raise InputError(f"{name} has rows of different lengths") from None
+    if matrix.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers")
+    if matrix.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has the shape {matrix.shape}")
+    check_indices(matrix, name)
+    matrix = widen(matrix)
+    if sp.issparse(matrix):
+        matrix = sp.csr_matrix(matrix)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+    if not np.isfinite(entries(matrix)).all():
+        raise InputError(f"{name} contains a NaN or an infinite value")
+    return matrix
+
+
+def widen(matrix: Array | Sparse) -> Array | Sparse:
+    """Return float64 values, or complex128 ones if an imaginary part is not zero."""
+    if matrix.dtype.kind == "c":
+        if entries(matrix).imag.any():
+            return matrix.astype(complex, copy=False)
+        matrix = matrix.real.copy()
+    return matrix.astype(float, copy=False)
+
+
+def check_indices(matrix: Array | Sparse, name: str) -> None:
+    """Refuse compressed storage that points outside its matrix; SciPy would crash on it."""
+    if getattr(matrix, "format", None) in ("csr", "csc"):
+        width = matrix.shape[matrix.format == "csr"]
+        indices, indptr = matrix.indices, matrix.indptr
+        outside = len(indices) and (indices.min() < 0 or indices.max() >= width)
+        if outside or (np.diff(indptr) < 0).any():
+            raise InputError(f"{name} has indices out of range for its size {size(matrix)}")
+
+
+def entries(matrix: Array | Sparse) -> Array:
+    """The stored values of a matrix in memory."""
+    if not sp.issparse(matrix):
+        return matrix
+    return matrix.data if matrix.format in ("csr", "csc", "coo") else matrix.tocoo().data
+
+
+def dense(matrix: Array | Sparse) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def times(matrix: Array | Sparse, x: Array) -> Array:
+    """matrix · x, without making a complex copy of a real matrix."""
+    if matrix.dtype.kind == "c" or x.dtype.kind != "c":
+        return matrix @ x
+    return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
+
+
+def whole(matrix: Matrix, name: str) -> Array | Sparse:
+    """Return all of a matrix in this process's memory."""
+    if isinstance(matrix, Deferred):
+        return as_matrix(matrix.block(*map(range, matrix.shape)), name)
+    if isinstance(matrix, Piece):
+        if matrix.values.shape != matrix.shape:
+            raise InputError(f"{name} is spread over several ranks, but is needed whole on one")
+        return as_matrix(matrix.values, name)
+    return matrix
+
+
+def identity(n: int) -> Sparse:
+    return sp.identity(n, format="csr")
+
+
+def size(matrix: Matrix) -> str:
+    return "x".join(map(str, matrix.shape))
+
+
+def _from_petsc(matrix: Any) -> Piece:
+    """Copy this rank's rows of an assembled PETSc matrix. Collective."""
+    if "aij" not in matrix.getType() or "baij" in matrix.getType():
+        converted = matrix.convert("aij", type(matrix)())
+        indptr, indices, data = converted.getValuesCSR()
+        converted.destroy()
+    else:
+        indptr, indices, data = matrix.getValuesCSR()
+    shape, rows = matrix.getSize(), range(*matrix.getOwnershipRange())
+    values = sp.csr_matrix((data, indices, indptr), shape=(len(rows), shape[1]))
+    return Piece(shape, rows, range(shape[1]), values, matrix)

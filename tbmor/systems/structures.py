@@ -1,0 +1,79 @@
+"""Constructors for the three usual structures.
+
+Matrices are NumPy, SciPy or PETSc ones. Bilinear terms come as a list with one entry an input,
+None where that input is linear.
+"""
+
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from tbmor.errors import InputError
+from tbmor.systems.functions import Term, term
+from tbmor.systems.matrices import Deferred, Piece, entries, identity
+from tbmor.systems.system import BilinearSystem, per_input
+
+
+def first_order(
+    *, A: Any, B: Any, C: Any, N: Any = None, E: Any = None, D: Any = None
+) -> BilinearSystem:
+    """E x' = A x + Σ u_j N_j x + B u,  y = C x + D u.  E defaults to the identity."""
+    return time_delay(A=A, Ad=[], delays=[], B=B, C=C, N=N, E=E, D=D)
+
+
+def time_delay(
+    *, A: Any, Ad: Any, delays: Any, B: Any, C: Any, N: Any = None, E: Any = None, D: Any = None
+) -> BilinearSystem:
+    """E x' = A x + Σ Ad_i x(t − τ_i) + Σ u_j N_j x + B u,  y = C x + D u.
+
+    ``Ad`` and ``delays`` are one matrix and one number, or lists of equal length.
+    """
+    matrices, delays = per_input(Ad, "Ad"), np.ravel(delays).astype(float)
+    if len(matrices) != len(delays):
+        raise InputError(f"there are {len(matrices)} matrices Ad but {len(delays)} delays")
+    K = [term(A, scale=-1.0, name="A")]
+    K.insert(0, term(identity(K[0].matrix.shape[0]) if E is None else E, power=1, name="E"))
+    for i, (matrix, delay) in enumerate(zip(matrices, delays, strict=True), 1):
+        name = "Ad" if len(delays) == 1 else f"Ad{i}"
+        K.append(term(matrix, scale=-1.0, delay=float(delay), name=name))
+    bilinear = [_optional(N_j, f"N{j}") for j, N_j in enumerate(per_input(N, "N"), 1)]
+    return BilinearSystem(K, term(B, name="B"), term(C, name="C"), bilinear, D)
+
+
+def second_order(
+    *,
+    M: Any,
+    K: Any,
+    B: Any,
+    D: Any = None,
+    Cp: Any = None,
+    Cv: Any = None,
+    Np: Any = None,
+    Nv: Any = None,
+    feedthrough: Any = None,
+) -> BilinearSystem:
+    """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,  y = Cp x + Cv x' + feedthrough · u."""
+    position, velocity = per_input(Np, "Np"), per_input(Nv, "Nv")
+    if position and velocity and len(position) != len(velocity):
+        raise InputError(f"mismatched sizes: Np has {len(position)} entries, Nv {len(velocity)}")
+    N = [
+        _optional(Np_j, f"Np{j}") + _optional(Nv_j, f"Nv{j}", power=1)
+        for j, (Np_j, Nv_j) in enumerate(zip_longest(position, velocity), 1)
+    ]
+    outputs = (("Cp", Cp, 0), ("Cv", Cv, 1))
+    return BilinearSystem(
+        [term(M, power=2, name="M"), *_optional(D, "D", power=1), term(K, name="K")],
+        term(B, name="B"),
+        [term(C, power=power, name=name) for name, C, power in outputs if C is not None],
+        N,
+        feedthrough,
+    )
+
+
+def _optional(matrix: Any, name: str, power: int = 0) -> list[Term]:
+    """The term, or none if its matrix is missing or known to be zero."""
+    if matrix is None:
+        return []
+    t = term(matrix, power=power, name=name)
+    return [t] if isinstance(t.matrix, Deferred | Piece) or entries(t.matrix).any() else []

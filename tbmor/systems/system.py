@@ -1,0 +1,137 @@
+"""The structured bilinear system."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from tbmor import limits
+from tbmor.errors import InputError
+from tbmor.systems.coefficients import Monomial
+from tbmor.systems.functions import MatrixFunction, Term, term
+from tbmor.systems.matrices import Array, Matrix, as_matrix, dense, entries, size, whole
+
+
+class BilinearSystem:
+    """The matrix functions K(s), B(s), C(s) and N_1(s) … N_m(s), and a feedthrough D.
+
+    Their shapes are n × n, n × m, p × n, n × n and p × m, and the transfer functions are
+
+        G_1(s) = C(s) K(s)⁻¹ B(s) + D,
+        G_2(s_1, s_2) = C(s_2) K(s_2)⁻¹ [N_1(s_1) K(s_1)⁻¹ B(s_1), …, N_m(s_1) K(s_1)⁻¹ B(s_1)], …
+
+    Each function is given as a list of terms, one term or one constant matrix. ``N`` has an
+    entry for each input, None where that input is linear; leave it out for a linear system.
+    ``example`` names the known model that this is or stems from, which has a band and an input.
+    """
+
+    def __init__(
+        self,
+        K: Any,
+        B: Any,
+        C: Any,
+        N: Sequence[Any] | None = None,
+        D: Any = None,
+        *,
+        example: str | None = None,
+    ) -> None:
+        self.K, self.B, self.C = _function(K, "K"), _function(B, "B"), _function(C, "C")
+        for label, function in (("K", self.K), ("B", self.B), ("C", self.C)):
+            if not function:
+                raise InputError(f"the model has no term in {label}(s)")
+        self.n = int(self.K.terms[0].matrix.shape[0])
+        self.m = int(self.B.terms[0].matrix.shape[1])
+        self.p = int(self.C.terms[0].matrix.shape[0])
+        limits.check_count("the number of states", self.n, 1, limits.STATES)
+        limits.check_count("the number of inputs", self.m, 1, limits.PORTS)
+        limits.check_count("the number of outputs", self.p, 1, limits.PORTS)
+        N = per_input(N, "N") or [None] * self.m
+        self.N = tuple(_function(N_j, f"N{j}") for j, N_j in enumerate(N, 1))
+        self.D: Array | None = None if D is None else dense(as_matrix(D, "D"))
+        self.example = example
+        self._check_shapes()
+
+    def terms(self) -> Iterator[tuple[str, Term]]:
+        """Yield every term with the label of its function: K, B, C, N1, N2, …"""
+        bilinear = ((f"N{j}", N_j) for j, N_j in enumerate(self.N, 1))
+        for label, function in (("K", self.K), ("B", self.B), ("C", self.C), *bilinear):
+            yield from ((label, t) for t in function)
+
+    def map(self, transform: Callable[[str, Term], Matrix]) -> "BilinearSystem":
+        """The same structure with each matrix replaced by ``transform(label, term)``."""
+        matrices = {(label, t): transform(label, t) for label, t in self.terms()}
+
+        def mapped(label: str, function: MatrixFunction) -> MatrixFunction:
+            return function.map(lambda t: matrices[label, t])
+
+        N = [mapped(f"N{j}", N_j) for j, N_j in enumerate(self.N, 1)]
+        K, B, C = mapped("K", self.K), mapped("B", self.B), mapped("C", self.C)
+        return BilinearSystem(K, B, C, N, self.D, example=self.example)
+
+    def in_memory(self) -> "BilinearSystem":
+        """The system with every matrix whole, as a NumPy array or a SciPy CSR matrix."""
+        return self.map(lambda label, t: whole(t.matrix, t.name or label))
+
+    @property
+    def linear(self) -> bool:
+        return not any(self.N)
+
+    @property
+    def real(self) -> bool:
+        """Whether the model is real. Its matrices must be in memory."""
+        return all(
+            t.coefficient.real and entries(t.matrix).dtype.kind != "c" for _, t in self.terms()
+        )
+
+    @property
+    def structure(self) -> str:
+        """``"first-order"``, ``"second-order"``, ``"time-delay"`` or ``"general"``, by K(s)."""
+        monomials = [c for t in self.K if isinstance(c := t.coefficient, Monomial) and c.integral]
+        if len(monomials) < len(self.K):
+            return "general"
+        degree = max(c.power for c in monomials)
+        if any(c.delay for c in monomials):
+            retarded = degree == 1 and not any(c.delay and c.power for c in monomials)
+            return "time-delay" if retarded else "general"
+        return {1: "first-order", 2: "second-order"}.get(int(degree), "general")
+
+    def __repr__(self) -> str:
+        kind = "linear" if self.linear else "bilinear"
+        return f"<{self.structure} {kind} system, n = {self.n}, m = {self.m}, p = {self.p}>"
+
+    def _check_shapes(self) -> None:
+        n, m, p = self.n, self.m, self.p
+        context = f"the model has {n} states, {m} inputs and {p} outputs"
+        for label, t in self.terms():
+            rows, columns = {"B": (n, m), "C": (p, n)}.get(label, (n, n))
+            if tuple(t.matrix.shape) != (rows, columns):
+                raise InputError(
+                    f"mismatched sizes: {t.name or label} is {size(t.matrix)} "
+                    f"but must be {rows}x{columns}; {context}"
+                )
+        if len(self.N) != m:
+            raise InputError(f"mismatched sizes: N has {len(self.N)} entries; {context}")
+        if self.D is not None and self.D.shape != (p, m):
+            raise InputError(f"mismatched sizes: the feedthrough D is {size(self.D)}; {context}")
+
+
+def per_input(matrices: Any, name: str) -> list[Any]:
+    """Return a list with one entry an input, from a list, one matrix or None."""
+    if matrices is None:
+        return []
+    if isinstance(matrices, list | tuple):
+        return list(matrices)
+    if getattr(matrices, "ndim", 2) != 2:
+        raise InputError(f"{name} must be a list of matrices, one for each input")
+    return [matrices]
+
+
+def _function(value: Any, name: str) -> MatrixFunction:
+    if value is None:
+        return MatrixFunction()
+    if isinstance(value, Term):
+        return MatrixFunction([value])
+    if isinstance(value, list | tuple | MatrixFunction):
+        if all(isinstance(item, Term) for item in value):
+            return MatrixFunction(value)
+        if any(isinstance(item, Term) for item in value):
+            raise InputError(f"{name} mixes terms and bare matrices; wrap each in tbmor.term")
+    return MatrixFunction([term(value, name=name)])
