@@ -10,6 +10,7 @@ from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
+from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
 
@@ -58,6 +59,17 @@ def stability(system: BilinearSystem) -> Stability:
     size = np.abs(poles)
     rounding = 1e-9 * size + 1e-12 * np.median(size) if len(poles) else 0
     return Stability(bool((poles.real <= rounding).all()), poles, "; ".join(caveats))
+
+
+def undelayed_poles(system: BilinearSystem) -> Array:
+    """A small dense model's poles with its delays set to zero; none unless K is then a polynomial."""
+    K = [
+        Term(t.matrix, Monomial(c.scale, c.power))
+        if isinstance(c := t.coefficient, Monomial)
+        else t
+        for t in system.K
+    ]
+    return stability(BilinearSystem(K, system.B, system.C)).poles
 
 
 def dominant_poles(

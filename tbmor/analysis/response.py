@@ -23,9 +23,7 @@ from tbmor.systems.matrices import Array
 FLOOR = 1e-10
 
 
-def solve_both_sides(
-    engine: Engine, omegas: Array, *, kept_bytes: int = 0, what: str = "frequencies"
-) -> Iterator[tuple[int, Array]]:
+def solve_both_sides(engine: Engine, omegas: Array, demand: Demand) -> Iterator[tuple[int, Array]]:
     """Yield (i, [X, Z] at iω_i), stored as :func:`~tbmor.interpolation.columns.split` does."""
     system = engine.system
 
@@ -35,8 +33,7 @@ def solve_both_sides(
         return split([levels[0][0] for levels in solved], group.real)
 
     keys = [f"frequency-{float(omega).hex()}" for omega in omegas]
-    demand = Demand(len(omegas), 16 * (system.m + system.p), kept_bytes)
-    return engine.sweep(work, keys, demand, what=what)
+    return engine.sweep(work, keys, demand, what="frequencies")
 
 
 class Response:
@@ -59,7 +56,9 @@ class Response:
         """Sample the engine's system, with one factorisation for each frequency."""
         response = cls(engine.space, omegas)
         kept = engine.team.sum(np.array([float(response._X.nbytes + response._Zh.nbytes)]))[0]
-        for i, block in solve_both_sides(engine, omegas, kept_bytes=int(kept / engine.system.n)):
+        system = engine.system
+        demand = Demand(len(omegas), 16 * (system.m + system.p), int(kept / system.n))
+        for i, block in solve_both_sides(engine, omegas, demand):
             response.record(i, block)
         engine.release()
         return response

@@ -4,15 +4,11 @@ import math
 
 import numpy as np
 
-from tbmor.analysis.poles import stability
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError, SingularError
-from tbmor.interpolation.bases import make_bases
 from tbmor.interpolation.chains import Chain, make_walks
-from tbmor.interpolation.columns import collect_columns
+from tbmor.interpolation.columns import collect_columns, join
 from tbmor.systems.coefficients import Monomial
-from tbmor.systems.functions import Term
-from tbmor.systems.system import BilinearSystem
 
 _MOMENTS = 8
 _WIDEST = 1e5  # from the slowest pole to the top of the band
@@ -21,8 +17,8 @@ _WIDEST = 1e5  # from the slowest pole to the top of the band
 def estimate_band(engine: Engine) -> tuple[float, float]:
     """Whole decades from below the slowest pole to the fastest, or five above the slowest.
 
-    The fastest follows from the sizes of K's terms. The slowest is a Ritz value of a few moments
-    near the origin, at the price of one factorisation. Collective.
+    The fastest follows from the sizes of K's terms. The slowest is the radius of convergence of
+    K⁻¹B b near the origin, from its Taylor coefficients: one factorisation. Collective.
     """
     system, space = engine.system, engine.space
     sizes: dict[float, float] = {}
@@ -33,22 +29,20 @@ def estimate_band(engine: Engine) -> tuple[float, float]:
             sizes[c.power] = sizes.get(c.power, 0.0) + size
     if len(sizes) < 2:
         raise InputError("give --band: K(s) has one power of s only, so poles give no time scale")
-    low, high = min(sizes), max(sizes)
-    fastest = (sizes[low] / sizes[high]) ** (1 / (high - low))
-    shift = fastest * 1e-10 ** (1 / (high - low))  # beside the origin, which may be a pole
+    degree = max(sizes) - min(sizes)
+    fastest = (sizes[min(sizes)] / sizes[max(sizes)]) ** (1 / degree)
+    shift = fastest * 1e-10 ** (1 / degree)  # beside the origin, which may be a pole
     direction = np.random.default_rng(0).random(system.m) + 0.5
     walks = make_walks(system, [Chain([shift], direction, derivatives=[_MOMENTS])], [])
     try:
-        V = make_bases(space.team, collect_columns(engine, walks), None).V
+        columns = collect_columns(engine, walks).right
     except SingularError as error:
         raise SingularError(f"no band can be estimated, so give --band: {error}") from None
-    small = space.project(V, V)
-    K = [
-        Term(t.matrix, Monomial(t.monomial().scale, t.monomial().power))  # delays set to zero
-        for t in small.K
-    ]
-    poles = space.team.first(lambda: stability(BilinearSystem(K, small.B, small.C)).poles)
-    moduli = np.abs(poles[np.abs(poles) > 1e-2 * shift])
-    slowest = min(moduli.min(initial=fastest), fastest)
-    top = min(max(fastest, moduli.max(initial=0)), _WIDEST * slowest)
+    norms = np.abs(join(space.team.norms(columns)[None], space.real))[0]
+    slowest = fastest
+    if norms[-1] > 0:  # two steps at once, since the slowest poles may be a pair
+        slowest = min(math.sqrt(_MOMENTS * (_MOMENTS - 1) * norms[-3] / norms[-1]), fastest)
+    if slowest < 1.01 * shift:  # a pole at the origin sets no time scale
+        slowest = fastest / _WIDEST ** (1 / degree)
+    top = min(fastest, _WIDEST * slowest)
     return 10.0 ** math.floor(math.log10(slowest / 3)), 10.0 ** math.ceil(math.log10(top))

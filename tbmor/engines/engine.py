@@ -82,6 +82,13 @@ class Engine(ABC):
         """Prepare larger groups, or return False if there can be none."""
         return False
 
+    def prepare(self, demand: Demand) -> Plan:
+        """Form solver groups, unless there are some. They last until :meth:`release`."""
+        if self.plan is None or not self._grouped:
+            self.plan, self._group = self._form_groups(demand)
+            self._grouped = True
+        return self.plan
+
     def sweep(
         self,
         work: Callable[[Workspace, int], Array],
@@ -138,14 +145,11 @@ class Engine(ABC):
     ) -> tuple[T | None, int]:
         """Run ``action(group, its index)`` in every group. Also return the number of groups."""
         while True:
-            if not self._grouped:
-                self.plan, self._group = self._form_groups(demand)
-                self._grouped = True
-            assert self.plan is not None
-            index = self.team.rank // self.plan.size
+            plan = self.prepare(demand)
+            index = self.team.rank // plan.size
             mine = partial(action, self._group, index) if self._group else lambda: None
             try:
-                return self.team.together(mine), self.plan.groups
+                return self.team.together(mine), plan.groups
             except MemoryShortage as shortage:
                 if not self._make_room(shortage):
                     raise

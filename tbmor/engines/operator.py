@@ -51,13 +51,12 @@ class Operator(ABC):
     def close(self) -> None:
         """Free what the garbage collector cannot. Collective."""
 
-    def project(self, W: Array, V: Array) -> Array:
-        """Wᴴ · matrix · V, the same on every rank."""
-        left, right = hermitian(W[self.rows]), V[self.columns]
-        starts = range(0, max(V.shape[1], 1), _PANEL)
-        return self.team.sum(
-            np.hstack([left @ self.multiply(right[:, i : i + _PANEL]) for i in starts])
-        )
+    def project(self, W: Array, V: Array, adjoint: bool = False) -> Array:
+        """Wᴴ · matrix · V, or Wᴴ · matrixᴴ · V, the same on every rank."""
+        rows, columns = (self.columns, self.rows) if adjoint else (self.rows, self.columns)
+        left, right = hermitian(W[rows]), V[columns]
+        panels = (right[:, i : i + _PANEL] for i in range(0, max(V.shape[1], 1), _PANEL))
+        return self.team.sum(np.hstack([left @ self.multiply(x, adjoint) for x in panels]))
 
 
 def row_sums(block: Array | Sparse) -> Array:

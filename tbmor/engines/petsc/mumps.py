@@ -124,6 +124,7 @@ class MumpsSolver(Solver):
             self._pc.setFactorSolverType("mumps")
             self._pc.setFactorSetUpSolverType()
             self._factors = self._pc.getFactorMatrix()
+            self._factors.setOptionsPrefix(prefix)
         try:
             self._pc.setUp()
         except PETSc.Error:

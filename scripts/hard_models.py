@@ -1,0 +1,37 @@
+"""Unsymmetric and lightly damped models, on which the automatic method is tested and measured."""
+
+import numpy as np
+import scipy.sparse as sp
+
+import tbmor
+
+
+def convection(k=40, peclet=200.0):
+    """Upwind convection along x with weak diffusion, on k × k cells: far from normal.
+
+    Two inputs feed the halves of the inflow and scale a reaction there; three outputs average
+    over stripes downstream. The band of interest is 0.01 to 100 rad/s.
+    """
+    one = sp.identity(k)
+    diffusion = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (k, k)) * k**2 / peclet
+    transport = sp.diags([1.0, -1.0], [-1, 0], (k, k)) * k
+    A = sp.kron(one, diffusion + transport) + sp.kron(diffusion + 0.3 * transport, one)
+    y, x = (np.indices((k, k)).reshape(2, -1) + 0.5) / k
+    halves = [y < 0.5, y > 0.5]
+    return tbmor.first_order(
+        A=A,
+        N=[sp.diags(-1.0 * (half & (x < 0.6))) for half in halves],
+        B=np.column_stack([k * (half & (x < 1 / k)) for half in halves]),
+        C=np.array([(abs(x - at) < 0.1) / k**2 for at in (0.1, 0.5, 0.9)]),
+    )
+
+
+def string(n=300, damping=1e-3):
+    """A string of uneven mass and springs with sharp resonances. The band is 1 to 60 rad/s."""
+    generator = np.random.default_rng(0)
+    K = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) * n**2
+    M = sp.diags(1 + 0.3 * generator.random(n))
+    ports = sp.identity(n, format="csr")[[n // 7, (3 * n) // 5]]
+    springs = [sp.diags(1.0 * (np.arange(n) // (n // 2) == j)) for j in range(2)]
+    D = 20 * damping * M + damping / 20 * K
+    return tbmor.second_order(M=M, D=D, K=K, B=ports.T, Cp=ports + ports[::-1] / 3, Np=springs)

@@ -1,0 +1,99 @@
+"""Grids that resolve a small model's response, and the choice of the next large solves."""
+
+import numpy as np
+
+from tbmor.analysis.poles import undelayed_poles
+from tbmor.analysis.response import both_signs
+from tbmor.automatic.intermediate import SKETCH
+from tbmor.automatic.sampled import Grid, Sampled, peak_norms
+from tbmor.automatic.starts import distance
+from tbmor.engines.team import Team, hermitian
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+_PER_DECADE, _FEWEST, _MOST = 8, 40, 1200
+_BEND = 0.05  # how far G1 may stray from the line between its neighbours
+_REFINEMENTS = 8
+_LIGHT_DAMPING = 0.2
+
+
+def resolve(system: BilinearSystem, band: tuple[float, float], team: Team, real: bool) -> Sampled:
+    """Sample a dense model on a grid that holds its resonances and follows its bends. Collective."""
+    count = np.clip(_PER_DECADE * np.log10(band[1] / band[0]) + 1, _FEWEST, _MOST // 4)
+    omegas = both_signs(np.geomspace(*band, int(count)), real)
+    omegas = np.r_[omegas, team.first(lambda: _resonances(system, band, real))]
+    sampled = Sampled(system, Grid(np.unique(omegas)), team)
+    for _ in range(_REFINEMENTS):
+        extra = team.broadcast(_where_it_bends(sampled))
+        if not len(extra):
+            break
+        sampled = sampled.on(np.union1d(sampled.grid.omegas, extra), team)
+    return sampled
+
+
+def halved(omegas: Array) -> Array:
+    """The grid with a point in the middle of each interval."""
+    return np.union1d(omegas, _middles(omegas))
+
+
+def _middles(omegas: Array) -> Array:
+    """Geometric means of neighbours. The gap between the two signs repeats its lower end."""
+    low, high = omegas[:-1], omegas[1:]
+    return np.where(low * high > 0, np.sign(low) * np.sqrt(np.abs(low * high)), low)
+
+
+def _resonances(system: BilinearSystem, band: tuple[float, float], real: bool) -> Array:
+    """The half-power points of the lightly damped poles in the band, sharpest first."""
+    poles = undelayed_poles(system)
+    poles = poles[
+        (np.abs(poles.real) < _LIGHT_DAMPING * np.abs(poles)) & ((poles.imag > 0) | (not real))
+    ]
+    poles = poles[np.argsort(np.abs(poles.real / poles.imag))]
+    widths = np.maximum(np.abs(poles.real), 1e-4 * np.abs(poles))
+    omegas = (poles.imag[:, None] + widths[:, None] * [-1, 1]).ravel()
+    return omegas[(band[0] < np.abs(omegas)) & (np.abs(omegas) < band[1])][: _MOST // 2]
+
+
+def _where_it_bends(sampled: Sampled) -> Array:
+    """The middles of the intervals beside a point where G1's size or direction bends."""
+    omegas = sampled.grid.omegas
+    if len(omegas) < 3:
+        return np.zeros(0)
+    G = np.nan_to_num(sampled.G1).reshape(len(omegas), -1)
+    size = np.maximum(np.linalg.norm(G, axis=1), np.nan_to_num(sampled.G1_floor())).clip(1e-150)
+    shape, x = np.column_stack([G / size[:, None], np.log(size)]), np.log(np.abs(omegas))
+    with np.errstate(all="ignore"):
+        share = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
+        bend = np.linalg.norm(shape[1:-1] - (1 - share) * shape[:-2] - share * shape[2:], axis=1)
+    bend = np.pad(np.where(omegas[:-2] * omegas[2:] > 0, np.nan_to_num(bend), 0), 1)
+    need = np.maximum(bend[:-1], bend[1:]) * (np.abs(np.diff(x)) > 1e-5)
+    chosen = np.argsort(-need)[: min(np.count_nonzero(need > _BEND), max(_MOST - len(omegas), 0))]
+    return _middles(omegas)[chosen]
+
+
+def first_frequencies(band: tuple[float, float], count: int, seed: int, real: bool) -> Array:
+    """Log-spaced from end to end of the band; the seed shifts those between a little."""
+    count = count if real else count // 2
+    shifts = np.pad(np.random.default_rng(seed).uniform(-0.2, 0.2, count - 2), 1)
+    omegas = band[0] * (band[1] / band[0]) ** ((np.arange(count) + shifts) / (count - 1))
+    return np.unique(both_signs(omegas.clip(*band), real))
+
+
+def next_frequencies(sketched: BilinearSystem, sampled: Sampled, used: Array, count: int) -> Array:
+    """Where the intermediate model's residuals are largest, away from one another and ``used``."""
+    grid, K = sampled.grid, sketched.K
+    B, Ch = grid.values(sketched.B)[:, :SKETCH], hermitian(grid.values(sketched.C))[:, :SKETCH]
+    rows = K.map(lambda t: t.matrix[:SKETCH, SKETCH:])
+    columns = K.map(lambda t: t.matrix[SKETCH:, :SKETCH])
+    right = peak_norms(B - grid.apply(rows, sampled.X)) / peak_norms(B).clip(1e-150)
+    left = peak_norms(Ch - grid.apply(columns, sampled.Z, adjoint=True)) / peak_norms(Ch).clip(
+        1e-150
+    )
+    gaps = np.min([distance(grid.omegas, omega) for omega in used], axis=0)
+    # Once only rounding is left, the widest gaps win.
+    need = (np.nan_to_num(np.maximum(right, left), nan=1e10) + 1e-9) * np.sqrt(gaps) * (gaps > 1e-9)
+    chosen = []
+    while len(chosen) < count and need.max() > 0:
+        chosen.append(grid.omegas[np.argmax(need)])
+        need = need * distance(grid.omegas, chosen[-1]) ** 2
+    return np.sort(chosen)

@@ -1,0 +1,134 @@
+"""A small dense model solved on a whole grid at once: the search's inner loop."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import zgetrf, zgetrs
+
+from tbmor.analysis.response import FLOOR
+from tbmor.engines.team import Team, hermitian
+from tbmor.systems.functions import MatrixFunction
+from tbmor.systems.matrices import Array, times
+from tbmor.systems.system import BilinearSystem
+
+
+class Grid:
+    """Frequencies, and the values there of the coefficients that all projections share."""
+
+    def __init__(self, omegas: Array) -> None:
+        self.omegas = omegas
+        self._weights: dict[object, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.omegas)
+
+    def weights(self, F: MatrixFunction) -> Array:
+        """A row for each frequency and a column for each term."""
+        for t in F:
+            if t.coefficient not in self._weights:
+                self._weights[t.coefficient] = np.array([t.weight(1j * w) for w in self.omegas])
+        return np.column_stack([self._weights[t.coefficient] for t in F])
+
+    def values(self, F: MatrixFunction) -> Array:
+        """The stack of F(iω)."""
+        return np.tensordot(self.weights(F), np.array([t.matrix for t in F]), 1)
+
+    def apply(
+        self, F: MatrixFunction, x: Array, at: Array | slice = slice(None), adjoint: bool = False
+    ) -> Array:
+        """F(iω) x(ω), or its adjoint times x(ω), for a stack x at the frequencies ``at``."""
+        weights, flat = self.weights(F)[at], side_by_side(x)
+        weights = weights.conj() if adjoint else weights
+        total = sum(
+            times(hermitian(t.matrix) if adjoint else t.matrix, flat) * np.repeat(w, x.shape[2])
+            for t, w in zip(F, weights.T, strict=True)
+        )
+        return stacked(np.asarray(total), len(x))
+
+
+class Sampled:
+    """X = K⁻¹B and Z = K⁻ᴴCᴴ at each frequency of a grid, as stacks, and what follows from them.
+
+    A ``team`` shares the frequencies out, but for those that ``known``, the same system on another
+    grid, has solved already. Without a team the LU factors are kept, for more solves.
+    """
+
+    def __init__(
+        self,
+        system: BilinearSystem,
+        grid: Grid,
+        team: Team | None = None,
+        known: "Sampled | None" = None,
+    ) -> None:
+        self.system, self.grid = system, grid
+        self.solutions: dict[float, tuple[Array, Array]] = known.solutions if known else {}
+        self.B, self.C = grid.values(system.B), grid.values(system.C)
+        self._factors: list[tuple[Array, Array]] = []
+        weights = grid.weights(system.K)
+        transposes = np.array([t.matrix.T for t in system.K], complex)  # so K is in LAPACK's order
+
+        def solve(i: int) -> tuple[Array, Array]:
+            lu, pivots, _ = zgetrf(np.tensordot(weights[i], transposes, 1).T, overwrite_a=True)
+            if team is None:
+                self._factors.append((lu, pivots))
+            return zgetrs(lu, pivots, self.B[i])[0], zgetrs(lu, pivots, hermitian(self.C[i]), 2)[0]
+
+        new = [i for i, omega in enumerate(grid.omegas) if omega not in self.solutions]
+        self.solutions.update(zip(grid.omegas[new], (team or Team()).map(solve, new), strict=True))
+        X, Z = zip(*(self.solutions[omega] for omega in grid.omegas), strict=True)
+        self.X, self.Z = np.array(X), np.array(Z)
+        self.G1 = self.C @ self.X + (0 if system.D is None else system.D)
+
+    def on(self, omegas: Array, team: Team) -> "Sampled":
+        """The same system on another grid. Collective."""
+        return Sampled(self.system, Grid(omegas), team, self)
+
+    def solve(self, rhs: Array, at: Sequence[int] | Array, adjoint: bool = False) -> Array:
+        """K⁻¹ rhs or K⁻ᴴ rhs, for a stack at the frequencies ``at``."""
+        pairs = zip(at, rhs, strict=True)
+        return np.array([zgetrs(*self._factors[i], b, 2 * adjoint)[0] for i, b in pairs])
+
+    @cached_property
+    def Y(self) -> Array:
+        """[N_1 X, N_2 X, …] over the inputs that have a bilinear term."""
+        return np.concatenate(
+            [self.grid.apply(N_j, self.X) for N_j in self.system.N if N_j], axis=2
+        )
+
+    def G2(self, first: Array, second: Array) -> Array:
+        """G2 at the frequencies with these indices, with the axes (second, output, first, column)."""
+        product = hermitian(side_by_side(self.Z[second])) @ side_by_side(self.Y[first])
+        return product.reshape(len(second), self.system.p, len(first), -1)
+
+    def G1_floor(self) -> Array:
+        """As in :mod:`tbmor.analysis.response`: the level below which G1 is mostly rounding."""
+        return FLOOR * peak_norms(hermitian(self.C)) * peak_norms(self.X)
+
+    def G2_floor(self, first: Array, second: Array) -> Array:
+        return FLOOR * np.outer(peak_norms(self.Z[second]), peak_norms(self.Y[first]))
+
+
+def side_by_side(stack: Array) -> Array:
+    return stack.transpose(1, 0, 2).reshape(stack.shape[1], -1)
+
+
+def stacked(matrix: Array, count: int) -> Array:
+    """The inverse of :func:`side_by_side`."""
+    return matrix.reshape(len(matrix), count, -1).transpose(1, 0, 2)
+
+
+def peak_norms(stack: Array) -> Array:
+    """The norm of the longest column of each matrix."""
+    return np.linalg.norm(stack, axis=1).max(axis=1)
+
+
+def project(system: BilinearSystem, W: Array, V: Array) -> BilinearSystem:
+    """The projection of a dense system."""
+    left = hermitian(W)
+
+    def projected(label: str, matrix: Array) -> Array:
+        matrix = matrix if label == "C" else left @ matrix
+        return matrix if label == "B" else matrix @ V
+
+    return system.map(lambda label, t: projected(label, t.matrix))

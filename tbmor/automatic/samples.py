@@ -1,0 +1,78 @@
+"""The large solves of the automatic method, and the exact values that they leave behind."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tbmor.analysis.response import Response, relative_error, solve_both_sides
+from tbmor.automatic.intermediate import Intermediate
+from tbmor.automatic.sampled import Grid, Sampled
+from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand
+from tbmor.engines.team import Team
+from tbmor.interpolation.columns import join
+from tbmor.interpolation.conditions import Check
+from tbmor.systems.coefficients import format_number
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+
+class Samples:
+    """The full model's G1 at each frequency solved, and its G2 at the pairs of each batch."""
+
+    def __init__(self, engine: Engine, demand: Demand) -> None:
+        self._engine, self._demand = engine, demand
+        self._batches: list[tuple[Array, list[tuple[Array, Array]]]] = []
+        self.omegas = np.zeros(0)
+
+    def add(self, omegas: Array, intermediate: Intermediate) -> None:
+        """Solve at a batch of frequencies, and let the intermediate model absorb it. Collective."""
+        engine, space = self._engine, self._engine.space
+        width = (1 + space.real) * (space.system.m + space.system.p)
+        response = Response(space, omegas)
+        with engine.monitor.phase("solves"):
+            room = intermediate.room_for(width * len(omegas))
+            for i, block in solve_both_sides(engine, omegas, self._demand):
+                response.record(i, block)
+                norms = np.abs(join(space.team.norms(block)[None], space.real))[0].clip(1e-290)
+                np.divide(
+                    block, np.repeat(norms, 1 + space.real), out=room[:, i * width :][:, :width]
+                )
+            exact = [(response.G1, response.G1_floor)]
+            if not space.system.linear:
+                values, floors = zip(*map(response.G2, range(len(omegas))), strict=True)
+                exact.append((np.array(values), np.array(floors)))
+            del response
+        self._batches.append((omegas, exact))
+        self.omegas = np.r_[self.omegas, omegas]
+        with engine.monitor.phase("intermediate model"):
+            intermediate.absorb(room.shape[1])
+
+    def _errors(self, model: BilinearSystem, team: Team) -> Iterator[tuple[int, Array, Array]]:
+        """Yield (level, frequencies, errors) for each batch and level."""
+        for omegas, exact in self._batches:
+            sampled, each = Sampled(model, Grid(omegas), team), np.arange(len(omegas))
+            yield 0, omegas, relative_error(sampled.G1, *exact[0])
+            if len(exact) > 1:
+                G2 = sampled.G2(each, each).transpose(2, 0, 1, 3)
+                yield 1, omegas, relative_error(G2, *exact[1])
+
+    def largest_errors(self, model: BilinearSystem, team: Team) -> Array:
+        """Of a small model against the exact values, for each level. Collective."""
+        largest = np.zeros(len(self._batches[0][1]))
+        for level, _, errors in self._errors(model, team):
+            largest[level] = max(largest[level], errors.max())
+        return largest
+
+    def check(self, rom: BilinearSystem) -> Check:
+        """The mismatch at the samples. None counts as lost, since none was promised."""
+        found = list(self._errors(rom, Team()))
+        level, omegas, errors = max(found, key=lambda entry: entry[2].max())
+        where = np.unravel_index(np.argmax(errors), errors.shape)
+        worst = f"G{level + 1} at s = {', '.join(format_number(1j * omegas[i]) for i in where)}"
+        condition_number = max(
+            np.linalg.cond(rom.K(1j * omega))
+            for omega in self.omegas[:: 1 + len(self.omegas) // 12]
+        )
+        count = sum(entry[2].size for entry in found)
+        return Check(count, 0, float(errors.max()), worst, float(condition_number))
