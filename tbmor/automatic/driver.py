@@ -27,7 +27,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 # Batches do not depend on the number of ranks, so neither does the result.
-FIRST_BATCH, BATCH = 12, 6
+BATCH = 6
 LARGEST_ORDER = 600  # without --order
 MOST_FACTORISATIONS = 600
 _KEPT = 3  # the intermediate basis is compressed to this multiple of the final one
@@ -68,14 +68,14 @@ class _Found(NamedTuple):
 
     def agrees(self, doubt: Array | float) -> bool:
         """Whether the search saw the errors that matter, but for the older model's ``doubt``."""
-        return bool((self.errors <= 1.5 * self.believed + 2 * doubt + _ROUNDING).all())
+        return bool((self.errors <= 2 * self.believed + 2 * doubt + _ROUNDING).all())
 
 
 def demand_of(space: Workspace, order: int | None) -> Demand:
     system = space.system
     each = 16 * (system.m + system.p)
     kept = min(_KEPT * (order or 100), system.n) * (8 if space.real else 16)
-    return Demand(BATCH, each, max(kept + BATCH * each, FIRST_BATCH * each))
+    return Demand(BATCH, each, kept + BATCH * each)
 
 
 def reduce_automatically(
@@ -109,7 +109,7 @@ class _Loop:
 
     def run(self, seed: int) -> Outcome:
         self.samples.add(
-            grids.first_frequencies(self.band, FIRST_BATCH, seed, self.real), self.intermediate
+            grids.first_frequencies(self.band, BATCH, seed, self.real), self.intermediate
         )
         if not self.intermediate.size:
             raise InputError("B and C are zero, so there is nothing to reduce")
@@ -160,7 +160,7 @@ class _Loop:
             wanted = np.array([0.25 * (self.tolerance or 0) + _ROUNDING])
             if self.limit < size:
                 wanted = np.maximum(
-                    wanted, 0.15 * search.quick_errors(target, self.limit).clip(max=1)
+                    wanted, 0.3 * search.quick_errors(target, self.limit).clip(max=1)
                 )
             if self.tolerance and not small:
                 order = min(order, search.quick_order(target, self.tolerance))

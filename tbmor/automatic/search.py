@@ -10,8 +10,8 @@ from tbmor.automatic.polish import objective, polish
 from tbmor.automatic.target import Candidate, Target
 from tbmor.systems.matrices import Array
 
-_FLOPS = 2e11  # for the descent of one search; counted and not timed, so that results repeat
-_RESTART = 25  # evaluations between fresh coordinates
+_FLOPS = 7e10  # for the descent of one search; counted and not timed, so that results repeat
+_RESTART = 20  # evaluations between fresh coordinates
 _INSTABILITY = math.log(100)  # a stable candidate wins unless its error is this much larger
 _STEP = 0.9  # from one order tried to the next
 
@@ -98,7 +98,7 @@ def _descent(
     entries = 0 if start.misfit.E2 is None else start.misfit.E2.size
     cost = 6 * len(target.grid) * r**3 + (24 * r + 300) * entries + 3e6 * len(target.grid)
     cost += 6 * system.n**2 * r * (len(system.K) + sum(map(len, system.N)))
-    left, value = int(np.clip(flops / cost, 8, 8 * _RESTART)), np.inf
+    left, value = int(np.clip(flops / cost, 8, 10 * _RESTART)), np.inf
     while left > 0 and not (aim and _meets(start, aim)):
         start = polish(target, start, min(left, _RESTART), level=aim is not None)
         yield start

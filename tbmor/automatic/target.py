@@ -10,7 +10,7 @@ from tbmor.analysis.response import spectral_norms
 from tbmor.automatic.sampled import Sampled, project
 from tbmor.systems.matrices import Array
 
-_G2_ENTRIES = 600_000  # bounds the cost of one evaluation in the search
+_G2_ENTRIES = 450_000  # bounds the cost of one evaluation in the search
 _FEWEST_PAIRS = 16
 _TINY = 1e-150
 _HOPELESS = 1e30

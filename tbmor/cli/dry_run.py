@@ -15,7 +15,7 @@ def describe_plan(engine: Engine, settings: Settings) -> str:
     if settings.kind == "auto":
         assert settings.band is not None
         demand, point = driver.demand_of(space, settings.order), 1j * settings.band[1]
-        count = f"{driver.FIRST_BATCH} and then {driver.BATCH} at a time, as the errors require"
+        count = f"{driver.BATCH} at a time, as the errors require"
         kept = demand.kept_bytes // (8 if space.real else 16)
         columns = f"{2 * (system.m + system.p)} tried at each frequency, about {kept} kept"
     else:

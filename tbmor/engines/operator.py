@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array, Sparse, entries
 
-_PANEL = 32  # columns multiplied at a time in a projection; bounds its extra memory
+_PANEL = 56  # columns multiplied at a time in a projection; bounds its extra memory
 
 
 class Operator(ABC):

@@ -9,6 +9,7 @@ from tbmor.errors import InputError
 _HEADROOM = 0.9  # the part of the available memory that a plan may use
 _ROWS_PER_RANK = 5_000  # with fewer, a spare rank slows a factorisation down
 _BYTES_PER_NONZERO = 110  # K's terms, their combination in PETSc, and MUMPS's copy and indices
+_COPIES = 7  # of a task's columns: right-hand sides, solutions, residuals and messages
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def make_plan(
             f"{format_bytes(available * ranks)} of memory is free; "
             "lower --points, --levels, --derivatives or --order, or use more nodes"
         )
-    working = _BYTES_PER_NONZERO * nonzeros + 4 * demand.task_bytes * n
+    working = _BYTES_PER_NONZERO * nonzeros + _COPIES * demand.task_bytes * n
     if size is None:
         room = _HEADROOM * available - kept
         fitting = math.ceil((factor_bytes + working) / room) if room > 0 else ranks

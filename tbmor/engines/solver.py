@@ -48,12 +48,13 @@ class Solver(ABC):
             if live.any():
                 x[:, live] = self.solve(rhs[:, live], transpose)
             return x
-        b = np.asfortranarray(rhs / sizes, dtype=complex)
+        b = np.asfortranarray(rhs * (1 / sizes), dtype=complex)
         with np.errstate(all="ignore"):
             while (solution := self._refined(b, transpose and not self.symmetric)) is None:
                 if not (self._take_more_care() and self._factor()):
                     raise self._singular()
-        return solution * sizes
+        solution *= sizes
+        return solution
 
     def _refined(self, b: Array, transpose: bool) -> Array | None:
         """The solution for columns b of size one, or None if the factors cannot give it."""
@@ -62,19 +63,20 @@ class Solver(ABC):
             scale = np.full_like(scale, self._peaks(scale[:, None])[0])
         x = self._substitute(b, transpose)
         for step in range(_REFINEMENTS + 1):
-            residual = b - self._multiply(x, transpose)
-            sizes = self._peaks(x)
-            error = self._peaks(residual / (scale[:, None] * sizes + np.abs(b))).max()
+            residual = self._multiply(x, transpose)
+            residual -= b
+            error = (self._peaks(residual, scale) / self._peaks(x)).max()  # each row on its scale
             if error <= _BACKWARD_ERROR:
                 self.largest_backward_error = max(self.largest_backward_error, float(error))
                 return x if self._peaks(residual).max() <= _NO_DIGITS else None
             if step == _REFINEMENTS or not np.isfinite(error):
                 break
-            x = x + self._substitute(np.asfortranarray(residual), transpose)
+            x -= self._substitute(np.asfortranarray(residual), transpose)
         return None
 
-    def _peaks(self, block: Array) -> Array:
-        peaks = np.abs(block).max(axis=0, initial=0)
+    def _peaks(self, block: Array, scale: Array | None = None) -> Array:
+        moduli = (np.abs(x) if scale is None else np.abs(x) / scale for x in block.T)
+        peaks = np.array([x.max(initial=0) for x in moduli])
         peaks[np.isnan(peaks)] = np.inf  # MPI's maximum may drop a NaN
         return self.team.max(peaks)
 

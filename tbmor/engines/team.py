@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.linalg as la
 
 from tbmor.errors import TbmorError
 from tbmor.systems.matrices import Array
@@ -75,10 +76,8 @@ class Team:
 
     def norms(self, block: Array) -> Array:
         """The 2-norms of a spread block's columns, safe from underflow."""
-        peaks = self.max(np.array([np.abs(x).max(initial=0) for x in block.T]))
-        scales = np.maximum(peaks, np.finfo(float).tiny)
-        squares = [np.linalg.norm(x / scale) ** 2 for x, scale in zip(block.T, scales, strict=True)]
-        return scales * np.sqrt(self.sum(np.array(squares)))
+        mine = [la.norm(x, check_finite=False) if len(x) else 0.0 for x in block.T]
+        return np.hypot.reduce(self.allgather(mine), axis=0)
 
 
 def hermitian(matrix: Array) -> Array:

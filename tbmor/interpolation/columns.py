@@ -25,15 +25,17 @@ class Columns(NamedTuple):
 
 def split(blocks: Sequence[Array], real: bool) -> Array:
     """Set complex blocks side by side as :class:`Columns` stores them."""
-    rows = np.vstack([block.T for block in blocks])
-    if real:
-        rows = np.stack([rows.real, rows.imag], axis=1).reshape(2 * len(rows), rows.shape[1])
-    return np.asfortranarray(rows.T)
+    columns = [x for block in blocks for x in block.T]
+    return np.array([part for x in columns for part in ((x.real, x.imag) if real else (x,))]).T
 
 
 def join(stored: Array, real: bool) -> Array:
     """The complex columns of what :func:`split` returned, or of a matrix times that."""
-    return stored[:, 0::2] + 1j * stored[:, 1::2] if real else stored
+    if not real:
+        return stored
+    columns = stored[:, 0::2].astype(complex, order="F")
+    columns.imag = stored[:, 1::2]
+    return columns
 
 
 def make_tasks(space: Workspace, walks: Sequence[Walk]) -> list[list[int]]:
