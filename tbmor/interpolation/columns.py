@@ -31,11 +31,7 @@ def split(blocks: Sequence[Array], real: bool) -> Array:
 
 def join(stored: Array, real: bool) -> Array:
     """The complex columns of what :func:`split` returned, or of a matrix times that."""
-    if not real:
-        return stored
-    columns = stored[:, 0::2].astype(complex, order="F")
-    columns.imag = stored[:, 1::2]
-    return columns
+    return stored[:, 0::2] + 1j * stored[:, 1::2] if real else stored
 
 
 def make_tasks(space: Workspace, walks: Sequence[Walk]) -> list[list[int]]:

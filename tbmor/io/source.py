@@ -10,6 +10,7 @@ import numpy as np
 
 from tbmor.errors import InputError
 from tbmor.io.variables import read_file
+from tbmor.systems.matrices import widen
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Pool:
             return value
         if not hasattr(value, "astype"):
             raise InputError(f"{bare} is not a matrix, so {text} has no meaning")
-        value = value.astype(np.result_type(value.dtype, float))  # or an unsigned −B would wrap
+        value = widen(value)  # or an unsigned −B would wrap
         value = -value if text.startswith("-") else value
         return value.T if text.endswith((".T", "'")) else value
 

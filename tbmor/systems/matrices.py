@@ -1,5 +1,6 @@
 """The constant matrices of a system: in memory, spread over ranks, or not yet read."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -67,11 +68,13 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
 
 def widen(matrix: Array | Sparse) -> Array | Sparse:
     """Return float64 values, or complex128 ones if an imaginary part is not zero."""
-    if matrix.dtype.kind == "c":
-        if entries(matrix).imag.any():
-            return matrix.astype(complex, copy=False)
-        matrix = matrix.real.copy()
-    return matrix.astype(float, copy=False)
+    if sp.issparse(matrix):  # SciPy's own astype sorts and sums the original in place
+        widened = copy.copy(matrix if matrix.format in ("csr", "csc") else matrix.tocoo())
+        widened.data = widen(widened.data)
+        return widened
+    if matrix.dtype.kind != "c":
+        return matrix.astype(float, copy=False)
+    return matrix.astype(complex, copy=False) if matrix.imag.any() else matrix.real.astype(float)
 
 
 def check_indices(matrix: Array | Sparse, name: str) -> None:

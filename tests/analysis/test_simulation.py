@@ -1,0 +1,107 @@
+"""The integrator's order, on problems whose solutions are known."""
+
+import numpy as np
+import pytest
+import reference
+from scipy.integrate import solve_ivp
+
+import tbmor
+from tbmor.analysis.simulation import respond
+from tbmor.engines import open_engine
+
+ONE = [[1.0]]
+
+
+def observed_orders(system, u, exact, end, comm, counts=(20, 40, 80)):
+    errors = []
+    for steps in counts:
+        response = tbmor.simulate(system, u, end=end, step=end / steps, comm=comm)
+        errors.append(np.abs(response.y - np.reshape(exact(response.t), (steps + 1, -1))).max())
+    return -np.diff(np.log2(errors))
+
+
+def test_first_order(comm):
+    """x' = u x + u with u = cos t has x = exp(sin t) − 1."""
+    system = tbmor.first_order(A=[[0.0]], N=[ONE], B=ONE, C=ONE, D=[[2.0]])
+    orders = observed_orders(
+        system, np.cos, lambda t: np.exp(np.sin(t)) - 1 + 2 * np.cos(t), 3, comm
+    )
+    assert orders == pytest.approx(2, abs=0.15)
+
+
+def test_second_order(comm):
+    """x'' + 3x' + 4x = u (x/2 − x'/2) + u with u = 2 is x'' + 4x' + 3x = 2."""
+    half = np.array([[0.5]])
+    system = tbmor.second_order(
+        M=ONE, D=[[3.0]], K=[[4.0]], Np=[half], Nv=[-half], B=ONE, Cp=[[1.0], [0]], Cv=[[0.0], [1]]
+    )
+
+    def exact(t):
+        return np.column_stack(
+            [2 / 3 - np.exp(-t) + np.exp(-3 * t) / 3, np.exp(-t) - np.exp(-3 * t)]
+        )
+
+    assert observed_orders(system, 2, exact, 2, comm) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize("tau", [1.0, 1.1 - 1e-3 * np.pi], ids=["on the grid", "off it"])
+def test_time_delay(tau, comm):
+    """x' = −u x + x(t − τ) + u with u = 1, by the method of steps."""
+    system = tbmor.time_delay(A=[[0.0]], Ad=np.array(ONE), delays=tau, N=[[[-1.0]]], B=ONE, C=ONE)
+
+    def exact(t):
+        late = np.maximum(t - tau, 0)
+        return 1 - np.exp(-t) + 1 - (1 + late) * np.exp(-late)
+
+    assert observed_orders(
+        system, 1, exact, 2, comm, 10 * 2 ** np.arange(6)
+    ).mean() == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_an_unsymmetric_system_against_scipy(real, comm):
+    x = reference.matrices(n=7, real=real)
+
+    def u(t):
+        return np.array([np.sin(3 * t), 1 - t])
+
+    def slope(t, state):
+        A = x["A"] + sum(w * N for w, N in zip(u(t), x["N"], strict=True))
+        return np.linalg.solve(x["E"], A @ state + x["B"] @ u(t))
+
+    solution = solve_ivp(
+        slope, (0, 1), np.zeros(7, complex), rtol=1e-11, atol=1e-13, dense_output=True
+    ).sol
+    orders = observed_orders(tbmor.first_order(**x), u, lambda t: (x["C"] @ solution(t)).T, 1, comm)
+    assert orders == pytest.approx(2, abs=0.2)
+
+
+def test_stiff_and_algebraic_states_settle_in_one_step(comm):
+    system = tbmor.first_order(E=np.diag([1e-9, 0]), A=-np.eye(2), B=np.ones((2, 1)), C=np.eye(2))
+    assert tbmor.simulate(system, end=1, step=0.5, comm=comm).y[1:] == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize(("u", "count"), [([1, 2], 1), (lambda t: [1, t > 0.5], 2), (np.sin, 20)])
+def test_constant_inputs_reuse_one_factorisation(u, count, comm):
+    with open_engine(reference.structured("second-order"), comm) as engine:
+        respond(engine, u, np.linspace(0, 1, 11))
+        assert engine.tally().factorisations == count
+
+
+def test_a_blow_up_ends_in_nan_and_not_in_an_error(comm):
+    y = tbmor.simulate(tbmor.first_order(A=[[5.0]], B=ONE, C=ONE), end=100, step=0.25, comm=comm).y
+    assert y[4, 0] > 20 and np.isnan(y[-1, 0])
+
+
+@pytest.mark.parametrize(
+    ("structure", "options", "message"),
+    [
+        ("general", {}, "cannot be simulated"),
+        ("time-delay", {"step": 0.6}, "longer than the shortest delay"),
+        ("first-order", {"u": [1, 2, 3]}, "must be 2 finite numbers"),
+        ("first-order", {"step": 1e-12}, "the limit is"),
+    ],
+)
+def test_what_cannot_be_simulated_is_refused(structure, options, message):
+    with pytest.raises(tbmor.InputError, match=message):
+        tbmor.simulate(reference.structured(structure), end=1, **options)

@@ -1,0 +1,68 @@
+import pytest
+
+import tbmor
+from tbmor.engines import memory
+from tbmor.engines.planning import Demand, make_plan
+
+GB = 1e9
+
+
+def plan(tasks=28, ranks=2, factor=GB, available=10 * GB, n=10**6, **options):
+    demand = Demand(tasks, 32, 32 * tasks)
+    result = make_plan(
+        demand,
+        n=n,
+        nonzeros=7 * n,
+        factor_bytes=factor,
+        ranks=ranks,
+        available=available,
+        **options,
+    )
+    return result.groups, result.size
+
+
+def test_groups_are_single_ranks_while_points_and_memory_last():
+    assert plan() == (2, 1)
+    assert plan(ranks=28) == (28, 1)
+
+
+def test_groups_grow_with_spare_ranks_unless_the_model_is_tiny():
+    assert plan(ranks=64) == (28, 2)
+    assert plan(tasks=1, ranks=64) == (1, 64)
+    assert plan(tasks=1, ranks=64, n=100) == (1, 1)
+
+
+def test_groups_grow_until_a_factorisation_fits():
+    assert plan(factor=9 * GB) == (1, 2)
+    assert plan(ranks=16, factor=30 * GB) == (4, 4)
+    assert plan(ranks=16, factor=30 * GB, size=2) == (8, 2)
+
+
+def test_columns_that_cannot_fit_are_refused():
+    with pytest.raises(tbmor.InputError, match="lower --points"):
+        plan(tasks=5000)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "names"),
+    [
+        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:memory:/job/step",
+            "memory/job",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_the_limit_of_an_enclosing_cgroup_counts(line, folder, names, tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/meminfo").write_text("MemAvailable: 1000000 kB\n")
+    assert memory.available(2, tmp_path) == 512e6
+    (tmp_path / "proc/self/cgroup").write_text(line + "\n")
+    group = tmp_path / "sys/fs/cgroup" / folder
+    (group / "step").mkdir(parents=True)
+    (group / "step" / names[0]).write_text("max\n")
+    (group / names[0]).write_text("9000\n")
+    (group / names[1]).write_text("3000\n")
+    (group / "memory.stat").write_text(f"{names[2]} 2000\n")
+    assert memory.available(2, tmp_path) == 4000

@@ -1,0 +1,112 @@
+"""The PETSc engine under a real mpiexec."""
+
+import h5py
+import numpy as np
+import pytest
+import reference
+from support import ROOT, cli, gap, model_gap, python, refusal, report
+
+import tbmor
+
+RECIPE = "run --model model.h5 --method stt --band 0.5 8 --points 3 --two-sided"
+BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-checkpoints"
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_every_collective_test_passes_on_the_petsc_engine(ranks):
+    words = ["-m", "mpi4py", "-m", "pytest", "-qx", "-m", "collective", "-p", "no:cacheprovider"]
+    if ranks == 3:  # three ranks share two cores in CI, so they skip the longest cases
+        words += ["-k", "not matrix"]
+    result = python(*words, ranks=ranks, env={"TBMOR_TEST_ON_MPI": "1"}, cwd=ROOT, timeout=600)
+    assert result.stdout.count(" passed") == ranks
+
+
+@pytest.mark.parametrize(
+    ("ranks", "shared"), [(1, 1), (2, 1), (2, 2), (3, 1), (3, 2), (3, 3), (4, 1), (4, 2), (4, 4)]
+)
+def test_the_result_does_not_depend_on_the_ranks(ranks, shared, here):
+    system = reference.general_system(real=ranks % 2 == 0, own=False)
+    tbmor.save(system, "model.h5")
+    cli(RECIPE, "--ranks-per-solve", shared, "--save-bases", ranks=ranks)
+    expected = tbmor.reduce(system, method="stt", band=(0.5, 8), points=3, two_sided=True)
+    assert model_gap("tbmor-output/rom.h5", expected) < 1e-8
+    content = report()
+    assert content["ranks_per_solve"] == shared
+    assert content["solver"]["analyses"] == content["groups"]
+    assert content["solver"]["factorisations"] == (3 if system.real else 6)
+    with h5py.File("tbmor-output/bases.h5") as file:
+        V, W = file["V"][()], file["W"][()]
+    assert gap(W.conj().T @ system.K(1j) @ V, tbmor.load("tbmor-output/rom.h5").K(1j)) < 1e-12
+
+
+@pytest.mark.parametrize("shared", [1, 4])
+def test_ranks_without_a_point_or_a_row(shared, here):
+    system = reference.structured("time-delay", n=3)
+    tbmor.save(system, "model.mat")
+    cli(
+        "run --model model.mat --method mtx --band 1 1 --points 1 --ranks-per-solve",
+        shared,
+        ranks=4,
+    )
+    assert model_gap("tbmor-output/rom.h5", system) < 1e-8
+
+
+def test_groups_grow_when_the_analysis_finds_that_a_factorisation_does_not_fit(here):
+    cli(BLOCK, "--output", "roomy", ranks=2)
+    assert report("roomy")["ranks_per_solve"] == 1
+    held = report("roomy")["phases"]["model"]["peak_bytes_sum"]
+    result = cli(BLOCK, "--memory", f"{held / 1e6 + 260:.0f}MB", ranks=2)
+    assert "forming larger solver groups" in result.stdout and report()["ranks_per_solve"] == 2
+    assert model_gap("tbmor-output/rom.h5", "roomy/rom.h5") < 1e-8
+    assert "--out-of-core" in refusal(
+        BLOCK, "--memory", f"{held / 1e6 + 30:.0f}MB", ranks=2, status=1
+    )
+
+
+def test_out_of_core_gives_the_same_model_and_leaves_no_files(here):
+    plate = "run --example cooled-plate --size 2500 --method stt --points 2"
+    cli(plate, "--output", "in-core", ranks=2)
+    result = cli(
+        plate, "--out-of-core", "scratch", "-mat_mumps_icntl_4", 2, "-mat_mumps_icntl_3", 6, ranks=2
+    )
+    assert "OOC" in result.stdout
+    assert model_gap("tbmor-output/rom.h5", "in-core/rom.h5") < 1e-8
+    assert not list((here / "scratch").iterdir())
+
+
+def test_a_workspace_error_is_retried(here):
+    import scipy.sparse as sp
+
+    n = 1500  # a zero diagonal delays pivots, which the analysis cannot foresee
+    A = sp.random(n, n, 3 / n, random_state=0) + sp.eye(n, k=1) + sp.eye(n, k=1 - n)
+    A = sp.triu(A + A.T, 1)
+    system = tbmor.first_order(A=A + A.T, B=np.ones((n, 1)), C=np.ones((1, n)))
+    tbmor.save(system, "model.h5")
+    cli(
+        "run --model model.h5 --method stt --band 1e-6 1e-6 --points 1 -mat_mumps_icntl_14 0 -mat_mumps_cntl_1 0.5",
+        ranks=1,
+    )
+    assert report()["solver"]["analyses"] > 1 and report()["conditions"]["lost"] == 0
+
+
+def test_each_rank_reads_only_its_rows_and_other_formats_are_read_once(here):
+    for name in ("model.h5", "model.mat"):
+        tbmor.save(tbmor.example("heated-rod", 90), name)
+    script = """if True:
+        import h5py, scipy.io, tbmor
+        from mpi4py import MPI
+        comm, seen = MPI.COMM_WORLD, {"entries": 0, "loads": 0}
+        get, loadmat = h5py.Dataset.__getitem__, scipy.io.loadmat
+        def counted_get(self, key):
+            values = get(self, key)
+            seen["entries"] += values.size * (self.name == "/K/0/data")
+            return values
+        def counted_loadmat(stream):
+            seen["loads"] += 1
+            return loadmat(stream)
+        h5py.Dataset.__getitem__, scipy.io.loadmat = counted_get, counted_loadmat
+        for name in ("model.h5", "model.mat"):
+            tbmor.reduce(tbmor.load(name, comm=comm), method="stt", band=(1, 9), points=3, comm=comm)
+        assert seen == {"entries": 30, "loads": comm.rank == 0}, seen
+    """
+    python("-m", "mpi4py", "-c", script, ranks=3)
