@@ -62,7 +62,7 @@ def stability(system: BilinearSystem) -> Stability:
 
 
 def undelayed_poles(system: BilinearSystem) -> Array:
-    """A small dense model's poles with its delays set to zero; none unless K is then a polynomial."""
+    """A small model's poles with its delays set to zero; none unless K is then a polynomial."""
     K = [
         Term(t.matrix, Monomial(c.scale, c.power))
         if isinstance(c := t.coefficient, Monomial)

@@ -86,8 +86,9 @@ def respond(engine: Engine, u: Signal | Any, times: Array) -> Trajectory:
     """Simulate on one solver group of the engine. Collective."""
     signal = _checked(u if callable(u) else lambda _: u, engine.system.m)
     y = engine.solo(lambda group: _Stepper(group, signal, times).run(engine.monitor))
-    real = engine.space.real and not any(signal(t).imag.any() for t in times)
-    return Trajectory(times, y.real if real and not np.iscomplexobj(engine.system.D) else y)
+    D = engine.system.D
+    real = engine.space.real and (D is None or np.isrealobj(D))
+    return Trajectory(times, y.real if real and not any(signal(t).imag.any() for t in times) else y)
 
 
 def output_error(full: Trajectory, reduced: Trajectory) -> Array:

@@ -37,7 +37,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Estimate:
-    """The estimated largest relative errors over the band. ``reached`` is None without a tolerance."""
+    """The largest relative errors over the band. ``reached`` is None without a tolerance."""
 
     err_G1: float
     err_G2: float | None
@@ -222,7 +222,7 @@ class _Loop:
         return ""
 
     def _search(self, old: Sampled, new: Sampled, doubt: Array) -> _Found:
-        """Search on the older model; judge by the newer, on a finer grid; refine if that differs."""
+        """Search on the older model, judge by the newer on a finer grid, and refine if need be."""
         team, aim = self.team, None
         if self.tolerance:
             aim = max(

@@ -18,7 +18,7 @@ _LIGHT_DAMPING = 0.2
 
 
 def resolve(system: BilinearSystem, band: tuple[float, float], team: Team, real: bool) -> Sampled:
-    """Sample a dense model on a grid that holds its resonances and follows its bends. Collective."""
+    """Sample a dense model on a grid that holds its resonances and its bends. Collective."""
     count = np.clip(_PER_DECADE * np.log10(band[1] / band[0]) + 1, _FEWEST, _MOST // 4)
     omegas = both_signs(np.geomspace(*band, int(count)), real)
     omegas = np.r_[omegas, team.first(lambda: _resonances(system, band, real))]
@@ -92,7 +92,7 @@ def next_frequencies(sketched: BilinearSystem, sampled: Sampled, used: Array, co
     gaps = np.min([distance(grid.omegas, omega) for omega in used], axis=0)
     # Once only rounding is left, the widest gaps win.
     need = (np.nan_to_num(np.maximum(right, left), nan=1e10) + 1e-9) * np.sqrt(gaps) * (gaps > 1e-9)
-    chosen = []
+    chosen: list[float] = []
     while len(chosen) < count and need.max() > 0:
         chosen.append(grid.omegas[np.argmax(need)])
         need = need * distance(grid.omegas, chosen[-1]) ** 2

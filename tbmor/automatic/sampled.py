@@ -97,7 +97,7 @@ class Sampled:
         )
 
     def G2(self, first: Array, second: Array) -> Array:
-        """G2 at the frequencies with these indices, with the axes (second, output, first, column)."""
+        """G2 at the frequencies with these indices. Its axes: second, output, first, column."""
         product = hermitian(side_by_side(self.Z[second])) @ side_by_side(self.Y[first])
         return product.reshape(len(second), self.system.p, len(first), -1)
 

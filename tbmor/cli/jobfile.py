@@ -23,7 +23,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
     def located(value: Any) -> str:
         return str(folder / os.path.expanduser(_text(value)))
 
-    schema = {
+    schema: dict[str, dict[str, Convert]] = {
         "model": {
             "file": located,
             "example": _word,

@@ -78,7 +78,7 @@ class Session:
         return self.team.first(lambda: read_job(Path(path)))
 
     def source(self, arguments: argparse.Namespace) -> Source:
-        """The model of ``info``, ``convert`` or ``simulate``: also a job file, a run or an example."""
+        """What a MODEL argument names: a model, a job file, a run's folder or an example."""
         table, name = {}, arguments.model
         if name is None and arguments.example is None:
             raise InputError("name a model, or give --example")

@@ -52,7 +52,7 @@ def choose_experiment(
     small: BilinearSystem | None,
     most_steps: float = np.inf,
 ) -> Experiment:
-    """The input, the end and the step from the flags, the example, the table or ``small``'s poles."""
+    """Input, end and step from the flags, the example, the table or the poles of ``small``."""
     scenario, end, step = scenario_of(system), arguments.end, arguments.step
     kind = arguments.input or ("example" if scenario else "step")
     u: Any

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tbmor.engines.team import Team, hermitian
-from tbmor.systems.matrices import Array, Sparse, entries
+from tbmor.systems.matrices import Array, Stored, entries
 
 _PANEL = 56  # columns multiplied at a time in a projection; bounds its extra memory
 
@@ -19,7 +19,7 @@ class Operator(ABC):
     ``rows`` and ``columns`` then index the touched ones among them.
     """
 
-    def __init__(self, team: Team, block: Array | Sparse, owned: range) -> None:
+    def __init__(self, team: Team, block: Stored, owned: range) -> None:
         self.team = team
         self.rows: Array | slice = slice(None)
         self.columns: Array | slice = slice(len(owned))
@@ -40,7 +40,7 @@ class Operator(ABC):
         self._store(block, width)
 
     @abstractmethod
-    def _store(self, block: Array | Sparse, width: int) -> None:
+    def _store(self, block: Stored, width: int) -> None:
         """Keep the cut block. This rank holds ``width`` entries of a multiplicand."""
 
     @abstractmethod
@@ -59,6 +59,6 @@ class Operator(ABC):
         return self.team.sum(np.hstack([left @ self.multiply(x, adjoint) for x in panels]))
 
 
-def row_sums(block: Array | Sparse) -> Array:
+def row_sums(block: Stored) -> Array:
     """The sum of the moduli in each row."""
     return np.asarray(abs(block).sum(axis=1)).ravel()

@@ -71,7 +71,7 @@ def make_plan(
         size = min(max(fitting, spare, at_least), ranks)
         if size > spare:
             size = ranks // (ranks // size) if size > 1 else 1  # leave fewer ranks over
-    size = min(size, ranks)
+    size = min(size, ranks, n)  # PETSc's block solve crashes if MUMPS's host has no row
     # The largest group has no larger one to fall back on, so it gets the benefit of the doubt.
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
     groups = max(1, min(ranks // size, demand.tasks))

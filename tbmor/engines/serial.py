@@ -16,14 +16,14 @@ from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Traits, Workspace
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Array, Sparse, entries, times
+from tbmor.systems.matrices import Array, Stored, entries, times
 from tbmor.systems.system import BilinearSystem
 
 SYMMETRY_TOLERANCE = 1e-14  # relative to a row's sum of moduli; assembly leaves about this much
 
 
 class SerialOperator(Operator):
-    def _store(self, block: Array | Sparse, width: int) -> None:
+    def _store(self, block: Stored, width: int) -> None:
         self._matrix = block
 
     def multiply(self, x: Array, adjoint: bool = False) -> Array:
@@ -36,7 +36,7 @@ class SerialOperator(Operator):
 class SerialSolver(Solver):
     """LAPACK's LU if every matrix is dense, SuperLU otherwise."""
 
-    def __init__(self, blocks: Sequence[Array | Sparse], symmetric: bool) -> None:
+    def __init__(self, blocks: Sequence[Stored], symmetric: bool) -> None:
         super().__init__(Team(), blocks, symmetric)
         self._sparse = any(map(sp.issparse, blocks))
         self._blocks = [sp.csc_matrix(block) for block in blocks] if self._sparse else blocks
@@ -78,16 +78,16 @@ class SerialWorkspace(Workspace):
         symmetric = frozenset(t for t in square if _symmetric(t.matrix))
         super().__init__(system, Team(), Traits(system.real, symmetric))
 
-    def block(self, t: Term) -> Array | Sparse:
+    def block(self, t: Term) -> Stored:
         if t not in self.system.C.terms:
             return t.matrix
         adjoint = t.matrix.T.conj()
         return adjoint.tocsr() if sp.issparse(adjoint) else adjoint
 
-    def _make_operator(self, block: Array | Sparse, owned: range) -> Operator:
+    def _make_operator(self, block: Stored, owned: range) -> Operator:
         return SerialOperator(self.team, block, owned)
 
-    def _make_solver(self, blocks: Sequence[Array | Sparse], symmetric: bool) -> Solver:
+    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool) -> Solver:
         return SerialSolver(blocks, symmetric)
 
 
@@ -122,5 +122,5 @@ class SerialEngine(Engine):
         yield block
 
 
-def _symmetric(matrix: Array | Sparse) -> bool:
+def _symmetric(matrix: Stored) -> bool:
     return bool((row_sums(matrix - matrix.T) <= SYMMETRY_TOLERANCE * row_sums(matrix)).all())

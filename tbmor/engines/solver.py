@@ -8,7 +8,7 @@ import numpy as np
 from tbmor.engines.operator import row_sums
 from tbmor.engines.team import Team
 from tbmor.errors import SingularError
-from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.matrices import Array, Stored
 
 _BACKWARD_ERROR = 1e-13  # a solve is accepted below this, and refined or redone above it
 _NO_DIGITS = 1e-2  # a backward stable solve with this relative residual means a singular matrix
@@ -21,7 +21,7 @@ class Solver(ABC):
     ``blocks`` are this rank's rows. ``symmetric`` promises that each matrix equals its transpose.
     """
 
-    def __init__(self, team: Team, blocks: Sequence[Array | Sparse], symmetric: bool) -> None:
+    def __init__(self, team: Team, blocks: Sequence[Stored], symmetric: bool) -> None:
         self.team, self.symmetric = team, symmetric
         self.weights: tuple[complex, ...] | None = None
         self.analyses = self.factorisations = 0

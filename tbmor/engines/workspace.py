@@ -13,7 +13,7 @@ from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, hermitian, share
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.matrices import Array, Stored
 from tbmor.systems.system import BilinearSystem
 
 
@@ -66,14 +66,14 @@ class Workspace(ABC):
         self._factors: dict[complex, Solver] = {}
 
     @abstractmethod
-    def block(self, t: Term) -> Array | Sparse:
+    def block(self, t: Term) -> Stored:
         """This rank's rows of a term's matrix; for a term of C, of its conjugate transpose."""
 
     @abstractmethod
-    def _make_operator(self, block: Array | Sparse, owned: range) -> Operator: ...
+    def _make_operator(self, block: Stored, owned: range) -> Operator: ...
 
     @abstractmethod
-    def _make_solver(self, blocks: Sequence[Array | Sparse], symmetric: bool) -> Solver: ...
+    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool) -> Solver: ...
 
     def operator(self, t: Term) -> Operator:
         """The operator of :meth:`block`, made on first use."""

@@ -34,14 +34,3 @@ def split_by_input(value: Any, name: str, n: int, m: int, *, numpy: bool) -> tup
     raise InputError(
         f"mismatched sizes: {name} {found}, but the model has {n} states and {m} inputs"
     )
-
-
-def looks_bilinear(name: str, value: Any, n: int, m: int) -> bool:
-    """Whether leaving this variable out may well lose a bilinear term."""
-    if isinstance(value, list):
-        return any(getattr(item, "shape", None) == (n, n) for item in value)
-    shape, bare = np.shape(value), name.rpartition(".")[2].lower()
-    stacked = ((n, n * m), (n * m, n), (n, n, m), (m, n, n))
-    return n > 1 and (
-        (bare.startswith("n") or "bil" in bare) if shape == (n, n) else shape in stacked
-    )

@@ -25,7 +25,7 @@ def usual_variables(system: BilinearSystem) -> dict[str, Any] | None:
     delayed: dict[float, Any] = {}
     for label, t in system.terms():
         c = t.monomial()
-        name = names.get((label[0], c.power))  # type: ignore[arg-type]
+        name = names.get((label[0], c.power))
         if name is None or (c.delay and name != "A"):
             return None
         matrix = t.matrix * (c.scale / table[name].scale)

@@ -13,7 +13,7 @@ from tbmor.errors import InputError
 from tbmor.io.text import reading
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.matrices import Array, Deferred, Sparse, check_indices, widen
+from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, widen
 from tbmor.systems.system import BilinearSystem
 
 FORMAT, VERSION = "tbmor-model", 1
@@ -106,7 +106,7 @@ def _term(path: Path, node: Any) -> Term:
     coefficient = Monomial(scale if scale.imag else scale.real, power, delay)
     location = node.name
 
-    def block(rows: range, columns: range) -> Array | Sparse:
+    def block(rows: range, columns: range) -> Stored:
         with reading(path), open_file(path) as file:
             if sparse:
                 return _csr_block(file[location], rows, columns, shape[1])

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.io.text import plain_numbers, read_text, reading
-from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.matrices import Array, Stored
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
 _MIRRORS = {
@@ -27,7 +27,7 @@ _MIRRORS = {
 _LINE = re.compile(r"^[^\S\n]*([^%\s].*)$", re.MULTILINE)  # neither blank nor a comment
 
 
-def read(path: Path) -> Array | Sparse:
+def read(path: Path) -> Stored:
     """A COO matrix, or an array for the ``array`` layout."""
     with reading(path):
         text = read_text(path).lstrip()
@@ -127,7 +127,7 @@ def _indices(path: Path, table: Array, rows: int, columns: int) -> tuple[Array, 
     return pairs[:, 0].astype(np.int32) - 1, pairs[:, 1].astype(np.int32) - 1
 
 
-def encode(matrix: Array | Sparse) -> bytes:
+def encode(matrix: Stored) -> bytes:
     stream = io.BytesIO()
     scipy.io.mmwrite(stream, matrix, precision=17, symmetry="general")
     return stream.getvalue()

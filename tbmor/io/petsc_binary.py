@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.io.text import read_bytes, reading
-from tbmor.systems.matrices import Array, Sparse, check_indices
+from tbmor.systems.matrices import Stored, check_indices
 
 _MATRIX, _VECTOR = 1211216, 1211214
 _DENSE = -1  # in place of the number of nonzeros
 MAGICS = tuple(kind.to_bytes(width, "big") for kind in (_MATRIX, _VECTOR) for width in (4, 8))
 
 
-def read(path: Path) -> list[Array | Sparse]:
+def read(path: Path) -> list[Stored]:
     """The objects in the file, in order.
 
     The file does not say what its scalars are, so each kind is tried: the right one is that with
@@ -67,7 +67,7 @@ def _object(
     rows: int,
     columns: int,
     count: int,
-) -> Array | Sparse:
+) -> Stored:
     kinds = [(scalar, rows * columns)]
     if count != _DENSE:
         kinds = [(integer, rows), (integer, count), (scalar, count)]

@@ -8,8 +8,8 @@ class Role(NamedTuple):
     """A matrix of this name enters ``function`` as scale · s^power · matrix."""
 
     function: str
-    scale: float
-    power: int
+    scale: complex
+    power: float
 
 
 FIRST_ORDER = {

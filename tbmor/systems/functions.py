@@ -7,7 +7,7 @@ from typing import Any
 
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Analytic, Coefficient, Monomial, format_number
-from tbmor.systems.matrices import Matrix, as_matrix
+from tbmor.systems.matrices import Matrix, as_matrix, whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,8 @@ class MatrixFunction:
         return len(self.terms)
 
     def __call__(self, s: complex, order: int = 0) -> Matrix:
-        """Return the derivative of the given order at s. The matrices must be in memory."""
-        return sum(t.weight(s, order) * t.matrix for t in self)
+        """Return the derivative of the given order at s."""
+        return sum(t.weight(s, order) * whole(t.matrix, t.name) for t in self)
 
     def map(self, transform: Callable[[Term], Matrix]) -> "MatrixFunction":
         """Keep the coefficients and names, and replace each matrix by ``transform(term)``."""

@@ -13,7 +13,8 @@ from tbmor.errors import InputError
 
 Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = Any  # a SciPy CSR or CSC matrix
-Matrix: TypeAlias = Any  # an Array, a Sparse, a Deferred or a Piece
+Stored: TypeAlias = Any  # an Array or a Sparse
+Matrix: TypeAlias = Any  # Stored, Deferred or a Piece
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Deferred:
     """A matrix that is read or generated on demand: ``block(rows, columns)`` returns a part."""
 
     shape: tuple[int, int]
-    block: Callable[[range, range], Array | Sparse]
+    block: Callable[[range, range], Stored]
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
     return matrix
 
 
-def widen(matrix: Array | Sparse) -> Array | Sparse:
+def widen(matrix: Stored) -> Stored:
     """Return float64 values, or complex128 ones if an imaginary part is not zero."""
     if sp.issparse(matrix):  # SciPy's own astype sorts and sums the original in place
         widened = copy.copy(matrix if matrix.format in ("csr", "csc") else matrix.tocoo())
@@ -77,7 +78,7 @@ def widen(matrix: Array | Sparse) -> Array | Sparse:
     return matrix.astype(complex, copy=False) if matrix.imag.any() else matrix.real.astype(float)
 
 
-def check_indices(matrix: Array | Sparse, name: str) -> None:
+def check_indices(matrix: Stored, name: str) -> None:
     """Refuse compressed storage that points outside its matrix; SciPy would crash on it."""
     if getattr(matrix, "format", None) in ("csr", "csc"):
         width = matrix.shape[matrix.format == "csr"]
@@ -87,25 +88,25 @@ def check_indices(matrix: Array | Sparse, name: str) -> None:
             raise InputError(f"{name} has indices out of range for its size {size(matrix)}")
 
 
-def entries(matrix: Array | Sparse) -> Array:
+def entries(matrix: Stored) -> Array:
     """The stored values of a matrix in memory."""
     if not sp.issparse(matrix):
         return matrix
     return matrix.data if matrix.format in ("csr", "csc", "coo") else matrix.tocoo().data
 
 
-def dense(matrix: Array | Sparse) -> Array:
+def dense(matrix: Stored) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
-def times(matrix: Array | Sparse, x: Array) -> Array:
+def times(matrix: Stored, x: Array) -> Array:
     """matrix · x, without making a complex copy of a real matrix."""
     if matrix.dtype.kind == "c" or x.dtype.kind != "c":
         return matrix @ x
     return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
 
 
-def whole(matrix: Matrix, name: str) -> Array | Sparse:
+def whole(matrix: Matrix, name: str) -> Stored:
     """Return all of a matrix in this process's memory."""
     if isinstance(matrix, Deferred):
         return as_matrix(matrix.block(*map(range, matrix.shape)), name)

@@ -76,10 +76,9 @@ class BilinearSystem:
 
     @property
     def real(self) -> bool:
-        """Whether the model is real. Its matrices must be in memory."""
-        return all(
-            t.coefficient.real and entries(t.matrix).dtype.kind != "c" for _, t in self.terms()
-        )
+        """Whether all matrices are real, and conjugating s conjugates all coefficients."""
+        terms = self.in_memory().terms()
+        return all(t.coefficient.real and entries(t.matrix).dtype.kind != "c" for _, t in terms)
 
     @property
     def structure(self) -> str:

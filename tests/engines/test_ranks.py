@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import reference
+import scipy.sparse as sp
 from support import ROOT, cli, gap, model_gap, python, refusal, report
 
 import tbmor
@@ -75,15 +76,14 @@ def test_out_of_core_gives_the_same_model_and_leaves_no_files(here):
 
 
 def test_a_workspace_error_is_retried(here):
-    import scipy.sparse as sp
-
     n = 1500  # a zero diagonal delays pivots, which the analysis cannot foresee
     A = sp.random(n, n, 3 / n, random_state=0) + sp.eye(n, k=1) + sp.eye(n, k=1 - n)
     A = sp.triu(A + A.T, 1)
     system = tbmor.first_order(A=A + A.T, B=np.ones((n, 1)), C=np.ones((1, n)))
     tbmor.save(system, "model.h5")
     cli(
-        "run --model model.h5 --method stt --band 1e-6 1e-6 --points 1 -mat_mumps_icntl_14 0 -mat_mumps_cntl_1 0.5",
+        "run --model model.h5 --method stt --band 1e-6 1e-6 --points 1",
+        *["-mat_mumps_icntl_14", "0", "-mat_mumps_cntl_1", "0.5"],
         ranks=1,
     )
     assert report()["solver"]["analyses"] > 1 and report()["conditions"]["lost"] == 0
@@ -106,7 +106,7 @@ def test_each_rank_reads_only_its_rows_and_other_formats_are_read_once(here):
             return loadmat(stream)
         h5py.Dataset.__getitem__, scipy.io.loadmat = counted_get, counted_loadmat
         for name in ("model.h5", "model.mat"):
-            tbmor.reduce(tbmor.load(name, comm=comm), method="stt", band=(1, 9), points=3, comm=comm)
+            tbmor.reduce(tbmor.load(name, comm=comm), band=(1, 9), points=3, comm=comm)
         assert seen == {"entries": 30, "loads": comm.rank == 0}, seen
     """
     python("-m", "mpi4py", "-c", script, ranks=3)

@@ -118,7 +118,7 @@ class PetscEngine(Engine):
 
     def _make_room(self, shortage: MemoryShortage) -> bool:
         assert self.plan is not None
-        if self.resources.ranks_per_solve or self.plan.size == self.team.size:
+        if self.resources.ranks_per_solve or self.plan.size >= min(self.team.size, self.system.n):
             return False
         self._factor_bytes = max(self._factor_bytes, shortage.needed)
         self._smallest_group = math.ceil(1.25 * self.plan.size)

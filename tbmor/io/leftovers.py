@@ -1,0 +1,40 @@
+"""The variables that a model did not use. Above all, no bilinear term may go unnoticed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tbmor.errors import InputError
+from tbmor.io import roles
+from tbmor.io.lookup import matrix_shape
+
+
+def review_leftovers(
+    unused: Mapping[str, Any], n: int, m: int, *, structure_chosen: bool
+) -> tuple[list[str], list[str]]:
+    """Refuse what looks like part of the model. Return the other n × n names, and the rest.
+
+    If the user has chosen the structure, the matrices of another one are no cause for doubt.
+    """
+    squares = [label for label, value in unused.items() if matrix_shape(value) == (n, n) and n > 1]
+    for label, value in unused.items():
+        name = (roles.parse(label) or ("",))[0]
+        unreadable = value is None and name in ("N", "Np", "Nv")
+        bilinear = unreadable or _looks_bilinear(label, value, n, m)
+        if bilinear or (label in squares and name and not structure_chosen):
+            what, role = ("a bilinear term", "N") if bilinear else ("part of the model", "E")
+            raise InputError(
+                f"{label} looks like {what}, but its role is not clear; map it, as in "
+                f"--map {role}={label} or under [model.map], or leave it out with --ignore {label}"
+            )
+    return squares, [label for label in unused if label not in squares]
+
+
+def _looks_bilinear(label: str, value: Any, n: int, m: int) -> bool:
+    if isinstance(value, list):
+        return any(matrix_shape(item) == (n, n) for item in value)
+    shape, bare = np.shape(value), label.rpartition(".")[2].lower()
+    if shape == (n, n):
+        return n > 1 and (bare.startswith("n") or "bil" in bare)
+    return shape in ((n, n * m), (n * m, n), (n, n, m), (m, n, n))
