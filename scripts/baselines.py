@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-OMEGAS, ORDER = np.geomspace(1e-8, 1e2, 28), 112
+OMEGAS = np.geomspace(1e-8, 1e2, 28)
 
 
 def steel_profile(path):
@@ -23,16 +23,17 @@ def steel_profile(path):
     return E, A, N, system.B.terms[0].matrix, system.C.terms[0].matrix
 
 
-def direction(index, size):
-    b = np.random.default_rng([0, index]).random(size)
-    return b / np.linalg.norm(b)
+def directions(index, *sizes):
+    """The ones that tbmor draws for the seed 0."""
+    generator = np.random.default_rng([0, index])
+    return [x / np.linalg.norm(x) for x in map(generator.random, sizes)]
 
 
 def with_scipy(E, A, N, B, C):
     """The method stt as a plain script: splu at each point, a dense QR, and the projection."""
     columns = []
     for index, omega in enumerate(OMEGAS):
-        b, lu = direction(index, B.shape[1]), splu(1j * omega * E - A)
+        (b,), lu = directions(index, B.shape[1]), splu(1j * omega * E - A)
         v1 = lu.solve(B @ b + 0j)
         v2 = lu.solve(sum(d * (N_j @ v1) for d, N_j in zip(b, N, strict=False)))
         columns += [v1.real, v1.imag, v2.real, v2.imag]
@@ -42,20 +43,16 @@ def with_scipy(E, A, N, B, C):
 
 
 def with_pymor(E, A, N, B, C):
-    """Bitangential Hermite interpolation of the linear part, at the same 28 conjugate pairs.
-
-    It gives a real model of order 56 from one direction a point, so each point is used with two.
-    """
+    """Bitangential Hermite interpolation of the linear part at the 28 pairs: order 56."""
     from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LTIModel
     from pymor.reductors.interpolation import LTIBHIReductor
 
     set_log_levels({"pymor": "ERROR"})
     model = LTIModel.from_matrices(A, B.toarray(), C.toarray(), E=E)
-    sigma = np.array([sign * 1j * omega for omega in OMEGAS for _ in range(2) for sign in (1, -1)])
-    b, c = (
-        np.array([direction(i // 2, k) for i in range(ORDER)]) for k in (B.shape[1], C.shape[0])
-    )
+    sigma = np.outer(OMEGAS, [1j, -1j]).ravel()
+    pairs = [directions(i // 2, B.shape[1], C.shape[0]) for i in range(len(sigma))]
+    b, c = map(np.array, zip(*pairs, strict=True))
     rom = LTIBHIReductor(model).reduce(sigma, b, c)
     matrices = zip("ABCDE", rom.to_abcde_matrices(), strict=True)
     return {name: X.toarray() if sp.issparse(X) else X for name, X in matrices if X is not None}

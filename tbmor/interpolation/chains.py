@@ -1,6 +1,6 @@
 """Chains: the data of one interpolation condition and of those below it."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,11 +36,11 @@ class Chain:
         self.direction = _vector_or_all(direction, "direction")
         if scalings is None or isinstance(scalings, str):
             scalings = [_vector_or_all(scalings, "scalings")] * (k - 1)
-        if not isinstance(scalings, Sized) or len(scalings) != k - 1:
+        if not isinstance(scalings, Collection) or len(scalings) != k - 1:
             raise InputError(f"a chain of {k} points needs a list of {k - 1} vectors in scalings")
         self.scalings = tuple(_vector_or_all(d, "scalings") for d in scalings)
         if derivatives is not None and (
-            not isinstance(derivatives, Sized) or len(derivatives) != k
+            not isinstance(derivatives, Collection) or len(derivatives) != k
         ):
             raise InputError(f"a chain of {k} points needs a list of {k} numbers in derivatives")
         self.derivatives = (0,) * k if derivatives is None else tuple(derivatives)

@@ -41,7 +41,7 @@ class Checkpoints:
     def _open(self) -> bool:
         with writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
-            return len(self._runs()) > 1
+            return any(any(run.glob("*.json")) for run in self._runs() if run != self.folder)
 
     def _runs(self) -> list[Path]:
         return [path for path in self._root.iterdir() if _IDENTITY.fullmatch(path.name)]

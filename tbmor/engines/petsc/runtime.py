@@ -82,5 +82,6 @@ def all_arrive(comm: Any, seconds: float) -> bool:
 
 def abort(comm: Any, status: int) -> NoReturn:
     """End every rank from this one."""
+    time.sleep(0.5)  # MPICH drops output that its launcher has not yet forwarded
     comm.Abort(status)
     os._exit(status)
