@@ -35,3 +35,16 @@ def string(n=300, damping=1e-3):
     springs = [sp.diags(1.0 * (np.arange(n) // (n // 2) == j)) for j in range(2)]
     D = 20 * damping * M + damping / 20 * K
     return tbmor.second_order(M=M, D=D, K=K, B=ports.T, Cp=ports + ports[::-1] / 3, Np=springs)
+
+
+def in_first_order(system):
+    """The companion form of a second-order model, where one side does not keep stability."""
+    M, D, K = (t.matrix for t in system.K)
+    (B,), (C,), one = system.B, system.C, sp.identity(system.n)
+    return tbmor.first_order(
+        E=sp.block_diag([one, M]),
+        A=sp.bmat([[None, one], [-K, -D]]),
+        N=[sp.kron([[0, 0], [1, 0]], N_j.terms[0].matrix) for N_j in system.N],
+        B=sp.kron([[0], [1]], B.matrix),
+        C=sp.kron([[1, 0]], C.matrix),
+    )

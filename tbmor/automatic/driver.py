@@ -247,7 +247,7 @@ class _Loop:
     def _attempt(self, old: Sampled, judge: Sampled, aim: float | None, effort: float) -> _Found:
         best = search.search(Target(old, self.real, effort), self.limit, aim)
         rom = best.sampled.system
-        misfit = Target(judge, self.real, _CHECK_EFFORT).misfit(Sampled(rom, judge.grid, Team()))
+        misfit = Target(judge, self.real, _CHECK_EFFORT).misfit(Sampled(rom, judge.grid))
         errors = np.maximum(misfit.largest, self.samples.largest_errors(rom, Team()))
         return _Found(
             rom, best.V, None if best.W is best.V else best.W, best.misfit.largest, errors

@@ -29,7 +29,7 @@ def polish(target: Target, start: Candidate, evaluations: int, *, level: bool) -
     def value_and_slope(x: Array) -> tuple[float, Array]:
         nonlocal best, lowest
         bases = [chart.basis(part) for chart, part in zip(charts, np.split(x, cuts), strict=False)]
-        candidate = target.candidate(*bases)
+        candidate = target.candidate(bases[0], bases[-1], keep=True)
         value, seeds = objective(candidate, level=level)
         with np.errstate(all="ignore"):
             gV, gW = gradient(target, candidate, seeds)
@@ -94,7 +94,7 @@ def gradient(target: Target, candidate: Candidate, seeds: list[Array]) -> tuple[
         S2 = misfit.E2 * (seeds[1] / target.size2)[:, None, :, None]
         S2 = S2.reshape(len(pairs) * small.system.p, -1)
         gY = stacked(side_by_side(Z[pairs]) @ S2, len(pairs))
-        gZ = stacked(hermitian(S2 @ hermitian(side_by_side(small.Y[pairs]))), len(pairs))
+        gZ = stacked(hermitian(S2 @ hermitian(side_by_side(small.Y(pairs)))), len(pairs))
         active = [j for j, N_j in enumerate(small.system.N) if N_j]
         gX = np.zeros_like(X[pairs])
         for j, part in zip(active, np.split(gY, len(active), axis=2), strict=True):

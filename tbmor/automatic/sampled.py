@@ -1,7 +1,6 @@
 """A small dense model solved on a whole grid at once: the search's inner loop."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetrs
@@ -51,7 +50,7 @@ class Sampled:
     """X = K⁻¹B and Z = K⁻ᴴCᴴ at each frequency of a grid, as stacks, and what follows from them.
 
     A ``team`` shares the frequencies out, but for those that ``known``, the same system on another
-    grid, has solved already. Without a team the LU factors are kept, for more solves.
+    grid, has solved already. ``keep`` holds the LU factors for :meth:`solve`.
     """
 
     def __init__(
@@ -60,17 +59,19 @@ class Sampled:
         grid: Grid,
         team: Team | None = None,
         known: "Sampled | None" = None,
+        keep: bool = False,
     ) -> None:
         self.system, self.grid = system, grid
         self.solutions: dict[float, tuple[Array, Array]] = known.solutions if known else {}
         self.B, self.C = grid.values(system.B), grid.values(system.C)
+        self._Y: tuple[Array, Array] | None = None
         self._factors: list[tuple[Array, Array]] = []
         weights = grid.weights(system.K)
         transposes = np.array([t.matrix.T for t in system.K], complex)  # so K is in LAPACK's order
 
         def solve(i: int) -> tuple[Array, Array]:
             lu, pivots, _ = zgetrf(np.tensordot(weights[i], transposes, 1).T, overwrite_a=True)
-            if team is None:
+            if keep:
                 self._factors.append((lu, pivots))
             return zgetrs(lu, pivots, self.B[i])[0], zgetrs(lu, pivots, hermitian(self.C[i]), 2)[0]
 
@@ -89,16 +90,16 @@ class Sampled:
         pairs = zip(at, rhs, strict=True)
         return np.array([zgetrs(*self._factors[i], b, 2 * adjoint)[0] for i, b in pairs])
 
-    @cached_property
-    def Y(self) -> Array:
-        """[N_1 X, N_2 X, …] over the inputs that have a bilinear term."""
-        return np.concatenate(
-            [self.grid.apply(N_j, self.X) for N_j in self.system.N if N_j], axis=2
-        )
+    def Y(self, at: Array) -> Array:
+        """[N_1 X, N_2 X, …] over the inputs that have a bilinear term, at these indices."""
+        if self._Y is None or not np.array_equal(self._Y[0], at):
+            products = [self.grid.apply(N_j, self.X[at], at) for N_j in self.system.N if N_j]
+            self._Y = at, np.concatenate(products, axis=2)
+        return self._Y[1]
 
     def G2(self, first: Array, second: Array) -> Array:
         """G2 at the frequencies with these indices. Its axes: second, output, first, column."""
-        product = hermitian(side_by_side(self.Z[second])) @ side_by_side(self.Y[first])
+        product = hermitian(side_by_side(self.Z[second])) @ side_by_side(self.Y(first))
         return product.reshape(len(second), self.system.p, len(first), -1)
 
     def G1_floor(self) -> Array:
@@ -106,7 +107,7 @@ class Sampled:
         return FLOOR * peak_norms(hermitian(self.C)) * peak_norms(self.X)
 
     def G2_floor(self, first: Array, second: Array) -> Array:
-        return FLOOR * np.outer(peak_norms(self.Z[second]), peak_norms(self.Y[first]))
+        return FLOOR * np.outer(peak_norms(self.Z[second]), peak_norms(self.Y(first)))
 
 
 def side_by_side(stack: Array) -> Array:

@@ -1,4 +1,4 @@
-"""First bases for the search to improve on. No one of them is best for every model."""
+"""One-sided bases for the search to improve on. No one of them is best for every model."""
 
 from collections.abc import Iterator
 
@@ -81,7 +81,7 @@ def compressed(target: Target, weights: list[Array] | None = None) -> Array:
     factors = []
     for stack, weight in zip((target.sampled.X, target.sampled.Z), weights or (1, 1), strict=True):
         scales = weight / np.linalg.norm(stack, axis=(1, 2)).clip(1e-150)[:, None]
-        factors.append(_factor(stack * scales[:, None, :], target.real))
+        factors.append(gram_factor(stack * scales[:, None, :], target.real))
     return left_singular(np.hstack(factors))[0]
 
 
@@ -108,38 +108,7 @@ def reweighted(target: Target, order: int, rounds: int = 6) -> Iterator[Candidat
         weights = [w * np.sqrt(e.clip(1e-4)) for w, e in zip(weights, blame, strict=True)]
 
 
-def balanced(target: Target, order: int) -> tuple[Array, Array]:
-    """Balanced truncation with Gramians from the grid, weighted for the relative error."""
-    full, K = target.sampled, target.system.K
-    slopes = np.abs([[t.weight(1j * w, 1) * w for t in K] for w in target.grid.omegas])
-    norms = [la.norm(t.matrix, 1) for t in K]
-    mass = int(np.argmax((slopes * norms).max(axis=0)))  # the term that varies most with s
-    scales = np.sqrt(slopes[:, mass] / target.size1)
-    P, Q = (_factor(stack * scales[:, None, None], target.real) for stack in (full.X, full.Z))
-    U, _, Vh = la.svd(hermitian(Q) @ K.terms[mass].matrix @ P, lapack_driver="gesvd")
-    V, W = (la.qr(x[:, :order], mode="economic")[0] for x in (P @ hermitian(Vh), Q @ U))
-    return V, W
-
-
-def stabilising(target: Target, V: Array) -> Array | None:
-    """For a first-order model, the W with which V projects in the norm of a Lyapunov function.
-
-    If the model is stable, so is the projection. Its unstable poles are mirrored first.
-    """
-    if target.system.structure != "first-order":
-        return None
-    E, A = target.system.K(0, 1), -target.system.K(0)
-    if np.linalg.cond(E) > 1e12:
-        return None
-    T, U = la.schur(la.solve(E, A), output="complex")
-    poles = np.diag(T)
-    T[np.diag_indices_from(T)] = -np.abs(poles.real) - 1e-12 * np.abs(poles).max() + 1j * poles.imag
-    P = U @ la.solve_continuous_lyapunov(hermitian(T), -np.eye(len(T))) @ hermitian(U)
-    W = la.solve(hermitian(E), P @ V)
-    return la.qr(W.real if target.real else W, mode="economic")[0] if np.isfinite(W).all() else None
-
-
-def _factor(stack: Array, real: bool) -> Array:
+def gram_factor(stack: Array, real: bool) -> Array:
     """A factor, at most square, of the Gram matrix of the snapshots."""
     flat = np.nan_to_num(side_by_side(stack))
     flat = np.hstack([flat.real, flat.imag]) if real else flat

@@ -29,7 +29,8 @@ class Target:
         self.size1 = np.maximum(spectral_norms(sampled.G1), sampled.G1_floor()).clip(_TINY)
         self.pairs = np.zeros(0, int)
         if not self.system.linear:
-            count = int(np.sqrt(effort * _G2_ENTRIES / (self.system.p * sampled.Y.shape[2])))
+            active = sum(map(bool, self.system.N))
+            count = int(np.sqrt(effort * _G2_ENTRIES / (self.system.p * self.system.m * active)))
             spread = np.linspace(0, len(self.grid) - 1, max(count, _FEWEST_PAIRS))
             self.pairs = pairs = np.unique(spread.round().astype(int))
             self.G2 = sampled.G2(pairs, pairs)
@@ -47,10 +48,11 @@ class Target:
             E2 *= 1 / self.size2[:, None, :, None]
         return Misfit(E1, E2)
 
-    def candidate(self, V: Array, W: Array | None = None) -> "Candidate":
+    def candidate(self, V: Array, W: Array | None = None, keep: bool = False) -> "Candidate":
+        """The projection, with its LU factors if ``keep``, as its gradient needs."""
         W = V if W is None else W
         with np.errstate(all="ignore"):
-            sampled = Sampled(project(self.system, W, V), self.grid)
+            sampled = Sampled(project(self.system, W, V), self.grid, keep=keep)
         return Candidate(V, W, sampled, self.misfit(sampled))
 
 

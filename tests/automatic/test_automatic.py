@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from support import DATA, cli, gap, needs_data, report
 
 import tbmor
-from tbmor.automatic import polish, starts
+from tbmor.automatic import polish, stabilising
 from tbmor.automatic.intermediate import Intermediate
 from tbmor.automatic.sampled import Grid, Sampled
 from tbmor.automatic.target import Target
@@ -20,6 +20,7 @@ STEEL = DATA / "steel-profile" / "ODE_unit_matrices_5177.mat"
 MODELS = {
     "convection": lambda: (hard_models.convection(16), (1e-2, 1e2)),
     "string": lambda: (hard_models.string(60), (1, 30)),
+    "string, first order": lambda: (hard_models.in_first_order(hard_models.string(60)), (1, 30)),
     "complex": lambda: (reference.structured("first-order", n=50, real=False), (0.1, 30)),
     "general": lambda: (reference.general_system(n=30, real=True), (0.3, 3)),
     "block": lambda: (tbmor.example("cooled-block", 343), (1e-2, 1e3)),
@@ -172,7 +173,7 @@ def test_the_gradient_against_differences(real, level):
     def value(h):
         return polish.objective(target.candidate(V + h * dV, W + h * dW), level=level)
 
-    gV, gW = polish.gradient(target, target.candidate(V, W), value(0)[1])
+    gV, gW = polish.gradient(target, target.candidate(V, W, keep=True), value(0)[1])
     slope = (np.vdot(gV, dV) + np.vdot(gW, dW)).real
     assert slope == pytest.approx((value(1e-6)[0] - value(-1e-6)[0]) / 2e-6, rel=1e-5)
 
@@ -186,4 +187,4 @@ def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():
     )
     target, V = Target(Sampled(system, Grid(np.array([1.0]))), True), la.orth(np.ones((3, 1)))
     assert target.candidate(V).unstable
-    assert not target.candidate(V, starts.stabilising(target, V)).unstable
+    assert not stabilising.in_lyapunov_norm(target, V).unstable
