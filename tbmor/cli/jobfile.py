@@ -18,7 +18,7 @@ Convert = Callable[[Any], Any]
 
 def read_job(path: Path) -> dict[str, dict[str, Any]]:
     """The file's tables, with checked values under the names that the flags have in Python."""
-    text, folder = read_text(path), path.absolute().parent
+    text, folder = read_text(path).replace("\u00a0", " "), path.absolute().parent
 
     def located(value: Any) -> str:
         return str(folder / os.path.expanduser(_text(value)))

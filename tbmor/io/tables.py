@@ -13,6 +13,7 @@ from tbmor.io.text import plain_numbers, read_text
 from tbmor.systems.matrices import Array
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
+_TIME = re.compile(r"(t|time|zeit|temps)([ _]*[\[(].*|_s)?$", re.IGNORECASE)
 
 
 class InputTable:
@@ -44,8 +45,10 @@ def read_inputs(path: Path, m: int) -> InputTable:
         raise InputError(f"{path} holds no rows")
     split = _splitter([line for _, line in lines], m)
     rows = [(number, split(line)) for number, line in lines]
+    heading: list[str] = []
     while rows and _is_heading(rows[0][1], m):
-        del rows[0]
+        heading = rows.pop(0)[1]
+    order = _column_order(heading, m)
     if not rows:
         raise InputError(f"{path} holds no row of numbers: a time and {m} inputs")
     _check_decimal_marks(path, rows)
@@ -56,12 +59,12 @@ def read_inputs(path: Path, m: int) -> InputTable:
                 f"{path}, line {number}: {len(fields)} fields, but the model takes a time and "
                 f"{m} inputs (decimal commas need semicolons between the fields)"
             )
-        for j, text in enumerate(fields):
+        for j, text in enumerate(fields[column] for column in order):
             if (value := _number(text)) is None or not np.isfinite(value):
                 raise InputError(f"{path}, line {number}: {text!r} is not a finite number")
             table[i, j] = value
         if i and table[i, 0] < table[i - 1, 0]:
-            raise InputError(f"{path}, line {number}: the time {fields[0]} goes backwards")
+            raise InputError(f"{path}, line {number}: the time {table[i, 0]:g} goes backwards")
     return InputTable(table[:, 0], table[:, 1:])
 
 
@@ -91,9 +94,20 @@ def _splitter(lines: list[str], m: int) -> Callable[[str], list[str]]:
 def _is_heading(fields: list[str], m: int) -> bool:
     """A title or a heading; not a row of numbers with a slip in it, which must be reported."""
     numbers = [_number(field) is not None for field in fields]
-    return not numbers or not (
-        numbers[0] or (len(fields) == m + 1 and all(numbers[1:]) and re.search(r"\d|^$", fields[0]))
-    )
+    if not fields or _TIME.match(fields[0]):
+        return True
+    return not numbers[0] and not (len(fields) == m + 1 and all(numbers[1:]))
+
+
+def _column_order(heading: list[str], m: int) -> list[int]:
+    """The time, then the inputs: as they come, unless the heading names them t, u1, u2, …"""
+    order = list(range(m + 1))
+    if len(heading) == m + 1:
+        order.sort(key=lambda j: not _TIME.match(heading[j]))
+        numbers = {j: re.match(r"u_?([0-9]{1,9})\b", heading[j], re.IGNORECASE) for j in order[1:]}
+        if all(numbers.values()):
+            order[1:] = [j for _, j in sorted((int(x[1]), j) for j, x in numbers.items() if x)]
+    return order
 
 
 def _number(text: str) -> float | None:

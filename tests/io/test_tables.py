@@ -42,6 +42,11 @@ def test_tables_as_people_save_them(marks, headings, encoding, newline, style):
     assert np.array_equal(np.column_stack([table.times, table.values]), ROWS)
 
 
+def test_headings_put_the_columns_in_order():
+    table = read("u2,Time [s],u1\n5,0,3\n6,1,4\n")
+    assert table.times.tolist() == [0, 1] and table.values.tolist() == [[3, 5], [4, 6]]
+
+
 def test_interpolation_and_jumps():
     u = read("0,0,1\n1,2,1\n1,5,0\n3,7,0\n")
     assert [list(u(t)) for t in (-1, 0.5, 1, 2, 9)] == [[0, 1], [1, 1], [2, 1], [6, 0], [7, 0]]
@@ -53,6 +58,7 @@ def test_interpolation_and_jumps():
         ("0,1,2\n1,1\n", "line 2: 2 fields"),
         ("0,1,x\n1,1,2\n", "line 1: 'x' is not a finite number"),
         ("O.0,1,2\n1,1,2\n", "line 1: 'O.0' is not"),
+        ("n/a,1,2\n1,1,2\n", "line 1: 'n/a' is not"),
         ("0,1,2\n1,nan,2\n", "'nan' is not a finite number"),
         ("1,1,2\n0,1,2\n", "goes backwards"),
         ("0;1,234;2\n1;1.5;2\n", "thousands"),
