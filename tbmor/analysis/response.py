@@ -14,7 +14,7 @@ from tbmor.engines.planning import Demand
 from tbmor.engines.team import hermitian
 from tbmor.engines.workspace import Workspace
 from tbmor.interpolation.chains import Chain, make_walks
-from tbmor.interpolation.columns import join, split
+from tbmor.interpolation.columns import column_norms, join, split
 from tbmor.interpolation.recursion import solve_walks
 from tbmor.systems.matrices import Array
 
@@ -63,14 +63,22 @@ class Response:
         engine.release()
         return response
 
-    def record(self, i: int, block: Array) -> None:
-        """Take what :func:`solve_both_sides` yielded for frequency i."""
-        space, system, s = self.space, self.space.system, 1j * self.omegas[i]
-        X, Z = np.split(join(block, space.real), [system.m], axis=1)
-        self.G1[i] = space.apply(system.C, s, X) + (0 if system.D is None else system.D)
-        self.G1_floor[i] = FLOOR * space.norm(system.C, s) * space.team.norms(X).max()
-        self._X[i], self._Zh[i] = X[self._columns], hermitian(Z[self._rows])
-        self._Z_norms[i] = space.team.norms(Z).max()
+    def record(self, i: int, block: Array) -> Array:
+        """Take what :func:`solve_both_sides` yielded for frequency i. Return the columns' norms."""
+        space, system, s, m = (
+            self.space,
+            self.space.system,
+            1j * self.omegas[i],
+            self.space.system.m,
+        )
+        norms = column_norms(space, block)
+        X, Z = np.split(block, [m * (1 + space.real)], axis=1)
+        G1 = join(space.apply(system.C, s, X), space.real)
+        self.G1[i] = G1 if system.D is None else G1 + system.D
+        self.G1_floor[i] = FLOOR * space.norm(system.C, s) * norms[:m].max()
+        self._X[i] = join(X[self._columns], space.real)
+        self._Zh[i], self._Z_norms[i] = hermitian(join(Z[self._rows], space.real)), norms[m:].max()
+        return norms
 
     def bilinear(self, i: int) -> Array:
         """[N_1 X, N_2 X, …] at frequency i, over the inputs that have a bilinear term."""

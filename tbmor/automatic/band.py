@@ -7,7 +7,7 @@ import numpy as np
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError, SingularError
 from tbmor.interpolation.chains import Chain, make_walks
-from tbmor.interpolation.columns import collect_columns, join
+from tbmor.interpolation.columns import collect_columns, column_norms
 from tbmor.systems.coefficients import Monomial
 
 _MOMENTS = 8
@@ -38,7 +38,7 @@ def estimate_band(engine: Engine) -> tuple[float, float]:
         columns = collect_columns(engine, walks).right
     except SingularError as error:
         raise SingularError(f"no band can be estimated, so give --band: {error}") from None
-    norms = np.abs(join(space.team.norms(columns)[None], space.real))[0]
+    norms = column_norms(space, columns)
     slowest = fastest
     if norms[-1] > 0:  # two steps at once, since the slowest poles may be a pair
         slowest = min(math.sqrt(_MOMENTS * (_MOMENTS - 1) * norms[-3] / norms[-1]), fastest)

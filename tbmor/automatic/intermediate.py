@@ -4,8 +4,6 @@ Its basis U holds K⁻¹B and K⁻ᴴCᴴ at each sampled frequency. By Theorems
 with its derivative there, and G2 at every pair of those frequencies.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg as la
 
@@ -68,23 +66,23 @@ class Intermediate:
         team, U, new = self.space.team, self.U, self.room_for(count)
         room = self.space.system.n - self.size
 
-        def above(threshold: float) -> Callable[[Array], tuple[Array, Array]]:
-            def select(R: Array) -> tuple[Array, Array]:
-                Q, sigma = left_singular(R)
-                Q = Q[:, : min(room, np.count_nonzero(sigma > threshold))]
-                return Q, hermitian(Q) @ R
-
-            return select
+        def significant(R: Array) -> tuple[Array, Array]:
+            Q, sigma = left_singular(R)
+            Q = Q[:, : min(room, np.count_nonzero(sigma > _NEGLIGIBLE))]
+            return Q, hermitian(Q) @ R
 
         # Block Gram-Schmidt, twice: the second pass removes the rounding that the first magnifies.
-        old, fresh = np.zeros((self.size, count), U.dtype), np.eye(count)
-        for threshold in (_NEGLIGIBLE, 0.5) if self.size else (_NEGLIGIBLE,):
+        old = team.inner(U, new)
+        _update(new, U, old)
+        new, fresh = tsqr(team, new, significant)
+        if self.size and len(fresh):
+            # Now new is orthonormal, so its overlap with U alone tells how to normalise the rest.
             overlap = team.inner(U, new)
-            for rows in _chunks(len(new)):
-                new[rows] -= (overlap.T @ U[rows].T).T
+            lost, Q = team.first(lambda: np.linalg.eigh(hermitian(overlap) @ overlap))
+            lengths, Q = np.sqrt(1 - lost[lost < 0.75]), Q[:, lost < 0.75]
+            _update(new, U, overlap, Q / lengths)
             old += overlap @ fresh
-            new, R = tsqr(team, new, above(threshold))
-            fresh = R @ fresh
+            new, fresh = new[:, : len(lengths)], hermitian(Q * lengths) @ fresh
         earlier = np.pad(self._snapshots, ((0, len(fresh)), (0, 0)))
         self._snapshots = np.hstack([earlier, np.vstack([old, fresh])])
         self._extend(new)
@@ -123,6 +121,14 @@ class Intermediate:
         for rows in _chunks(len(U)):
             U[rows, : Q.shape[1]] = (Q.T @ U[rows, : len(Q)].T).T
         return U[:, : Q.shape[1]]
+
+
+def _update(block: Array, U: Array, overlap: Array, Q: Array | None = None) -> None:
+    """Overwrite the leading columns of ``block`` with (block − U · overlap) · Q."""
+    for rows in _chunks(len(block)):
+        rest = block[rows].T - overlap.T @ U[rows].T
+        rest = rest if Q is None else Q.T @ rest
+        block[rows, : len(rest)] = rest.T
 
 
 def _chunks(count: int) -> list[slice]:

@@ -10,7 +10,6 @@ from tbmor.automatic.sampled import Grid, Sampled
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team
-from tbmor.interpolation.columns import join
 from tbmor.interpolation.conditions import Check
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.matrices import Array
@@ -33,11 +32,9 @@ class Samples:
         with engine.monitor.phase("solves"):
             room = intermediate.room_for(width * len(omegas))
             for i, block in solve_both_sides(engine, omegas, self._demand):
-                response.record(i, block)
-                norms = np.abs(join(space.team.norms(block)[None], space.real))[0].clip(1e-290)
-                np.divide(
-                    block, np.repeat(norms, 1 + space.real), out=room[:, i * width :][:, :width]
-                )
+                norms = response.record(i, block).clip(1e-290)
+                scales = np.repeat(1 / norms, 1 + space.real)
+                np.multiply(block, scales, out=room[:, i * width : (i + 1) * width])
             exact = [(response.G1, response.G1_floor)]
             if not space.system.linear:
                 values, floors = zip(*map(response.G2, range(len(omegas))), strict=True)

@@ -34,6 +34,11 @@ def join(stored: Array, real: bool) -> Array:
     return stored[:, 0::2] + 1j * stored[:, 1::2] if real else stored
 
 
+def column_norms(space: Workspace, stored: Array) -> Array:
+    """The norms of the complex columns of a spread block. Collective."""
+    return np.abs(join(space.team.norms(stored)[None], space.real))[0]
+
+
 def make_tasks(space: Workspace, walks: Sequence[Walk]) -> list[list[int]]:
     """Group the indices of the walks so that those which share a point are in one task."""
     parent = list(range(len(walks)))

@@ -16,7 +16,7 @@ from tbmor.engines.team import hermitian
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import SingularError
 from tbmor.interpolation.chains import Walk
-from tbmor.interpolation.columns import Columns, collect_columns, join
+from tbmor.interpolation.columns import Columns, collect_columns, column_norms, join
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Array, dense
@@ -52,8 +52,7 @@ class Conditions:
 
     def __init__(self, space: Workspace, walks: Sequence[Walk], columns: Columns) -> None:
         self._space, self._walks, self._columns = space, walks, columns
-        norms = [space.team.norms(side) for side in columns]
-        self._norms = [np.abs(join(side[None], space.real))[0] for side in norms]
+        self._norms = [column_norms(space, side) for side in columns]
         self._slices: dict[Walk, list[list[slice]]] = {}
         self._products: dict[Term, Array] = {}
         ends = [0, 0]
