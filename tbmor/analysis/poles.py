@@ -139,10 +139,11 @@ def _collocated_poles(by_power: list[Array], delayed: list[tuple[float, Array]])
     return _finite_eigenvalues(A, by_power[1])
 
 
-def _refined(system: BilinearSystem, guesses: Array, count: int = 20) -> Array:
-    """The rightmost guesses after Newton's method on det K(s); the others are dropped."""
+def _refined(system: BilinearSystem, guesses: Array, count: int = 16) -> Array:
+    """The rightmost and the smallest guesses, after Newton's method on det K(s)."""
     poles: list[complex] = []
-    for guess in guesses[np.argsort(-guesses.real)][:count]:
+    chosen = np.union1d(np.argsort(-guesses.real)[:count], np.argsort(np.abs(guesses))[:count])
+    for guess in guesses[chosen]:
         s = complex(guess)
         try:
             for _ in range(30):

@@ -160,7 +160,7 @@ class Engine(ABC):
         reason = self.monitor.reason_to_stop(next_step)
         if self.team.any(reason):
             cause = next(filter(None, self.team.allgather(reason)))
-            advice = "run the same command to resume" if self.store else "checkpoints are off"
+            advice = "run the same command to resume" if self.store else "nothing was saved"
             raise Stopped(f"stopped {cause}; {advice}")
 
     def release(self) -> None:
@@ -170,7 +170,7 @@ class Engine(ABC):
             if self._group.team.rank == 0:
                 self._tally.add(self._group.tally)
             self._group.tally = Tally()
-        self._group, self._grouped = None, False
+        self._group, self._grouped, self._longest_round = None, False, None
 
     def tally(self) -> Tally:
         """Free the factors, and return what all the groups' solvers have done."""

@@ -9,6 +9,7 @@ from tbmor.errors import InputError
 _HEADROOM = 0.9  # the part of the available memory that a plan may use
 _ROWS_PER_RANK = 5_000  # with fewer, a spare rank slows a factorisation down
 _BYTES_PER_NONZERO = 110  # K's terms, their combination in PETSc, and MUMPS's copy and indices
+_TRIANGLES = 8  # copies of the TSQR's square factor R that a rank may hold
 _COPIES = 7  # of a task's columns: right-hand sides, solutions, residuals and messages
 
 
@@ -57,9 +58,10 @@ def make_plan(
     ``available`` is each rank's free memory, and ``size`` the user's choice of group size.
     """
     kept = demand.kept_bytes * n / ranks
-    if kept > available:
+    triangles = _TRIANGLES * demand.kept_bytes * min(n, demand.kept_bytes // 16)
+    if kept + triangles > available:
         raise InputError(
-            f"the columns need {format_bytes(kept * ranks)} but only "
+            f"the columns need {format_bytes((kept + triangles) * ranks)} but only "
             f"{format_bytes(available * ranks)} of memory is free; "
             "lower --points, --levels, --derivatives or --order, or use more nodes"
         )

@@ -16,8 +16,6 @@ BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-ch
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_every_collective_test_passes_on_the_petsc_engine(ranks):
     words = ["-m", "mpi4py", "-m", "pytest", "-qx", "-m", "collective", "-p", "no:cacheprovider"]
-    if ranks == 3:  # three ranks share two cores in CI, so they skip the longest cases
-        words += ["-k", "not matrix"]
     result = python(*words, ranks=ranks, env={"TBMOR_TEST_ON_MPI": "1"}, cwd=ROOT, timeout=600)
     assert result.stdout.count(" passed") == ranks
 
