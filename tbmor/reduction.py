@@ -20,7 +20,7 @@ from tbmor.interpolation.bases import Bases, make_bases
 from tbmor.interpolation.chains import Walk
 from tbmor.interpolation.columns import collect_columns
 from tbmor.interpolation.conditions import Check, Conditions
-from tbmor.io.checkpoints import Checkpoints
+from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.settings import Settings
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem

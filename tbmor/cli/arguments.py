@@ -10,7 +10,7 @@ from tbmor.analysis.validation import DEFAULT_GRID
 from tbmor.cli import values
 from tbmor.errors import InputError
 from tbmor.examples import BUILT_IN
-from tbmor.io.source import nearest_name
+from tbmor.io.models.source import nearest_name
 from tbmor.settings import DEFAULT_TOLERANCE, METHODS
 
 DEFAULT_OUTPUT = "tbmor-output"

@@ -9,7 +9,7 @@ from tbmor.cli.report import table
 from tbmor.cli.session import Session
 from tbmor.engines.team import Team
 from tbmor.errors import InputError
-from tbmor.io.models import save
+from tbmor.io.models.files import save
 from tbmor.systems.matrices import entries, size
 
 

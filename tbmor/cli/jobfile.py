@@ -9,9 +9,9 @@ from typing import Any
 from tbmor.cli import values
 from tbmor.errors import InputError
 from tbmor.interpolation.chains import ALL, Chain
-from tbmor.io.roles import FUNCTIONS
-from tbmor.io.source import nearest_name
-from tbmor.io.text import read_text
+from tbmor.io.formats.text import read_text
+from tbmor.io.models.roles import FUNCTIONS
+from tbmor.io.models.source import nearest_name
 
 Convert = Callable[[Any], Any]
 

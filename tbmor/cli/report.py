@@ -16,8 +16,8 @@ from tbmor.cli.console import format_seconds
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.engines.petsc import runtime
-from tbmor.io.results import REPORT, ROM
-from tbmor.io.source import Source
+from tbmor.io.models.source import Source
+from tbmor.io.runs.results import REPORT, ROM
 from tbmor.reduction import Reduction
 
 VERSION = 1

@@ -12,9 +12,10 @@ from tbmor.cli.dry_run import describe_plan
 from tbmor.cli.session import Session, merge_source
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
-from tbmor.io import hdf5, results
-from tbmor.io.checkpoints import Checkpoints
-from tbmor.io.source import Source
+from tbmor.io.formats import hdf5
+from tbmor.io.models.source import Source
+from tbmor.io.runs import results
+from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.reduction import Reduction, reduce_on, with_band
 from tbmor.settings import Settings
 

@@ -16,11 +16,11 @@ from tbmor.engines.petsc import runtime
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, TbmorError
 from tbmor.examples import BUILT_IN
-from tbmor.io.atomic import require_writable
-from tbmor.io.models import open_model
-from tbmor.io.recognition import Reading
-from tbmor.io.results import ROM
-from tbmor.io.source import Source
+from tbmor.io.models.files import open_model
+from tbmor.io.models.recognition import Reading
+from tbmor.io.models.source import Source
+from tbmor.io.runs.atomic import require_writable
+from tbmor.io.runs.results import ROM
 
 
 @dataclass

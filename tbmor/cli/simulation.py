@@ -12,8 +12,8 @@ from tbmor.cli.session import Session
 from tbmor.engines.team import Team
 from tbmor.errors import InputError
 from tbmor.examples import scenario_of
-from tbmor.io.atomic import require_writable, write_files
-from tbmor.io.tables import encode_outputs, read_inputs
+from tbmor.io.formats.tables import encode_outputs, read_inputs
+from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 

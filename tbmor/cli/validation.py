@@ -17,8 +17,9 @@ from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError
-from tbmor.io import hdf5, results
-from tbmor.io.source import Source
+from tbmor.io.formats import hdf5
+from tbmor.io.models.source import Source
+from tbmor.io.runs import results
 from tbmor.systems.system import BilinearSystem
 
 _LARGE, _STEPS_IF_LARGE = 50_000, 100  # states, and the default steps beyond them

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from tbmor.errors import InputError
-from tbmor.io.text import plain_numbers
+from tbmor.io.formats.text import plain_numbers
 
 
 def number(value: Any) -> complex:

@@ -32,7 +32,7 @@ class Resources:
 
 
 class Store(Protocol):
-    """Where finished work is kept for a later run. ``tbmor.io.checkpoints`` has one."""
+    """Where finished work is kept for a later run. ``tbmor.io.runs.checkpoints`` has one."""
 
     def load(self, key: str, team: Team, rows: range) -> Array | None: ...
 

@@ -18,8 +18,8 @@ from support import gap, model_gap
 from writers import write_petsc, write_v73
 
 import tbmor
-from tbmor.io import matrix_market
-from tbmor.io.variables import read_file
+from tbmor.io.formats import matrix_market
+from tbmor.io.formats.variables import read_file
 from tbmor.systems.matrices import dense
 
 X = reference.matrices(n=5)

@@ -9,9 +9,9 @@ from support import DATA, cli, model_gap, needs_data, refusal, report
 
 import tbmor
 from tbmor.engines.team import Team
-from tbmor.io.models import open_model
-from tbmor.io.source import Source
-from tbmor.io.variables import read_file
+from tbmor.io.formats.variables import read_file
+from tbmor.io.models.files import open_model
+from tbmor.io.models.source import Source
 
 X = reference.matrices(n=5)
 N1, N2 = X["N"]

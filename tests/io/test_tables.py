@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tbmor
-from tbmor.io.tables import read_inputs
+from tbmor.io.formats.tables import read_inputs
 
 ROWS = np.array([[0, 1.5, -2], [0.25, 150, 1e-3], [2, 0, 4.125]])
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.io.text import reading
+from tbmor.io.formats.text import reading
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, widen

@@ -13,13 +13,13 @@ from tbmor import examples
 from tbmor.engines import memory, team_of
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, ReductionWarning
-from tbmor.io import hdf5, matlab, matrix_market
-from tbmor.io.atomic import require_writable, write_files
-from tbmor.io.export import to_variables
-from tbmor.io.recognition import Reading, recognise
-from tbmor.io.source import Source
-from tbmor.io.text import reading
-from tbmor.io.variables import HDF5, Contents, read_contents, sniff
+from tbmor.io.formats import hdf5, matlab, matrix_market
+from tbmor.io.formats.text import reading
+from tbmor.io.formats.variables import HDF5, Contents, read_contents, sniff
+from tbmor.io.models.export import to_variables
+from tbmor.io.models.recognition import Reading, recognise
+from tbmor.io.models.source import Source
+from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.systems.matrices import Piece
 from tbmor.systems.system import BilinearSystem
 

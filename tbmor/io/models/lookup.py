@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.io import roles
-from tbmor.io.source import Pool, nearest_name
+from tbmor.io.models import roles
+from tbmor.io.models.source import Pool, nearest_name
 
 _MAY_BE_SCALAR = ("D", "feedthrough", "tau")
 

@@ -18,7 +18,7 @@ import numpy as np
 from tbmor.engines.digest import block_digest
 from tbmor.engines.engine import Engine
 from tbmor.engines.team import Team, meet, overlap
-from tbmor.io.atomic import write_files, writing
+from tbmor.io.runs.atomic import write_files, writing
 from tbmor.systems.matrices import Array
 
 VERSION = 1

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.io.text import plain_numbers, read_text, reading
+from tbmor.io.formats.text import plain_numbers, read_text, reading
 from tbmor.systems.matrices import Array, Stored
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.io.text import plain_numbers, read_text
+from tbmor.io.formats.text import plain_numbers, read_text
 from tbmor.systems.matrices import Array
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one

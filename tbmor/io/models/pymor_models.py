@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError, TbmorError
-from tbmor.io.export import usual_variables
+from tbmor.io.models.export import usual_variables
 from tbmor.systems.matrices import dense
 from tbmor.systems.structures import first_order, second_order, time_delay
 from tbmor.systems.system import BilinearSystem

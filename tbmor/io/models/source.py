@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.io.variables import read_file
+from tbmor.io.formats.variables import read_file
 from tbmor.systems.matrices import widen
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import steel_profile
-from tbmor.io import roles
-from tbmor.io.bilinear_storage import split_by_input
-from tbmor.io.leftovers import review_leftovers
-from tbmor.io.lookup import Found, Lookup, matrix_shape
-from tbmor.io.source import Pool, Source, nearest_name
-from tbmor.io.variables import Contents
+from tbmor.io.formats.variables import Contents
+from tbmor.io.models import roles
+from tbmor.io.models.bilinear_storage import split_by_input
+from tbmor.io.models.leftovers import review_leftovers
+from tbmor.io.models.lookup import Found, Lookup, matrix_shape
+from tbmor.io.models.source import Pool, Source, nearest_name
 from tbmor.systems.functions import Term, term
 from tbmor.systems.matrices import as_matrix, dense, entries, identity
 from tbmor.systems.system import BilinearSystem

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tbmor.errors import InputError
-from tbmor.io import matlab, matrix_market, numpy_files, petsc_binary
-from tbmor.io.text import decode, read_bytes, reading
+from tbmor.io.formats import matlab, matrix_market, numpy_files, petsc_binary
+from tbmor.io.formats.text import decode, read_bytes, reading
 
 HDF5 = "HDF5"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"

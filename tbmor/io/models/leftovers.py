@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.io import roles
-from tbmor.io.lookup import matrix_shape
+from tbmor.io.models import roles
+from tbmor.io.models.lookup import matrix_shape
 
 
 def review_leftovers(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tbmor.io import roles
+from tbmor.io.models import roles
 from tbmor.systems.system import BilinearSystem
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tbmor.errors import InputError
-from tbmor.io.text import reading
+from tbmor.io.formats.text import reading
 from tbmor.systems.matrices import check_indices
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.io.text import read_bytes, reading
+from tbmor.io.formats.text import read_bytes, reading
 from tbmor.systems.matrices import Stored, check_indices
 
 _MATRIX, _VECTOR = 1211216, 1211214

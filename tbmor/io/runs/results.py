@@ -13,8 +13,8 @@ import numpy as np
 
 from tbmor.engines.team import Team, share
 from tbmor.errors import InputError, TbmorError
-from tbmor.io.atomic import Content, require_writable, write_files
-from tbmor.io.text import read_text
+from tbmor.io.formats.text import read_text
+from tbmor.io.runs.atomic import Content, require_writable, write_files
 from tbmor.systems.matrices import Array
 
 ROM, REPORT, BASES, HISTORY = "rom.h5", "report.json", "bases.h5", "history.png"

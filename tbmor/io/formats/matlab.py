@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from tbmor.errors import InputError
-from tbmor.io.hdf5 import attribute, open_file
-from tbmor.io.text import read_bytes, reading
+from tbmor.io.formats.hdf5 import attribute, open_file
+from tbmor.io.formats.text import read_bytes, reading
 from tbmor.systems.matrices import check_indices
 
 Variables = dict[str, Any]  # arrays, sparse matrices, lists for cells, and None for the rest

@@ -1,0 +1,1 @@
+"""One file a format: bytes to named matrices and back, and nothing about roles."""

@@ -1,0 +1,1 @@
+"""Names, maps and roles: from matrices to a system, and back."""
