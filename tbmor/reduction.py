@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tbmor.analysis.poles import Stability, stability
-from tbmor.automatic.band import estimate_band
-from tbmor.automatic.driver import Estimate, reduce_automatically
+from tbmor.automatic.loop import Estimate, reduce_automatically
+from tbmor.automatic.sampling.band import estimate_band
 from tbmor.engines import open_engine
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine, Resources

@@ -1,6 +1,6 @@
 """``tbmor run --dry-run``: the plan, from MUMPS's analysis and without a factorisation."""
 
-from tbmor.automatic import driver
+from tbmor.automatic import loop
 from tbmor.cli.report import table
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
@@ -14,8 +14,8 @@ def describe_plan(engine: Engine, settings: Settings) -> str:
     held = engine.team.allgather(memory.resident())
     if settings.kind == "auto":
         assert settings.band is not None
-        demand, point = driver.demand_of(space, settings.order), 1j * settings.band[1]
-        count = f"{driver.BATCH} at a time, as the errors require"
+        demand, point = loop.demand_of(space, settings.order), 1j * settings.band[1]
+        count = f"{loop.BATCH} at a time, as the errors require"
         kept = demand.kept_bytes // (8 if space.real else 16)
         columns = f"{2 * (system.m + system.p)} tried at each frequency, about {kept} kept"
     else:

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from support import DATA, cli, gap, needs_data, report
 
 import tbmor
-from tbmor.automatic import polish, stabilising
-from tbmor.automatic.intermediate import Intermediate
-from tbmor.automatic.sampled import Grid, Sampled
-from tbmor.automatic.target import Target
+from tbmor.automatic.sampling.intermediate import Intermediate
+from tbmor.automatic.sampling.sampled import Grid, Sampled
+from tbmor.automatic.search import polish, stabilising
+from tbmor.automatic.search.target import Target
 from tbmor.engines import open_engine
 from tbmor.examples import scenario_of
 

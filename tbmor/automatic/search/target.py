@@ -7,7 +7,7 @@ import numpy as np
 
 from tbmor.analysis.poles import stability
 from tbmor.analysis.response import spectral_norms
-from tbmor.automatic.sampled import Sampled, project
+from tbmor.automatic.sampling.sampled import Sampled, project
 from tbmor.systems.matrices import Array
 
 _G2_ENTRIES = 450_000  # bounds the cost of one evaluation in the search

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.automatic.starts import gram_factor
-from tbmor.automatic.target import Candidate, Target
+from tbmor.automatic.search.starts import gram_factor
+from tbmor.automatic.search.target import Candidate, Target
 from tbmor.engines.team import hermitian
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.matrices import Array, widen

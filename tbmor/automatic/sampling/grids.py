@@ -4,9 +4,9 @@ import numpy as np
 
 from tbmor.analysis.poles import undelayed_poles
 from tbmor.analysis.response import both_signs
-from tbmor.automatic.intermediate import SKETCH
-from tbmor.automatic.sampled import Grid, Sampled, peak_norms
-from tbmor.automatic.starts import distance
+from tbmor.automatic.sampling.intermediate import SKETCH
+from tbmor.automatic.sampling.sampled import Grid, Sampled, peak_norms
+from tbmor.automatic.search.starts import distance
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.automatic.sampled import side_by_side
-from tbmor.automatic.target import Candidate, Target
+from tbmor.automatic.sampling.sampled import side_by_side
+from tbmor.automatic.search.target import Candidate, Target
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import left_singular
 from tbmor.systems.matrices import Array

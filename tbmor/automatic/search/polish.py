@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize
 
-from tbmor.automatic.sampled import side_by_side, stacked
-from tbmor.automatic.target import Candidate, Target
+from tbmor.automatic.sampling.sampled import side_by_side, stacked
+from tbmor.automatic.search.target import Candidate, Target
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import left_singular
 from tbmor.systems.functions import MatrixFunction

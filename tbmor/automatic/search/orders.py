@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from tbmor.automatic import stabilising, starts
-from tbmor.automatic.polish import objective, polish
-from tbmor.automatic.target import Candidate, Target
+from tbmor.automatic.search import stabilising, starts
+from tbmor.automatic.search.polish import objective, polish
+from tbmor.automatic.search.target import Candidate, Target
 from tbmor.systems.matrices import Array
 
 _FLOPS = 7e10  # for one descent; counted and not timed, so that results repeat

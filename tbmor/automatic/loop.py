@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.automatic import grids, search
-from tbmor.automatic.intermediate import Intermediate
-from tbmor.automatic.sampled import Sampled
-from tbmor.automatic.samples import Samples
-from tbmor.automatic.target import Target
+from tbmor.automatic.sampling import grids
+from tbmor.automatic.sampling.intermediate import Intermediate
+from tbmor.automatic.sampling.sampled import Sampled
+from tbmor.automatic.sampling.samples import Samples
+from tbmor.automatic.search import orders
+from tbmor.automatic.search.target import Target
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team
@@ -160,10 +161,10 @@ class _Loop:
             wanted = np.array([0.25 * (self.tolerance or 0) + _ROUNDING])
             if self.limit < size:
                 wanted = np.maximum(
-                    wanted, 0.3 * search.quick_errors(target, self.limit).clip(max=1)
+                    wanted, 0.3 * orders.quick_errors(target, self.limit).clip(max=1)
                 )
             if self.tolerance and not small:
-                order = min(order, search.quick_order(target, self.tolerance))
+                order = min(order, orders.quick_order(target, self.tolerance))
             return size if small else max(_KEPT * order, 100), wanted
 
         with self.monitor.phase("intermediate model"):
@@ -245,7 +246,7 @@ class _Loop:
         return found
 
     def _attempt(self, old: Sampled, judge: Sampled, aim: float | None, effort: float) -> _Found:
-        best = search.search(Target(old, self.real, effort), self.limit, aim)
+        best = orders.search(Target(old, self.real, effort), self.limit, aim)
         rom = best.sampled.system
         misfit = Target(judge, self.real, _CHECK_EFFORT).misfit(Sampled(rom, judge.grid))
         errors = np.maximum(misfit.largest, self.samples.largest_errors(rom, Team()))

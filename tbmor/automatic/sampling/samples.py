@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from tbmor.analysis.response import Response, relative_error, solve_both_sides
-from tbmor.automatic.intermediate import Intermediate
-from tbmor.automatic.sampled import Grid, Sampled
+from tbmor.automatic.sampling.intermediate import Intermediate
+from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team

@@ -1,0 +1,1 @@
+"""Where to solve next, the large solves, and the intermediate model."""
