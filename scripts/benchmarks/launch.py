@@ -2,25 +2,29 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent
+Row = dict[str, object]
 
 
-def in_project_environment(extras=""):
+def in_project_environment(extras: str = "") -> None:
     """Run scripts/setup, then start this script again with the Python of .venv."""
     if os.environ.get("TBMOR_LAUNCHED") != sys.argv[0]:
         program = (
             '. "$0/common.sh" && "$0/setup" "$1" >&2 && shift && exec "$0/../.venv/bin/python" "$@"'
         )
         environment = os.environ | {"TBMOR_LAUNCHED": sys.argv[0]}
-        os.execvpe("bash", ["bash", "-c", program, FOLDER, extras, *sys.argv], environment)
+        os.execvpe(
+            "bash", ["bash", "-c", program, str(FOLDER.parent), extras, *sys.argv], environment
+        )
 
 
-def table(title, rows):
+def table(title: str, rows: Iterable[Row]) -> None:
     """Print rows, each a dictionary, as a Markdown table while they come."""
     print(f"\n### {title}\n")
     for i, row in enumerate(rows):
-        lines = [row, ["---"] * len(row)] if i == 0 else []
+        lines = [list(row), ["---"] * len(row)] if i == 0 else []
         for line in [*lines, row.values()]:
             print("| " + " | ".join(map(str, line)) + " |", flush=True)

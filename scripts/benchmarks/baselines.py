@@ -4,16 +4,18 @@ python baselines.py scipy|pymor STEEL.mat OUTPUT.npz
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+Sparse = Any
 OMEGAS = np.geomspace(1e-8, 1e2, 28)
 
 
-def steel_profile(path):
+def steel_profile(path: str) -> tuple[Sparse, Sparse, list[Sparse], Sparse, Sparse]:
     """E, A, N, B and C, with tbmor's constants and none of its machinery."""
     from tbmor.examples.steel_profile import assemble
 
@@ -23,13 +25,13 @@ def steel_profile(path):
     return E, A, N, system.B.terms[0].matrix, system.C.terms[0].matrix
 
 
-def directions(index, *sizes):
+def directions(index: int, *sizes: int) -> list[Any]:
     """The ones that tbmor draws for the seed 0."""
     generator = np.random.default_rng([0, index])
     return [x / np.linalg.norm(x) for x in map(generator.random, sizes)]
 
 
-def with_scipy(E, A, N, B, C):
+def with_scipy(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> dict[str, Any]:
     """The method stt as a plain script: splu at each point, a dense QR, and the projection."""
     columns = []
     for index, omega in enumerate(OMEGAS):
@@ -42,7 +44,7 @@ def with_scipy(E, A, N, B, C):
     return {name: V.T @ (X @ V) for name, X in square.items()} | {"B": (B.T @ V).T, "C": C @ V}
 
 
-def with_pymor(E, A, N, B, C):
+def with_pymor(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> dict[str, Any]:
     """Bitangential Hermite interpolation of the linear part at the 28 pairs: order 56."""
     from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LTIModel

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 import tbmor
+from tbmor.systems.system import BilinearSystem
 
 
-def convection(k=40, peclet=200.0):
+def convection(k: int = 40, peclet: float = 200.0) -> BilinearSystem:
     """Upwind convection along x with weak diffusion, on k × k cells: far from normal.
 
     Two inputs feed the halves of the inflow and scale a reaction there; three outputs average
@@ -26,7 +27,7 @@ def convection(k=40, peclet=200.0):
     )
 
 
-def string(n=300, damping=1e-3):
+def string(n: int = 300, damping: float = 1e-3) -> BilinearSystem:
     """A string of uneven mass and springs with sharp resonances. The band is 1 to 60 rad/s."""
     generator = np.random.default_rng(0)
     K = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) * n**2
@@ -37,7 +38,7 @@ def string(n=300, damping=1e-3):
     return tbmor.second_order(M=M, D=D, K=K, B=ports.T, Cp=ports + ports[::-1] / 3, Np=springs)
 
 
-def in_first_order(system):
+def in_first_order(system: BilinearSystem) -> BilinearSystem:
     """The companion form of a second-order model, where one side does not keep stability."""
     M, D, K = (t.matrix for t in system.K)
     (B,), (C,), one = system.B, system.C, sp.identity(system.n)

@@ -1,0 +1,173 @@
+#!/usr/bin/env python3
+"""Time whole commands side by side, one at a time, and print tables of their ratios.
+
+    scripts/benchmark scipy STEEL.mat ...    two ranks against a plain SciPy script
+    scripts/benchmark pymor STEEL.mat ...    two ranks against pyMOR, on the linear part
+    scripts/benchmark ranks STEEL.mat ...    one rank against two
+    scripts/benchmark auto STEEL.mat ...     auto at order 112 against stt, with their errors
+    scripts/benchmark growth [STEEL.mat ...] time and memory as n grows; without files, for the
+                                             cooled plate and the cooled block
+
+Parts can be joined, as in scipy,ranks. The files are the steel profile's. Without any, the parts
+ranks and auto use the cooled plate. With no argument at all, ranks and growth run.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from launch import FOLDER, Row, in_project_environment, table
+
+Model = list[Any]  # the flags that name it
+Report = dict[str, Any]
+
+PARTS = ("scipy", "pymor", "ranks", "auto", "growth")
+STT = "--method stt --points 28 --order 112"
+SIZES = {"cooled-plate": (40_000, 160_000, 640_000), "cooled-block": (8_000, 27_000, 64_000)}
+
+
+def timed(*command: object) -> tuple[float, int]:
+    """Seconds of wall time, and the peak bytes of the process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"benchmark: this failed: {' '.join(map(str, command))}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024
+
+
+class Bench:
+    def __init__(self, folder: Path, repeat: int) -> None:
+        self.folder, self.repeat = folder, repeat
+
+    def tbmor(self, ranks: int, *words: object) -> float:
+        return timed("mpiexec", "-n", ranks, sys.executable, "-m", "tbmor", *words)[0]
+
+    def run(self, model: Model, ranks: int = 2, flags: str = STT, name: str = "run") -> Report:
+        """The report of ``tbmor run``, checkpoints on, with the wall time of the whole command."""
+        output = self.folder / name
+        wall = self.tbmor(ranks, "run", *model, *flags.split(), "--output", output)
+        return json.loads((output / "report.json").read_text()) | {"wall": wall}
+
+    def medians(self, *runs: Callable[[], Report]) -> list[Report]:
+        """The median run of each kind, taken in turns so that all see the same noise."""
+        rounds = [[run() for run in runs] for _ in range(self.repeat)]
+        ordered = (sorted(kind, key=lambda run: run["wall"]) for kind in zip(*rounds, strict=True))
+        return [kind[len(kind) // 2] for kind in ordered]
+
+    def peer(self, name: str, models: list[Model], flags: str) -> Iterator[Row]:
+        import numpy as np
+
+        import tbmor
+
+        for model in models:
+            (ours,), result = (
+                self.medians(partial(self.run, model, 2, flags)),
+                self.folder / "peer.npz",
+            )
+            seconds, peak = timed(sys.executable, FOLDER / "baselines.py", name, model[1], result)
+            theirs, mine = tbmor.load(result), tbmor.load(self.folder / "run/rom.h5")
+            G, H = (tbmor.transfer_function(rom, 1e-3j) for rom in (mine, theirs))
+            yield {
+                "n": f"{ours['model']['n']:,}",
+                name: f"{seconds:.1f} s, {peak / 1e9:.1f} GB, order {theirs.n}",
+                "tbmor, 2 ranks": cost(ours),
+                "ratio": f"{seconds / ours['wall']:.1f}",
+                "gap in G1(0.001i)": f"{np.linalg.norm(G - H, 2) / np.linalg.norm(G, 2):.0e}",
+            }
+
+    def scipy(self, models: list[Model]) -> Iterator[Row]:
+        return self.peer("scipy", models, STT)
+
+    def pymor(self, models: list[Model]) -> Iterator[Row]:
+        return self.peer(
+            "pymor", models, "--method stt --points 28 --levels 1 --two-sided --order 56"
+        )
+
+    def ranks(self, models: list[Model]) -> Iterator[Row]:
+        for model in models:
+            one, two = self.medians(*(partial(self.run, model, k) for k in (1, 2)))
+            ratio = f"{one['wall'] / two['wall']:.2f}"
+            yield {
+                "n": f"{one['model']['n']:,}",
+                "1 rank": cost(one),
+                "2 ranks": cost(two),
+                "ratio": ratio,
+            }
+
+    def auto(self, models: list[Model]) -> Iterator[Row]:
+        flags = {"stt": STT, "auto": "--method auto --order 112"}
+        for model in models:
+            runs = self.medians(*(partial(self.run, model, 2, flags[k], k) for k in flags))
+            for name, run in zip(flags, runs, strict=True):
+                self.tbmor(2, "validate", self.folder / name, "--no-simulation", "--poles", 0)
+                errors = json.loads((self.folder / name / "validation.json").read_text())
+                yield {
+                    "n": f"{run['model']['n']:,}",
+                    "method": name,
+                    "cost": cost(run),
+                    "ratio": f"{run['wall'] / runs[0]['wall']:.2f}",
+                    "factorisations": run["solver"]["factorisations"],
+                    "err_G1": f"{errors['err_G1']:.1e}",
+                    "err_G2": f"{errors['err_G2']:.1e}",
+                    "validate": cost(errors | {"wall": errors["seconds"]}),
+                }
+
+    def growth(self, models: list[Model]) -> Iterator[Row]:
+        first: Report = {}
+        for model in models:
+            (run,) = self.medians(partial(self.run, model))
+            first = first or run
+            yield {
+                "model": run["source"]["example"] or "steel profile",
+                "n": f"{run['model']['n']:,}",
+                "cost": cost(run),
+                "growth of n": f"{run['model']['n'] / first['model']['n']:.1f}",
+                "of time": f"{run['wall'] / first['wall']:.1f}",
+                "of memory": f"{run['peak_bytes_sum'] / first['peak_bytes_sum']:.1f}",
+            }
+
+
+def cost(run: Report) -> str:
+    return f"{run['wall']:.1f} s, {run['peak_bytes_sum'] / 1e9:.1f} GB"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="?", default="ranks,growth")
+    parser.add_argument("files", nargs="*", type=Path)
+    parser.add_argument("--repeat", type=int, default=1, help="runs of tbmor to take the median of")
+    arguments = parser.parse_args()
+    parts, files = arguments.parts.split(","), [["--model", path] for path in arguments.files]
+    if not set(parts) <= set(PARTS):
+        parser.error(f"choose parts from {', '.join(PARTS)}")
+    if not files and {"scipy", "pymor"} & set(parts):
+        parser.error("scipy and pymor need the steel profile's files")
+    in_project_environment("pymor" if "pymor" in parts else "")
+    built_in = {name: [["--example", name, "--size", n] for n in SIZES[name]] for name in SIZES}
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), arguments.repeat)
+        for part in parts:
+            default = built_in.values() if part == "growth" else [built_in["cooled-plate"][1:2]]
+            table(
+                part,
+                (
+                    row
+                    for models in ([files] if files else default)
+                    for row in getattr(bench, part)(models)
+                ),
+            )
+
+
+if __name__ == "__main__":
+    main()
