@@ -22,6 +22,7 @@ _MODULES = {
     "io.models.pymor_models": ("from_pymor", "to_pymor"),
     "reduction": ("Reduction", "reduce", "reduce_with_report"),
     "systems.functions": ("term",),
+    "systems.inputs": ("fix", "with_parameter"),
     "systems.structures": ("first_order", "second_order", "time_delay"),
     "systems.system": ("BilinearSystem",),
 }

@@ -1,43 +1,47 @@
-"""Time responses, by the two-stage SDIRK method of order two.
+"""Time responses: with a given step, or with steps that follow their errors."""
 
-The method is L-stable and stiffly accurate, so stiff and algebraic components need no small
-step, and a jump of the input at t = 0 costs no accuracy. Both stages solve with the one matrix
-K(σ) − Σ u_j N_j(σ) at σ = 1/(γh): while the inputs are constant, one factorisation serves all
-steps. Delayed states are interpolated linearly, which keeps the order.
-"""
-
+import cmath
 import math
-from collections import deque
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tbmor import limits
+from tbmor.analysis.stepping.control import Controller, inputs_of
+from tbmor.analysis.stepping.equations import equations_of
+from tbmor.analysis.stepping.stepper import SDIRK2, SDIRK4, Inputs, Stepper
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
 from tbmor.engines.monitor import Monitor
+from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace
-from tbmor.errors import InputError
+from tbmor.errors import InputError, ReductionWarning
 from tbmor.systems.coefficients import Monomial
-from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, widen
 from tbmor.systems.system import BilinearSystem
 
 Signal = Callable[[float], Any]
 
-GAMMA = 1 - math.sqrt(0.5)
 DEFAULT_STEPS = 1000
-_BLOW_UP = 1e150
+BLOW_UP = 1e150
+_SCOUTING_STEPS = 20  # find the full scales well enough to set the tolerances by them
+_ROWS_PER_RANK = 250_000  # a time step is mostly solves, which gain little from being shared
+_REPORTS = 100  # of progress and of a blow-up, at least; each costs as much as a small model's step
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Times t and outputs y, a row a time. y is NaN from where an unstable response blew up."""
+    """Times t and outputs y, a row a time. y is NaN from where an unstable response blew up.
+
+    ``steps`` holds, for each interval of t, the steps that the control of the error chose.
+    """
 
     t: Array
     y: Array
+    steps: list[list[float]] | None = None
 
 
 def simulate(
@@ -48,33 +52,54 @@ def simulate(
     step: float | None = None,
     comm: Any = None,
 ) -> Trajectory:
-    """The response from rest, with zero history, up to the time ``end``.
+    """The response from the system's initial state, or from rest, up to the time ``end``.
 
-    ``u`` is a callable that returns the m inputs at a time, or constants for a step. ``step`` is
-    shortened to divide ``end``; by default there are 1,000. Collective over ``comm``, if given.
+    ``u`` is a callable that returns the m inputs at a time, or constants for a step. A ``step``
+    is shortened to divide ``end``. Without one, the outputs come at 1,001 times, and the steps
+    between those follow their errors. Collective over ``comm``, if given.
     """
     times = time_grid(system, end, step)
     with open_engine(system, comm) as engine:
-        return respond(engine, u, times)
+        response = respond(engine, u, times, controlled=step is None)
+    for message in engine.monitor.warnings if engine.team.rank == 0 else ():
+        warnings.warn(message, ReductionWarning, stacklevel=2)
+    return response
+
+
+def stepping(count: int) -> Demand:
+    """What so many simulations ask of an engine."""
+    return Demand(count, 64, rows_per_rank=_ROWS_PER_RANK)
+
+
+def obstacle(system: BilinearSystem) -> str:
+    """Why the system has no form in the time domain, if it has none."""
+    for label, t in system.terms():
+        c = t.coefficient
+        if not isinstance(c, Monomial) or not c.integral or (label == "B" and c.power):
+            return (
+                f"the term {t} of {label}(s) cannot be simulated: that needs whole powers of s, "
+                "and none in B(s)"
+            )
+    return ""
+
+
+def longest_step(system: BilinearSystem) -> float:
+    """The shortest delay of a state. A longer step would need the state within itself."""
+    delays = (t.monomial().delay for label, t in system.terms() if label != "B")
+    return min(filter(None, delays), default=math.inf)
 
 
 def time_grid(system: BilinearSystem, end: float, step: float | None) -> Array:
     """Equal steps from 0 to ``end``. Refuses a system that has no form in the time domain."""
-    delays = []
-    for label, t in system.terms():
-        c = t.coefficient
-        if not isinstance(c, Monomial) or not c.integral or (label == "B" and c.power):
-            raise InputError(
-                f"the term {t} of {label}(s) cannot be simulated: that needs whole powers of s, "
-                "and none in B(s)"
-            )
-        delays += [c.delay] if c.delay and label != "B" else []
+    if reason := obstacle(system):
+        raise InputError(reason)
     for name, value in (("--end", end), ("--step", 1.0 if step is None else step)):
         if not 0 < value < math.inf:
             raise InputError(f"{name} must be a positive time, not {value}")
-    step = step or min([end / DEFAULT_STEPS, *delays])
-    if step > min(delays, default=math.inf):
-        raise InputError(f"--step {step:g} is longer than the shortest delay, {min(delays):g}")
+    longest = longest_step(system)
+    step = step or min(end / DEFAULT_STEPS, longest)
+    if step > longest:
+        raise InputError(f"--step {step:g} is longer than the shortest delay, {longest:g}")
     if end / step > limits.STEPS:
         raise InputError(
             f"--end and --step give {end / step:.3g} steps; the limit is {limits.STEPS:,}"
@@ -82,13 +107,85 @@ def time_grid(system: BilinearSystem, end: float, step: float | None) -> Array:
     return np.linspace(0, end, math.ceil(end / step * (1 - 1e-12)) + 1)
 
 
-def respond(engine: Engine, u: Signal | Any, times: Array) -> Trajectory:
-    """Simulate on one solver group of the engine. Collective."""
-    signal = _checked(u if callable(u) else lambda _: u, engine.system.m)
-    y = engine.solo(lambda group: _Stepper(group, signal, times).run(engine.monitor))
-    D = engine.system.D
-    real = engine.space.real and (D is None or np.isrealobj(D))
-    return Trajectory(times, y.real if real and not any(signal(t).imag.any() for t in times) else y)
+def respond(
+    engine: Engine,
+    u: Signal | Any,
+    times: Array,
+    *,
+    controlled: bool = False,
+    like: Trajectory | None = None,
+) -> Trajectory:
+    """Simulate on one solver group of the engine. Collective.
+
+    The steps go from one of the ``times`` to the next; or are ``controlled`` by their errors; or
+    are those of the response that this one is to be ``like``, so that the two differ by the models.
+    """
+    system, signal = engine.system, _checked(u if callable(u) else lambda _: u, engine.system.m)
+    steps = like.steps if like else None
+
+    def run(group: Workspace) -> tuple[Array, list[list[float]], bool]:
+        stepper = Stepper(system, equations_of(group), SDIRK4 if controlled or steps else SDIRK2)
+        control = _scouted(stepper, signal, times[-1]) if controlled else None
+        taken: list[list[float]] = []
+
+        def intervals() -> Iterator[None]:
+            for i, t in enumerate(times[1:].tolist()):
+                if control:
+                    taken.append(list(control.cross(times[1], t)))
+                elif steps:
+                    _repeat(stepper, steps[i] if i < len(steps) else [times[1]], t, signal)
+                else:
+                    stepper.advance(times[1], t, signal)
+                yield
+
+        with np.errstate(all="ignore"):
+            y = _outputs(stepper, intervals(), len(times) - 1, engine.monitor)
+        return y, taken, bool(control and control.overrun)
+
+    y, taken, overrun = engine.solo(run, stepping(1))
+    if overrun:
+        engine.monitor.warn(
+            "the response needs too many steps, so its error was not held to the end; "
+            "smooth the input, shorten --end, or choose a --step"
+        )
+    if system.D is not None:
+        y = y + np.array([signal(t) for t in times]) @ system.D.T
+    return Trajectory(times, y if engine.space.real else y.astype(complex), taken or steps)
+
+
+def _outputs(stepper: Stepper, intervals: Iterable[None], count: int, monitor: Monitor) -> Array:
+    rows, every = [stepper.output()], max(count // _REPORTS, 1)
+    for done, _ in enumerate(intervals, 1):
+        rows.append(stepper.output())
+        if done % every == 0 or done == count or stepper.system.n > _REPORTS:
+            if not stepper.equations.peak(stepper.state[0]) < BLOW_UP:
+                rows.pop()
+                break
+            monitor.progress("time steps", done, count)
+    y = np.vstack([*rows, np.full((count + 1 - len(rows), len(rows[0])), np.nan)])
+    y[np.logical_or.accumulate(~(np.abs(y) < BLOW_UP).all(axis=1))] = np.nan
+    return y
+
+
+def _scouted(stepper: Stepper, u: Inputs, end: float) -> Controller:
+    """A controller that knows the full scales from a few long steps: at rest there are none."""
+    h = min(end / _SCOUTING_STEPS, longest_step(stepper.system))
+    y, x, inputs = np.zeros(stepper.system.p), 0.0, np.zeros(stepper.system.m)
+    for _ in range(_SCOUTING_STEPS):
+        stepper.advance(h, min(stepper.t + h, end), u)
+        size = stepper.equations.peak(stepper.state[0])
+        if x and not size < _SCOUTING_STEPS * x:  # what grows is judged by its size at the time
+            break
+        y, x = np.maximum(y, np.abs(stepper.output())), max(x, size)
+        inputs = np.maximum(inputs, np.abs(u(stepper.t)))
+    stepper.restart()
+    return Controller(stepper, u, y, x, inputs)
+
+
+def _repeat(stepper: Stepper, steps: list[float], end: float, u: Inputs) -> None:
+    length = math.fsum(steps)
+    for h, t in zip(steps, end - length + np.cumsum(steps), strict=True):
+        stepper.accept(t, stepper.stages(h, u, inputs_of(stepper, u, h, length)[1:])[-1])
 
 
 def output_error(full: Trajectory, reduced: Trajectory) -> Array:
@@ -100,104 +197,14 @@ def output_error(full: Trajectory, reduced: Trajectory) -> Array:
     )
 
 
-def _checked(u: Signal, m: int) -> Callable[[float], Array]:
+def _checked(u: Signal, m: int) -> Inputs:
     def signal(t: float) -> Array:
-        values = np.ravel(np.asarray(u(t), complex))
-        if values.size not in (1, m) or not np.isfinite(values).all():
-            raise InputError(f"the input at t = {t:g} must be {m} finite numbers, not {u(t)!r}")
-        return np.broadcast_to(values, m)
+        values = np.array(given := u(t))
+        if values.shape != (m,) or values.dtype != float:
+            values = widen(values.astype(complex).ravel())
+            values = values.repeat(m) if values.size == 1 else values
+        if values.size != m or not cmath.isfinite(values.dot(values)):
+            raise InputError(f"the input at t = {t:g} must be {m} finite numbers, not {given!r}")
+        return values
 
     return signal
-
-
-class _Part(NamedTuple):
-    """A term in time: scale · matrix · x⁽ᵖᵒʷᵉʳ⁾(t − delay), times −u[input] if it has an input."""
-
-    term: Term
-    scale: complex
-    power: int
-    delay: float
-    input: int | None
-
-
-def _parts(F: MatrixFunction, input: int | None = None) -> list[_Part]:
-    return [
-        _Part(t, c.scale, int(c.power), c.delay, input)
-        for t in F
-        if isinstance(c := t.coefficient, Monomial)
-    ]
-
-
-class _Stepper:
-    """A state is the list [x, x', …] up to the highest derivative that any term takes."""
-
-    def __init__(self, space: Workspace, u: Callable[[float], Array], times: Array) -> None:
-        system = space.system
-        self.space, self.u, self.times, self.h = space, u, times, times[1]
-        parts = _parts(system.K) + [x for j, N_j in enumerate(system.N) for x in _parts(N_j, j)]
-        self.present = [part for part in parts if not part.delay]
-        self.delayed = [part for part in parts if part.delay]
-        self.inputs, self.outputs = _parts(system.B), _parts(system.C)
-        self.degree = max(part.power for part in parts + self.outputs)
-        self.zero = np.zeros((len(space.rows), 1), complex)
-        longest = max(part.delay for part in parts + self.outputs)
-        self.past = deque([[self.zero] * (self.degree + 1)], math.ceil(longest / self.h) + 2)
-        self.steps = 0
-        if not self.present:
-            raise InputError("a model whose terms are all delayed cannot be simulated")
-        self.solver = space.solver([part.term for part in self.present])
-
-    def run(self, monitor: Monitor) -> Array:
-        space, D, h = self.space, self.space.system.D, self.h
-        y = np.full((len(self.times), space.system.p), np.nan, complex)
-        y[0] = 0
-        for t, later in zip(self.times, self.times[1:], strict=False):
-            state = self.past[-1]
-            first = self._stage(t + GAMMA * h, state[:-1])
-            known = [state[k] + (1 - GAMMA) * h * first[k + 1] for k in range(self.degree)]
-            self.past.append(self._stage(later, known))
-            if space.team.any(np.abs(self.past[-1][0]).max(initial=0) > _BLOW_UP):
-                break
-            self.steps += 1
-            y[self.steps] = sum(
-                space.combine([(part.scale, part.term)], self._state_at(later, part))[:, 0]
-                for part in self.outputs
-            )
-            monitor.progress("time steps", self.steps, len(y) - 1)
-        return y if D is None else y + np.array([D @ self.u(t) for t in self.times])
-
-    def _stage(self, t: float, known: list[Array]) -> list[Array]:
-        """The state at t for which each derivative is σ · (the one below − its known part)."""
-        space, sigma, u = self.space, 1 / (GAMMA * self.h), self.u(t)
-
-        def weight(part: _Part) -> complex:
-            return complex(part.scale if part.input is None else -part.scale * u[part.input])
-
-        offsets = [self.zero]  # the k-th derivative is σ^k x − offsets[k]
-        for part_known in known:
-            offsets.append(sigma * (offsets[-1] + part_known))
-        rhs = self.zero.copy()
-        for part in self.inputs:
-            if t - part.delay > 1e-9 * self.h:
-                acting = self.u(t - part.delay) if part.delay else u
-                rhs += space.combine([(complex(part.scale), part.term)], acting[:, None])
-        for part in self.delayed:
-            rhs -= space.combine([(weight(part), part.term)], self._state_at(t, part))
-        for part in self.present:
-            if part.power:
-                rhs += space.combine([(weight(part), part.term)], offsets[part.power])
-        self.solver.factor(
-            [weight(part) * sigma**part.power for part in self.present],
-            f"the matrix of a time step is singular at t = {t:g}; try another --step",
-        )
-        x = self.solver.solve(rhs)
-        return [sigma**k * x - offset for k, offset in enumerate(offsets)]
-
-    def _state_at(self, t: float, part: _Part) -> Array:
-        """The part's derivative of x at t − delay, between the stored steps."""
-        back = max(self.steps - (t - part.delay) / self.h, 0.0)
-        i = int(back)
-        if i + 1 >= len(self.past):
-            return self.past[0][part.power]
-        newer, older = self.past[-1 - i][part.power], self.past[-2 - i][part.power]
-        return newer + (back - i) * (older - newer)

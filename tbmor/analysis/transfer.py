@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tbmor.engines import open_engine
+from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace
 from tbmor.interpolation.chains import ALL, Chain, make_walks
 from tbmor.interpolation.recursion import leibniz, solve_walks
@@ -34,5 +35,5 @@ def transfer_function(
         return leibniz(lambda i, y: space.apply(space.system.C, s, y, order=i), x, order)
 
     with open_engine(system, comm) as engine:
-        G = engine.solo(evaluate, 16 * walk.columns)
+        G = engine.solo(evaluate, Demand(1, 16 * walk.columns))
     return G + system.D if system.D is not None and chain.derivatives == (0,) else G

@@ -3,6 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, Self, TypeVar
@@ -14,6 +15,7 @@ from tbmor.engines.team import Team
 from tbmor.engines.workspace import Tally, Workspace
 from tbmor.errors import MemoryShortage, Stopped, TbmorError
 from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
 
 T = TypeVar("T")
 
@@ -69,6 +71,10 @@ class Engine(ABC):
     @abstractmethod
     def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
         """Move the blocks of the first ``count`` groups to the rows of ``space``, one by one."""
+
+    @abstractmethod
+    def _open(self, system: BilinearSystem) -> "Engine":
+        """An engine of this kind, on the same ranks."""
 
     @abstractmethod
     def forecast(self, demand: Demand, point: complex) -> Plan:
@@ -133,10 +139,38 @@ class Engine(ABC):
             self.monitor.progress(what, len(keys) - len(pending), len(keys))
         self.stop_if_asked(None)
 
-    def solo(self, work: Callable[[Workspace], T], task_bytes: int = 0) -> T:
+    def deal(self, work: Callable[[Workspace, int], T], demand: Demand, *, what: str) -> list[T]:
+        """Run ``work(group, i)`` for each of the tasks, in rounds, and give every rank all the results."""
+
+        count = demand.tasks
+
+        def task(first: int, group: Workspace, index: int) -> list[T]:
+            result = [work(group, first + index)] if first + index < count else []
+            return result if group.team.rank == 0 else []
+
+        results: list[T] = []
+        self.monitor.progress(what, 0, count)
+        while len(results) < count:
+            self.stop_if_asked(None)
+            mine, _ = self._in_groups(demand, partial(task, len(results)))
+            results += [result for each in self.team.allgather(mine or []) for result in each]
+            self.monitor.progress(what, len(results), count)
+        return results
+
+    @contextmanager
+    def variant(self, system: BilinearSystem) -> Iterator["Engine"]:
+        """An engine for a system derived from this one's. Its work counts as this engine's."""
+        with self._open(system) as other:
+            other.store = self.store
+            yield other
+            other.release()
+            self._tally.add(other._tally)
+            self.plan, self.restored = other.plan, self.restored + other.restored
+
+    def solo(self, work: Callable[[Workspace], T], demand: Demand) -> T:
         """Run ``work`` on one solver group, and give its result to every rank."""
         self.release()
-        result, _ = self._in_groups(Demand(1, task_bytes), lambda group, _: work(group))
+        result, _ = self._in_groups(demand, lambda group, _: work(group))
         self.release()
         return self.team.broadcast(result)  # type: ignore[return-value]
 

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from tbmor.engines import memory
 from tbmor.engines.team import Team
 
+_LOOK_EVERY = 0.05  # seconds between readings of the memory, each of which costs a small time step
+
 
 class Monitor:
     """Records one rank's phases and warnings, silently. Subclass it to show or stop the work."""
@@ -14,7 +16,7 @@ class Monitor:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self._phases: dict[str, tuple[float, int]] = {}
-        self._seen = 0
+        self._seen, self._looked = 0, 0.0
 
     def note(self, message: str) -> None:
         """Something that the user may like to know."""
@@ -23,7 +25,8 @@ class Monitor:
         self.warnings.append(message)
 
     def progress(self, what: str, done: int, total: int) -> None:
-        self._seen = max(self._seen, memory.resident())
+        if (now := time.monotonic()) > self._looked + _LOOK_EVERY:
+            self._seen, self._looked = max(self._seen, memory.resident()), now
 
     def reason_to_stop(self, next_step: float | None) -> str | None:
         """Why the work must end here, if it must. The next step would take ``next_step`` s."""

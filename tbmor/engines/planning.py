@@ -20,6 +20,7 @@ class Demand:
     tasks: int
     task_bytes: int = 0  # what one task returns
     kept_bytes: int = 0  # what is kept of all tasks
+    rows_per_rank: int = _ROWS_PER_RANK  # with fewer, a task gains nothing from a further rank
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def make_plan(
     if size is None:
         room = _HEADROOM * available - kept
         fitting = math.ceil((factor_bytes + working) / room) if room > 0 else ranks
-        spare = min(ranks // max(demand.tasks, 1), n // _ROWS_PER_RANK)
+        spare = min(ranks // max(demand.tasks, 1), n // demand.rows_per_rank)
         size = min(max(fitting, spare, at_least), ranks)
         if size > spare:
             size = ranks // (ranks // size) if size > 1 else 1  # leave fewer ranks over

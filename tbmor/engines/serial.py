@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import zgetrf, zgetrs
+from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
 from tbmor.engines import memory
@@ -42,27 +42,33 @@ class SerialSolver(Solver):
         self._blocks = [sp.csc_matrix(block) for block in blocks] if self._sparse else blocks
 
     def _assemble(self, weights: Sequence[complex]) -> None:
-        parts = [complex(w) * block for w, block in zip(weights, self._blocks, strict=True)]
+        factors = [w.real if self.real else complex(w) for w in weights]
+        parts = [w * block for w, block in zip(factors, self._blocks, strict=True)]
         self._matrix = sum(parts[1:], parts[0])
 
     def _factor(self) -> bool:
         if not self._sparse:
-            *self._factors, zero_pivot = zgetrf(self._matrix)
+            getrf, self._getrs = get_lapack_funcs(("getrf", "getrs"), (self._matrix,))
+            *self._factors, zero_pivot = getrf(self._matrix)
             return not zero_pivot
         self.analyses += 1
         try:
-            self._lu = splu(self._matrix, "MMD_AT_PLUS_A" if self.symmetric else "COLAMD")
+            ordering = "MMD_AT_PLUS_A" if self.symmetric else "COLAMD"
+            self._lu = splu(self._matrix, ordering, options={"SymmetricMode": self.symmetric})
         except RuntimeError:
             return False
         return True
 
     def _substitute(self, b: Array, transpose: bool) -> Array:
+        if self.real and np.iscomplexobj(b):
+            parts = self._substitute(np.hstack([b.real, b.imag]), transpose)
+            return parts[:, : b.shape[1]] + 1j * parts[:, b.shape[1] :]
         if self._sparse:
             return self._lu.solve(b, "T" if transpose else "N")
-        return zgetrs(*self._factors, b, trans=int(transpose))[0]
+        return self._getrs(*self._factors, b, trans=int(transpose))[0]
 
     def _multiply(self, x: Array, transpose: bool) -> Array:
-        return (self._matrix.T if transpose else self._matrix) @ x
+        return times(self._matrix.T if transpose else self._matrix, x)
 
     def footprint(self) -> float:
         return 24.0 * self._lu.nnz if self._sparse else self._matrix.nbytes
@@ -87,7 +93,7 @@ class SerialWorkspace(Workspace):
     def _make_operator(self, block: Stored, owned: range) -> Operator:
         return SerialOperator(self.team, block, owned)
 
-    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool) -> Solver:
+    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool, light: bool) -> Solver:
         return SerialSolver(blocks, symmetric)
 
 
@@ -103,6 +109,9 @@ class SerialEngine(Engine):
         monitor: Monitor | None = None,
     ) -> None:
         super().__init__(SerialWorkspace(system), resources, monitor)
+
+    def _open(self, system: BilinearSystem) -> "SerialEngine":
+        return SerialEngine(system, self.resources, self.monitor)
 
     def forecast(self, demand: Demand, point: complex = 0j) -> Plan:
         n, nonzeros = self.system.n, max(entries(t.matrix).size for t in self.system.K)

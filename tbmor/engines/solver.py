@@ -26,6 +26,8 @@ class Solver(ABC):
         self.weights: tuple[complex, ...] | None = None
         self.analyses = self.factorisations = 0
         self.largest_backward_error = 0.0
+        self._real_blocks = not team.any(any(block.dtype.kind == "c" for block in blocks))
+        self.real = False  # whether the matrix that is held is
         self._row_sums = np.array([row_sums(block) for block in blocks])
 
     def factor(self, weights: Sequence[complex], where: str) -> None:
@@ -33,6 +35,7 @@ class Solver(ABC):
         if tuple(weights) == self.weights:
             return
         self.weights, self._where = tuple(weights), where
+        self.real = self._real_blocks and not any(w.imag for w in weights)
         self._assemble(self.weights)
         while not self._factor():
             if not self._take_more_care():
@@ -40,21 +43,29 @@ class Solver(ABC):
         self.factorisations += 1
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """Solve with the matrix or its plain transpose, for a block of right-hand sides."""
+        """Solve with the matrix or its plain transpose, for a block of right-hand sides.
+
+        A real matrix and a real block give a real answer, at less cost.
+        """
+        dtype = float if self.real and np.isrealobj(rhs) else complex
         sizes = self._peaks(rhs)
         live = sizes >= np.finfo(float).tiny
         if not live.all():
-            x = np.zeros(rhs.shape, complex, order="F")
+            x = np.zeros(rhs.shape, dtype, order="F")
             if live.any():
                 x[:, live] = self.solve(rhs[:, live], transpose)
             return x
-        b = np.asfortranarray(rhs * (1 / sizes), dtype=complex)
+        b = np.asfortranarray(rhs * (1 / sizes), dtype=dtype)
         with np.errstate(all="ignore"):
             while (solution := self._refined(b, transpose and not self.symmetric)) is None:
                 if not (self._take_more_care() and self._factor()):
                     raise self._singular()
         solution *= sizes
         return solution
+
+    def estimate(self, rhs: Array) -> Array:
+        """One substitution, unchecked: for a caller that checks residuals of its own."""
+        return self._substitute(np.asfortranarray(rhs, None if self.real else complex), False)
 
     def _refined(self, b: Array, transpose: bool) -> Array | None:
         """The solution for columns b of size one, or None if the factors cannot give it."""
@@ -91,6 +102,10 @@ class Solver(ABC):
     def footprint(self) -> float:
         """The bytes that the factors take on the fullest rank, where that is known."""
         return 0.0
+
+    def fill(self) -> float:
+        """The entries that the factors have for each row, where that is known."""
+        return np.inf
 
     @abstractmethod
     def _assemble(self, weights: Sequence[complex]) -> None: ...

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from tbmor.engines.team import Team, hermitian, share
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Array, Stored
+from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
 
@@ -64,6 +66,7 @@ class Workspace(ABC):
         self._operators: dict[Term, Operator] = {}
         self._solvers: list[Solver] = []
         self._factors: dict[complex, Solver] = {}
+        self._frozen: Solver | None = None
 
     @abstractmethod
     def block(self, t: Term) -> Stored:
@@ -73,7 +76,7 @@ class Workspace(ABC):
     def _make_operator(self, block: Stored, owned: range) -> Operator: ...
 
     @abstractmethod
-    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool) -> Solver: ...
+    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool, light: bool) -> Solver: ...
 
     def operator(self, t: Term) -> Operator:
         """The operator of :meth:`block`, made on first use."""
@@ -84,22 +87,29 @@ class Workspace(ABC):
             self._operators[t] = self._make_operator(block, ports if tall else self.rows)
         return self._operators[t]
 
-    def solver(self, terms: Sequence[Term]) -> Solver:
-        """A new solver for combinations of n × n terms. :meth:`release` frees it."""
+    def solver(self, terms: Sequence[Term], light: bool = False) -> Solver:
+        """A new solver for combinations of n × n terms. :meth:`release` frees it.
+
+        A ``light`` one has the least overhead for each solve. That serves thin factors only.
+        """
         symmetric = all(t in self.traits.symmetric for t in terms)
-        self._solvers.append(self._make_solver([self.block(t) for t in terms], symmetric))
+        self._solvers.append(self._make_solver([self.block(t) for t in terms], symmetric, light))
         return self._solvers[-1]
 
     def combine(
         self, parts: Iterable[tuple[complex, Term]], x: Array, *, adjoint: bool = False
     ) -> Array:
-        """(Σ weight · matrix) · x, or the adjoint times x, for terms of one shape."""
+        """(Σ weight · matrix) · x, or the adjoint times x, for terms of one shape.
+
+        The result is real if the model, x and the type of the weights are.
+        """
         parts = list(parts)
         first = parts[0][1] if parts else None
         is_output = first in self.system.C.terms
         to_ports = not adjoint if is_output else adjoint and first in self.system.B.terms
         height = (self.system.p if is_output else self.system.m) if to_ports else len(self.rows)
-        total = np.zeros((height, x.shape[1]), complex, order="F")
+        real = self.real and np.isrealobj(x) and all(isinstance(w, float) for w, _ in parts)
+        total = np.zeros((height, x.shape[1]), float if real else complex, order="F")
         for weight, t in parts:
             if weight:
                 A, weight = self.operator(t), weight.conjugate() if adjoint else weight
@@ -159,6 +169,16 @@ class Workspace(ABC):
             self._factors[point] = solver
         return self._factors[point]
 
+    def frozen(self, s: complex, u: Array) -> Solver:
+        """The factors of K(s) − Σ u_j N_j(s). All (s, u) share one analysis."""
+        parts = self.system.frozen_terms(u)
+        self._frozen = self._frozen or self.solver([t for _, t in parts])
+        self._frozen.factor(
+            [factor * t.weight(s) for factor, t in parts],
+            f"the model has a pole at s = {format_number(s)} for {format_inputs(u)}",
+        )
+        return self._frozen
+
     def project_term(self, t: Term, W: Array, V: Array) -> Array:
         """Wᴴ · matrix · V; for a term of B without V, and for a term of C without W."""
         if t in self.system.B.terms:
@@ -169,7 +189,20 @@ class Workspace(ABC):
 
     def project(self, W: Array, V: Array) -> BilinearSystem:
         """The reduced system: every matrix projected, every coefficient kept."""
-        return self.system.map(lambda _, t: self.project_term(t, W, V))
+        return self.system.map(lambda _, t: self.project_term(t, W, V), partial(self.reduced, V))
+
+    def own(self, state: Array) -> Array:
+        """This rank's rows of a whole state."""
+        return state[self.rows.start : self.rows.stop]
+
+    def reduced(self, V: Array, state: Array) -> Array:
+        """The coordinates of a whole state that lies in the span of an orthonormal V."""
+        return self.team.inner(V, self.own(state)[:, None])[:, 0]
+
+    def initial_states(self) -> Array:
+        """x0 and v0, where they are not zero, as columns of norm one."""
+        states = [self.own(x) / np.linalg.norm(x) for x in self.system.initial.values()]
+        return np.reshape(states, (len(states), len(self.rows))).T
 
     def release(self) -> None:
         """Free all factors and operators. They are made again if they are needed again."""
@@ -178,4 +211,4 @@ class Workspace(ABC):
             solver.close()
         for operator in self._operators.values():
             operator.close()
-        self._solvers, self._factors, self._operators = [], {}, {}
+        self._solvers, self._factors, self._operators, self._frozen = [], {}, {}, None

@@ -32,6 +32,9 @@ class Monomial:
         """Whether the power stands for a whole number of time derivatives."""
         return self.power >= 0 and float(self.power).is_integer()
 
+    def times(self, factor: complex) -> "Monomial":
+        return Monomial(factor * self.scale, self.power, self.delay)
+
     def __call__(self, s: complex, order: int = 0) -> complex:
         """Return the derivative of the given order at s."""
         total, falling = 0j, 1.0
@@ -64,6 +67,9 @@ class Analytic:
             cmath.isclose(self(s.conjugate()), self(s).conjugate(), rel_tol=1e-13)
             for s in (0.618 + 1.303j, 0.029 + 0.077j)
         )
+
+    def times(self, factor: complex) -> "Analytic":
+        return Analytic(lambda s, order: factor * self.function(s, order))
 
     def __call__(self, s: complex, order: int = 0) -> complex:
         return complex(self.function(s, order))

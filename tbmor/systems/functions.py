@@ -29,6 +29,10 @@ class Term:
             raise InputError(f"{what} of {self} is not finite at s = {format_number(s)}")
         return value
 
+    def times(self, factor: complex) -> "Term":
+        """The term with its coefficient multiplied by a number."""
+        return Term(self.matrix, self.coefficient.times(factor), self.name)
+
     def monomial(self) -> Monomial:
         """The coefficient, for storing in a file."""
         if not isinstance(self.coefficient, Monomial):

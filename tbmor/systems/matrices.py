@@ -106,6 +106,35 @@ def times(matrix: Stored, x: Array) -> Array:
     return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
 
 
+def times_right(matrix: Matrix, factor: Sparse) -> Matrix:
+    """matrix · factor, read or spread as the matrix is. Every rank holds all of the factor."""
+    shape = (matrix.shape[0], factor.shape[1])
+    if isinstance(matrix, Piece):
+        return Piece(shape, matrix.rows, range(shape[1]), matrix.values @ factor, matrix.source)
+    if not isinstance(matrix, Deferred):
+        return matrix @ factor
+
+    def block(rows: range, columns: range) -> Stored:
+        return matrix.block(rows, range(matrix.shape[1])) @ factor[:, columns.start : columns.stop]
+
+    return Deferred(shape, block)
+
+
+def as_vector(vector: Any, name: str, n: int) -> Array | None:
+    """A state of n entries, whole, or None if it is zero. One number stands for all entries.
+
+    Collective for a PETSc vector.
+    """
+    if vector is None:
+        return None
+    if hasattr(vector, "getOwnershipRange") and hasattr(vector, "getArray"):
+        vector = np.concatenate(vector.getComm().tompi4py().allgather(vector.getArray(True)))
+    values = dense(as_matrix(vector if sp.issparse(vector) else np.atleast_2d(vector), name))
+    if values.shape not in ((1, 1), (1, n), (n, 1)):
+        raise InputError(f"mismatched sizes: {name} is {size(values)}, but there are {n} states")
+    return np.broadcast_to(values.ravel(), n).copy() if values.any() else None
+
+
 def whole(matrix: Matrix, name: str) -> Stored:
     """Return all of a matrix in this process's memory."""
     if isinstance(matrix, Deferred):

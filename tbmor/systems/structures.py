@@ -16,18 +16,28 @@ from tbmor.systems.system import BilinearSystem, per_input
 
 
 def first_order(
-    *, A: Any, B: Any, C: Any, N: Any = None, E: Any = None, D: Any = None
+    *, A: Any, B: Any, C: Any, N: Any = None, E: Any = None, D: Any = None, x0: Any = None
 ) -> BilinearSystem:
     """E x' = A x + Σ u_j N_j x + B u,  y = C x + D u.  E defaults to the identity."""
-    return time_delay(A=A, Ad=[], delays=[], B=B, C=C, N=N, E=E, D=D)
+    return time_delay(A=A, Ad=[], delays=[], B=B, C=C, N=N, E=E, D=D, x0=x0)
 
 
 def time_delay(
-    *, A: Any, Ad: Any, delays: Any, B: Any, C: Any, N: Any = None, E: Any = None, D: Any = None
+    *,
+    A: Any,
+    Ad: Any,
+    delays: Any,
+    B: Any,
+    C: Any,
+    N: Any = None,
+    E: Any = None,
+    D: Any = None,
+    x0: Any = None,
 ) -> BilinearSystem:
     """E x' = A x + Σ Ad_i x(t − τ_i) + Σ u_j N_j x + B u,  y = C x + D u.
 
-    ``Ad`` and ``delays`` are one matrix and one number, or lists of equal length.
+    ``Ad`` and ``delays`` are one matrix and one number, or lists of equal length. ``x0`` is also
+    the history before t = 0.
     """
     matrices, delays = per_input(Ad, "Ad"), np.ravel(delays).astype(float)
     if len(matrices) != len(delays):
@@ -38,7 +48,7 @@ def time_delay(
         name = "Ad" if len(delays) == 1 else f"Ad{i}"
         K.append(term(matrix, scale=-1.0, delay=float(delay), name=name))
     bilinear = [_optional(N_j, f"N{j}") for j, N_j in enumerate(per_input(N, "N"), 1)]
-    return BilinearSystem(K, term(B, name="B"), term(C, name="C"), bilinear, D)
+    return BilinearSystem(K, term(B, name="B"), term(C, name="C"), bilinear, D, x0=x0)
 
 
 def second_order(
@@ -52,6 +62,8 @@ def second_order(
     Np: Any = None,
     Nv: Any = None,
     feedthrough: Any = None,
+    x0: Any = None,
+    v0: Any = None,
 ) -> BilinearSystem:
     """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,  y = Cp x + Cv x' + feedthrough · u."""
     position, velocity = per_input(Np, "Np"), per_input(Nv, "Nv")
@@ -68,6 +80,8 @@ def second_order(
         [term(C, power=power, name=name) for name, C, power in outputs if C is not None],
         N,
         feedthrough,
+        x0=x0,
+        v0=v0,
     )
 
 

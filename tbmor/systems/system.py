@@ -7,7 +7,8 @@ from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term, term
-from tbmor.systems.matrices import Array, Matrix, as_matrix, dense, entries, size, whole
+from tbmor.systems.matrices import Array, Matrix, as_matrix, as_vector, dense, entries, size, whole
+from tbmor.systems.ranges import Parameter
 
 
 class BilinearSystem:
@@ -21,6 +22,9 @@ class BilinearSystem:
     Each function is given as a list of terms, one term or one constant matrix. ``N`` has an
     entry for each input, None where that input is linear; leave it out for a linear system.
     ``example`` names the known model that this is or stems from, which has a band and an input.
+
+    ``x0`` is the initial state, which is also the history before t = 0, and ``v0`` the initial
+    velocity. ``parameters`` describes the last inputs; see :func:`tbmor.with_parameter`.
     """
 
     def __init__(
@@ -32,8 +36,11 @@ class BilinearSystem:
         D: Any = None,
         *,
         example: str | None = None,
+        x0: Any = None,
+        v0: Any = None,
+        parameters: Sequence[Parameter] = (),
     ) -> None:
-        self.K, self.B, self.C = _function(K, "K"), _function(B, "B"), _function(C, "C")
+        self.K, self.B, self.C = as_function(K, "K"), as_function(B, "B"), as_function(C, "C")
         for label, function in (("K", self.K), ("B", self.B), ("C", self.C)):
             if not function:
                 raise InputError(f"the model has no term in {label}(s)")
@@ -44,10 +51,28 @@ class BilinearSystem:
         limits.check_count("the number of inputs", self.m, 1, limits.PORTS)
         limits.check_count("the number of outputs", self.p, 1, limits.PORTS)
         N = per_input(N, "N") or [None] * self.m
-        self.N = tuple(_function(N_j, f"N{j}") for j, N_j in enumerate(N, 1))
+        self.N = tuple(as_function(N_j, f"N{j}") for j, N_j in enumerate(N, 1))
         self.D: Array | None = None if D is None else dense(as_matrix(D, "D"))
         self.example = example
+        self.x0, self.v0 = as_vector(x0, "x0", self.n), as_vector(v0, "v0", self.n)
+        self.parameters = tuple(parameters)
         self._check_shapes()
+        self._check_initial_state()
+
+    def replace(self, **changes: Any) -> "BilinearSystem":
+        """A copy with some of the constructor's arguments changed."""
+        names = ("K", "B", "C", "N", "D", "example", "x0", "v0", "parameters")
+        return BilinearSystem(**{name: getattr(self, name) for name in names} | changes)
+
+    @property
+    def initial(self) -> dict[str, Array]:
+        """Those of ``x0`` and ``v0`` that are not zero, by name."""
+        return {name: x for name in ("x0", "v0") if (x := getattr(self, name)) is not None}
+
+    def frozen_terms(self, u: Sequence[complex] | Array) -> list[tuple[complex, Term]]:
+        """(factor, term) for K(s) − Σ u_j N_j(s): the system's K with the inputs held at u."""
+        bilinear = [(-u_j, t) for u_j, N_j in zip(u, self.N, strict=True) for t in N_j]
+        return [(1.0, t) for t in self.K] + bilinear
 
     def terms(self) -> Iterator[tuple[str, Term]]:
         """Yield every term with the label of its function: K, B, C, N1, N2, …"""
@@ -55,8 +80,15 @@ class BilinearSystem:
         for label, function in (("K", self.K), ("B", self.B), ("C", self.C), *bilinear):
             yield from ((label, t) for t in function)
 
-    def map(self, transform: Callable[[str, Term], Matrix]) -> "BilinearSystem":
-        """The same structure with each matrix replaced by ``transform(label, term)``."""
+    def map(
+        self,
+        transform: Callable[[str, Term], Matrix],
+        states: Callable[[Array], Array] | None = None,
+    ) -> "BilinearSystem":
+        """The same structure with each matrix replaced by ``transform(label, term)``.
+
+        ``states`` takes x0 and v0 to the new coordinates, if those differ.
+        """
         matrices = {(label, t): transform(label, t) for label, t in self.terms()}
 
         def mapped(label: str, function: MatrixFunction) -> MatrixFunction:
@@ -64,7 +96,8 @@ class BilinearSystem:
 
         N = [mapped(f"N{j}", N_j) for j, N_j in enumerate(self.N, 1)]
         K, B, C = mapped("K", self.K), mapped("B", self.B), mapped("C", self.C)
-        return BilinearSystem(K, B, C, N, self.D, example=self.example)
+        initial = {name: states(x) for name, x in self.initial.items()} if states else {}
+        return self.replace(K=K, B=B, C=C, N=N, **initial)
 
     def in_memory(self) -> "BilinearSystem":
         """The system with every matrix whole, as a NumPy array or a SciPy CSR matrix."""
@@ -78,7 +111,8 @@ class BilinearSystem:
     def real(self) -> bool:
         """Whether all matrices are real, and conjugating s conjugates all coefficients."""
         terms = self.in_memory().terms()
-        return all(t.coefficient.real and entries(t.matrix).dtype.kind != "c" for _, t in terms)
+        real = all(t.coefficient.real and entries(t.matrix).dtype.kind != "c" for _, t in terms)
+        return real and all(x.dtype.kind != "c" for x in self.initial.values())
 
     @property
     def structure(self) -> str:
@@ -110,6 +144,18 @@ class BilinearSystem:
             raise InputError(f"mismatched sizes: N has {len(self.N)} entries; {context}")
         if self.D is not None and self.D.shape != (p, m):
             raise InputError(f"mismatched sizes: the feedthrough D is {size(self.D)}; {context}")
+        if len(self.parameters) > m:
+            raise InputError(f"there are {len(self.parameters)} parameters; {context}")
+
+    def _check_initial_state(self) -> None:
+        if not self.initial:
+            return
+        coefficients = [t.coefficient for F in (self.K, *self.N) for t in F]
+        powers = [c.power for c in coefficients if isinstance(c, Monomial) and c.integral]
+        if len(powers) < len(coefficients):
+            raise InputError("an initial state needs whole powers of s in K(s) and N(s)")
+        if self.v0 is not None and max(powers) < 2:
+            raise InputError("v0 is an initial velocity, but the model is not of second order")
 
 
 def per_input(matrices: Any, name: str) -> list[Any]:
@@ -123,7 +169,8 @@ def per_input(matrices: Any, name: str) -> list[Any]:
     return [matrices]
 
 
-def _function(value: Any, name: str) -> MatrixFunction:
+def as_function(value: Any, name: str) -> MatrixFunction:
+    """From None, a matrix, a term or a list of terms."""
     if value is None:
         return MatrixFunction()
     if isinstance(value, Term):

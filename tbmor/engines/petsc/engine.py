@@ -15,6 +15,8 @@ from tbmor.engines.petsc.mumps import MumpsSolver
 from tbmor.engines.petsc.rows import distribute, fetch_rows
 from tbmor.engines.petsc.team import MpiTeam
 from tbmor.engines.planning import Demand, Plan, guess_factor_bytes, make_plan
+from tbmor.engines.serial import SerialSolver
+from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, meet, overlap, share
 from tbmor.engines.workspace import Traits, Workspace
 from tbmor.errors import MemoryShortage
@@ -43,7 +45,9 @@ class PetscWorkspace(Workspace):
     def _make_operator(self, block: Sparse, owned: range) -> Operator:
         return PetscOperator(self.team, block, owned)
 
-    def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool) -> MumpsSolver:
+    def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool, light: bool) -> Solver:
+        if light and self.team.size == 1:
+            return SerialSolver(blocks, symmetric)
         return MumpsSolver(
             self.team, blocks, symmetric, budget=self.budget, out_of_core=self._out_of_core
         )
@@ -68,6 +72,7 @@ class PetscEngine(Engine):
         }
         blocks = {t: piece.values for t, piece in self._pieces.items()}
         real = all(t.coefficient.real and not np.iscomplexobj(b.data) for t, b in blocks.items())
+        real = real and not any(map(np.iscomplexobj, system.initial.values()))
         square = (t for F in (system.K, *system.N) for t in F)
         symmetric = frozenset(t for t in square if is_symmetric(team, blocks[t]))
         traits = Traits(not team.any(not real), symmetric)
@@ -146,6 +151,9 @@ class PetscEngine(Engine):
             own = parts[group * len(holders) : (group + 1) * len(holders)]
             yield own[0] if len(own) == 1 else np.vstack([np.empty((0, columns), dtype), *own])
 
+    def _open(self, system: BilinearSystem) -> "PetscEngine":
+        return PetscEngine(system, self.team, self.resources, self.monitor)
+
     def forecast(self, demand: Demand, point: complex) -> Plan:
         solver = self.space.solver(self.system.K.terms)
         assert isinstance(solver, MumpsSolver)
@@ -156,7 +164,7 @@ class PetscEngine(Engine):
     def search_poles(self, count: int, target: float) -> Array:
         from tbmor.engines.petsc.eigen import nearest_poles
 
-        return self.solo(lambda group: nearest_poles(group, count, target))
+        return self.solo(lambda group: nearest_poles(group, count, target), Demand(1))
 
     def release(self) -> None:
         group = self._group

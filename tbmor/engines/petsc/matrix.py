@@ -65,9 +65,11 @@ class AijMatrix:
 
 class PetscOperator(Operator):
     def _store(self, block: Sparse, width: int) -> None:
-        self._matrix = AijMatrix(self.team, block, width)
+        self._matrix, self._block = AijMatrix(self.team, block, width), block
 
     def multiply(self, x: Array, adjoint: bool = False) -> Array:
+        if self.real and self.team.size == 1 and x.shape[1] == 1 and np.isrealobj(x):
+            return (self._block.T if adjoint else self._block) @ x  # a third of the complex cost
         if self.real:
             return self._matrix.multiply(x, adjoint, paired=not np.iscomplexobj(x))
         return self._matrix.multiply(x.conj(), True).conj() if adjoint else self._matrix.multiply(x)

@@ -69,6 +69,10 @@ class MumpsSolver(Solver):
     def footprint(self) -> float:
         return self._estimate(total=False)
 
+    def fill(self) -> float:
+        count = self._factors.getMumpsInfog(29)  # in millions if it is negative
+        return max(count, -1e6 * count) / self._matrix.mat.getSize()[0] * (1 + self.symmetric)
+
     def _estimate(self, total: bool) -> float:
         index = (26 if self._out_of_core else 16) + total
         return 1e6 * self._factors.getMumpsInfog(index)
@@ -155,6 +159,12 @@ class MumpsSolver(Solver):
         return was_fast
 
     def _substitute(self, b: Array, transpose: bool) -> Array:
+        if np.isrealobj(b):  # a real matrix keeps the parts apart, so two columns travel as one
+            half = b.shape[1] // 2
+            paired = np.array(b[:, half:], complex, order="F")
+            paired.imag[:, :half] = b[:, :half]
+            solved = self._substitute(paired, transpose)
+            return np.vstack([solved.imag.T[:half], solved.real.T]).T
         x = np.zeros(b.shape, complex, order="F")
         X = self._dense(x)
         if self.team.size == 1 and np.count_nonzero(b.any(axis=1)) < _SPARSE_RHS * len(b):
@@ -175,7 +185,7 @@ class MumpsSolver(Solver):
         return PETSc.Mat().createDense(sizes, None, block if len(block) else None, self.team.comm)
 
     def _multiply(self, x: Array, transpose: bool) -> Array:
-        return self._matrix.multiply(x, transpose)
+        return self._matrix.multiply(x, transpose, paired=np.isrealobj(x))
 
     def _discard(self) -> None:
         if self._pc is not None:

@@ -1,0 +1,1 @@
+"""Steps in time: the equations, the Runge-Kutta stepper, and the control of its error."""

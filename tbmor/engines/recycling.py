@@ -1,0 +1,119 @@
+"""Solves with a slowly changing matrix, from the span of earlier solutions."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from tbmor.engines.operator import row_sums
+from tbmor.engines.team import hermitian
+from tbmor.engines.tsqr import left_singular
+from tbmor.engines.workspace import Workspace
+from tbmor.systems.functions import Term
+from tbmor.systems.matrices import Array
+
+_CAPACITY = 40  # basis vectors; a product with more would cost as much as a sparse solve
+_RECENT = 24  # solutions whose span survives when the basis is full
+_CORRECTIONS = 6  # for one system; beyond that, new factors are cheaper
+_THIN = 100  # entries of the factors a row, as on 2-D meshes; MUMPS then spends a solve on overhead
+_BACKWARD_ERROR = 1e-10  # responses then agree with those of direct solves to about 1e-9
+
+
+class RecyclingSolver:
+    """Solves Σ weights[i] · terms[i] · x = b, for one set of weights after another. Collective.
+
+    The answer is a Galerkin solution in a small basis. While its residual is too large, old factors
+    turn that residual into a further basis vector. Successive time steps mostly need none or one.
+    """
+
+    def __init__(self, space: Workspace, terms: Sequence[Term]) -> None:
+        self._space, self._team, self._terms = space, space.team, terms
+        self._direct = space.solver(terms)
+        self._row_sums = np.array([row_sums(space.block(t)) for t in terms])
+        self._Q: Array = np.empty((len(space.rows), 0))
+        self._projected: Array = np.zeros((len(terms), 0, 0))
+        self._recent: deque[Array] = deque(maxlen=_RECENT)
+
+    def solve(self, weights: Array, b: Array, where: str, lasting: bool) -> Array:
+        """``lasting`` promises more systems with these weights, which repay their own factors."""
+        real = self._space.real and np.isrealobj(weights) and np.isrealobj(b)
+        recycle = not lasting and self._direct.weights not in (None, tuple(weights))
+        if recycle and (x := self._recycled(weights, b, real)) is not None:
+            return x
+        first = self._direct.weights is None
+        self._direct.factor(weights.tolist(), where)
+        if first and self._team.size == 1 and self._is_thin():
+            self._direct.close()
+            self._direct = self._space.solver(self._terms, light=True)
+            self._direct.factor(weights.tolist(), where)
+        return self._substituted(b, real)
+
+    def _is_thin(self) -> bool:
+        return self._direct.fill() <= _THIN and 3 * self._direct.footprint() < self._space.budget
+
+    def _substituted(self, b: Array, real: bool, checked: bool = True) -> Array:
+        x = (self._direct.solve if checked else self._direct.estimate)(b[:, None])[:, 0]
+        return x.real if real else x
+
+    def _recycled(self, weights: Array, b: Array, real: bool) -> Array | None:
+        scale, parts = (
+            np.abs(weights) @ self._row_sums,
+            list(zip(weights, self._terms, strict=True)),
+        )
+        if self._Q.shape[1] == 0 or (not real and np.isrealobj(self._Q)):
+            self._Q = np.empty((len(b), _CAPACITY), float if real else complex, order="F")
+            self._projected = np.zeros((len(weights), 0, 0), self._Q.dtype)
+            self._recent.clear()
+        elif len(self._basis.T) + _CORRECTIONS > _CAPACITY:
+            self._restart()
+        projected_b = self._team.inner(self._basis, b[:, None])[:, 0]
+        for step in range(_CORRECTIONS + 1):
+            try:
+                y = np.linalg.solve(np.tensordot(weights, self._projected, 1), projected_b)
+            except np.linalg.LinAlgError:
+                return None
+            x = self._basis @ y
+            residual = b - self._space.combine(parts, x[:, None])[:, 0]
+            peaks = [np.abs(z).max(initial=0) for z in (residual / scale, x)]
+            error, size = self._team.max(np.nan_to_num(peaks, nan=np.inf, posinf=np.inf))
+            if error <= _BACKWARD_ERROR * size < np.inf:
+                self._recent.append(y)
+                return x
+            if step == _CORRECTIONS or not np.isfinite(error):
+                break
+            if (q := self._extend(self._substituted(residual, real, checked=False))) is None:
+                break
+            projected_b = np.r_[projected_b, self._team.inner(q, b[:, None])[0]]
+        return None
+
+    @property
+    def _basis(self) -> Array:
+        return self._Q[:, : self._projected.shape[1]]
+
+    def _extend(self, direction: Array) -> Array | None:
+        """Add what is new in a vector to the basis, and return that; None if there is nothing."""
+        team, q, k = self._team, direction[:, None], self._projected.shape[1]
+        for _ in range(2):  # Gram-Schmidt, twice if the first pass cancelled much
+            before = team.norms(q)[0]
+            q = q - self._basis @ team.inner(self._basis, q)
+            if (size := team.norms(q)[0]) > 0.5 * before:
+                break
+        else:
+            return None
+        self._Q[:, k : k + 1] = q = q / size
+        self._projected = np.pad(self._projected, ((0, 0), (0, 1), (0, 1)))
+        for t, small in zip(self._terms, self._projected, strict=True):
+            operator = self._space.operator(t)
+            small[:, k] = operator.project(self._basis, q)[:, 0]
+            mirrored = self._space.real and t in self._space.traits.symmetric
+            row = small[:, k] if mirrored else operator.project(self._basis, q, adjoint=True)[:, 0]
+            small[k] = row.conj()
+        return q
+
+    def _restart(self) -> None:
+        k = self._projected.shape[1]
+        recent = np.array([np.pad(y, (0, k - len(y))) for y in self._recent]).reshape(-1, k)
+        U = self._team.first(lambda: left_singular(recent.T)[0])
+        self._Q[:, : U.shape[1]] = self._basis @ U
+        self._projected = hermitian(U) @ self._projected @ U
+        self._recent = deque(recent @ U.conj(), _RECENT)

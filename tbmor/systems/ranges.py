@@ -1,0 +1,140 @@
+"""Boxes of inputs, and points drawn from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tbmor.errors import InputError
+from tbmor.systems.matrices import Array
+
+Pair = tuple[float, float]
+
+_WIDE = 30.0  # over this ratio, even sampling would miss the small values
+_AT_EACH_END = 0.15  # the share of an inner point's coordinates at each end: errors peak on faces
+_LOGARITHMIC = 0.7  # the share of a wide range's other coordinates that is even in the logarithm
+_LISTED = 16  # up to so many varying inputs, corners are drawn without repeats
+
+
+class Parameter(NamedTuple):
+    """An input that has a name and a range, and stays constant in time."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def middle(self) -> float:
+        wide = self.low > 0 and self.high > _WIDE * self.low
+        return (self.low * self.high) ** 0.5 if wide else (self.low + self.high) / 2
+
+
+def check_pair(pair: Any, what: str) -> Pair:
+    """(low, high), from two numbers or from one that stands for both."""
+    try:
+        values = np.ravel(pair)
+        if values.dtype.kind not in "iuf" or len(values) not in (1, 2):
+            raise ValueError
+    except ValueError:
+        raise InputError(f"{what} takes a low and a high value, not {pair!r}") from None
+    low, high = float(values[0]), float(values[-1])
+    if not np.isfinite(high - low):
+        raise InputError(f"{what} must be finite, not {low:g} to {high:g}")
+    if low > high:
+        raise InputError(f"{what} has its low end, {low:g}, above its high end, {high:g}")
+    return low, high
+
+
+def check_pairs(pairs: Any) -> tuple[Pair, ...]:
+    """An ``input_range``: one (low, high), or a list of them."""
+    if isinstance(pairs, str) or not isinstance(pairs, Sequence | np.ndarray) or not len(pairs):
+        raise InputError(f"--input-range takes a low and a high for each input, not {pairs!r}")
+    if all(np.isscalar(entry) for entry in pairs):
+        pairs = [pairs]
+    return tuple(check_pair(pair, f"entry {j} of --input-range") for j, pair in enumerate(pairs, 1))
+
+
+def format_inputs(u: Array) -> str:
+    return f"u = ({', '.join(f'{x:.4g}' for x in u)})"
+
+
+@dataclass(frozen=True, eq=False)
+class InputRange:
+    """low ≤ u ≤ high. The ``held`` inputs are parameters, which no signal changes.
+
+    ``finest`` is the smallest size at which each input has an effect, where that is known. A range
+    that includes zero is sampled logarithmically down to it.
+    """
+
+    low: Array
+    high: Array
+    held: Array
+    finest: Array | None = None
+
+    @property
+    def pairs(self) -> tuple[Pair, ...]:
+        return tuple(zip(self.low.tolist(), self.high.tolist(), strict=True))
+
+    @property
+    def varying(self) -> Array:
+        return self.low < self.high
+
+    @property
+    def parametric(self) -> bool:
+        """Whether there is more than one value of the parameters."""
+        return bool((self.held & self.varying).any())
+
+    @property
+    def smallest(self) -> Array:
+        """The point nearest the origin."""
+        return np.clip(0.0, self.low, self.high)
+
+    @property
+    def amplitude(self) -> Array:
+        return np.maximum(-self.low, self.high)
+
+    def corners(self, most: int, generator: np.random.Generator, among: Any = True) -> Array:
+        """All corners ``among`` these inputs; of more than ``most``, the two extreme ones and
+        random others. The other inputs are at their high ends.
+        """
+        free = np.flatnonzero(self.varying & among)
+        if len(free) <= _LISTED:
+            last = 2 ** len(free) - 1
+            inner = 1 + generator.permutation(max(last - 1, 0))
+            numbers = np.r_[last, [0] if last else [], inner].astype(int)[:most]
+            bits = numbers[:, None] >> np.arange(len(free)) & 1
+        else:
+            bits = generator.integers(2, size=(most, len(free)))
+            bits[:1], bits[1:2] = 1, 0
+        points = np.tile(self.high, (len(bits), 1))
+        points[:, free] = np.where(bits, self.high[free], self.low[free])
+        return points
+
+    def inner(self, count: int, generator: np.random.Generator) -> Array:
+        """A Latin hypercube, pushed towards the faces, and logarithmic over wide ranges."""
+        strata = generator.permuted(np.tile(np.arange(count), (len(self.low), 1)), axis=1).T
+        z = (strata + generator.random(strata.shape)) / max(count, 1)
+        z = ((z - _AT_EACH_END) / (1 - 2 * _AT_EACH_END)).clip(0, 1)
+        even = self.low + (self.high - self.low) * z
+        # arcsinh(u / unit) is the logarithm far from zero, and passes through it.
+        unit = np.abs(self.smallest)
+        if self.finest is not None:
+            unit = np.maximum(unit, self.finest)
+        wide = (unit > 0) & (self.amplitude > _WIDE * unit)
+        unit = np.where(wide, unit, 1.0)
+        low, high = np.arcsinh(self.low / unit), np.arcsinh(self.high / unit)
+        chosen = wide & (generator.random(z.shape) < _LOGARITHMIC) & (z > 0) & (z < 1)
+        points = np.where(chosen, unit * np.sinh(low + (high - low) * z), even)
+        return points.clip(self.low, self.high)
+
+    def draw(self, count: int, generator: np.random.Generator, among: Any = True) -> Array:
+        """``count`` points in random order: inner ones, and corners for up to half."""
+        corners = self.corners((count + 1) // 2, generator, among)
+        points = self.inner(count, generator)
+        points[: len(corners)] = np.where(among, corners, points[: len(corners)])
+        return generator.permutation(points)
+
+    def __str__(self) -> str:
+        words = [f"{a:g}" if a == b else f"{a:g}:{b:g}" for a, b in self.pairs]
+        return words[0] if len(set(words)) == 1 else ",".join(words)
