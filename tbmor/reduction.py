@@ -8,21 +8,27 @@ from typing import Any
 
 import numpy as np
 
+from tbmor.analysis.frozen import small_signal_limit
 from tbmor.analysis.poles import Stability, stability
+from tbmor.automatic.goals.band.goal import BandGoal
+from tbmor.automatic.goals.goal import Goal
+from tbmor.automatic.goals.ranged.goal import RangeGoal
 from tbmor.automatic.loop import Estimate, reduce_automatically
 from tbmor.automatic.sampling.band import estimate_band
 from tbmor.engines import open_engine
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine, Resources
-from tbmor.errors import ReductionWarning
+from tbmor.errors import InputError, ReductionWarning
 from tbmor.examples import scenario_of
 from tbmor.interpolation.bases import Bases, make_bases
 from tbmor.interpolation.chains import Walk
 from tbmor.interpolation.columns import collect_columns
 from tbmor.interpolation.conditions import Check, Conditions
 from tbmor.io.runs.checkpoints import Checkpoints
-from tbmor.settings import Settings
+from tbmor.settings import DEFAULT_TOLERANCE, Settings
+from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
+from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
 _NEARLY_SINGULAR = 1e14  # a condition number of the reduced K(σ)
@@ -42,15 +48,16 @@ class Reduction:
     rank: int | None = None  # the numerical rank of a recipe's columns
     estimate: Estimate | None = None  # of the automatic method
     warnings: list[str] = field(default_factory=list)
+    input_limit: float | None = None  # without a range: the inputs that G1 and G2 describe
 
 
 def reduce(system: BilinearSystem, **options: Any) -> BilinearSystem:
     """Return a small system of the same structure. Collective over ``comm``, if one is given.
 
     The options are those of ``tbmor run``: ``method``, ``band``, ``points``, ``levels``,
-    ``derivatives``, ``two_sided``, ``order``, ``tolerance`` and ``seed``; or lists of
-    :class:`~tbmor.Chain` as ``right`` and ``left``. See :func:`reduce_with_report` for the rest.
-    Lost conditions, instability and a missed tolerance each raise a ReductionWarning.
+    ``derivatives``, ``two_sided``, ``order``, ``tolerance``, ``input_range`` and ``seed``; or
+    lists of :class:`~tbmor.Chain` as ``right`` and ``left``. :func:`reduce_with_report` has the
+    rest. Lost conditions, instability and a missed tolerance each raise a ReductionWarning.
     """
     return reduce_with_report(system, **options).rom
 
@@ -69,8 +76,9 @@ def reduce_with_report(
     whole reduced model. ``checkpoints`` names a folder from which a repeated call resumes.
     """
     settings = Settings(**options)
+    settings.box(system)
     with open_engine(system, comm, resources=resources) as engine:
-        settings = with_band(engine, settings)
+        settings = completed(engine, settings)
         store = None
         if checkpoints is not None:
             model = fingerprint(engine.space)
@@ -83,53 +91,78 @@ def reduce_with_report(
     return result
 
 
-def with_band(engine: Engine, settings: Settings) -> Settings:
-    """Fill in a missing band: the example's own, or one that spans the poles. Collective."""
+def completed(engine: Engine, settings: Settings) -> Settings:
+    """Spell out the range of inputs, and fill in a missing band: the example's own, or one that
+    spans the poles. Collective.
+    """
+    if box := settings.box(engine.system):
+        settings = replace(settings, input_range=box.pairs)
     if settings.band is not None or settings.kind == "chains":
         return settings
     if scenario := scenario_of(engine.system):
         band, origin = scenario.band, "the example's own"
     else:
         with engine.monitor.phase("band"):
-            band, origin = estimate_band(engine), "estimated from the poles"
+            band, origin = estimate_band(engine, box), "estimated from the poles"
     engine.monitor.note(f"no --band given: using {band[0]:g} to {band[1]:g} rad/s, {origin}")
     return replace(settings, band=band)
 
 
+def goal_of(engine: Engine, settings: Settings) -> Goal:
+    box = settings.box(engine.system)
+    return RangeGoal(engine, settings, box) if box else BandGoal(engine, settings)
+
+
 def reduce_on(engine: Engine, settings: Settings) -> Reduction:
-    """Reduce the engine's system. The settings need their band. Collective."""
-    monitor, team = engine.monitor, engine.team
+    """Reduce the engine's system, with settings that are :func:`completed`. Collective."""
+    monitor, system = engine.monitor, engine.system
     if unused := settings.unused():
         monitor.warn(f"the method {settings.kind} makes no use of {', '.join(unused)}")
-    estimate = rank = None
-    if settings.kind == "auto":
-        assert settings.band is not None
-        rom, V, W, walks, check, estimate = reduce_automatically(
-            engine,
-            settings.band,
-            tolerance=settings.target,
-            order=settings.order,
-            seed=settings.seed,
-        )
+    if settings.order and settings.order <= len(system.initial):
+        raise InputError(f"--order {settings.order} leaves no room beside the initial state")
+    ranged = settings.kind == "auto" and settings.input_range
+    if system.initial and not ranged:  # the free response is then the response to one more input
+        with engine.variant(initial_state_as_input(system)) as wider:
+            result = _reduce(wider, settings, system.m)
+        result = replace(result, rom=without_last_input(result.rom, system))
     else:
-        walks = settings.walks(engine.system, engine.space.real)
-        rom, bases, check = _interpolate(engine, walks, settings.order)
-        V, W, rank = bases.V, bases.W, bases.rank
-    with monitor.phase("stability"):
-        verdict = team.first(lambda: stability(rom))
-    if verdict.stable is False:
-        advice = "try another --order or a wider --band"
-        if settings.kind != "auto":
-            advice = (
-                "try --method auto"
-                + ", a one-sided projection" * (W is not V)
-                + ", or other points"
-            )
-        monitor.warn(
-            f"the reduced model is unstable, with a pole at {verdict.poles[0]:.3g}, so its time "
-            f"response may grow without bound; if the full model is stable, {advice}"
+        result = _reduce(engine, settings, system.m)
+    if not ranged and not system.linear and settings.band:
+        band, accuracy = settings.band, settings.target or DEFAULT_TOLERANCE
+        limit = engine.team.first(lambda: small_signal_limit(result.rom, band, accuracy))
+        result = replace(result, input_limit=limit)
+    if result.stability.stable is False:
+        _warn_of_instability(engine, result)
+    return result
+
+
+def _reduce(engine: Engine, settings: Settings, inputs: int) -> Reduction:
+    """``inputs`` counts the user's own."""
+    warnings = engine.monitor.warnings
+    if settings.kind == "auto":
+        rom, V, W, found, estimate = reduce_automatically(goal_of(engine, settings))
+        return Reduction(
+            rom, V, W, settings, found.stability, found.walks, found.check, None, estimate, warnings
         )
-    return Reduction(rom, V, W, settings, verdict, walks, check, rank, estimate, monitor.warnings)
+    walks = settings.walks(engine.system, engine.space.real, inputs)
+    rom, bases, check = _interpolate(engine, walks, settings.order)
+    with engine.monitor.phase("stability"):
+        verdict = engine.team.first(lambda: stability(rom))
+    return Reduction(
+        rom, bases.V, bases.W, settings, verdict, walks, check, bases.rank, None, warnings
+    )
+
+
+def _warn_of_instability(engine: Engine, result: Reduction) -> None:
+    verdict, advice = result.stability, "try another --order or a wider --band"
+    if result.settings.kind != "auto":
+        one_side = ", a one-sided projection" * (result.W is not result.V)
+        advice = f"try --method auto{one_side}, or other points"
+    where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
+    engine.monitor.warn(
+        f"the reduced model is unstable{where}, with a pole at {verdict.poles[0]:.3g}, so its time "
+        f"response may grow without bound; if the full model is stable, {advice}"
+    )
 
 
 def _interpolate(
@@ -141,7 +174,7 @@ def _interpolate(
     with monitor.phase("conditions"):
         conditions = Conditions(space, walks, columns)
     with monitor.phase("tsqr"):
-        bases = make_bases(space.team, columns, order)
+        bases = make_bases(space.team, columns, order, space.initial_states())
     with monitor.phase("projection"):
         rom = space.project(bases.W, bases.V)
     with monitor.phase("conditions"):

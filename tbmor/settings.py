@@ -8,11 +8,15 @@ from typing import Any
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.interpolation.chains import Chain, Walk, make_walks
+from tbmor.examples import scenario_of
+from tbmor.interpolation.chains import Chain, Walk, make_walks, with_initial_state
 from tbmor.interpolation.methods import RECIPES, check_band, frequencies, recipe
+from tbmor.systems.inputs import range_of
+from tbmor.systems.ranges import InputRange, check_pairs
 from tbmor.systems.system import BilinearSystem
 
 METHODS = (*RECIPES, "auto")
+EXAMPLE = "example"
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_POINTS = 10
 _RECIPE_ONLY = ("points", "levels", "derivatives", "two_sided")
@@ -33,6 +37,7 @@ class Settings:
     seed: int = 0
     right: Sequence[Chain] = ()
     left: Sequence[Chain] = ()
+    input_range: Any = None  # pairs (low, high), or "example"
 
     def __post_init__(self) -> None:
         if self.method is not None and self.method not in METHODS:
@@ -41,6 +46,10 @@ class Settings:
             )
         if self.band is not None:
             object.__setattr__(self, "band", check_band(self.band))
+        if isinstance(self.input_range, str) and self.input_range.lower() == EXAMPLE:
+            object.__setattr__(self, "input_range", EXAMPLE)
+        elif self.input_range is not None:
+            object.__setattr__(self, "input_range", check_pairs(self.input_range))
         for name, low, high in (
             ("points", 1, limits.POINTS),
             ("levels", 1, limits.LEVELS),
@@ -66,7 +75,9 @@ class Settings:
         if self.right or self.left:
             return "chains"
         return self.method or (
-            "stt" if self._given(_RECIPE_ONLY) and not self.tolerance else "auto"
+            "stt"
+            if self._given(_RECIPE_ONLY) and not (self.tolerance or self.input_range)
+            else "auto"
         )
 
     @property
@@ -74,28 +85,42 @@ class Settings:
         """The tolerance of ``auto``. An order alone asks for the best model of that order."""
         return self.tolerance or (None if self.order else DEFAULT_TOLERANCE)
 
+    def box(self, system: BilinearSystem) -> InputRange | None:
+        """The range of inputs and parameters, checked against the system; None without one."""
+        pairs = self.input_range
+        if pairs == EXAMPLE:
+            if (scenario := scenario_of(system)) is None:
+                raise InputError("this model has no range of its own; give --input-range=LOW:HIGH")
+            pairs = scenario.input_range
+        return range_of(system, pairs) if self.kind == "auto" or pairs else None
+
     def unused(self) -> list[str]:
         """The flags that were given but mean nothing to the method."""
-        names = ("tolerance",) * (self.kind != "auto") + _RECIPE_ONLY * (self.kind not in RECIPES)
+        names = ("tolerance", "input_range") * (self.kind != "auto") + _RECIPE_ONLY * (
+            self.kind not in RECIPES
+        )
         return [f"--{name.replace('_', '-')}" for name in self._given(names)]
 
     def _given(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
-    def walks(self, system: BilinearSystem, real: bool) -> list[Walk]:
-        """The chains of a recipe, or the explicit ones, checked against the system."""
-        parts = 2 if real else 1
-        if self.kind == "chains":
-            walks = make_walks(system, self.right, self.left)
-        else:
+    def walks(self, system: BilinearSystem, real: bool, inputs: int | None = None) -> list[Walk]:
+        """The chains of a recipe, or the explicit ones, checked against the system.
+
+        If the system has an input beyond the user's ``inputs``, that stands for the initial state.
+        """
+        parts, m = 2 if real else 1, inputs or system.m
+        right, left = list(self.right), list(self.left)
+        if self.kind != "chains":
             points = self.points or DEFAULT_POINTS
             if self.order and not self.points:
-                each = replace(self, points=1, order=None).walks(system, real=True)[0].columns
+                one_point = replace(self, points=1, order=None).walks(system, True, inputs)
+                each = sum(walk.columns for walk in one_point if not walk.left)
                 points = math.ceil(self.order / (2 * each))
             right, left = recipe(
                 self.kind,
                 frequencies(self.band or (1.0, 1.0), points),
-                m=system.m,
+                m=m,
                 p=system.p,
                 real=real,
                 levels=self.levels,
@@ -103,8 +128,10 @@ class Settings:
                 two_sided=self.two_sided,
                 seed=self.seed,
             )
-            walks = make_walks(system, right, left)
-        most = parts * max(
+        if m < system.m:
+            right, left = with_initial_state(right, left, m)
+        walks = make_walks(system, right, left)
+        most = len(system.initial) + parts * max(
             sum(w.columns for w in walks if w.left == side) for side in (False, True)
         )
         if self.order and self.order > most:

@@ -25,9 +25,11 @@ class Stability:
     stable: bool | None
     poles: Array
     caveat: str = ""
+    input: Array | None = None  # over a range of inputs: the one at which these are the poles
 
     def as_dict(self) -> dict[str, Any]:
-        return {"stable": self.stable, "rightmost_poles": self.poles[:6], "caveat": self.caveat}
+        content = {"stable": self.stable, "rightmost_poles": self.poles[:6], "caveat": self.caveat}
+        return content if self.input is None else content | {"input": self.input}
 
 
 def stability(system: BilinearSystem) -> Stability:

@@ -1,10 +1,11 @@
 """``tbmor run --dry-run``: the plan, from MUMPS's analysis and without a factorisation."""
 
-from tbmor.automatic import loop
+from tbmor.automatic.goals.goal import kept_columns
 from tbmor.cli.report import table
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.interpolation.columns import demand_of
+from tbmor.reduction import goal_of
 from tbmor.settings import Settings
 
 
@@ -14,10 +15,11 @@ def describe_plan(engine: Engine, settings: Settings) -> str:
     held = engine.team.allgather(memory.resident())
     if settings.kind == "auto":
         assert settings.band is not None
-        demand, point = loop.demand_of(space, settings.order), 1j * settings.band[1]
-        count = f"{loop.BATCH} at a time, as the errors require"
-        kept = demand.kept_bytes // (8 if space.real else 16)
-        columns = f"{2 * (system.m + system.p)} tried at each frequency, about {kept} kept"
+        demand, point = goal_of(engine, settings).demand, 1j * settings.band[1]
+        count = f"{demand.tasks} at a time, as the errors require"
+        columns = (
+            f"{demand.task_bytes // 8} tried in each task, about {kept_columns(space, demand)} kept"
+        )
     else:
         walks = settings.walks(system, space.real)
         demand, point = demand_of(space, walks), walks[0].points[0]

@@ -16,7 +16,7 @@ from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.checkpoints import Checkpoints
-from tbmor.reduction import Reduction, reduce_on, with_band
+from tbmor.reduction import Reduction, completed, reduce_on
 from tbmor.settings import Settings
 
 DEFAULT_JOB, DEFAULT_EXAMPLE = "tbmor.toml", "heated-rod"
@@ -33,13 +33,13 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     directory = Path(options.get("output") or options.get("directory", DEFAULT_OUTPUT))
     if arguments.dry_run:
         with session.open(source, comm, session.resources(options)) as engine:
-            console.note(describe_plan(engine, with_band(engine, settings)))
+            console.note(describe_plan(engine, completed(engine, settings)))
         return 0
 
     folder = results.OutputFolder(directory, session.team)
     try:
         with session.open(source, comm, session.resources(options, directory)) as engine:
-            settings, model = with_band(engine, settings), fingerprint(engine.space)
+            settings, model = completed(engine, settings), fingerprint(engine.space)
             checkpoints = None
             if options.get("checkpoints", True):
                 place = directory / results.CHECKPOINTS

@@ -140,7 +140,7 @@ class Engine(ABC):
         self.stop_if_asked(None)
 
     def deal(self, work: Callable[[Workspace, int], T], demand: Demand, *, what: str) -> list[T]:
-        """Run ``work(group, i)`` for each of the tasks, in rounds, and give every rank all the results."""
+        """Run ``work(group, i)`` for each task, in rounds, and give every rank all the results."""
 
         count = demand.tasks
 

@@ -13,12 +13,13 @@ from tbmor.systems.structures import first_order
 from tbmor.systems.system import BilinearSystem
 
 _LOSSES = (0.5, 0.8, 1.1, 1.4, 1.7, 2.0)  # α_j; unequal, so that no symmetry hides a mode
+_SPRAYS = ((0.0, 100.0),)  # from none to a Biot number of 100
 _SENSORS = ((0.5, 0.5, 0.5), (0.0, 0.4, 0.3), (0.7, 1.0, 0.6), (1.0, 0.0, 1.0))
 
 
 def scenario(dimension: int) -> Scenario:
     sprays = np.linspace(1, 2, 2 * dimension)
-    return Scenario(band=(1e-2, 1e3), u=lambda _: sprays, end=2.0, step=0.005)
+    return Scenario(band=(1e-2, 1e3), u=lambda _: sprays, end=2.0, step=0.005, input_range=_SPRAYS)
 
 
 def build_plate(size: int = 10_000) -> BilinearSystem:

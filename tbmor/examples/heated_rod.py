@@ -19,7 +19,8 @@ def _input(t: float) -> Array:
     return np.array([wave.real, wave.imag, 0.01, 0.01, 0.01])
 
 
-SCENARIO = Scenario(band=(1e-4, 1e4), u=_input, end=10.0, step=0.01)
+# The rod runs away when all inputs reach 1.
+SCENARIO = Scenario(band=(1e-4, 1e4), u=_input, end=10.0, step=0.01, input_range=((-0.5, 0.5),))
 
 
 def build(n: int = 5000) -> BilinearSystem:

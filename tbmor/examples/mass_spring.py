@@ -19,7 +19,10 @@ def _input(t: float) -> Array:
     return np.array([np.sin(200 * t) + 200, -np.cos(200 * t) - 200])
 
 
-SCENARIO = Scenario(band=(1e-2, 1e2), u=_input, end=100.0, step=0.01)
+# With these signs the inputs stiffen the springs; with the others the chain buckles.
+SCENARIO = Scenario(
+    band=(1e-2, 1e2), u=_input, end=100.0, step=0.01, input_range=((0.0, 200.0), (-200.0, 0.0))
+)
 
 
 def build(n: int = 1000) -> BilinearSystem:

@@ -11,12 +11,16 @@ from tbmor.systems.matrices import Array, Deferred, Sparse
 
 @dataclass(frozen=True)
 class Scenario:
-    """A band in rad/s, and an input u(t) for times up to ``end`` with a step that resolves it."""
+    """A band in rad/s, and an input u(t) for times up to ``end`` with a step that resolves it.
+
+    ``input_range`` holds the inputs that make physical sense, with one pair for each or for all.
+    """
 
     band: tuple[float, float]
     u: Callable[[float], Array]
     end: float
     step: float
+    input_range: tuple[tuple[float, float], ...] = ()
 
 
 def banded(n: int, diagonals: Callable[[Array], Mapping[int, Array | float]]) -> Deferred:

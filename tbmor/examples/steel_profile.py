@@ -15,7 +15,10 @@ from tbmor.systems.matrices import as_matrix
 from tbmor.systems.structures import first_order
 from tbmor.systems.system import BilinearSystem
 
-SCENARIO = Scenario(band=(1e-8, 1e2), u=lambda _: np.ones(7), end=4500.0, step=1.0)
+_SPRAYS = ((0.0, 1000.0),) * 6 + ((1.0, 1.0),)  # water, in W/(m² K), and the constant ambient
+SCENARIO = Scenario(
+    band=(1e-8, 1e2), u=lambda _: np.ones(7), end=4500.0, step=1.0, input_range=_SPRAYS
+)
 VARIABLES = ("M", "S", *(f"{name}_{j}" for name in ("M_GAMMA", "B") for j in range(7)))
 
 _RHO = 1 / (7620 * 654)  # 1 / (density · specific heat)

@@ -21,12 +21,14 @@ class Bases:
     rank: int  # the larger numerical rank of the two sides' columns
 
 
-def make_bases(team: Team, columns: Columns, order: int | None) -> Bases:
+def make_bases(team: Team, columns: Columns, order: int | None, pinned: Array) -> Bases:
     """Orthonormalise each side in place and give both one size. Collective.
 
     The side of lower rank is filled up with the directions of the other that it lacks. It then
-    keeps all its own columns, so no interpolation condition is lost.
+    keeps all its own columns, so no interpolation condition is lost. Both sides then get the
+    ``pinned`` columns, the initial states, within the same ``order``.
     """
+    order = order and order - pinned.shape[1]
     sides = [orthonormalise(team, side, order) for side in columns if side.shape[1]]
     rank = max(np.count_nonzero(s > RANK_TOLERANCE * s.max(initial=0)) for _, s in sides)
     if rank == 0:
@@ -36,7 +38,22 @@ def make_bases(team: Team, columns: Columns, order: int | None) -> Bases:
         V = _fill(team, V, W)
     elif W.shape[1] < V.shape[1]:
         W = _fill(team, W, V)
+    if pinned.shape[1]:
+        count, one_sided = V.shape[1], W is V
+        V = _with(team, V, pinned)
+        W = V if one_sided else _fill(team, W, V) if V.shape[1] > count else W
     return Bases(V, W, int(rank))
+
+
+def _with(team: Team, basis: Array, columns: Array) -> Array:
+    """The basis with what is new in some columns of norm one."""
+    for x in columns.T:
+        rest = x[:, None]
+        for _ in range(2):
+            rest = rest - basis @ team.inner(basis, rest)
+        if (size := team.norms(rest)[0]) > RANK_TOLERANCE:
+            basis = np.asfortranarray(np.hstack([basis, rest / size]))
+    return basis
 
 
 def _fill(team: Team, small: Array, large: Array) -> Array:

@@ -139,6 +139,24 @@ def make_walks(system: BilinearSystem, right: Sequence[Chain], left: Sequence[Ch
     return walks
 
 
+def with_initial_state(
+    right: Sequence[Chain], left: Sequence[Chain], m: int
+) -> tuple[list[Chain], list[Chain]]:
+    """The chains for m inputs and a further one, which is linear. It gets a twin of each right
+    chain, so that the free response is interpolated wherever the forced one is.
+    """
+
+    def padded(vector: Array | None) -> Array | None:
+        return vector if vector is None or len(vector) != m else np.r_[vector, 0]
+
+    def like(chain: Chain, direction: Array | None) -> Chain:
+        return Chain(chain.points, direction, list(map(padded, chain.scalings)), chain.derivatives)
+
+    twins = [like(chain, np.eye(m + 1)[m]) for chain in right if chain.direction is not None]
+    wider = [like(chain, padded(chain.direction)) for chain in right]
+    return wider + twins, [like(chain, chain.direction) for chain in left]
+
+
 def _vector(value: Any, name: str) -> Array:
     try:
         vector = np.atleast_1d(np.array(value, complex))

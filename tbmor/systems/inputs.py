@@ -100,7 +100,7 @@ def range_of(system: BilinearSystem, pairs: Sequence[Pair] | None) -> InputRange
 
 
 def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:
-    """The system at rest, with one more input, a unit step in which gives the free response.
+    """The system with one more input, a unit step in which gives the free response from rest.
 
     Its column of B(s) is (K(s) − K(0)) x0 + s M v0, which for a first-order model is s E x0.
     """
@@ -113,11 +113,11 @@ def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:
         for state, coefficient in parts:
             if state is not None:
                 loads.append(Term(times_right(t.matrix, sp.csr_matrix(state).T), coefficient))
-    return _with_input(system, [], loads).replace(x0=None, v0=None, parameters=())
+    return _with_input(system, [], loads).replace(parameters=())
 
 
 def without_last_input(rom: BilinearSystem, like: BilinearSystem) -> BilinearSystem:
-    """Undo :func:`initial_state_as_input` on a projection. The initial state is still to be set."""
+    """Undo :func:`initial_state_as_input` on a projection."""
     rom = rom.replace(B=rom.B.terms[: len(like.B)])
     return _mixed(rom, np.eye(rom.m, like.m), N=rom.N[:-1], parameters=like.parameters)
 

@@ -4,17 +4,30 @@ import math
 
 import numpy as np
 
+from tbmor.analysis.frozen import frozen
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError, SingularError
 from tbmor.interpolation.chains import Chain, make_walks
 from tbmor.interpolation.columns import collect_columns, column_norms
 from tbmor.systems.coefficients import Monomial
+from tbmor.systems.ranges import InputRange
 
 _MOMENTS = 8
 _WIDEST = 1e5  # from the slowest pole to the top of the band
 
 
-def estimate_band(engine: Engine) -> tuple[float, float]:
+def estimate_band(engine: Engine, box: InputRange | None = None) -> tuple[float, float]:
+    """A band that spans the poles: at the smallest and at the largest inputs of a range."""
+    if box is None:
+        return _band(engine)
+    bands = []
+    for u in (box.smallest, np.where(-box.low > box.high, box.low, box.high)):
+        with engine.variant(frozen(engine.system, u)) as held:
+            bands.append(_band(held))
+    return min(low for low, _ in bands), max(high for _, high in bands)
+
+
+def _band(engine: Engine) -> tuple[float, float]:
     """Whole decades from below the slowest pole to the fastest, or five above the slowest.
 
     The fastest follows from the sizes of K's terms. The slowest is the radius of convergence of

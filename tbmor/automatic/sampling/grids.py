@@ -6,22 +6,25 @@ from tbmor.analysis.poles import undelayed_poles
 from tbmor.analysis.response import both_signs
 from tbmor.automatic.sampling.intermediate import SKETCH
 from tbmor.automatic.sampling.sampled import Grid, Sampled, peak_norms
-from tbmor.automatic.search.starts import distance
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-_PER_DECADE, _FEWEST, _MOST = 8, 40, 1200
+_PER_DECADE = 8  # resolves a response whose poles are real
+_FEWEST, _MOST = 40, 1200  # points; the search solves at all of them for each candidate
 _BEND = 0.05  # how far G1 may stray from the line between its neighbours
-_REFINEMENTS = 8
-_LIGHT_DAMPING = 0.2
+_REFINEMENTS = 8  # halvings, which reach the peaks of damping ratios near 0.001
+_LIGHT_DAMPING = 0.2  # a broader peak shows on the plain grid
+_NARROWEST = 1e-4  # relative distance at which an undamped pole is looked at
+_JITTER = 0.2  # of their spacing, by which the seed moves the first frequencies
+_ONLY_ROUNDING = 1e-9  # a smaller relative residual, or gap between frequencies, means nothing
 
 
 def resolve(system: BilinearSystem, band: tuple[float, float], team: Team, real: bool) -> Sampled:
     """Sample a dense model on a grid that holds its resonances and its bends. Collective."""
     count = np.clip(_PER_DECADE * np.log10(band[1] / band[0]) + 1, _FEWEST, _MOST // 4)
     omegas = both_signs(np.geomspace(*band, int(count)), real)
-    omegas = np.r_[omegas, team.first(lambda: _resonances(system, band, real))]
+    omegas = np.r_[omegas, team.first(lambda: resonances(system, band, real))]
     sampled = Sampled(system, Grid(np.unique(omegas)), team)
     for _ in range(_REFINEMENTS):
         extra = team.broadcast(_where_it_bends(sampled))
@@ -42,14 +45,14 @@ def _middles(omegas: Array) -> Array:
     return np.where(low * high > 0, np.sign(low) * np.sqrt(np.abs(low * high)), low)
 
 
-def _resonances(system: BilinearSystem, band: tuple[float, float], real: bool) -> Array:
+def resonances(system: BilinearSystem, band: tuple[float, float], real: bool) -> Array:
     """The half-power points of the lightly damped poles in the band, sharpest first."""
     poles = undelayed_poles(system)
     poles = poles[
         (np.abs(poles.real) < _LIGHT_DAMPING * np.abs(poles)) & ((poles.imag > 0) | (not real))
     ]
     poles = poles[np.argsort(np.abs(poles.real / poles.imag))]
-    widths = np.maximum(np.abs(poles.real), 1e-4 * np.abs(poles))
+    widths = np.maximum(np.abs(poles.real), _NARROWEST * np.abs(poles))
     omegas = (poles.imag[:, None] + widths[:, None] * [-1, 1]).ravel()
     return omegas[(band[0] < np.abs(omegas)) & (np.abs(omegas) < band[1])][: _MOST // 2]
 
@@ -74,9 +77,14 @@ def _where_it_bends(sampled: Sampled) -> Array:
 def first_frequencies(band: tuple[float, float], count: int, seed: int, real: bool) -> Array:
     """Log-spaced from end to end of the band; the seed shifts those between a little."""
     count = count if real else count // 2
-    shifts = np.pad(np.random.default_rng(seed).uniform(-0.2, 0.2, count - 2), 1)
+    shifts = np.pad(np.random.default_rng(seed).uniform(-_JITTER, _JITTER, count - 2), 1)
     omegas = band[0] * (band[1] / band[0]) ** ((np.arange(count) + shifts) / (count - 1))
     return np.unique(both_signs(omegas.clip(*band), real))
+
+
+def distance(omegas: Array, omega: float) -> Array:
+    """About what remains of an error at each frequency after interpolating at ``omega``."""
+    return np.abs(omegas - omega) / (np.abs(omegas) + abs(omega))
 
 
 def next_frequencies(sketched: BilinearSystem, sampled: Sampled, used: Array, count: int) -> Array:
@@ -91,7 +99,11 @@ def next_frequencies(sketched: BilinearSystem, sampled: Sampled, used: Array, co
     )
     gaps = np.min([distance(grid.omegas, omega) for omega in used], axis=0)
     # Once only rounding is left, the widest gaps win.
-    need = (np.nan_to_num(np.maximum(right, left), nan=1e10) + 1e-9) * np.sqrt(gaps) * (gaps > 1e-9)
+    need = (
+        (np.nan_to_num(np.maximum(right, left), nan=1e10) + _ONLY_ROUNDING)
+        * np.sqrt(gaps)
+        * (gaps > _ONLY_ROUNDING)
+    )
     chosen: list[float] = []
     while len(chosen) < count and need.max() > 0:
         chosen.append(grid.omegas[np.argmax(need)])

@@ -4,6 +4,8 @@ Its basis U holds K⁻¹B and K⁻ᴴCᴴ at each sampled frequency. By Theorems
 with its derivative there, and G2 at every pair of those frequencies.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg as la
 
@@ -16,7 +18,8 @@ from tbmor.systems.system import BilinearSystem
 
 SKETCH = 8  # random vectors that estimate the norms of residuals
 _NEGLIGIBLE = 1e-13  # the part of a unit column that may be left out of the basis
-_CHUNK_ROWS = 8192
+_SPURIOUS = 0.75  # a new direction with this share of its square in the old basis is rounding
+_CHUNK_ROWS = 8192  # keeps the temporaries of an update in the cache
 
 
 class Intermediate:
@@ -34,6 +37,10 @@ class Intermediate:
         self._snapshots = np.zeros((0, 0), dtype)  # all columns tried, in U's coordinates
         theta = self._store[:, :SKETCH]
         self._terms = {t: space.project_term(t, theta, theta) for _, t in space.system.terms()}
+        if count := len(space.system.initial):
+            self.room_for(count)[:] = space.initial_states()
+            self.absorb(count)
+        self._pinned = self.size  # the leading columns, which span the initial states and stay
 
     @property
     def U(self) -> Array:
@@ -50,7 +57,8 @@ class Intermediate:
             )
             return np.ascontiguousarray(self._terms[t][rows, columns])
 
-        return self.space.system.map(cut)
+        basis = self._store[:, : SKETCH + self.size][:, part]
+        return self.space.system.map(cut, partial(self.space.reduced, basis))
 
     def room_for(self, count: int) -> Array:
         """The place where the caller puts ``count`` columns before :meth:`absorb`."""
@@ -79,7 +87,7 @@ class Intermediate:
             # Now new is orthonormal, so its overlap with U alone tells how to normalise the rest.
             overlap = team.inner(U, new)
             lost, Q = team.first(lambda: np.linalg.eigh(hermitian(overlap) @ overlap))
-            lengths, Q = np.sqrt(1 - lost[lost < 0.75]), Q[:, lost < 0.75]
+            lengths, Q = np.sqrt(1 - lost[lost < _SPURIOUS]), Q[:, lost < _SPURIOUS]
             _update(new, U, overlap, Q / lengths)
             old += overlap @ fresh
             new, fresh = new[:, : len(lengths)], hermitian(Q * lengths) @ fresh
@@ -103,11 +111,17 @@ class Intermediate:
                 rows = hermitian(space.operator(t).project(basis[:, :used], new, adjoint=True))
             self._terms[t] = np.hstack([np.vstack([self._terms[t], rows]), columns])
 
+    def leading(self, size: int) -> Array:
+        """The ``size`` directions in U that best represent the columns tried."""
+        k = self._pinned
+        rest = self.space.team.first(lambda: left_singular(self._snapshots[k:])[0])
+        return la.block_diag(np.eye(k), rest)[:, : max(size, k)]
+
     def compress(self, size: int) -> None:
-        """Keep the ``size`` directions that best represent the columns tried."""
+        """Keep only the leading directions."""
         if size >= self.size:
             return
-        Q = self.space.team.first(lambda: left_singular(self._snapshots)[0][:, :size])
+        Q = self.leading(size)
         self.combine(Q)
         self._snapshots, self.size = hermitian(Q) @ self._snapshots, size
         extended = la.block_diag(np.eye(SKETCH), Q)

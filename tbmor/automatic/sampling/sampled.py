@@ -122,14 +122,3 @@ def stacked(matrix: Array, count: int) -> Array:
 def peak_norms(stack: Array) -> Array:
     """The norm of the longest column of each matrix."""
     return np.linalg.norm(stack, axis=1).max(axis=1)
-
-
-def project(system: BilinearSystem, W: Array, V: Array) -> BilinearSystem:
-    """The projection of a dense system."""
-    left = hermitian(W)
-
-    def projected(label: str, matrix: Array) -> Array:
-        matrix = matrix if label == "C" else left @ matrix
-        return matrix if label == "B" else matrix @ V
-
-    return system.map(lambda label, t: projected(label, t.matrix))

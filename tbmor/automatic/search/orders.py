@@ -5,16 +5,18 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from tbmor.automatic.search import stabilising, starts
-from tbmor.automatic.search.polish import objective, polish
+from tbmor.automatic.search import stabilising
 from tbmor.automatic.search.target import Candidate, Target
-from tbmor.systems.matrices import Array
 
-_FLOPS = 7e10  # for one descent; counted and not timed, so that results repeat
+_FLOPS = 7e10  # for a descent at the final order: a few seconds, but counted so that results repeat
+_WHILE_GROWING, _WHILE_SHRINKING = _FLOPS / 4, _FLOPS / 2  # for each of several orders
 _RESTART = 20  # evaluations between fresh coordinates
+_EVALUATIONS = (8, 10 * _RESTART)  # fewer give L-BFGS no curvature; more gain under a per cent
+_LEAST_GAIN = 0.01  # in the logarithm of the error, for a further round of descent
 _INSTABILITY = math.log(100)  # a stable candidate wins unless its error is this much larger
 _STEP = 0.9  # from one order tried to the next
 _NEIGHBOURS = 8  # spurious unstable poles come and go from one order to the next
+_SHRINKINGS = 2  # descent gains about two steps of the order on compression
 
 
 def search(target: Target, limit: int, aim: float | None) -> Candidate:
@@ -23,20 +25,21 @@ def search(target: Target, limit: int, aim: float | None) -> Candidate:
     return searcher.of_order(limit, _FLOPS) if aim is None else searcher.smallest(limit)
 
 
-def quick_errors(target: Target, order: int) -> Array:
-    """What plain compression reaches at this order: a few times the search's errors."""
-    return target.candidate(starts.compressed(target)[:, :order]).misfit.largest
-
-
 def quick_order(target: Target, aim: float) -> int:
-    """About the order at which plain compression reaches ``aim``."""
-    V = starts.compressed(target)
-    return _bisect(V.shape[1], lambda r: target.candidate(V[:, :r]).misfit.largest.max() <= aim)
+    """About the order at which a first guess reaches ``aim``."""
+    return _gallop(target, target.system.n, lambda r: target.quick(r).errors.max() <= aim)
 
 
-def _bisect(high: int, suffices: Callable[[int], bool]) -> int:
-    """The lowest order that suffices, to within a step, given that ``high`` does."""
-    low = 0
+def _gallop(target: Target, high: int, suffices: Callable[[int], bool]) -> int:
+    """The lowest order up to ``high`` that suffices, from below, where candidates are cheap."""
+    low, order = target.pinned.shape[1], target.pinned.shape[1] + _NEIGHBOURS
+    while order < high and not suffices(order):
+        low, order = order, 2 * order
+    return _bisect(low, min(order, high), suffices)
+
+
+def _bisect(low: int, high: int, suffices: Callable[[int], bool]) -> int:
+    """The lowest order above ``low`` that suffices, to within a step, given that ``high`` does."""
     while high > low / _STEP + 1:
         order = (max(low, high // 2) + high) // 2
         low, high = (low, order) if suffices(order) else (order, high)
@@ -45,22 +48,21 @@ def _bisect(high: int, suffices: Callable[[int], bool]) -> int:
 
 class _Search:
     def __init__(self, target: Target, aim: float | None) -> None:
-        self.target, self.aim = target, aim
-        # Where one side guarantees stability, the other is not worth the risk.
-        self.balanced = (
-            None if stabilising.dissipative(target.system) else stabilising.balanced(target)
-        )
+        self.target, self.aim, self.balanced = target, aim, target.balanced()
 
     def smallest(self, limit: int) -> Candidate:
-        target = self.target
-        best = target.candidate(starts.greedy(target, limit, self.aim))
+        target, found = self.target, []
         if balanced := self.balanced:
-            order = _bisect(limit, lambda r: self._meets(balanced(r)))
-            best = self._best([best, *self._near(order, limit)])
+            order = _gallop(target, limit, lambda r: self._meets(balanced(r, False)))
+            found = list(self._near(order, limit))
+        bound = min([limit, *(each.order for each in found if self._good(each))])
+        best = self._best([target.candidate(target.greedy(bound, self.aim)), *found])
         order = best.order
         while not self._good(best):
-            best = self._best([best, self.of_order(order, _FLOPS / (1 if order == limit else 4))])
-            if order == limit or (self._meets(best) and order > 2 * best.order + 4):
+            best = self._best(
+                [best, self.of_order(order, _FLOPS if order == limit else _WHILE_GROWING)]
+            )
+            if order == limit or (self._meets(best) and order > 2 * best.order + _NEIGHBOURS):
                 break  # in the second case the full model is most likely unstable too
             order = min(math.ceil(order / _STEP), limit)
         return self._shrunk(best) if self._good(best) else best
@@ -70,25 +72,28 @@ class _Search:
 
         def compression_suffices(order: int) -> bool:
             nonlocal best
-            found = next(filter(self._good, starts.reweighted(self.target, order)), None)
+            found = next(filter(self._good, self.target.compressions(order)), None)
             best = found or best
             return found is not None
 
-        _bisect(best.order, compression_suffices)
-        for _ in range(2):
+        if best.W is best.V:
+            _bisect(self.target.pinned.shape[1], best.order, compression_suffices)
+        for _ in range(_SHRINKINGS):
             order = int(_STEP * best.order)
-            if not order or not self._good(smaller := self.of_order(order, _FLOPS / 2)):
+            if order < max(self.target.pinned.shape[1], 1):
+                break
+            if not self._good(smaller := self.of_order(order, _WHILE_SHRINKING)):
                 break
             best = smaller
         return best
 
     def of_order(self, order: int, flops: float) -> Candidate:
-        """Improve the best one-sided start, and two-sided ones if stability is not guaranteed."""
+        """Improve the best one-sided start, and two-sided ones if the target offers them."""
         target = self.target
         if order >= target.system.n:
             return target.candidate(np.eye(order, dtype=float if target.real else complex))
-        found = list(starts.reweighted(target, order))
-        if (V := starts.greedy(target, order, None)).shape[1] == order:
+        found = list(target.compressions(order))
+        if (V := target.greedy(order, None)).shape[1] == order:
             found.append(target.candidate(V))
         best = self._descend(min(found, key=self._value), flops)
         if self.balanced:
@@ -99,35 +104,31 @@ class _Search:
         return best
 
     def _near(self, order: int, limit: int) -> Iterator[Candidate]:
-        """Balanced truncations from this order up, and their stable parts, until one is good."""
+        """Balanced truncations from this order up, and their stable parts, until one is stable."""
         assert self.balanced is not None
         for r in range(order, min(order + _NEIGHBOURS, limit) + 1):
-            candidate = self.balanced(r)
+            candidate = self.balanced(r, True)
             part = stabilising.stable_part(self.target, candidate)
             yield from [candidate] if part is candidate else [candidate, part]
-            if self._good(part):
+            if self._good(part) or not candidate.unstable:
                 return
 
     def _descend(self, start: Candidate, flops: float) -> Candidate:
         """The best of the start and of what some rounds of descent make of it."""
-        r, system, q = start.order, self.target.system, len(self.target.grid)
-        entries = 0 if start.misfit.E2 is None else start.misfit.E2.size
-        cost = q * (6 * r**3 + 3e6) + (24 * r + 300) * entries
-        cost += 6 * system.n**2 * r * (len(system.K) + sum(map(len, system.N)))
-        found = [start]
-        for left in range(int(np.clip(flops / cost, 8, 10 * _RESTART)), 0, -_RESTART):
-            if self._meets(found[-1]):
+        affordable, found = flops / self.target.descent_cost(start), [start]
+        for left in range(int(np.clip(affordable, *_EVALUATIONS)), 0, -_RESTART):
+            if self._meets(found[-1]) or not affordable:
                 break
-            found.append(polish(self.target, found[-1], min(left, _RESTART), level=bool(self.aim)))
-            if self._value(found[-1]) > self._value(found[-2]) - 0.01:
+            found.append(self.target.descend(found[-1], min(left, _RESTART), bool(self.aim)))
+            if self._value(found[-1]) > self._value(found[-2]) - _LEAST_GAIN:
                 break
         return self._best(found)
 
     def _value(self, candidate: Candidate) -> float:
-        return objective(candidate, level=bool(self.aim))[0]
+        return self.target.value(candidate, bool(self.aim))
 
     def _meets(self, candidate: Candidate) -> bool:
-        return self.aim is not None and candidate.misfit.largest.max() <= self.aim
+        return self.aim is not None and candidate.errors.max() <= self.aim
 
     def _good(self, candidate: Candidate) -> bool:
         return self._meets(candidate) and not candidate.unstable
@@ -135,9 +136,15 @@ class _Search:
     def _best(self, candidates: Iterable[Candidate]) -> Candidate:
         """Meeting the aim comes first, then stability, then size or accuracy."""
 
-        def rank(candidate: Candidate) -> tuple[float, ...]:
+        def rank(candidate: Candidate, unstable: bool) -> tuple[float, ...]:
             if self._meets(candidate):
-                return (0, candidate.unstable, candidate.order)
-            return (1, self._value(candidate) + _INSTABILITY * candidate.unstable)
+                return (0, unstable, candidate.order)
+            return (1, self._value(candidate) + _INSTABILITY * unstable)
 
-        return min(candidates, key=rank)
+        ranked = sorted(candidates, key=lambda each: rank(each, False))
+        best = ranked[0]
+        for each in ranked[1:]:  # poles are dear, so only those that could win have them computed
+            bar = rank(best, best.unstable)
+            if rank(each, False) < bar and rank(each, each.unstable) < bar:
+                best = each
+        return best

@@ -1,102 +1,120 @@
-"""What the search aims at: the intermediate model's response, and candidates' misfit to it."""
+"""What the search asks of a goal's errors on the intermediate model."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
-from tbmor.analysis.poles import stability
-from tbmor.analysis.response import spectral_norms
-from tbmor.automatic.sampling.sampled import Sampled, project
+from tbmor.engines.team import hermitian
+from tbmor.engines.tsqr import RANK_TOLERANCE
 from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
 
-_G2_ENTRIES = 450_000  # bounds the cost of one evaluation in the search
-_FEWEST_PAIRS = 16
-_TINY = 1e-150
-_HOPELESS = 1e30
-
-
-class Target:
-    """G1 on the whole grid, and G2 at the pairs of an evenly thinned one."""
-
-    def __init__(self, sampled: Sampled, real: bool, effort: float = 1.0) -> None:
-        self.sampled, self.system, self.grid, self.real = (
-            sampled,
-            sampled.system,
-            sampled.grid,
-            real,
-        )
-        self.size1 = np.maximum(spectral_norms(sampled.G1), sampled.G1_floor()).clip(_TINY)
-        self.pairs = np.zeros(0, int)
-        if not self.system.linear:
-            active = sum(map(bool, self.system.N))
-            count = int(np.sqrt(effort * _G2_ENTRIES / (self.system.p * self.system.m * active)))
-            spread = np.linspace(0, len(self.grid) - 1, max(count, _FEWEST_PAIRS))
-            self.pairs = pairs = np.unique(spread.round().astype(int))
-            self.G2 = sampled.G2(pairs, pairs)
-            norms = spectral_norms(self.G2.transpose(0, 2, 1, 3))
-            self.size2 = np.maximum(norms, sampled.G2_floor(pairs, pairs)).clip(_TINY)
-
-    def misfit(self, other: Sampled) -> "Misfit":
-        """Of a model sampled on the same grid."""
-        with np.errstate(all="ignore"):
-            E1 = (other.G1 - self.sampled.G1) / self.size1[:, None, None]
-            if not len(self.pairs):
-                return Misfit(E1, None)
-            E2 = other.G2(self.pairs, self.pairs)
-            E2 -= self.G2
-            E2 *= 1 / self.size2[:, None, :, None]
-        return Misfit(E1, E2)
-
-    def candidate(self, V: Array, W: Array | None = None, keep: bool = False) -> "Candidate":
-        """The projection, with its LU factors if ``keep``, as its gradient needs."""
-        W = V if W is None else W
-        with np.errstate(all="ignore"):
-            sampled = Sampled(project(self.system, W, V), self.grid, keep=keep)
-        return Candidate(V, W, sampled, self.misfit(sampled))
-
-
-@dataclass
-class Misfit:
-    """Differences over the target's norms: E1[ω], and E2[ω_2, :, ω_1, :] unless linear."""
-
-    E1: Array
-    E2: Array | None
-
-    @cached_property
-    def frobenius(self) -> list[Array]:
-        """Cheap and smooth bounds on the errors, for each level that exists."""
-        with np.errstate(all="ignore"):
-            norms = [np.linalg.norm(self.E1, axis=(1, 2))]
-            if self.E2 is not None:
-                parts = self.E2.view(float)
-                norms.append(np.sqrt(np.einsum("lpik,lpik->li", parts, parts)))
-        return [np.nan_to_num(e, nan=_HOPELESS).clip(_TINY, _HOPELESS) for e in norms]
-
-    @cached_property
-    def largest(self) -> Array:
-        """The largest relative errors in the spectral norm, for each level that exists."""
-        stacks = [self.E1] if self.E2 is None else [self.E1, self.E2.transpose(0, 2, 1, 3)]
-        largest = []
-        for stack, bound in zip(stacks, self.frobenius, strict=True):
-            known = spectral_norms(stack[bound == bound.max()][:1])[0]
-            largest.append(spectral_norms(stack[bound >= min(known, bound.max())]).max())
-        return np.clip(largest, _TINY, _HOPELESS)
+HOPELESS = 1e30  # stands for the error of a candidate that is singular or blows up
 
 
 @dataclass
 class Candidate:
     """A projection of the intermediate model. W is V itself if it is one-sided."""
 
+    target: "Target"
     V: Array
     W: Array
-    sampled: Sampled
-    misfit: Misfit
+    rom: BilinearSystem
+    misfit: Any  # the target's own record, whose ``largest`` holds the errors
 
     @property
     def order(self) -> int:
         return self.V.shape[1]
 
+    @property
+    def errors(self) -> Array:
+        return self.misfit.largest
+
     @cached_property
     def unstable(self) -> bool:
-        return stability(self.sampled.system).stable is False
+        return self.target.unstable(self.rom)
+
+
+Balanced = Callable[[int, bool], Candidate]  # of an order; the flag asks for the best of several
+
+
+class Target(ABC):
+    """A dense model to be matched. Every basis starts with ``pinned``, its initial states."""
+
+    def __init__(self, system: BilinearSystem, real: bool) -> None:
+        self.system, self.real = system, real
+        states = np.reshape(list(system.initial.values()), (-1, system.n)).T
+        self.pinned = extended(
+            np.zeros((system.n, 0), float if real else complex), list(states.T), real
+        )
+
+    def candidate(self, V: Array, W: Array | None = None, **options: bool) -> Candidate:
+        W = V if W is None else W
+        with np.errstate(all="ignore"):
+            rom = project(self.system, W, V)
+            return Candidate(self, V, W, rom, self._misfit_of(rom, **options))
+
+    @abstractmethod
+    def _misfit_of(self, rom: BilinearSystem) -> Any: ...
+
+    @abstractmethod
+    def value(self, candidate: Candidate, level: bool) -> float:
+        """The logarithm of a smoothed error. With ``level`` all measures count alike."""
+
+    @abstractmethod
+    def unstable(self, rom: BilinearSystem) -> bool: ...
+
+    @abstractmethod
+    def quick(self, order: int) -> Candidate:
+        """A first guess, with a few times the errors that the search will reach."""
+
+    @abstractmethod
+    def compressions(self, order: int) -> Iterator[Candidate]:
+        """One-sided projections onto the leading directions of weighted snapshots."""
+
+    @abstractmethod
+    def greedy(self, order: int, aim: float | None) -> Array:
+        """A basis grown where the error is worst, up to ``order`` or to errors below ``aim``."""
+
+    @abstractmethod
+    def balanced(self) -> Balanced | None:
+        """Balanced truncation to any order; None if two sides are not worth their risk."""
+
+    def nominal(self, system: BilinearSystem) -> BilinearSystem:
+        """The linear system whose poles the search tries to move."""
+        return system
+
+    def descent_cost(self, start: Candidate) -> float:
+        """The operations of one step of descent; infinite where descent does not pay."""
+        return np.inf
+
+    def descend(self, start: Candidate, evaluations: int, level: bool) -> Candidate:
+        return start
+
+
+def project(system: BilinearSystem, W: Array, V: Array) -> BilinearSystem:
+    """The projection of a dense system, whose initial states lie in the span of V."""
+    left = hermitian(W)
+
+    def projected(label: str, matrix: Array) -> Array:
+        matrix = matrix if label == "C" else left @ matrix
+        return matrix if label == "B" else matrix @ V
+
+    return system.map(lambda label, t: projected(label, t.matrix), lambda x: la.lstsq(V, x)[0])
+
+
+def extended(V: Array, columns: list[Array], real: bool) -> Array:
+    """An orthonormal V with what is new in the columns, or in their two parts if it is real."""
+    for column in columns:
+        size = la.norm(column, check_finite=False)
+        for x in (column.real, column.imag) if real else (column,):
+            for _ in range(2):
+                x = x - V @ (hermitian(V) @ x)
+            if (rest := la.norm(x, check_finite=False)) > RANK_TOLERANCE * size:
+                V = np.column_stack([V, x / rest])
+    return V

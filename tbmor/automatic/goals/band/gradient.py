@@ -1,0 +1,80 @@
+"""The smoothed errors of G1 and G2, and their gradients in the bases."""
+
+import numpy as np
+
+from tbmor.automatic.goals.band.misfit import Misfit, Reference
+from tbmor.automatic.sampling.sampled import side_by_side, stacked
+from tbmor.automatic.search.target import Candidate
+from tbmor.engines.team import hermitian
+from tbmor.systems.functions import MatrixFunction
+from tbmor.systems.matrices import Array
+
+_POWER = 8  # the largest error is smoothed to this norm over the grid
+
+
+def objective(misfit: Misfit, *, level: bool) -> tuple[float, list[Array]]:
+    """The logarithm of the smoothed errors, and its derivatives in their squares, doubled.
+
+    With ``level`` the errors of G1 and G2 count as one set, as a common tolerance needs.
+    Otherwise their logarithms are averaged, with half the weight on G1: its error is quadratic in
+    that of the states, and would else take the whole effort.
+    """
+    errors = misfit.frobenius
+    peaks = np.array([e.max() for e in errors])
+    peaks = np.full_like(peaks, peaks.max()) if level else peaks
+    powers = [(e / peak) ** _POWER / e.size for e, peak in zip(errors, peaks, strict=True)]
+    sums = np.array([power.sum() for power in powers])
+    sums = np.full_like(sums, sums.mean()) if level else sums
+    shares = np.ones(len(errors)) if level else np.arange(1.0, len(errors) + 1)
+    shares /= shares.sum()
+    value = float(shares @ (np.log(peaks) + np.log(sums) / _POWER))
+    parts = zip(powers, errors, shares / sums, strict=True)
+    return value, [factor * power / e**2 for power, e, factor in parts]
+
+
+def gradient(target: Reference, candidate: Candidate, seeds: list[Array]) -> tuple[Array, Array]:
+    """The objective's gradients in V and in W, by one adjoint solve on each side."""
+    small, grid, pairs, misfit = (
+        candidate.misfit.sampled,
+        target.grid,
+        target.pairs,
+        candidate.misfit,
+    )
+    V, W, X, Z = candidate.V, candidate.W, small.X, small.Z
+    gV, gW = np.zeros_like(V), np.zeros_like(W)
+
+    def pull_back(F: MatrixFunction, a: Array, b: Array, at: Array | slice = slice(None)) -> None:
+        """Add the part of the projected F(iω), whose gradient is a(ω) b(ω)ᴴ."""
+        nonlocal gV, gW
+        left, right = side_by_side(a), hermitian(side_by_side(b))
+        for t, weights in zip(F, grid.weights(F)[at].T, strict=True):
+            g = (left * np.repeat(weights.conj(), a.shape[2])) @ right
+            g = np.ascontiguousarray(g.real) if target.real else g
+            if F is not target.system.C:
+                gW += t.matrix @ (hermitian(g) if F is target.system.B else V @ hermitian(g))
+            if F is not target.system.B:
+                gV += hermitian(t.matrix) @ (g if F is target.system.C else W @ g)
+
+    def identities(count: int, size: int) -> Array:
+        return np.broadcast_to(np.eye(size), (count, size, size))
+
+    S1 = misfit.E1 * (seeds[0] / target.size1)[:, None, None]
+    adjoint_X = Z @ S1
+    pull_back(target.system.C, S1, X)
+    if misfit.E2 is not None:
+        S2 = misfit.E2 * (seeds[1] / target.size2)[:, None, :, None]
+        S2 = S2.reshape(len(pairs) * small.system.p, -1)
+        gY = stacked(side_by_side(Z[pairs]) @ S2, len(pairs))
+        gZ = stacked(hermitian(S2 @ hermitian(side_by_side(small.Y(pairs)))), len(pairs))
+        active = [j for j, N_j in enumerate(small.system.N) if N_j]
+        gX = np.zeros_like(X[pairs])
+        for j, part in zip(active, np.split(gY, len(active), axis=2), strict=True):
+            gX += grid.apply(small.system.N[j], part, pairs, adjoint=True)
+            pull_back(target.system.N[j], part, X[pairs], pairs)
+        adjoint_X[pairs] += small.solve(gX, pairs, adjoint=True)
+        adjoint_Z = small.solve(gZ, pairs)
+        pull_back(target.system.K, -Z[pairs], adjoint_Z, pairs)
+        pull_back(target.system.C, identities(len(pairs), small.system.p), adjoint_Z, pairs)
+    pull_back(target.system.K, -adjoint_X, X)
+    pull_back(target.system.B, adjoint_X, identities(len(grid), small.system.m))
+    return gV, gW

@@ -1,0 +1,73 @@
+"""A small model's G1 and G2 on a grid, and the misfit of other models to them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tbmor.analysis.response import spectral_norms
+from tbmor.automatic.sampling.sampled import Sampled
+from tbmor.automatic.search.target import HOPELESS
+from tbmor.systems.matrices import Array
+
+_G2_ENTRIES = 450_000  # bounds the cost of one evaluation in the search
+_FEWEST_PAIRS = 16  # along each axis, however many ports there are
+_TINY = 1e-150
+
+
+class Reference:
+    """G1 on the whole grid, and G2 at the pairs of an evenly thinned one."""
+
+    def __init__(self, sampled: Sampled, real: bool, effort: float = 1.0) -> None:
+        self.sampled, self.system, self.grid = sampled, sampled.system, sampled.grid
+        self.real = real
+        self.size1 = np.maximum(spectral_norms(sampled.G1), sampled.G1_floor()).clip(_TINY)
+        self.pairs = np.zeros(0, int)
+        if not self.system.linear:
+            active = sum(map(bool, self.system.N))
+            count = int(np.sqrt(effort * _G2_ENTRIES / (self.system.p * self.system.m * active)))
+            spread = np.linspace(0, len(self.grid) - 1, max(count, _FEWEST_PAIRS))
+            self.pairs = pairs = np.unique(spread.round().astype(int))
+            self.G2 = sampled.G2(pairs, pairs)
+            norms = spectral_norms(self.G2.transpose(0, 2, 1, 3))
+            self.size2 = np.maximum(norms, sampled.G2_floor(pairs, pairs)).clip(_TINY)
+
+    def misfit(self, other: Sampled) -> "Misfit":
+        """Of a model sampled on the same grid."""
+        with np.errstate(all="ignore"):
+            E1 = (other.G1 - self.sampled.G1) / self.size1[:, None, None]
+            if not len(self.pairs):
+                return Misfit(other, E1, None)
+            E2 = other.G2(self.pairs, self.pairs)
+            E2 -= self.G2
+            E2 *= 1 / self.size2[:, None, :, None]
+        return Misfit(other, E1, E2)
+
+
+@dataclass
+class Misfit:
+    """Differences over the target's norms: E1[ω], and E2[ω_2, :, ω_1, :] unless linear."""
+
+    sampled: Sampled
+    E1: Array
+    E2: Array | None
+
+    @cached_property
+    def frobenius(self) -> list[Array]:
+        """Cheap and smooth bounds on the errors, for each level that exists."""
+        with np.errstate(all="ignore"):
+            norms = [np.linalg.norm(self.E1, axis=(1, 2))]
+            if self.E2 is not None:
+                parts = self.E2.view(float)
+                norms.append(np.sqrt(np.einsum("lpik,lpik->li", parts, parts)))
+        return [np.nan_to_num(e, nan=HOPELESS).clip(_TINY, HOPELESS) for e in norms]
+
+    @cached_property
+    def largest(self) -> Array:
+        """The largest relative errors in the spectral norm, for each level that exists."""
+        stacks = [self.E1] if self.E2 is None else [self.E1, self.E2.transpose(0, 2, 1, 3)]
+        largest = []
+        for stack, bound in zip(stacks, self.frobenius, strict=True):
+            known = spectral_norms(stack[bound == bound.max()][:1])[0]
+            largest.append(spectral_norms(stack[bound >= min(known, bound.max())]).max())
+        return np.clip(largest, _TINY, HOPELESS)

@@ -1,0 +1,69 @@
+"""The search's view of G1 and G2 over a band."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from tbmor.analysis.dissipativity import dissipative
+from tbmor.analysis.poles import stability
+from tbmor.automatic.goals.band import starts
+from tbmor.automatic.goals.band.gradient import gradient, objective
+from tbmor.automatic.goals.band.misfit import Misfit, Reference
+from tbmor.automatic.sampling.sampled import Sampled
+from tbmor.automatic.search.descent import Snapshots, descend
+from tbmor.automatic.search.target import Balanced, Candidate, Target
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+_CALLS = 3e6  # Python's overhead at one frequency, in the operations that BLAS does meanwhile
+_PER_ENTRY = 300  # the same for the elementwise work on one entry of G2
+
+
+class BandTarget(Target):
+    def __init__(self, sampled: Sampled, real: bool, effort: float = 1.0) -> None:
+        super().__init__(sampled.system, real)
+        self.reference = Reference(sampled, real, effort)
+
+    def _misfit_of(self, rom: BilinearSystem, keep: bool = False) -> Misfit:
+        """With the LU factors if ``keep``, as the gradient needs."""
+        return self.reference.misfit(Sampled(rom, self.reference.grid, keep=keep))
+
+    def value(self, candidate: Candidate, level: bool) -> float:
+        return objective(candidate.misfit, level=level)[0]
+
+    def unstable(self, rom: BilinearSystem) -> bool:
+        return not dissipative(rom) and stability(rom).stable is False
+
+    @cached_property
+    def _compressed(self) -> Array:
+        return starts.compressed(self, self.reference)
+
+    def quick(self, order: int) -> Candidate:
+        return self.candidate(self._compressed[:, :order])
+
+    def compressions(self, order: int) -> Iterator[Candidate]:
+        return starts.reweighted(self, self.reference, order)
+
+    def greedy(self, order: int, aim: float | None) -> Array:
+        return starts.greedy(self, self.reference, order, aim)
+
+    def balanced(self) -> Balanced | None:
+        if dissipative(self.system, delays=False):  # then one side guarantees stability
+            return None
+        V, W = starts.balanced(self, self.reference)
+        return lambda order, _: self.candidate(V[:, :order], W[:, :order])
+
+    def descent_cost(self, start: Candidate) -> float:
+        r, system, E2 = start.order, self.system, start.misfit.E2
+        solves = len(self.reference.grid) * (6 * r**3 + _CALLS)
+        projections = 6 * system.n**2 * r * (len(system.K) + sum(map(len, system.N)))
+        return solves + projections + (0 if E2 is None else (24 * r + _PER_ENTRY) * E2.size)
+
+    def descend(self, start: Candidate, evaluations: int, level: bool) -> Candidate:
+        def slope(V: Array, W: Array) -> tuple[Candidate, float, Array, Array]:
+            candidate = self.candidate(V, W, keep=True)
+            value, seeds = objective(candidate.misfit, level=level)
+            return candidate, value, *gradient(self.reference, candidate, seeds)
+
+        full, small = self.reference.sampled, start.misfit.sampled
+        sides = Snapshots(full.X, small.X), Snapshots(full.Z, small.Z)
+        return descend(start, slope, *sides, evaluations)

@@ -1,0 +1,155 @@
+"""What the loop asks of a goal."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tbmor.analysis.poles import Stability
+from tbmor.automatic.sampling.intermediate import Intermediate
+from tbmor.automatic.search import orders
+from tbmor.automatic.search.target import Candidate, Target
+from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand
+from tbmor.engines.workspace import Workspace
+from tbmor.errors import InputError
+from tbmor.interpolation.chains import Walk
+from tbmor.interpolation.conditions import Check
+from tbmor.settings import Settings
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+BATCH = 6  # tasks at a time; it does not depend on the ranks, so neither does the result
+LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
+ROUNDING = 1e-12  # a relative error that no number of samples lowers
+_BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
+_KEPT = 3  # times the final order: an intermediate basis of that size is far more accurate
+_USUAL_ORDER = 100  # to plan the memory for, when the order is not known
+_SHARE_OF_TOLERANCE = 0.25  # for the intermediate model; its error falls fast with more samples
+_SHARE_OF_QUICK_ERROR = 0.3  # the search gains about this factor on a first guess
+_FREE_ENTRIES = 2e7  # a basis of this size is too small to be worth compressing ...
+_FREE_SIZES = (100, 800)  # ... but for dense solves, which are slow beyond the larger of these
+
+
+class Found(NamedTuple):
+    """A search's result, in the coordinates of the intermediate basis."""
+
+    rom: BilinearSystem
+    V: Array
+    W: Array | None
+    believed: Array  # its errors where the search looked
+    errors: Array  # where the search did not
+
+    @classmethod
+    def of(cls, best: Candidate, errors: Array) -> "Found":
+        return cls(best.rom, best.V, None if best.W is best.V else best.W, best.errors, errors)
+
+
+class Evidence(NamedTuple):
+    """What a report says of the result, beside its errors."""
+
+    walks: list[Walk]
+    check: Check
+    stability: Stability
+    unseen_frequencies: list[float]
+    caveats: list[str]
+
+
+class Goal(ABC):
+    """Samples a system, and finds and judges its projections. Every method is collective.
+
+    Errors are arrays with an entry for each of the goal's measures.
+    """
+
+    optimism: float  # by how much errors where the search did not look may exceed the others
+    caution: float  # the share of its allowance at which a first search aims
+    obstacle = ""  # why no tolerance can be met, once that is known
+
+    def __init__(self, engine: Engine, settings: Settings, task_columns: int) -> None:
+        assert settings.band is not None
+        self.engine, self.team, self.monitor = engine, engine.team, engine.monitor
+        self.band, self.seed, self.tolerance = settings.band, settings.seed, settings.target
+        self.real, self.limit = engine.space.real, settings.order or LARGEST_ORDER
+        self.demand = demand_of(engine.space, settings.order, task_columns)
+        self.factorisations = self.tested_order = 0
+
+    def start(self) -> None:
+        """Solve a first batch."""
+        self.engine.prepare(self.demand)
+        self.intermediate = Intermediate(
+            self.engine.space, kept_columns(self.engine.space, self.demand)
+        )
+        self._start()
+        if not self.intermediate.size:
+            raise InputError("B and C are zero, so there is nothing to reduce")
+
+    @abstractmethod
+    def _start(self) -> None: ...
+
+    @abstractmethod
+    def prepare(self) -> Array:
+        """Set the intermediate model aside to be tested, and say how accurate it has to be."""
+
+    @abstractmethod
+    def sample(self) -> bool:
+        """Solve where the intermediate model seems worst. False if nowhere is left."""
+
+    @abstractmethod
+    def test(self) -> Array:
+        """The errors of the model that was set aside, as the newest batch reveals them."""
+
+    @abstractmethod
+    def search(self, aim: float | None) -> Found:
+        """Find a projection, and judge it where the search has not looked."""
+
+    @abstractmethod
+    def look_closer(self) -> None:
+        """Let the next search see what the last one missed."""
+
+    @abstractmethod
+    def name(self, errors: Array) -> dict[str, Any]:
+        """The errors under their names in a report."""
+
+    @abstractmethod
+    def evidence(self, found: Found) -> Evidence: ...
+
+    def _batch_size(self, done: int) -> int:
+        return BATCH * max(1, done // (_BATCH_GROWTH * BATCH))
+
+    def _plan(self, make_target: Callable[[], Target]) -> Array:
+        """Compress the intermediate model if it is large, and return how accurate it has to be."""
+        size = self.intermediate.size
+        small = size <= np.clip(_FREE_ENTRIES / self.engine.system.n, *_FREE_SIZES)
+
+        def plan() -> tuple[int, Array]:
+            wanted = np.array([_SHARE_OF_TOLERANCE * (self.tolerance or 0) + ROUNDING])
+            if small and size <= self.limit:
+                return size, wanted
+            target, order = make_target(), self.limit
+            if order < size:
+                reachable = target.quick(order).errors.clip(max=1)
+                wanted = np.maximum(wanted, _SHARE_OF_QUICK_ERROR * reachable)
+            if self.tolerance and not small:
+                order = min(order, orders.quick_order(target, self.tolerance))
+            return size if small else max(_KEPT * order, _FREE_SIZES[0]), wanted
+
+        kept, wanted = self.team.first(plan)
+        self.intermediate.compress(kept)
+        self.tested_order = self.intermediate.size
+        return wanted
+
+    def _settled(self, key: str, choose: Callable[[], list[float]]) -> list[float]:
+        """Rank 0's choice, or an earlier run's: rounding must not lead a resumed run elsewhere."""
+        choice, store = self.team.first(choose), self.engine.store
+        return store.settle(key, self.team, choice) if store else choice
+
+
+def demand_of(space: Workspace, order: int | None, task_columns: int) -> Demand:
+    """For tasks of so many complex columns."""
+    kept = min(_KEPT * (order or _USUAL_ORDER), space.system.n) * (8 if space.real else 16)
+    return Demand(BATCH, 16 * task_columns, kept + BATCH * 16 * task_columns)
+
+
+def kept_columns(space: Workspace, demand: Demand) -> int:
+    return demand.kept_bytes // (8 if space.real else 16)
