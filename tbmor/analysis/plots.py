@@ -9,22 +9,28 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tbmor.analysis.range_validation import RangeErrors
 from tbmor.analysis.simulation import Trajectory, output_error
 from tbmor.analysis.validation import Validation
 from tbmor.systems.matrices import Array
 
 _SMALLEST = 1e-17
 _FREQUENCY = "frequency ω (rad/s)"
-_MOST_OUTPUTS = 8
+_MOST_INPUTS = _MOST_OUTPUTS = 8
 
 
-def validation_plots(validation: Validation) -> dict[str, bytes]:
-    """PNG images by file name."""
+def validation_plots(validation: Validation, names: Sequence[str]) -> dict[str, bytes]:
+    """PNG images by file name. ``names`` are those of the inputs."""
+    names = [name.replace("$", r"\$") for name in names]  # a user's text is not a formula
     figures = {"G1.png": _first_level(validation)}
     if validation.errors.G2 is not None and len(validation.errors.omegas) > 1:
         figures["G2.png"] = _second_level(validation.errors.omegas, validation.errors.G2)
     if validation.responses:
         figures["time.png"] = _time_response(*validation.responses)
+    if found := validation.over_range:
+        figures["range.png"] = _over_range(found, names)
+        if found.responses:
+            figures["switching.png"] = _switching(found, names)
     return {name: png(figure) for name, figure in figures.items()}
 
 
@@ -36,6 +42,7 @@ def history_plot(history: Sequence[Mapping[str, Any]], tolerance: float | None) 
         ("intermediate_error", "intermediate model, at unseen frequencies"),
         ("err_G1", "reduced model, estimate for $G_1$"),
         ("err_G2", "reduced model, estimate for $G_2$"),
+        ("err_range", "reduced model, estimate over the range"),
     ):
         if rounds := [entry for entry in history if entry.get(key) is not None]:
             errors = _visible(np.array([entry[key] for entry in rounds]))
@@ -95,16 +102,71 @@ def _second_level(omegas: Array, errors: Array) -> Figure:
 
 def _time_response(full: Trajectory, reduced: Trajectory) -> Figure:
     figure, left, right = _panels()
-    for i in range(min(full.y.shape[1], _MOST_OUTPUTS)):
-        left.plot(full.t, full.y[:, i].real, label=f"$y_{i + 1}$")
-        left.plot(full.t, reduced.y[:, i].real, "k--", linewidth=0.8)
-    left.lines[-1].set_label("reduced")
+    _outputs(left, full.t, full.y, reduced.y)
     left.set(xlabel="time t", title="Outputs")
     left.legend(ncols=3, fontsize="small")
     errors = output_error(full, reduced)
     right.semilogy(full.t[1:], _visible(errors[1:]))
     right.set(xlabel="time t", title=f"Relative error, at most {errors.max():.1e}")
     return figure
+
+
+def _over_range(found: RangeErrors, names: Sequence[str]) -> Figure:
+    """The errors against the rate, and against each input that varies."""
+    varying = np.flatnonzero(found.box.varying)[:_MOST_INPUTS]
+    columns = min(len(varying) + 1, 3)
+    rows = -(-(len(varying) + 1) // columns)
+    figure = Figure((3.6 * columns, 2.8 * rows + 0.4), layout="constrained")
+    panels = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
+    series = [("frozen response", np.abs(found.omegas), found.inputs, found.frozen, "o")]
+    if found.switching is not None:
+        rates, inputs = (np.concatenate(x) for x in zip(*found.signals, strict=True))
+        series.insert(0, ("time step", 1 / rates, inputs, found.switching[:, 1:].ravel(), "."))
+    for label, rates, inputs, errors, marker in series:
+        for axes, x in zip(panels, [rates, *inputs.T[varying]], strict=False):
+            axes.semilogy(x, _visible(errors), marker, markersize=4, alpha=0.6, label=label)
+    panels[0].set(xscale="log", xlabel="rate (rad/s)", ylabel="error / full scale")
+    panels[0].set_ylim(_visible(np.array([1e-5, 3]) * found.largest))
+    panels[0].legend(fontsize="small")
+    for axes, j in zip(panels[1:], varying, strict=False):
+        wide = found.box.high[j] > 100 * found.box.low[j] > 0
+        axes.set(xlabel=names[j], xscale="log" if wide else "linear")
+    for axes in panels[len(varying) + 1 :]:
+        axes.remove()
+    figure.suptitle(f"Where in the range the error lies: at most {found.largest:.1e}")
+    return figure
+
+
+def _switching(found: RangeErrors, names: Sequence[str]) -> Figure:
+    """The signal with the largest error. Its steps differ by decades, so they are the axis."""
+    assert found.responses is not None and found.switching is not None
+    worst = int(np.argmax(found.switching.max(axis=1)))
+    signal, box = found.signals[worst], found.box
+    figure = Figure((10, 6), layout="constrained")
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))
+    for j in np.flatnonzero(box.varying)[:_MOST_INPUTS]:
+        top.stairs(signal.u[:, j], baseline=None, label=names[j])
+    _outputs(middle, np.arange(len(signal.times)), *(y[worst] for y in found.responses))
+    bottom.semilogy(np.arange(1, len(signal.times)), _visible(found.switching[worst, 1:]), "k")
+    ticks = np.linspace(0, len(signal.steps), 9).astype(int)
+    bottom.set_xticks(ticks, [f"{t:.3g}" for t in signal.times[ticks]])
+    bottom.set(xlabel="time t, in spells of different rates", ylabel="error / full scale")
+    top.set(
+        ylabel="inputs", title=f"Switching inputs: the error is at most {found.switching.max():.1e}"
+    )
+    middle.set(ylabel="outputs")
+    for axes in (top, middle, bottom):
+        axes.grid(alpha=0.3)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+    return figure
+
+
+def _outputs(axes: Any, t: Array, full: Array, reduced: Array) -> None:
+    for i in range(min(full.shape[1], _MOST_OUTPUTS)):
+        axes.plot(t, full[:, i].real, label=f"$y_{i + 1}$")
+        axes.plot(t, reduced[:, i].real, "k--", linewidth=0.8)
+    axes.lines[-1].set_label("reduced")
 
 
 def _visible(errors: Array) -> Array:

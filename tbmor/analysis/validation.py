@@ -1,20 +1,25 @@
 """Comparing a reduced model with its full model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tbmor import limits
+from tbmor.analysis.frozen import finest_inputs, frozen, stability_over
 from tbmor.analysis.poles import Stability, nearest, nearest_poles, stability
+from tbmor.analysis.range_validation import RangeErrors, compare_over
 from tbmor.analysis.response import Errors, Response, both_signs, compare, spectral_norms
-from tbmor.analysis.simulation import Signal, Trajectory, output_error, respond, time_grid
+from tbmor.analysis.simulation import Signal, Trajectory, obstacle, output_error, respond, time_grid
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
 from tbmor.engines.serial import SerialEngine
 from tbmor.errors import InputError, TbmorError
 from tbmor.interpolation.methods import check_band, frequencies
+from tbmor.settings import Settings
 from tbmor.systems.matrices import Array
+from tbmor.systems.ranges import InputRange, format_inputs
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_GRID = 50
@@ -29,6 +34,11 @@ class Validation:
     stability: Stability
     responses: tuple[Trajectory, Trajectory] | None = None
     poles: tuple[Array, Array] | None = None
+    over_range: RangeErrors | None = None
+
+    @property
+    def err_range(self) -> float | None:
+        return self.over_range.largest if self.over_range else None
 
     @property
     def err_G1(self) -> float:
@@ -52,15 +62,20 @@ def validate(
     u: Signal | Any = 1.0,
     end: float | None = None,
     step: float | None = None,
+    input_range: Any = None,
     comm: Any = None,
 ) -> Validation:
     """The largest relative errors of G1 and G2 on ``grid`` frequencies. Collective over ``comm``.
 
     With ``end``, also that of the response to ``u``, as :func:`tbmor.simulate` takes them.
+    With an ``input_range``, or parameters, also ``err_range``.
     """
     times = None if end is None else time_grid(system, end, step)
+    box = Settings(input_range=input_range).box(system)
     with open_engine(system, comm) as engine:
-        return validate_on(engine, rom, band=band, grid=grid, u=u, times=times)
+        return validate_on(
+            engine, rom, band=band, grid=grid, u=u, times=times, controlled=step is None, box=box
+        )
 
 
 def validate_on(
@@ -71,6 +86,9 @@ def validate_on(
     grid: int,
     u: Signal | Any = 1.0,
     times: Array | None = None,
+    controlled: bool = False,
+    box: InputRange | None = None,
+    switching: bool = True,
     poles: int = 0,
 ) -> Validation:
     """:func:`validate` on an open engine, with so many dominant ``poles`` side by side."""
@@ -80,7 +98,7 @@ def validate_on(
     if [bool(N_j) for N_j in rom.N] != [bool(N_j) for N_j in system.N] or rom.p != system.p:
         raise InputError(f"the reduced model {rom} does not belong to the full model {system}")
     omegas = both_signs(frequencies(band, grid), engine.space.real)
-    responses = pole_pair = None
+    responses = pole_pair = over_range = None
     with SerialEngine(rom) as small:
         with monitor.phase("frequency response"):
             full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
@@ -89,16 +107,30 @@ def validate_on(
             del full, reduced
         if times is not None:
             with monitor.phase("simulation"):
-                responses = respond(engine, u, times), team.first(lambda: respond(small, u, times))
+                exact = respond(engine, u, times, controlled=controlled)
+                responses = exact, team.first(lambda: respond(small, u, times, like=exact))
+    if box:
+        with monitor.phase("input range"):
+            box = replace(box, finest=team.first(partial(finest_inputs, rom, box, band[0])))
+            in_time = switching and not obstacle(system)
+            over_range = compare_over(engine, rom, box, band, grid, in_time=in_time)
     with monitor.phase("poles"):
-        verdict = team.first(lambda: stability(rom))
+        verdict = team.first(lambda: stability_over(rom, box) if box else stability(rom))
         if poles and verdict.stable is not None:
             target = float(band[0])  # beside the origin, which may be a pole itself
             try:
-                found = nearest_poles(engine, poles, target)
+                found = _poles_at(engine, verdict.input, poles, target)
                 pole_pair = found, nearest(verdict.poles, poles, target)
             except TbmorError as error:
                 monitor.note(f"the full model's poles were not computed: {error}")
     if pole_pair and np.any(pole_pair[0].real > 1e-9 * np.abs(pole_pair[0]) + 1e-6 * band[0]):
-        monitor.warn("the full model itself has a pole in the right half-plane")
-    return Validation(errors, norms, verdict, responses, pole_pair)
+        where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
+        monitor.warn(f"the full model itself has a pole in the right half-plane{where}")
+    return Validation(errors, norms, verdict, responses, pole_pair, over_range)
+
+
+def _poles_at(engine: Engine, u: Array | None, count: int, target: float) -> Array:
+    if u is None:
+        return nearest_poles(engine, count, target)
+    with engine.variant(frozen(engine.system, u)) as held:
+        return nearest_poles(held, count, target)

@@ -80,6 +80,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     validate.add_argument("directory", nargs="?", default=DEFAULT_OUTPUT, metavar="DIR")
     validate.add_argument("--model", metavar="PATH", help="the full model, if it has moved")
     _band_flag(validate, "default: the run's")
+    _range_flag(validate, "default: the run's")
     _flag(validate, "--grid", values.whole, "Q", "frequencies (default %(default)s)", DEFAULT_GRID)
     _flag(validate, "--poles", values.whole, "K", "dominant poles to compare (default 6)", 6)
     validate.add_argument("--no-simulation", action="store_true", help="skip the time response")
@@ -111,6 +112,7 @@ def _flag(
     metavar: str | tuple[str, str],
     help: str,
     default: Any = None,
+    action: str = "store",
 ) -> None:
     def checked(text: str) -> Any:
         try:
@@ -120,7 +122,7 @@ def _flag(
 
     count = len(metavar) if isinstance(metavar, tuple) else None
     parser.add_argument(
-        name, type=checked, metavar=metavar, nargs=count, help=help, default=default
+        name, type=checked, metavar=metavar, nargs=count, help=help, default=default, action=action
     )
 
 
@@ -131,6 +133,11 @@ def _switch(parser: argparse.ArgumentParser, name: str, help: str) -> None:
 
 def _band_flag(parser: argparse.ArgumentParser, default: str) -> None:
     _flag(parser, "--band", values.real, ("LO", "HI"), f"frequencies in rad/s; {default}")
+
+
+def _range_flag(parser: argparse.ArgumentParser, default: str) -> None:
+    help = f"LOW:HIGH or one value for each input, or for all, as in 0:100,1; or example; {default}"
+    _flag(parser, "--input-range", values.input_range, "RANGES", help)
 
 
 def _model_flags(parser: argparse.ArgumentParser) -> None:
@@ -146,6 +153,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
 def _reduction_flags(run: argparse.ArgumentParser) -> None:
     _flag(run, "--method", str.lower, "NAME", f"{', '.join(METHODS)} (default auto)")
     _band_flag(run, "default: the example's, or estimated from the poles")
+    _range_flag(run, "default: small inputs")
     _flag(run, "--tolerance", values.real, "T", f"for auto (default {DEFAULT_TOLERANCE:g})")
     _flag(run, "--order", values.whole, "R", "basis vectors to keep; with --tolerance, at most")
     _flag(run, "--points", values.whole, "Q", "log-spaced conjugate pairs, for a recipe")
@@ -172,7 +180,16 @@ def _time_flags(parser: argparse.ArgumentParser) -> None:
     _flag(
         parser, "--end", values.real, "T", "the final time; default: the example's or the table's"
     )
-    _flag(parser, "--step", values.real, "H", "the time step")
+    _flag(parser, "--step", values.real, "H", "the time step; default: set by its error")
+    _flag(
+        parser,
+        "--parameter",
+        values.assignment,
+        "NAME=VALUE",
+        "default: the middle of its range",
+        [],
+        "append",
+    )
 
 
 def _resource_flags(parser: argparse.ArgumentParser) -> None:

@@ -22,6 +22,7 @@ def info(arguments: argparse.Namespace, session: Session) -> int:
         rows |= {"B(s)": str(system.B), "C(s)": str(system.C)}
         rows |= {f"N{j}(s)": str(N_j) for j, N_j in enumerate(system.N, 1) if not system.linear}
         rows["feedthrough"] = "none" if system.D is None else size(system.D)
+        rows["initial state"] = " and ".join(system.initial) or "at rest"
         lines = [table(rows), "terms:"]
         for label, t in system.terms():
             count = space.team.sum(np.array([np.count_nonzero(entries(space.block(t)))]))[0]

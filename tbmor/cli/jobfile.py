@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from tbmor.interpolation.chains import ALL, Chain
 from tbmor.io.formats.text import read_text
 from tbmor.io.models.roles import FUNCTIONS
 from tbmor.io.models.source import nearest_name
+from tbmor.systems.ranges import check_pair
 
 Convert = Callable[[Any], Any]
 
@@ -31,6 +33,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             "map": lambda value: _expect(value, dict, "a table"),
             "terms": _each(_term),
             "ignore": _each(_text),
+            "parameters": _each(_parameter),
         },
         "reduction": {
             "method": _word,
@@ -38,6 +41,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             **dict.fromkeys(("points", "levels", "derivatives", "order", "seed"), values.whole),
             "two_sided": _switch,
             "tolerance": values.real,
+            "input_range": values.input_range,
             "right": _each(_chain),
             "left": _each(_chain),
             "ranks_per_solve": values.whole,
@@ -138,7 +142,19 @@ def _chain(value: Any) -> Chain:
     return Chain(**table)
 
 
-def _term(value: Any) -> dict[str, Any]:
+def _parameter(value: Any) -> dict[str, Any]:
+    known = {
+        "name": _text,
+        "range": _each(values.real),
+        "terms": _each(partial(_term, of_input=False)),
+    }
+    table = _table(value, known)
+    _require(table, *known)
+    check_pair(table["range"], f"the range of {table['name']}")
+    return table
+
+
+def _term(value: Any, of_input: bool = True) -> dict[str, Any]:
     known = {
         "function": lambda name: _word(name).upper(),
         "matrix": _text,
@@ -148,7 +164,7 @@ def _term(value: Any) -> dict[str, Any]:
         "delay": values.real,
     }
     table = _table(value, known)
-    _require(table, "function", "matrix", *["input"] * (table.get("function") == "N"))
+    _require(table, "function", "matrix", *["input"] * (of_input and table.get("function") == "N"))
     if table["function"] not in FUNCTIONS:
         raise InputError(f"function must be one of {', '.join(FUNCTIONS)}")
     return table

@@ -1,6 +1,7 @@
 """``report.json``, and the closing summary that is drawn from it."""
 
 import dataclasses
+import math
 import os
 import platform
 from pathlib import Path
@@ -19,6 +20,7 @@ from tbmor.engines.petsc import runtime
 from tbmor.io.models.source import Source
 from tbmor.io.runs.results import REPORT, ROM
 from tbmor.reduction import Reduction
+from tbmor.systems.ranges import format_inputs, format_pairs
 
 VERSION = 1
 
@@ -57,6 +59,8 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
         "conditions": dataclasses.asdict(result.conditions),
         "stability": result.stability.as_dict(),
         "estimate": result.estimate and dataclasses.asdict(result.estimate),
+        "err_range": result.estimate and result.estimate.err_range,
+        "input_limit": result.input_limit,
         "warnings": result.warnings,
         "engine": engine.name,
         "ranks": team.size,
@@ -82,19 +86,27 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         f"{'two' if report['two_sided'] else 'one'}-sided",
     }
     if estimate:
+        names = {"err_range": "{:.1e} of full scale", "err_G1": "G1 {:.1e}", "err_G2": "G2 {:.1e}"}
         errors = [
-            f"{name} {x:.1e}" for name in ("G1", "G2") if (x := estimate[f"err_{name}"]) is not None
+            text.format(estimate[key]) for key, text in names.items() if estimate[key] is not None
         ]
         rows["estimated error"] = ", ".join(errors) + " over {:g} to {:g} rad/s".format(
             *report["band"]
         )
+        if estimate["err_range"] is not None:
+            rows["inputs"] = format_pairs(report["settings"]["input_range"])
         if estimate["tolerance"]:
             verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
             rows["tolerance"] = f"{estimate['tolerance']:g}, {verdict}"
+        if estimate["caveats"]:
+            rows["not checked"] = "; ".join(estimate["caveats"])
+    if (limit := report["input_limit"]) is not None:
+        size = f"up to about {limit:.1g}" if limit < math.inf else "for which G3 is negligible"
+        rows["inputs"] = f"G1 and G2 describe inputs {size}; for larger ones, give --input-range"
     rows["sampled values" if estimate else "interpolation"] = (
         f"largest mismatch {conditions['largest_mismatch']:.1e} in {conditions['count']} conditions"
     )
-    rows["linear part"] = describe_stability(report["stability"])
+    rows |= describe_stability(report["stability"])
     rows["work"] = f"{report['solver']['factorisations']} factorisations"
     if report["groups"]:
         rows["work"] += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
@@ -106,13 +118,16 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     return table(rows)
 
 
-def describe_stability(stability: dict[str, Any]) -> str:
+def describe_stability(stability: dict[str, Any]) -> dict[str, str]:
+    """A row of the summary."""
+    name, caveat = "over the range" if "input" in stability else "linear part", stability["caveat"]
     if stability["stable"] is None:
-        return f"stability unknown: {stability['caveat']}"
+        return {name: f"stability unknown: {caveat}"}
     words = "stable" if stability["stable"] else "UNSTABLE"
     if len(stability["rightmost_poles"]):
         words += f", rightmost pole {format_pole(stability['rightmost_poles'][0])}"
-    return words + (f" ({stability['caveat']})" if stability["caveat"] else "")
+        words += f" at {format_inputs(stability['input'])}" if "input" in stability else ""
+    return {name: words + f" ({caveat})" * bool(caveat)}
 
 
 def format_pole(pole: complex) -> str:

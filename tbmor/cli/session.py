@@ -62,6 +62,9 @@ class Session:
             f"{'linear' if system.linear else 'bilinear'}, "
             f"n = {system.n:,}, m = {system.m}, p = {system.p}"
         )
+        if system.parameters:
+            ranges = (f"{x.name} from {x.low:g} to {x.high:g}" for x in system.parameters)
+            self.console.note(f"  the last inputs are parameters: {', '.join(ranges)}")
         for note in reading.notes:
             self.console.note(f"  {note}")
         for warning in reading.warnings:

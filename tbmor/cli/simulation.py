@@ -1,11 +1,13 @@
 """``tbmor simulate``, and the choice of an input, which ``validate`` shares."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbmor.analysis.frozen import frozen
 from tbmor.analysis.poles import stability
 from tbmor.analysis.simulation import respond, time_grid
 from tbmor.cli.session import Session
@@ -13,6 +15,7 @@ from tbmor.engines.team import Team
 from tbmor.errors import InputError
 from tbmor.examples import scenario_of
 from tbmor.io.formats.tables import encode_outputs, read_inputs
+from tbmor.io.models.source import nearest_name
 from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
@@ -22,9 +25,13 @@ class Experiment(NamedTuple):
     name: str
     u: Any
     times: Array
+    controlled: bool
 
     def __str__(self) -> str:
-        return f"{self.name}, up to t = {self.times[-1]:g} in steps of {self.times[1]:g}"
+        steps = (
+            "steps that follow their errors" if self.controlled else f"steps of {self.times[1]:g}"
+        )
+        return f"{self.name}, up to t = {self.times[-1]:g} in {steps}"
 
 
 def simulate(arguments: argparse.Namespace, session: Session) -> int:
@@ -37,7 +44,7 @@ def simulate(arguments: argparse.Namespace, session: Session) -> int:
         alone = engine.system if team.size == 1 else None
         experiment = choose_experiment(arguments, engine.system, team, alone)
         session.console.note(f"input: {experiment}")
-        response = respond(engine, experiment.u, experiment.times)
+        response = respond(engine, experiment.u, experiment.times, controlled=experiment.controlled)
     if np.isnan(response.y[-1]).any():
         session.console.warn("the response grew without bound; the table has NaN from there on")
     team.first(lambda: write_files({output: encode_outputs(response.t, response.y)}))
@@ -56,6 +63,7 @@ def choose_experiment(
     scenario, end, step = scenario_of(system), arguments.end, arguments.step
     kind = arguments.input or ("example" if scenario else "step")
     u: Any
+    count = system.m - len(system.parameters)
     if kind.lower() == "example":
         if scenario is None:
             raise InputError("this model has no input of its own; give --input step or a CSV file")
@@ -63,13 +71,33 @@ def choose_experiment(
     elif kind.lower() == "step":
         name, u = "a unit step", 1.0
     else:
-        name, u = kind, team.first(lambda: read_inputs(Path(kind), system.m))
+        name, u = kind, team.first(lambda: read_inputs(Path(kind), count))
         end = u.times[-1] if end is None else end
+    if system.parameters:
+        held = _parameter_values(system, dict(arguments.parameter))
+        name += "".join(
+            f", {x.name} = {value:g}" for x, value in zip(system.parameters, held, strict=True)
+        )
+        u = partial(_with_parameters, u, count, held)
+        small = small and frozen(small, np.r_[np.zeros(count), held])
+    elif arguments.parameter:
+        raise InputError("this model has no parameters")
     if end is None:
         end = scenario.end if scenario else team.first(lambda: _settling_time(small))
     if step is None and scenario and end > 0:
         step = max(min(scenario.step, end / 100), end / most_steps)
-    return Experiment(name, u, time_grid(system, end, step))
+    return Experiment(name, u, time_grid(system, end, step), arguments.step is None)
+
+
+def _parameter_values(system: BilinearSystem, given: dict[str, float]) -> Array:
+    names = [x.name for x in system.parameters]
+    if unknown := [name for name in given if name not in names]:
+        raise InputError(f"there is no parameter {unknown[0]!r}{nearest_name(unknown[0], names)}")
+    return np.array([given.get(x.name, x.middle) for x in system.parameters])
+
+
+def _with_parameters(u: Any, count: int, held: Array, t: float) -> Array:
+    return np.r_[np.broadcast_to(u(t) if callable(u) else u, count), held]
 
 
 def _settling_time(system: BilinearSystem | None) -> float:

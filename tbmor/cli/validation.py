@@ -20,6 +20,9 @@ from tbmor.errors import InputError
 from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
+from tbmor.settings import Settings
+from tbmor.systems.inputs import input_names
+from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
 _LARGE, _STEPS_IF_LARGE = 50_000, 100  # states, and the default steps beyond them
@@ -38,7 +41,9 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         with session.open(source, comm, session.resources(vars(arguments), directory)) as engine:
             if fingerprint(engine.space) != report["fingerprint"]:
                 console.warn("the full model differs from the one that was reduced")
-            experiment = _experiment(arguments, engine, rom)
+            pairs = arguments.input_range or _range(report)
+            box = Settings(input_range=pairs).box(engine.system)
+            experiment = _experiment(arguments, engine, rom, ranged=bool(box))
             result = validate_on(
                 engine,
                 rom,
@@ -46,6 +51,9 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                 grid=arguments.grid,
                 u=experiment and experiment.u,
                 times=experiment and experiment.times,
+                controlled=bool(experiment and experiment.controlled),
+                box=box,
+                switching=not arguments.no_simulation,
                 poles=arguments.poles,
             )
             content = _content(engine, result, experiment) | {"band": band, "grid": arguments.grid}
@@ -53,7 +61,9 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         def write() -> list[str]:
             from tbmor.analysis.plots import validation_plots  # Matplotlib is slow to load
 
-            files = {results.VALIDATION: results.encode_json(content)} | validation_plots(result)
+            files = {results.VALIDATION: results.encode_json(content)} | validation_plots(
+                result, input_names(rom)
+            )
             folder.replace(files, results.VALIDATION_FILES)
             return list(files)
 
@@ -70,25 +80,38 @@ def _source(report: dict[str, Any]) -> Source:
         source = Source(**report["source"])
     except TypeError:
         raise InputError(f"the source of the model in {results.REPORT} is damaged") from None
-    terms = [  # JSON holds a complex scale as a pair
+    parameters = [spec | {"terms": _terms(spec["terms"])} for spec in map(dict, source.parameters)]
+    return replace(source, terms=_terms(source.terms), parameters=parameters)
+
+
+def _terms(specs: Any) -> list[dict[str, Any]]:
+    """JSON holds a complex scale as a pair."""
+    return [
         {key: complex(*x) if isinstance(x, list) else x for key, x in spec.items()}
-        for spec in source.terms
+        for spec in specs
     ]
-    return replace(source, terms=terms)
+
+
+def _range(report: dict[str, Any]) -> Any:
+    return report.get("settings", {}).get("input_range")
 
 
 def _experiment(
-    arguments: argparse.Namespace, engine: Engine, rom: BilinearSystem
+    arguments: argparse.Namespace, engine: Engine, rom: BilinearSystem, ranged: bool
 ) -> Experiment | None:
-    """A known model is simulated by default; any other only if a flag asks for it."""
+    """Without a range, a known model gets its own input by default, with the step that goes with
+    it. Any other input needs a flag.
+    """
     asked = any(value is not None for value in (arguments.input, arguments.end, arguments.step))
-    if arguments.no_simulation:
+    if arguments.no_simulation or (ranged and not asked):
         return None
     if not asked and engine.system.example is None:
         engine.monitor.note("no time response: ask for one with --input step or --input FILE.csv")
         return None
     most = _STEPS_IF_LARGE if engine.system.n > _LARGE else np.inf
-    return choose_experiment(arguments, engine.system, engine.team, rom, most)
+    experiment = choose_experiment(arguments, engine.system, engine.team, rom, most)
+    own = engine.system.example and (arguments.input or "example").lower() == "example"
+    return experiment._replace(controlled=False) if own else experiment
 
 
 def _content(engine: Engine, result: Validation, experiment: Experiment | None) -> dict[str, Any]:
@@ -97,6 +120,8 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "err_G1": result.err_G1,
         "err_G2": result.err_G2,
         "err_sim": result.err_sim,
+        "err_range": result.err_range,
+        "input_range": result.over_range and result.over_range.box.pairs,
         "stable": result.stability.stable,
         "stability": result.stability.as_dict(),
         "dominant_poles": {"full": full, "reduced": reduced},
@@ -111,14 +136,24 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
 
 def _summary(result: Validation, band: Any, experiment: Experiment | None) -> dict[str, str]:
     count = len(result.errors.omegas)
-    rows = {
-        "err_G1": f"{result.err_G1:.2e} at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
-    }
+    rows = {}
+    if found := result.over_range:
+        worst = int(np.argmax(found.frozen))
+        rows["err_range"] = f"{found.largest:.2e} of full scale, for inputs in {found.box}"
+        rows["  frozen"] = (
+            f"{found.frozen[worst]:.2e} at {len(found.frozen)} samples; the worst has "
+            f"{found.omegas[worst]:.3g} rad/s and {format_inputs(found.inputs[worst])}"
+        )
+        rows["  switching"] = "not tried"
+        if found.switching is not None:
+            rows["  switching"] = f"{found.switching.max():.2e} for {len(found.signals)} signals"
+    where = f"at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
+    rows["err_G1"] = f"{result.err_G1:.2e} {where}" + "; for vanishing inputs" * bool(found)
     if result.err_G2 is not None:
         rows["err_G2"] = f"{result.err_G2:.2e} at {count} x {count} pairs"
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
-    rows["linear part"] = describe_stability(result.stability.as_dict())
+    rows |= describe_stability(result.stability.as_dict())
     for name, poles in zip(("full", "reduced"), result.poles or (), strict=False):
         rows[f"{name} poles"] = ", ".join(map(format_pole, poles)) or "none converged"
     return rows

@@ -5,6 +5,8 @@ from typing import Any
 
 from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers
+from tbmor.settings import EXAMPLE
+from tbmor.systems.ranges import check_pairs
 
 
 def number(value: Any) -> complex:
@@ -17,7 +19,9 @@ def number(value: Any) -> complex:
             pass
     elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308:
         return complex(value)
-    raise InputError(f'{value!r} is not a number such as 2.5 or "0.5+1i"')
+    raise InputError(
+        f'{value!r} is not a {"finite " * isinstance(value, float)}number such as 2.5 or "0.5+1i"'
+    )
 
 
 def real(value: Any) -> float:
@@ -53,3 +57,21 @@ def memory_size(value: Any) -> float:
     if not match:
         raise InputError(f"{value!r} is not an amount of memory such as 20GB")
     return float(match[1]) * (1024 if match[3] else 1000) ** ("mgt".index(match[2] or "g") + 2)
+
+
+def input_range(value: Any) -> Any:
+    """``example``, or pairs from ``0:100,1``, ``[[0, 100], [1, 1]]`` or ``[0, 100]``."""
+    if isinstance(value, str):
+        if value.strip().lower() == EXAMPLE:
+            return EXAMPLE
+        value = [entry.split(":") for entry in value.split(",")]
+    if not isinstance(value, list):
+        raise InputError(f"{value!r} is no range such as 0:100,1 or [[0, 100], [1, 1]]")
+    return check_pairs([list(map(real, x)) if isinstance(x, list) else real(x) for x in value])
+
+
+def assignment(text: str) -> tuple[str, float]:
+    name, equals, value = text.rpartition("=")
+    if not equals:
+        raise InputError(f"{text!r} is not NAME=VALUE")
+    return name.strip(), real(value)

@@ -39,6 +39,8 @@ def fingerprint(space: Workspace) -> str:
         else:
             coefficient = [c(s) for s in (0.3 + 0.007j, 0.7 + 1.1j, 0.1 + 97j)]
         parts += [label, coefficient, sum(space.team.allgather(local)) % 2**64]
+    for name, state in space.system.initial.items():
+        parts += [name, block_digest(space.team, space.rows, space.own(state)[:, None])]
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 

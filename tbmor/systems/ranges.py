@@ -55,6 +55,12 @@ def check_pairs(pairs: Any) -> tuple[Pair, ...]:
     return tuple(check_pair(pair, f"entry {j} of --input-range") for j, pair in enumerate(pairs, 1))
 
 
+def format_pairs(pairs: Sequence[Pair]) -> str:
+    """As --input-range spells them."""
+    words = [f"{a:g}" if a == b else f"{a:g}:{b:g}" for a, b in pairs]
+    return words[0] if len(set(words)) == 1 else ",".join(words)
+
+
 def format_inputs(u: Array) -> str:
     return f"u = ({', '.join(f'{x:.4g}' for x in u)})"
 
@@ -136,5 +142,4 @@ class InputRange:
         return generator.permutation(points)
 
     def __str__(self) -> str:
-        words = [f"{a:g}" if a == b else f"{a:g}:{b:g}" for a, b in self.pairs]
-        return words[0] if len(set(words)) == 1 else ",".join(words)
+        return format_pairs(self.pairs)

@@ -14,9 +14,11 @@ from tbmor.io.formats.text import reading
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, widen
+from tbmor.systems.ranges import Parameter, check_pair
 from tbmor.systems.system import BilinearSystem
 
-FORMAT, VERSION = "tbmor-model", 1
+FORMAT = "tbmor-model"
+VERSIONS = (1, 2)  # the second adds the initial state, which a reader of the first would drop
 _SLAB = 1 << 22  # entries read at a time where a rank wants only some columns
 
 
@@ -50,8 +52,10 @@ def read(path: Path) -> BilinearSystem:
 
 
 def _system(path: Path, file: Any) -> BilinearSystem:
-    if (version := attribute(file, "version")) != VERSION:
-        raise InputError(f"its format version is {version}, and this tbmor reads version {VERSION}")
+    if (version := attribute(file, "version")) not in VERSIONS:
+        raise InputError(
+            f"its format version is {version}, and this tbmor reads up to version {VERSIONS[-1]}"
+        )
     if strays := [name for name in file if name[0] in "Nn" and name != "N"]:
         raise InputError(
             f"/{strays[0]} is not part of the format; bilinear terms go in /N/<input>/"
@@ -69,8 +73,28 @@ def _system(path: Path, file: Any) -> BilinearSystem:
         if int(key) >= linear.m:
             raise InputError(f"/N/{key} has no input: there are {linear.m}, counted from 0")
         N[int(key)] += function(f"N/{key}")
-    D = file["D"][()] if "D" in file else None
-    return BilinearSystem(K, B, C, N, D, example=attribute(file, "example"))
+    plain = {name: _plain(file[name]) for name in ("D", "x0", "v0") if name in file}
+    return BilinearSystem(
+        K, B, C, N, example=attribute(file, "example"), parameters=_parameters(file), **plain
+    )
+
+
+def _plain(dataset: Any) -> Any:
+    if dataset.size > max(_stored(dataset), _SLAB):
+        raise InputError(f"{dataset.name} claims an absurd size, {dataset.shape}, for its file")
+    return dataset[()]
+
+
+def _parameters(file: Any) -> list[Parameter]:
+    names = [
+        x.decode(errors="replace") if isinstance(x, bytes) else str(x)
+        for x in np.ravel(file.attrs.get("parameter_names", []))
+    ]
+    ranges = np.reshape(file.attrs.get("parameter_ranges", []), (len(names), 2))
+    return [
+        Parameter(name, *check_pair(pair, f"the range of {name}"))
+        for name, pair in zip(names, ranges, strict=True)
+    ]
 
 
 def _numbered(file: Any, name: str) -> list[str]:
@@ -137,7 +161,11 @@ def encode(system: BilinearSystem) -> bytes:
     """The file's content, for a system in memory."""
     content = io.BytesIO()
     with h5py.File(content, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSION)
+        file.attrs.update(format=FORMAT, version=VERSIONS[bool(system.initial)])
+        file.update(system.initial)
+        if system.parameters:
+            file.attrs["parameter_names"] = [x.name for x in system.parameters]
+            file.attrs["parameter_ranges"] = [(x.low, x.high) for x in system.parameters]
         if system.example:
             file.attrs["example"] = system.example
         functions = {"K": system.K, "B": system.B, "C": system.C}

@@ -36,7 +36,9 @@ def read(path: Path) -> Variables:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+    if isinstance(value, scipy.io.matlab.MatlabFunction | scipy.io.matlab.MatlabOpaque):
+        yield name, None
+    elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _flatten(f"{name}.{field}", value.flat[0][field])
     else:
@@ -50,8 +52,13 @@ def _value(name: str, value: Any) -> Any:
     if not isinstance(value, np.ndarray) or value.dtype.names:
         return None
     if value.dtype == object:
-        return [_value(name, item) for item in value.ravel(order="F")]
+        return _cell([_value(name, item) for item in value.ravel(order="F")])
     return value if value.dtype.kind in "biufc" else None
+
+
+def _cell(items: list[Any]) -> Any:
+    """A 1 × 1 cell stands for what it holds."""
+    return items[0] if len(items) == 1 else items
 
 
 def read_hdf5(path: Path) -> Variables:
@@ -69,7 +76,11 @@ def _members(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
     for name, node in group.items():
         if name.startswith("#"):
             continue
-        if isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs and depth < _DEEPEST:
+        if attribute(node, "MATLAB_class") == "function_handle":
+            yield prefix + name, None
+        elif (
+            isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs and depth < _DEEPEST
+        ):
             yield from _members(node, f"{prefix}{name}.", depth + 1)
         else:
             yield prefix + name, _node(node, prefix + name, depth)
@@ -83,7 +94,7 @@ def _node(node: Any, name: str, depth: int) -> Any:
         return [] if kind == "cell" else np.zeros((0, 0))
     if h5py.check_ref_dtype(node.dtype):
         references = node[()].ravel() if depth < _DEEPEST else ()
-        return [_node(node.file[reference], name, depth + 1) for reference in references]
+        return _cell([_node(node.file[reference], name, depth + 1) for reference in references])
     numeric = kind in ("double", "single", "logical") or "int" in str(kind)
     return _numbers(node).T if numeric else None
 

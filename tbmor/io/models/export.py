@@ -11,7 +11,8 @@ from tbmor.systems.system import BilinearSystem
 
 def to_variables(system: BilinearSystem) -> dict[str, Any]:
     """The usual names if they can say it all, else a table of terms. Lists run over the inputs."""
-    return usual_variables(system) or _term_table(system)
+    initial = {name: x[:, None] for name, x in system.initial.items()}
+    return (usual_variables(system) or _term_table(system)) | initial
 
 
 def usual_variables(system: BilinearSystem) -> dict[str, Any] | None:

@@ -17,8 +17,9 @@ from tbmor.io.formats import hdf5, matlab, matrix_market
 from tbmor.io.formats.text import reading
 from tbmor.io.formats.variables import HDF5, Contents, read_contents, sniff
 from tbmor.io.models.export import to_variables
+from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.recognition import Reading, recognise
-from tbmor.io.models.source import Source
+from tbmor.io.models.source import Pool, Source
 from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.systems.matrices import Piece
 from tbmor.systems.system import BilinearSystem
@@ -58,7 +59,7 @@ def open_model(source: Source, team: Team) -> Reading:
         result = Reading(system, "tbmor HDF5")
     else:
         return _read_once(source, team)
-    if source.map or source.terms or source.ignore:
+    if without_extras(source).map or source.terms or source.ignore:
         raise InputError(f"a {result.format} has no variables to map or to ignore")
     needed = _BYTES_PER_STATE * result.system.n
     free = sum(team.allgather(memory.available(team.on_this_node())))
@@ -67,6 +68,9 @@ def open_model(source: Source, team: Team) -> Reading:
             f"{'--size' if source.example else source.file} gives {result.system.n:,} states, "
             f"which need over {memory.format_bytes(needed)}; {memory.format_bytes(free)} is free"
         )
+    if source.map or source.parameters:
+        extras = team.first(lambda: Extras(Pool({}, Path(source.folder)), source))
+        result.system = extras.applied(result.system, result.notes, result.warnings)
     return result
 
 

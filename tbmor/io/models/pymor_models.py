@@ -21,6 +21,10 @@ def to_pymor(system: BilinearSystem) -> Any:
 
     system = system.in_memory()
     variables = usual_variables(system)
+    if system.initial:
+        raise InputError(
+            "the initial state would be lost; convert system.replace(x0=None, v0=None)"
+        )
     if variables is None or not (system.linear or system.structure == "first-order"):
         raise InputError(f"pyMOR has no model class that holds all the terms of {system}")
 

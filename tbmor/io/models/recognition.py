@@ -17,6 +17,7 @@ from tbmor.examples import steel_profile
 from tbmor.io.formats.variables import Contents
 from tbmor.io.models import roles
 from tbmor.io.models.bilinear_storage import split_by_input
+from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.leftovers import review_leftovers
 from tbmor.io.models.lookup import Found, Lookup, matrix_shape
 from tbmor.io.models.source import Pool, Source, nearest_name
@@ -37,16 +38,22 @@ class Reading:
 
 def recognise(contents: Contents, source: Source) -> Reading:
     pool = Pool(contents.variables, Path(source.folder))
+    ignored = []
+    for name in source.ignore:
+        if (label := pool.find(name)) is None:
+            raise InputError(f"cannot ignore {name!r}{nearest_name(name, pool.variables)}")
+        ignored.append(label)
+    pool = Pool({k: x for k, x in pool.variables.items() if k not in ignored}, Path(source.folder))
+    extras, source = Extras(pool, source), without_extras(source)
     if {"M_GAMMA_0", "B_0"} <= pool.variables.keys() and not source.map and not source.terms:
         if missing := [name for name in steel_profile.VARIABLES if name not in pool.variables]:
             raise InputError(f"this is the steel profile's layout, but {missing[0]} is missing")
         note = "recognised the steel profile; its M, S, M_GAMMA_j and B_j give E, A, N and B"
-        return Reading(steel_profile.assemble(pool.variables), contents.format, [note])
-    for name in source.ignore:
-        if name not in pool.variables:
-            raise InputError(f"cannot ignore {name!r}{nearest_name(name, pool.variables)}")
-    kept = {name: value for name, value in pool.variables.items() if name not in source.ignore}
-    return _Builder(Pool(kept, Path(source.folder)), source, contents).run()
+        reading = Reading(steel_profile.assemble(pool.variables), contents.format, [note])
+    else:
+        reading = _Builder(pool, source, contents, extras.states()).run()
+    reading.system = extras.applied(reading.system, reading.notes, reading.warnings)
+    return reading
 
 
 def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
@@ -66,7 +73,7 @@ def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
 class _Builder:
     """Collects the terms of each function, and the account of where each came from."""
 
-    def __init__(self, pool: Pool, source: Source, contents: Contents) -> None:
+    def __init__(self, pool: Pool, source: Source, contents: Contents, states: int) -> None:
         self.lookup, self.contents = Lookup(pool, source.map), contents
         self.find = self.lookup.find
         specs = _term_specs(pool, source)
@@ -75,6 +82,10 @@ class _Builder:
         ]
         self.terms: dict[tuple[str, int], list[Term]] = {}
         self.account: list[str] = []
+        if states > 1 and not (self.find("B") or any(spec["function"] == "B" for spec in specs)):
+            self.lookup.mapped["B", None] = Found(
+                "zero", np.zeros((states, self._bilinear_count()))
+            )
         self.n, self.m, self.p = self._sizes()
 
     def run(self) -> Reading:
@@ -119,6 +130,14 @@ class _Builder:
         if others := others + self.contents.skipped:
             reading.notes.append(f"not used: {', '.join(others)}")
         return reading
+
+    def _bilinear_count(self) -> int:
+        """The inputs of a model that starts from an initial state and has no B."""
+        names = ("N", "Np", "Nv")
+        cells = [
+            len(x.value) for name in names if (x := self.find(name)) and isinstance(x.value, list)
+        ]
+        return max([1, *cells, *(j + 1 for name in names for j in self.lookup.numbered(name))])
 
     def _sizes(self) -> tuple[int, int, int]:
         """n, m and p from B and C, checked before any matrix of those sizes is built."""
@@ -166,6 +185,12 @@ class _Builder:
     def _matrix(self, found: Found, shape: tuple[int, int]) -> Any:
         self.lookup.use(found)
         actual = matrix_shape(found.value, column=shape == (self.n, self.m))
+        if isinstance(found.value, list):
+            raise InputError(
+                f"{found.label} is a cell array of {len(found.value)}; name the one that is meant, "
+                f"as in --map A={found.label}{{1}}, and any that scale with a parameter under "
+                "[[model.parameters]]"
+            )
         if actual != shape:
             what = "x".join(map(str, actual)) if min(actual) >= 0 else "no matrix"
             raise InputError(

@@ -1,6 +1,7 @@
 """Where a model comes from, and what its user says about its variables."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +25,7 @@ class Source:
     terms: Sequence[Mapping[str, Any]] = ()  # function, matrix, input, scale, power, delay
     ignore: Sequence[str] = ()
     folder: str = "."  # where the files that references name are looked for
+    parameters: Sequence[Mapping[str, Any]] = ()  # name, range, terms
 
 
 class Pool:
@@ -33,26 +35,55 @@ class Pool:
         self.variables, self._folder = variables, folder
         self.unused = dict(variables)
 
+    def find(self, name: str) -> str | None:
+        """The variable of this name, or the one field of a struct that has it."""
+        fields = [label for label in self.variables if label.partition(".")[2] == name]
+        return name if name in self.variables else fields[0] if len(fields) == 1 else None
+
     def take(self, name: str) -> Any:
         self.unused.pop(name, None)
         return self.variables[name]
 
+    def _take_cell(self, name: str, number: int) -> Any:
+        """One entry of a cell array. The others stay unused, each under its own name."""
+        cells = (
+            self.variables[name]
+            if isinstance(self.variables[name], list)
+            else [self.variables[name]]
+        )
+        if not 1 <= number <= len(cells):
+            raise InputError(
+                f"there is no {name}{{{number}}}: it has {len(cells)} cells, counted from 1"
+            )
+        if name in self.unused:
+            self.take(name)
+            self.unused |= {f"{name}{{{i}}}": cell for i, cell in enumerate(cells, 1)}
+        self.unused.pop(f"{name}{{{number}}}", None)
+        return cells[number - 1]
+
     def resolve(self, reference: Any) -> Any:
-        """The value of ``X``, ``file`` or ``file:X``, with ``-`` before or ``.T`` or ``'`` after.
+        """The value of ``X``, ``X{2}``, ``file`` or ``file:X``, with ``-`` before it or with
+        ``.T`` or ``'`` after.
 
         Numbers stand for themselves, and a list for a cell array.
         """
         if isinstance(reference, list):
             return [self.resolve(item) for item in reference]
         text = str(reference).strip()
-        if text in self.variables:
-            return self.take(text)
+        if name := self.find(text):
+            return self.take(name)
         try:
             return np.array([[float(text)]])
         except ValueError:
             pass
         bare = text.removeprefix("-").removesuffix(".T").removesuffix("'").strip()
-        value = self.take(bare) if bare in self.variables else self._from_file(bare)
+        cell = re.fullmatch(r"(.+?)\s*\{\s*([0-9]{1,9})\s*\}", bare)
+        if name := self.find(bare):
+            value = self.take(name)
+        elif cell and (name := self.find(cell[1])):
+            value = self._take_cell(name, int(cell[2]))
+        else:
+            value = self._from_file(bare)
         if bare == text:
             return value
         if not hasattr(value, "astype"):
