@@ -131,7 +131,7 @@ def reduce_on(engine: Engine, settings: Settings) -> Reduction:
         band, accuracy = settings.band, settings.target or DEFAULT_TOLERANCE
         limit = engine.team.first(lambda: small_signal_limit(result.rom, band, accuracy))
         result = replace(result, input_limit=limit)
-    if result.stability.stable is False:
+    if result.stability.stable is False and not (result.estimate and result.estimate.inherent):
         _warn_of_instability(engine, result)
     return result
 

@@ -119,3 +119,48 @@ def _random(generator, real):
         return x / np.sqrt(max(shape))
 
     return random
+
+
+def euler(system, inputs, h):
+    """Outputs from the initial state on, by backward differences, for one row of inputs a step."""
+    system = system.in_memory()
+    x0 = np.zeros(system.n) if system.x0 is None else system.x0
+    past = [x0 - h * (0 if system.v0 is None else system.v0), x0]
+
+    def dense(t):
+        return t.coefficient.scale * (t.matrix.toarray() if sp.issparse(t.matrix) else t.matrix)
+
+    def output(u):
+        slope = (past[-1] - past[-2]) / h
+        y = sum(dense(t) @ (slope if t.coefficient.power else past[-1]) for t in system.C)
+        return y if system.D is None else y + system.D @ u
+
+    outputs, held = [output(inputs[0])], None
+    for u in inputs:
+        if held is None or (u != held).any():
+            terms = [(t.coefficient, dense(t)) for t in system.K]
+            terms += [
+                (t.coefficient, -w * dense(t)) for w, N in zip(u, system.N, strict=True) for t in N
+            ]
+            held, inverse = u, np.linalg.inv(sum(A / h**c.power for c, A in terms if not c.delay))
+        rhs = sum(dense(t) @ u for t in system.B)
+        for c, A in terms:
+            if c.delay:
+                back = round(c.delay / h)
+                rhs = rhs - A @ (past[-back] if back < len(past) else x0)
+            elif c.power:
+                rhs = rhs + A @ (past[-1] if c.power == 1 else 2 * past[-1] - past[-2]) / h**c.power
+        past.append(inverse @ rhs)
+        outputs.append(output(u))
+    return np.array(outputs)
+
+
+def switching_error(system, rom, pairs, h, steps=200):
+    """The largest error over four signals between the corners, as a share of each output's peak."""
+    generator, (low, high) = np.random.default_rng(7), np.array(pairs, float).reshape(-1, 2).T
+    signals = [
+        np.where(generator.random((k, system.m)) < 0.6, high, low).repeat(steps // k, axis=0)
+        for k in (2, 4, 10, 25)
+    ]
+    y, small = (np.array([euler(x, u, h) for u in signals]) for x in (system, rom))
+    return (abs(small - y) / abs(y).max(axis=(0, 1))).max()

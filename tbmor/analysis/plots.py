@@ -120,7 +120,7 @@ def _over_range(found: RangeErrors, names: Sequence[str]) -> Figure:
     panels = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
     series = [("frozen response", np.abs(found.omegas), found.inputs, found.frozen, "o")]
     if found.switching is not None:
-        rates, inputs = (np.concatenate(x) for x in zip(*found.signals, strict=True))
+        rates, inputs = (np.concatenate([x[k] for x in found.signals]) for k in (0, 1))
         series.insert(0, ("time step", 1 / rates, inputs, found.switching[:, 1:].ravel(), "."))
     for label, rates, inputs, errors, marker in series:
         for axes, x in zip(panels, [rates, *inputs.T[varying]], strict=False):

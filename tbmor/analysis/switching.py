@@ -1,4 +1,8 @@
-"""Signals that switch within a range of inputs, at rates within a band, and responses to them."""
+"""Signals that switch within a range of inputs, at rates within a band, and responses to them.
+
+A jump holds rates above the band too. Smoothing the inputs would cost a factorisation a step, so
+the outputs are smoothed in their place, over the time that a switch at the band's top takes.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,6 +22,7 @@ from tbmor.systems.system import BilinearSystem
 _SPELLS = 4  # in a signal, one from each quarter of the band
 _STEPS = 48  # in a spell
 _SWITCHES = (1, 2, 6)  # in a spell; each costs a factorisation
+_SMOOTHINGS = 3  # first-order lags; a resonance at three times the top is then 30 times weaker
 _SLOWEST_SPELL = 5.0  # lasts so many times 1 / ω at the band's lower end, enough to settle
 
 
@@ -26,6 +31,7 @@ class Switching(NamedTuple):
 
     steps: Array
     u: Array
+    top: float  # of the band
 
     @property
     def times(self) -> Array:
@@ -56,7 +62,7 @@ def switching_signals(
     ):
         u = [np.tile(next(values), (_STEPS // k, 1)) for k in pieces for _ in range(k)]
         steps = np.repeat(shortest * (longest / shortest) ** place, _STEPS)
-        signals.append(Switching(steps, np.where(box.held, held, np.vstack(u))))
+        signals.append(Switching(steps, np.where(box.held, held, np.vstack(u)), band[1]))
     return signals
 
 
@@ -93,4 +99,8 @@ def _response(stepper: Stepper, signal: Switching) -> Array:
         rows.append(stepper.output())
     y = np.vstack([*rows, np.full((len(times) - len(rows), len(rows[0])), np.inf)])
     D = stepper.system.D
-    return y if D is None else y + np.vstack([signal.u[:1], signal.u]) @ D.T
+    y = y if D is None else y + np.vstack([signal.u[:1], signal.u]) @ D.T
+    for _ in range(_SMOOTHINGS):
+        for k, lag in enumerate(1 / (signal.steps * signal.top), 1):
+            y[k] = (y[k] + lag * y[k - 1]) / (1 + lag)
+    return y

@@ -11,10 +11,10 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 _STRICTER = 3  # after a search that failed, the intermediate model must be this much better
-_ATTEMPTS = 4  # searches on one intermediate model; they cost less than a batch of a large model
+_ATTEMPTS = 6  # searches on one intermediate model; they cost less than a batch of a large model
 _DOUBT_MARGIN = 1.5  # on the intermediate model's error, which the next test may find larger
 _LEAST_SHARE = 0.3  # of the tolerance, for the search, however poor the intermediate model
-_TIGHTENING = (0.1, 0.6)  # bounds on the factor by which a missed aim is lowered
+_TIGHTENING = (0.02, 0.6)  # bounds on the factor by which a missed aim is lowered
 _NEGLIGIBLE_DOUBT = 0.5  # of an error: below it, more samples would change little
 
 
@@ -31,6 +31,7 @@ class Estimate:
     history: list[dict[str, Any]]
     err_range: float | None = None
     caveats: list[str] = field(default_factory=list)  # what was not checked
+    inherent: bool = False  # whether the reason lies in the full model, so that no setting helps
 
 
 class Outcome(NamedTuple):
@@ -115,8 +116,9 @@ def _finish(goal: Goal, found: Found, errors: Array, history: History, reason: s
         unseen_frequencies=evidence.unseen_frequencies,
         history=history.rounds,
         caveats=evidence.caveats,
+        inherent=bool(goal.obstacle),
     )
-    if estimate.reached is False:
+    if estimate.reached is False and not estimate.inherent:
         monitor.warn(
             f"the tolerance {tolerance:g} is out of reach because of {estimate.reason}; "
             f"the best model found has order {found.rom.n} and an error of about {errors.max():.1e}"

@@ -3,13 +3,22 @@
 import numpy as np
 import pytest
 import reference
+import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
 import tbmor
 from tbmor.analysis.simulation import respond
+from tbmor.analysis.stepping import equations
 from tbmor.engines import open_engine
 
 ONE = [[1.0]]
+
+
+@pytest.fixture(params=[0, 100], ids=["spread", "dense"])
+def comm(comm, request, monkeypatch):
+    """Every test runs on both kinds of equations."""
+    monkeypatch.setattr(equations, "DENSE_STATES", request.param)
+    return comm
 
 
 def observed_orders(system, u, exact, end, comm, counts=(20, 40, 80)):
@@ -81,11 +90,51 @@ def test_stiff_and_algebraic_states_settle_in_one_step(comm):
     assert tbmor.simulate(system, end=1, step=0.5, comm=comm).y[1:] == pytest.approx(1, abs=1e-6)
 
 
-@pytest.mark.parametrize(("u", "count"), [([1, 2], 1), (lambda t: [1, t > 0.5], 2), (np.sin, 20)])
+@pytest.mark.parametrize(("u", "count"), [([1, 2], 1), (lambda t: [1, t > 0.5], 2)])
 def test_constant_inputs_reuse_one_factorisation(u, count, comm):
     with open_engine(reference.structured("second-order"), comm) as engine:
         respond(engine, u, np.linspace(0, 1, 11))
         assert engine.tally().factorisations == count
+
+
+def test_varying_inputs_need_few_factorisations_and_give_the_same_response(comm):
+    system, times = tbmor.example("cooled-plate", 400), np.linspace(0, 0.5, 51)
+
+    def u(t):
+        return 50 + 40 * np.sin(np.arange(5, 25, 5) * t)
+
+    with open_engine(system, comm) as engine:
+        y = respond(engine, u, times).y
+        assert engine.tally().factorisations < 12
+    full = system.in_memory().map(lambda _, t: t.matrix.toarray())
+    assert abs(y - tbmor.simulate(full, u, end=0.5, step=0.01).y).max() < 1e-8
+
+
+def test_without_a_step_a_fast_oscillation_under_a_slow_one_is_resolved():
+    A = la.block_diag([[-0.03, 2], [-2, -0.03]], [[-0.4, 31], [-31, -0.4]])
+    b, c = np.array([0, 0.01, 0, 31]), np.array([1.0, 0, 1, 0])
+    system = tbmor.first_order(A=A, B=b[:, None], C=c[None])
+    response = tbmor.simulate(system, end=150)
+    exact = [c @ la.solve(A, (la.expm(A * t) - np.eye(4)) @ b) for t in response.t]
+    assert len(response.t) == 1001 and abs(response.y[:, 0] - exact).max() < 1e-4
+    assert abs(tbmor.simulate(system, end=150, step=0.15).y[:, 0] - exact).max() > 0.1
+
+
+@pytest.mark.parametrize("jump", [0.5, 0.50013, 0.5008])
+def test_without_a_step_a_jump_is_found_wherever_it_lies(jump):
+    system = tbmor.first_order(E=np.diag([1e-3, 0]), A=-np.eye(2), B=np.ones((2, 1)), C=np.eye(2))
+    response = tbmor.simulate(system, lambda t: t >= jump, end=1)
+    exact = 1 - np.exp(-1e3 * (response.t - jump).clip(0))
+    assert abs(response.y[:, 0] - exact).max() < 2e-4 and response.y[-1, 1] == pytest.approx(1)
+
+
+def test_without_a_step_delays_keep_the_accuracy():
+    system = tbmor.time_delay(A=[[-1.0]], Ad=np.array(ONE), delays=1.1, B=ONE, C=ONE)
+    response = tbmor.simulate(system, end=2)
+    late = np.maximum(response.t - 1.1, 0)
+    assert (
+        abs(response.y[:, 0] - (2 - np.exp(-response.t) - (1 + late) * np.exp(-late))).max() < 1e-6
+    )
 
 
 def test_a_blow_up_ends_in_nan_and_not_in_an_error(comm):

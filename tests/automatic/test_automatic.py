@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from support import DATA, cli, gap, needs_data, report
 
 import tbmor
+from tbmor.automatic.goals.band.gradient import gradient, objective
+from tbmor.automatic.goals.band.target import BandTarget
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.sampling.sampled import Grid, Sampled
-from tbmor.automatic.search import polish, stabilising
-from tbmor.automatic.search.target import Target
+from tbmor.automatic.search import stabilising
 from tbmor.engines import open_engine
 from tbmor.examples import scenario_of
 
@@ -167,13 +168,13 @@ def test_the_intermediate_basis_grows_and_shrinks_with_its_projection(real, comm
 @pytest.mark.parametrize("real", [True, False])
 def test_the_gradient_against_differences(real, level):
     system, generator = reference.general_system(n=12, real=real), np.random.default_rng(0)
-    target = Target(Sampled(system, Grid(np.geomspace(0.5, 4, 5))), real)
+    target = BandTarget(Sampled(system, Grid(np.geomspace(0.5, 4, 5))), real)
     V, W, dV, dW = generator.standard_normal((4, 12, 4, 2)) @ ([1, 0] if real else [1, 1j])
 
     def value(h):
-        return polish.objective(target.candidate(V + h * dV, W + h * dW), level=level)
+        return objective(target.candidate(V + h * dV, W + h * dW).misfit, level=level)
 
-    gV, gW = polish.gradient(target, target.candidate(V, W, keep=True), value(0)[1])
+    gV, gW = gradient(target.reference, target.candidate(V, W, keep=True), value(0)[1])
     slope = (np.vdot(gV, dV) + np.vdot(gW, dW)).real
     assert slope == pytest.approx((value(1e-6)[0] - value(-1e-6)[0]) / 2e-6, rel=1e-5)
 
@@ -185,6 +186,6 @@ def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():
         B=np.ones((3, 1)),
         C=np.ones((1, 3)),
     )
-    target, V = Target(Sampled(system, Grid(np.array([1.0]))), True), la.orth(np.ones((3, 1)))
+    target, V = BandTarget(Sampled(system, Grid(np.array([1.0]))), True), la.orth(np.ones((3, 1)))
     assert target.candidate(V).unstable
     assert not stabilising.in_lyapunov_norm(target, V).unstable

@@ -32,6 +32,7 @@ _POINTS_A_DECADE, _GROUP = 1.0, (4, 8)  # for one value of the parameters: enoug
 # A test with a few signals meets this quantile of an output, but seldom its very largest value. So
 # the quantile stands for the full scale, unless the output is at rest nearly everywhere.
 _TYPICAL, _LEAST_TYPICAL = 0.9, 0.125
+_RINGING = 4.0  # times the band: faster resonances are damped in any simulation at its rates
 _SWING = 2.0  # a probe is a whole swing of an input, and the error in time is half of that
 _BLOCK = 32  # columns of workspace, with which LAPACK inverts by blocks
 _FLOOR = 1e-9  # of ‖C‖·‖x‖: an output below it keeps too few digits to have a scale of its own
@@ -65,7 +66,8 @@ class Points:
 class Paths:
     """Random paths, in groups that each have one value of the parameters.
 
-    A model with no form in time gets paths of one step: its frozen responses.
+    A model with no form in time gets paths of one step: its frozen responses. One that may be
+    ``ringing`` gets faster steps too, since a jump excites resonances above the band.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Paths:
         count: int,
         real: bool,
         generator: np.random.Generator,
+        ringing: bool = False,
     ) -> None:
         size = count
         if box.parametric:
@@ -83,16 +86,16 @@ class Paths:
         self.groups, self.box, self.timeless = max(count // size, 1), box, bool(obstacle(system))
         count, held = self.groups * size, box.draw(self.groups, generator, box.held)
 
-        def points() -> tuple[Array, Array]:
+        def points(top: float) -> tuple[Array, Array]:
             z = (np.arange(size) + generator.random((self.groups, size))) / size
             z[:, 0], z[::2, -1] = 0, 1
             u = box.draw(count, generator, ~box.held)
-            return band[0] * (band[1] / band[0]) ** z.ravel(), np.where(
+            return band[0] * (top / band[0]) ** z.ravel(), np.where(
                 box.held, held.repeat(size, 0), u
             )
 
-        self.steps = Points(*points())
-        omegas, u = points()
+        self.steps = Points(*points(band[1] * (_RINGING if ringing and not self.timeless else 1)))
+        omegas, u = points(band[1])
         self.probes = Points(1j * omegas * (1 if real else generator.choice([-1, 1], count)), u)
         self.switches, self.repeats = (1, 1) if self.timeless else (_SWITCHES, _STEPS)
         slots = np.arange(count * _PATHS).reshape(self.groups, -1)

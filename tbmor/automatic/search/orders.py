@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import takewhile
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _LEAST_GAIN = 0.01  # in the logarithm of the error, for a further round of desc
 _INSTABILITY = math.log(100)  # a stable candidate wins unless its error is this much larger
 _STEP = 0.9  # from one order tried to the next
 _NEIGHBOURS = 8  # spurious unstable poles come and go from one order to the next
+_HOPE = 30.0  # other weights of the snapshots gain less than this on the first
 _SHRINKINGS = 2  # descent gains about two steps of the order on compression
 
 
@@ -72,7 +74,8 @@ class _Search:
 
         def compression_suffices(order: int) -> bool:
             nonlocal best
-            found = next(filter(self._good, self.target.compressions(order)), None)
+            hopeful = takewhile(self._hopeful, self.target.compressions(order))
+            found = next(filter(self._good, hopeful), None)
             best = found or best
             return found is not None
 
@@ -129,6 +132,9 @@ class _Search:
 
     def _meets(self, candidate: Candidate) -> bool:
         return self.aim is not None and candidate.errors.max() <= self.aim
+
+    def _hopeful(self, candidate: Candidate) -> bool:
+        return candidate.errors.max() <= _HOPE * (self.aim or 0)
 
     def _good(self, candidate: Candidate) -> bool:
         return self._meets(candidate) and not candidate.unstable

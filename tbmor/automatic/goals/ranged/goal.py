@@ -41,7 +41,7 @@ _OUTRUN = 4.0  # an unstable model is matched at rates from this multiple of its
 
 
 class RangeGoal(Goal):
-    optimism = 10.0  # the largest error is at a rare path, which another set of paths may lack
+    optimism = 1e10  # only an unstable result is a surprise; any other miss lowers the aim
     caution = 0.6
 
     def __init__(self, engine: Engine, settings: Settings, box: InputRange) -> None:
@@ -58,7 +58,15 @@ class RangeGoal(Goal):
 
     def _paths(self, count: int, model: BilinearSystem | None) -> Paths:
         """Fresh ones. Some probes go to the resonances of a ``model`` that may have any."""
-        paths = Paths(self.engine.system, self._box, self.band, count, self.real, self._generator())
+        paths = Paths(
+            self.engine.system,
+            self._box,
+            self.band,
+            count,
+            self.real,
+            self._generator(),
+            ringing=not self._diffusive,
+        )
         if model and not self._diffusive:
             paths.aim_probes(
                 *self.team.first(
@@ -85,7 +93,7 @@ class RangeGoal(Goal):
             self._samples.scales += list(self._newer.full_scales[groups])
 
     def prepare(self) -> Array:
-        self._round, self._draws, self._effort = self._round + 1, 0, 1
+        self._round, self._draws = self._round + 1, 0
         self._target: RangeTarget | None = None
         self._judge: surveys.Summary | None = None
         with self.monitor.phase("intermediate model"):
@@ -133,7 +141,7 @@ class RangeGoal(Goal):
             return
         low = max(self.band[0], _OUTRUN * pole.real)
         self.band, self._watched = (low, max(self.band[1], _OUTRUN * low)), self._watched[:0]
-        self.obstacle = f"the full model's instability at {format_inputs(u)}"
+        self.obstacle = f"the full model is unstable at {format_inputs(u)}"
         self._pole = complex(pole.real, pole.imag * (abs(pole.imag) > 1e-6 * abs(pole)))
 
     def sample(self) -> bool:
@@ -190,7 +198,7 @@ class RangeGoal(Goal):
         """Run the intermediate model on the search's paths, and the judge's paths and signals."""
         model, box, small = self._new, self._box, self._leading()
         count = int(np.clip(_INVERSE_ENTRIES / model.n**2, *_POINTS)) * (1 + box.parametric)
-        searched, self._judged = self._paths(self._effort * count, small), self._paths(count, small)
+        searched, self._judged = self._paths(count, small), self._paths(count, small)
 
         def run() -> surveys.Summary:
             self._target = None  # frees its inverses first
@@ -216,11 +224,11 @@ class RangeGoal(Goal):
         ]
 
     def look_closer(self) -> None:
-        if self._verdict.stable is False and self._verdict.input is not None and not self.obstacle:
+        """Watch the input at which the last result was unstable. More paths would tell little."""
+        if self._verdict.input is not None and not self.obstacle:
             self._watched = np.vstack([self._watched, self._verdict.input])
-        else:
-            self._effort = 2
-        self._judge = None
+        if self._target:
+            self._target.watch(self._watched)
 
     def name(self, errors: Array) -> dict[str, Any]:
         return {"err_G1": None, "err_G2": None, "err_range": float(errors[0])}
@@ -228,7 +236,7 @@ class RangeGoal(Goal):
     def evidence(self, found: Found) -> Evidence:
         if self.obstacle:
             self.monitor.warn(
-                f"{self.obstacle} gives it a pole at {format_number(self._pole)}, so the reduced "
+                f"{self.obstacle}, with a pole at {format_number(self._pole)}, so the reduced "
                 f"model holds for times up to about {1 / self.band[0]:.2g}; narrow --input-range"
             )
         tasks = self._samples.tasks
@@ -239,6 +247,8 @@ class RangeGoal(Goal):
         caveats = [f"judged on frozen responses only, since {self._timeless}"] * bool(
             self._timeless
         )
+        if not caveats and not self._diffusive:
+            caveats.append("ringing above the band, which a sharper switch would excite")
         return Evidence([], check, self._verdict, [], caveats)
 
 

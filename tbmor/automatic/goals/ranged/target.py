@@ -23,6 +23,7 @@ from tbmor.systems.system import BilinearSystem
 _EMPHASES = (0.75, 0.5, 1.0)
 _ADJOINT_SHARES = (0.3, 0.03, 3.0)  # in a one-sided basis; the best varies so much between models
 _ONE_MORE_POINT = 12  # a greedy step takes a further point for so many vectors, to bound the steps
+_TRIAL_ORDER = 32  # at which two sides must beat one to be tried further, with parameters
 _POWER = 8  # the largest error is smoothed to this norm, so that no single path decides
 
 
@@ -39,14 +40,17 @@ class RangeTarget(Target):
 
     def __init__(self, system: BilinearSystem, real: bool, paths: Paths, watched: Array) -> None:
         super().__init__(system, real)
-        self.paths, self.watched, self.run = paths, watched, Run(system, paths)
+        self.paths, self.run = paths, Run(system, paths)
+        self.watch(watched)
         self._observability, self._balancing, self._one_sided = (
             cache(self._find_observability),
             cache(self._find_balancing),
             cache(self._find_one_sided),
         )
-        self._truncated = cache(self._truncation)
         self._grown, self._greedy_errors = self.pinned, [(0, np.inf)]
+
+    def watch(self, inputs: Array) -> None:
+        self.watched, self._truncated = inputs, cache(self._truncation)
 
     def _misfit_of(self, rom: BilinearSystem) -> Misfit:
         errors = self.run.errors(Run(rom, self.paths))
@@ -77,7 +81,15 @@ class RangeTarget(Target):
         V, W = self._balancing(emphasis)
         return self.candidate(V[:, :order], W[:, :order])
 
-    def balanced(self) -> Balanced:
+    def balanced(self) -> Balanced | None:
+        trial = min(_TRIAL_ORDER, self.system.n)
+        if (
+            self.paths.box.parametric
+            and self.quick(trial) is not self._truncated(trial, _EMPHASES[0])
+            and dissipative_over(self.system, self.paths.box)
+        ):
+            return None  # one pair of Gramians cannot balance values that are decades apart
+
         def of_order(order: int, thorough: bool) -> Candidate:
             if not thorough:
                 return self._truncated(order, _EMPHASES[0])

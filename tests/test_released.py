@@ -1,0 +1,29 @@
+"""What commit 68d1d8c wrote, in tests/released, keeps opening."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from support import ROOT, cli, model_gap, report
+
+
+def test_files_of_the_first_release_still_open(here):
+    released = ROOT / "tests/released"
+    for name in ("rom.h5", "report.json"):
+        Path(name).write_bytes((released / name).read_bytes())
+    cli("validate . --grid 7 --end 2")
+    before, now = report(released, "validation.json"), report(".", "validation.json")
+    for key in ("err_G1", "err_G2", "err_sim"):
+        assert now[key] == pytest.approx(before[key], rel=1e-7)
+    cli("run --example heated-rod --size 30 --order 6")
+    assert report(released).keys() <= report().keys() and before.keys() <= now.keys()
+    assert report(released)["fingerprint"] == report()["fingerprint"]
+    assert report(released)["estimate"].keys() <= report()["estimate"].keys()
+
+
+def test_checkpoints_of_the_first_release_are_not_misread(here):
+    shutil.copytree(ROOT / "tests/released/checkpoints", "tbmor-output/checkpoints")
+    job = "run --example mass-spring --size 12 --method stt --points 3"
+    cli(job)
+    cli(job, "--output", "fresh")
+    assert model_gap("tbmor-output/rom.h5", "fresh/rom.h5") < 1e-10
