@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tbmor.analysis.frozen import small_signal_limit
-from tbmor.analysis.poles import Stability, stability
+from tbmor.analysis.poles import Stability, verdict_on
 from tbmor.automatic.goals.band.goal import BandGoal
 from tbmor.automatic.goals.goal import Goal
 from tbmor.automatic.goals.ranged.goal import RangeGoal
@@ -18,6 +18,7 @@ from tbmor.automatic.sampling.band import estimate_band
 from tbmor.engines import open_engine
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine, Resources
+from tbmor.engines.scaling.units import in_good_units
 from tbmor.errors import InputError, ReductionWarning
 from tbmor.examples import scenario_of
 from tbmor.interpolation.bases import Bases, make_bases
@@ -102,8 +103,8 @@ def completed(engine: Engine, settings: Settings) -> Settings:
     if scenario := scenario_of(engine.system):
         band, origin = scenario.band, "the example's own"
     else:
-        with engine.monitor.phase("band"):
-            band, origin = estimate_band(engine, box), "estimated from the poles"
+        with engine.monitor.phase("band"), in_good_units(engine) as (scaled, _):
+            band, origin = estimate_band(scaled, box), "estimated from the poles"
     engine.monitor.note(f"no --band given: using {band[0]:g} to {band[1]:g} rad/s, {origin}")
     return replace(settings, band=band)
 
@@ -115,6 +116,17 @@ def goal_of(engine: Engine, settings: Settings) -> Goal:
 
 def reduce_on(engine: Engine, settings: Settings) -> Reduction:
     """Reduce the engine's system, with settings that are :func:`completed`. Collective."""
+    with in_good_units(engine) as (scaled, units):
+        result = _reduce_from_initial_state(scaled, settings)
+    if units:  # the bases go back to the user's units
+        R, S = (engine.space.own(x)[:, None] for x in units)
+        W = None if result.W is result.V and units.R is units.S else R * result.W
+        V = np.multiply(result.V, S, out=result.V)
+        result = replace(result, V=V, W=V if W is None else W)
+    return result
+
+
+def _reduce_from_initial_state(engine: Engine, settings: Settings) -> Reduction:
     monitor, system = engine.monitor, engine.system
     if unused := settings.unused():
         monitor.warn(f"the method {settings.kind} makes no use of {', '.join(unused)}")
@@ -147,21 +159,23 @@ def _reduce(engine: Engine, settings: Settings, inputs: int) -> Reduction:
     walks = settings.walks(engine.system, engine.space.real, inputs)
     rom, bases, check = _interpolate(engine, walks, settings.order)
     with engine.monitor.phase("stability"):
-        verdict = engine.team.first(lambda: stability(rom))
+        verdict = engine.team.first(lambda: verdict_on(rom))
     return Reduction(
         rom, bases.V, bases.W, settings, verdict, walks, check, bases.rank, None, warnings
     )
 
 
 def _warn_of_instability(engine: Engine, result: Reduction) -> None:
-    verdict, advice = result.stability, "try another --order or a wider --band"
-    if result.settings.kind != "auto":
-        one_side = ", a one-sided projection" * (result.W is not result.V)
-        advice = f"try --method auto{one_side}, or other points"
+    verdict, advice = result.stability, "; if the full model is stable, try --method auto"
+    if result.settings.kind == "auto":
+        # The search prefers any stable model of about this accuracy, so it has found none.
+        advice = "; validate shows whether the full model has that pole too"
+    elif result.W is not result.V:
+        advice += " or a one-sided projection"
     where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
     engine.monitor.warn(
         f"the reduced model is unstable{where}, with a pole at {verdict.poles[0]:.3g}, so its time "
-        f"response may grow without bound; if the full model is stable, {advice}"
+        f"response may grow without bound{advice}"
     )
 
 

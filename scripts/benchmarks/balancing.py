@@ -24,7 +24,7 @@ def volterra_terms(A: Array, N: list[Array], B: Array) -> list[Array]:
     for _ in range(TERMS):
         X, scale, _ = la.lapack.dtrsyl(T, T, -U.T @ load @ U, tranb="T")
         terms.append(U @ (X / scale) @ U.T)
-        load = sum((N_j @ terms[-1] @ N_j.T for N_j in N), 0 * load)
+        load = np.sum([0 * load, *(N_j @ terms[-1] @ N_j.T for N_j in N)], axis=0)
     return terms
 
 

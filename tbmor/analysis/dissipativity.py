@@ -25,7 +25,26 @@ def dissipative(system: BilinearSystem, *, delays: bool = True) -> bool:
             U, sigma, Vh = la.svd(c.scale * A)
             bound = (U * sigma) @ hermitian(U) + (hermitian(Vh) * sigma) @ Vh
             by_power[0] = by_power.get(0, 0) - bound / 2
-    lossy = 1 if system.structure == "second-order" else 0  # the term that may have a skew part
+    return _definite(by_power, lossy=int(system.structure == "second-order"))
+
+
+def hysteretic(system: BilinearSystem) -> bool:
+    """Whether a small second-order model is dissipative but for a stiffness K + iH with H ≥ 0.
+
+    That describes damping at positive frequencies, and has no meaning in time.
+    """
+    if system.structure != "second-order":
+        return False
+    K, D, M = (dense(system.K(0, k)) for k in range(3))
+    loss = (K - hermitian(K)) / 2j
+    if la.norm(loss, 1) <= _ROUNDING * len(K) * la.norm(K, 1):
+        return False
+    loss = loss * np.sign(np.trace(loss).real)  # some programs take exp(−iωt)
+    return bool(loss.any()) and _definite({0: K + hermitian(K), 1: D, 2: M, 3: loss}, lossy=1)
+
+
+def _definite(by_power: dict[float, Array], lossy: int) -> bool:
+    """Whether all are semidefinite, and all but the ``lossy`` one Hermitian."""
     for power, A in by_power.items():
         margin = _ROUNDING * la.norm(A, 1) + 1e-300
         if power != lossy and la.norm(A - hermitian(A), 1) > margin * len(A):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.poles import Stability, stability, undelayed_poles
+from tbmor.analysis.poles import Stability, undelayed_poles, verdict_on
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array, dense
@@ -61,7 +61,7 @@ def least_stable(system: BilinearSystem, inputs: Array) -> Stability:
     if system.structure == "time-delay":
         suspicion = [abscissa(undelayed_poles(frozen(system, u))) for u in inputs]
         inputs = inputs[np.argsort(suspicion)[-_WITH_DELAYS:]]
-    verdicts = [replace(stability(frozen(system, u)), input=u) for u in inputs]
+    verdicts = [replace(verdict_on(frozen(system, u)), input=u) for u in inputs]
     return max(verdicts, key=lambda each: (each.stable is False, abscissa(each.poles)))
 
 

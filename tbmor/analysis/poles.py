@@ -1,21 +1,25 @@
 """Poles of the linear part, the solutions of det K(s) = 0, and what they say of stability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.analysis.dissipativity import dissipative, hysteretic
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
+from tbmor.engines.scaling.units import find_units, in_good_units
+from tbmor.engines.serial import SerialWorkspace
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
-from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
 
 DENSE_LIMIT = 2_000  # the largest order whose poles are all computed
 _WELL_CONDITIONED = 1e10
+_ON_AXIS = 1e-9  # of its size: how far rounding moves a simple pole
+_BACKWARD_ERROR = 1e-14  # what projecting and the eigensolver change K(s) by
 
 
 @dataclass(frozen=True)
@@ -35,20 +39,23 @@ class Stability:
 def stability(system: BilinearSystem) -> Stability:
     """Whether no pole of a small model lies right of the imaginary axis, beyond rounding."""
     if system.n > DENSE_LIMIT:
+        return verdict_on(system)
+    space = SerialWorkspace(system)
+    units = find_units(space)
+    return verdict_on(units.of(space.system) if units else space.system)
+
+
+def verdict_on(system: BilinearSystem) -> Stability:
+    """:func:`stability` for a model in memory whose units are good, as a projection's are."""
+    if system.n > DENSE_LIMIT:
         return Stability(None, np.zeros(0), f"the order exceeds {DENSE_LIMIT}")
-    system = system.in_memory()
     terms = [(c, dense(t.matrix)) for t in system.K if isinstance(c := t.coefficient, Monomial)]
     polynomial = len(terms) == len(system.K) and all(c.integral and not c.delay for c, _ in terms)
     if not polynomial and system.structure != "time-delay":
         return Stability(
             None, np.zeros(0), "K(s) is neither a polynomial nor a retarded delay form"
         )
-    zero = np.zeros((system.n, system.n))
-    by_power = [
-        sum((c.scale * A for c, A in terms if c.power == power and not c.delay), zero)
-        for power in range(int(max(c.power for c, _ in terms)) + 1)
-    ]
-    caveats = []
+    by_power, caveats = _by_power(terms), []
     if np.linalg.cond(by_power[-1]) > _WELL_CONDITIONED:
         caveats.append("the leading matrix is nearly singular, and infinite poles were left out")
     if polynomial:
@@ -58,20 +65,53 @@ def stability(system: BilinearSystem) -> Stability:
         poles = _refined(system, _collocated_poles(by_power, delayed))
         caveats.append("a delay system has infinitely many poles; the rightmost were searched for")
     poles = poles[np.argsort(-poles.real, kind="stable")]
-    size = np.abs(poles)
-    rounding = 1e-9 * size + 1e-12 * np.median(size) if len(poles) else 0
-    return Stability(bool((poles.real <= rounding).all()), poles, "; ".join(caveats))
+    if hysteretic(system):
+        caveat = "hysteretic damping holds for positive frequencies only, and not in time"
+        return Stability(None, poles[poles.real <= 0], caveat)
+    poles, stable = _without_rounding(system, poles, proven=dissipative(system))
+    return Stability(stable, poles, "; ".join(caveats))
+
+
+def _without_rounding(system: BilinearSystem, poles: Array, proven: bool) -> tuple[Array, bool]:
+    """The poles, rightmost first, and whether only rounding has put any right of the axis.
+
+    A multiple pole, at infinity or of a rigid body at zero, moves by a root of the rounding. Then
+    K(s) is as singular half way to the axis as it is at the pole. One that came from infinity is
+    dropped, and any other put on the axis.
+    """
+    size, poles = np.abs(poles), poles.astype(complex)
+    typical, norms = (
+        np.median(size) if len(poles) else 0.0,
+        [la.norm(dense(t.matrix), 1) for t in system.K],
+    )
+    for i in np.flatnonzero(poles.real > 0):
+        if not proven and poles[i].real > _ON_AXIS * size[i]:
+            s = poles[i] - poles[i].real / 2
+            scale = np.abs([t.weight(s) for t in system.K]) @ norms
+            if la.svdvals(dense(system.K(s)))[-1] > _BACKWARD_ERROR * scale:
+                return poles[np.isfinite(poles)], False
+        far = poles[i].real > _ON_AXIS * size[i] and size[i] > typical
+        poles[i] = np.inf if far else 1j * poles[i].imag
+    return poles[np.isfinite(poles)], True
 
 
 def undelayed_poles(system: BilinearSystem) -> Array:
     """A small model's poles with its delays set to zero; none unless K is then a polynomial."""
-    K = [
-        Term(t.matrix, Monomial(c.scale, c.power))
-        if isinstance(c := t.coefficient, Monomial)
-        else t
-        for t in system.K
+    coefficients = [t.coefficient for t in system.K]
+    if not all(isinstance(c, Monomial) and c.integral for c in coefficients):
+        return np.zeros(0, complex)
+    return _polynomial_poles(
+        _by_power([(replace(t.monomial(), delay=0), dense(t.matrix)) for t in system.K])
+    )
+
+
+def _by_power(terms: list[tuple[Monomial, Array]]) -> list[Array]:
+    """The sums of the terms without a delay, for each power of s from zero."""
+    zero = np.zeros(terms[0][1].shape)
+    return [
+        sum((c.scale * A for c, A in terms if c.power == power and not c.delay), zero)
+        for power in range(int(max(c.power for c, _ in terms)) + 1)
     ]
-    return stability(BilinearSystem(K, system.B, system.C)).poles
 
 
 def dominant_poles(
@@ -87,8 +127,9 @@ def dominant_poles(
 
 
 def nearest_poles(engine: Engine, count: int, target: float) -> Array:
-    if (poles := engine.search_poles(count, target)) is not None:
-        return poles
+    with in_good_units(engine) as (scaled, _):
+        if (poles := scaled.search_poles(count, target)) is not None:
+            return poles
     result = stability(engine.system)
     if result.stable is None:
         raise InputError(f"the serial engine cannot compute these poles: {result.caveat}")

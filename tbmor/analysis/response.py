@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmor.analysis import channels
+from tbmor.analysis.channels import FLOOR
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import hermitian
@@ -17,10 +19,6 @@ from tbmor.interpolation.chains import Chain, make_walks
 from tbmor.interpolation.columns import column_norms, join, split
 from tbmor.interpolation.recursion import solve_walks
 from tbmor.systems.matrices import Array
-
-# A response this far below the product of its factors' norms keeps only a few correct digits.
-# Errors are measured against that level there, so zeros and underflow cannot derail them.
-FLOOR = 1e-10
 
 
 def solve_both_sides(engine: Engine, omegas: Array, demand: Demand) -> Iterator[tuple[int, Array]]:
@@ -49,7 +47,9 @@ class Response:
         self._X = np.empty((q, len(self._columns), system.m), complex)
         self._Zh = np.empty((q, system.p, len(self._rows)), complex)
         self.G1 = np.empty((q, system.p, system.m), complex)
-        self.G1_floor, self._Z_norms = np.empty((2, q))
+        self.G1_floor = np.empty(q)
+        self.norms = np.empty((q, system.p)), np.empty((q, system.m))  # of the columns of Z and X
+        self.floors = np.empty(self.G1.shape)  # of each channel
 
     @classmethod
     def of(cls, engine: Engine, omegas: Array) -> "Response":
@@ -76,8 +76,16 @@ class Response:
         G1 = join(space.apply(system.C, s, X), space.real)
         self.G1[i] = G1 if system.D is None else G1 + system.D
         self.G1_floor[i] = FLOOR * space.norm(system.C, s) * norms[:m].max()
+        B, Ch = (
+            space.team.norms(space.apply(F, s, np.eye(count), adjoint=F is system.C))
+            for F, count in ((system.B, m), (system.C, system.p))
+        )
+        self.floors[i] = channels.rounding_floors(
+            *(x[None] for x in (norms[:m], norms[m:], B, Ch))
+        )[0]
+        self.norms[0][i], self.norms[1][i] = norms[m:], norms[:m]
         self._X[i] = join(X[self._columns], space.real)
-        self._Zh[i], self._Z_norms[i] = hermitian(join(Z[self._rows], space.real)), norms[m:].max()
+        self._Zh[i] = hermitian(join(Z[self._rows], space.real))
         return norms
 
     def bilinear(self, i: int) -> Array:
@@ -91,8 +99,9 @@ class Response:
     def G2(self, i: int) -> tuple[Array, Array]:
         """G2(iω_i, iω) for every ω, without the zero blocks of linear inputs, and its floors."""
         Y, (q, p, rows) = self.bilinear(i), self._Zh.shape
+        size = max(self.space.norm(N_j, 1j * self.omegas[i]) for N_j in self.space.system.N)
         values = self.space.team.sum(self._Zh.reshape(q * p, rows) @ Y).reshape(q, p, -1)
-        return values, FLOOR * self._Z_norms * self.space.team.norms(Y).max()
+        return values, FLOOR * self.norms[0].max(axis=1) * size * self.norms[1][i].max()
 
 
 @dataclass(frozen=True)
@@ -102,6 +111,8 @@ class Errors:
     omegas: Array
     G1: Array
     G2: Array | None  # None for a linear model
+    channels: Array  # of G1 by frequency, output and input
+    floored: Array  # whether a channel is below its floor, by frequency
 
 
 def compare(full: Response, reduced: Response) -> Errors:
@@ -110,7 +121,13 @@ def compare(full: Response, reduced: Response) -> Errors:
     if not full.space.system.linear:
         rows = range(len(full.omegas))
         G2 = np.array([relative_error(reduced.G2(i)[0], *full.G2(i)) for i in rows])
-    return Errors(full.omegas, relative_error(reduced.G1, full.G1, full.G1_floor), G2)
+    found = channels.Channels(full.G1, full.floors, *(x.max(axis=0) for x in full.norms))
+    sizes, floors = np.abs(full.G1), found.floors(full.G1, full.floors)
+    each = np.abs(reduced.G1 - full.G1) / np.maximum(sizes, floors)
+    floored = ((sizes < floors) & found.live).any(axis=(1, 2))
+    return Errors(
+        full.omegas, relative_error(reduced.G1, full.G1, full.G1_floor), G2, each, floored
+    )
 
 
 def relative_error(approximate: Array, exact: Array, floor: Array) -> Array:

@@ -17,6 +17,7 @@ from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.planning import Demand
+from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, ReductionWarning
 from tbmor.systems.coefficients import Monomial
@@ -124,7 +125,9 @@ def respond(
     steps = like.steps if like else None
 
     def run(group: Workspace) -> tuple[Array, list[list[float]], bool]:
-        stepper = Stepper(system, equations_of(group), SDIRK4 if controlled or steps else SDIRK2)
+        stepper = Stepper(
+            group.system, equations_of(group), SDIRK4 if controlled or steps else SDIRK2
+        )
         control = _scouted(stepper, signal, times[-1]) if controlled else None
         taken: list[list[float]] = []
 
@@ -142,7 +145,8 @@ def respond(
             y = _outputs(stepper, intervals(), len(times) - 1, engine.monitor)
         return y, taken, bool(control and control.overrun)
 
-    y, taken, overrun = engine.solo(run, stepping(1))
+    with in_good_units(engine) as (scaled, _):
+        y, taken, overrun = scaled.solo(run, stepping(1))
     if overrun:
         engine.monitor.warn(
             "the response needs too many steps, so its error was not held to the end; "

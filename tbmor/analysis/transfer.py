@@ -5,6 +5,7 @@ from typing import Any
 
 from tbmor.engines import open_engine
 from tbmor.engines.planning import Demand
+from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.workspace import Workspace
 from tbmor.interpolation.chains import ALL, Chain, make_walks
 from tbmor.interpolation.recursion import leibniz, solve_walks
@@ -34,6 +35,6 @@ def transfer_function(
         x = solve_walks(space, [walk])[0][-1]
         return leibniz(lambda i, y: space.apply(space.system.C, s, y, order=i), x, order)
 
-    with open_engine(system, comm) as engine:
-        G = engine.solo(evaluate, Demand(1, 16 * walk.columns))
+    with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
+        G = scaled.solo(evaluate, Demand(1, 16 * walk.columns))
     return G + system.D if system.D is not None and chain.derivatives == (0,) else G

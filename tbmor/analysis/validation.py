@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbmor import limits
+from tbmor.analysis.channels import SHIFT
 from tbmor.analysis.frozen import finest_inputs, frozen, stability_over
 from tbmor.analysis.poles import Stability, nearest, nearest_poles, stability
 from tbmor.analysis.range_validation import RangeErrors, compare_over
@@ -14,8 +15,9 @@ from tbmor.analysis.response import Errors, Response, both_signs, compare, spect
 from tbmor.analysis.simulation import Signal, Trajectory, obstacle, output_error, respond, time_grid
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
+from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.serial import SerialEngine
-from tbmor.errors import InputError, TbmorError
+from tbmor.errors import InputError, SingularError, TbmorError
 from tbmor.interpolation.methods import check_band, frequencies
 from tbmor.settings import Settings
 from tbmor.systems.matrices import Array
@@ -43,6 +45,21 @@ class Validation:
     @property
     def err_G1(self) -> float:
         return float(self.errors.G1.max())
+
+    @property
+    def err_channel(self) -> float:
+        """The largest relative error of any one entry of G1."""
+        return float(self.errors.channels.max())
+
+    @property
+    def worst_channel(self) -> dict[str, float]:
+        """Its output and its input, counted from 1, and its frequency."""
+        k, i, j = np.unravel_index(np.argmax(self.errors.channels), self.errors.channels.shape)
+        return {
+            "output": int(i) + 1,
+            "input": int(j) + 1,
+            "frequency": float(self.errors.omegas[k]),
+        }
 
     @property
     def err_G2(self) -> float | None:
@@ -92,16 +109,35 @@ def validate_on(
     poles: int = 0,
 ) -> Validation:
     """:func:`validate` on an open engine, with so many dominant ``poles`` side by side."""
+    if not engine.well_scaled:
+        with in_good_units(engine) as (scaled, _):
+            if scaled is not engine:
+                return validate_on(
+                    scaled,
+                    rom,
+                    band=band,
+                    grid=grid,
+                    u=u,
+                    times=times,
+                    controlled=controlled,
+                    box=box,
+                    switching=switching,
+                    poles=poles,
+                )
     system, team, monitor = engine.system, engine.team, engine.monitor
     band = check_band(band)
     limits.check_count("--grid", grid, 1, limits.GRID)
     if [bool(N_j) for N_j in rom.N] != [bool(N_j) for N_j in system.N] or rom.p != system.p:
         raise InputError(f"the reduced model {rom} does not belong to the full model {system}")
-    omegas = both_signs(frequencies(band, grid), engine.space.real)
+    omegas, rom = both_signs(frequencies(band, grid), engine.space.real), rom.in_memory()
     responses = pole_pair = over_range = None
     with SerialEngine(rom) as small:
         with monitor.phase("frequency response"):
-            full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
+            try:
+                full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
+            except SingularError:  # the grid has met an undamped pole
+                omegas = omegas * (1 + 2 * SHIFT)
+                full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
             errors = compare(full, reduced)
             norms = spectral_norms(full.G1), spectral_norms(reduced.G1)
             del full, reduced
@@ -123,7 +159,7 @@ def validate_on(
                 pole_pair = found, nearest(verdict.poles, poles, target)
             except TbmorError as error:
                 monitor.note(f"the full model's poles were not computed: {error}")
-    if pole_pair and np.any(pole_pair[0].real > 1e-9 * np.abs(pole_pair[0]) + 1e-6 * band[0]):
+    if pole_pair and np.any(pole_pair[0].real > 1e-9 * np.abs(pole_pair[0]) + 1e-2 * band[0]):
         where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
         monitor.warn(f"the full model itself has a pole in the right half-plane{where}")
     return Validation(errors, norms, verdict, responses, pole_pair, over_range)

@@ -1,5 +1,6 @@
 """The automatic method's loop: sample, test, search, judge. docs/automatic.md describes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ _STRICTER = 3  # after a search that failed, the intermediate model must be this
 _ATTEMPTS = 6  # searches on one intermediate model; they cost less than a batch of a large model
 _DOUBT_MARGIN = 1.5  # on the intermediate model's error, which the next test may find larger
 _LEAST_SHARE = 0.3  # of the tolerance, for the search, however poor the intermediate model
+_USEFUL = 1e-3  # an aim for when the doubt is large: that may lie at a few samples only
 _TIGHTENING = (0.02, 0.6)  # bounds on the factor by which a missed aim is lowered
 _NEGLIGIBLE_DOUBT = 0.5  # of an error: below it, more samples would change little
 
@@ -30,6 +32,8 @@ class Estimate:
     unseen_frequencies: list[float]
     history: list[dict[str, Any]]
     err_range: float | None = None
+    err_channel: float | None = None
+    floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
     caveats: list[str] = field(default_factory=list)  # what was not checked
     inherent: bool = False  # whether the reason lies in the full model, so that no setting helps
 
@@ -73,7 +77,7 @@ def _search_and_judge(goal: Goal, doubt: Array) -> Found:
     if goal.tolerance:
         allowed = goal.tolerance - doubt.max()
         aim = goal.caution * goal.tolerance - _DOUBT_MARGIN * doubt.max()
-        aim = max(aim, _LEAST_SHARE * goal.tolerance, doubt.max() / _STRICTER)
+        aim = max(aim, _LEAST_SHARE * goal.tolerance, min(doubt.max() / _STRICTER, _USEFUL))
     goal.monitor.note("searching for the reduced model")
     for _ in range(_ATTEMPTS):
         with goal.monitor.phase("search"):
@@ -116,6 +120,7 @@ def _finish(goal: Goal, found: Found, errors: Array, history: History, reason: s
         unseen_frequencies=evidence.unseen_frequencies,
         history=history.rounds,
         caveats=evidence.caveats,
+        floored=evidence.floored,
         inherent=bool(goal.obstacle),
     )
     if estimate.reached is False and not estimate.inherent:

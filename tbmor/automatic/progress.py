@@ -44,7 +44,7 @@ class History:
             return "rounding"
         if self._goal.factorisations >= MOST_FACTORISATIONS:
             return f"the limit of {MOST_FACTORISATIONS} factorisations"
-        tiny = errors[-1] < _NEAR_ROUNDING
+        tiny = errors[-1] < max(_NEAR_ROUNDING, self._goal.noise)
         patience = _PATIENCE - tiny
         if len(errors) > patience and min(errors[-patience:]) > _GAIN * min(errors[:-patience]):
             if tiny:

@@ -132,7 +132,9 @@ def _switch(parser: argparse.ArgumentParser, name: str, help: str) -> None:
 
 
 def _band_flag(parser: argparse.ArgumentParser, default: str) -> None:
-    _flag(parser, "--band", values.real, ("LO", "HI"), f"frequencies in rad/s; {default}")
+    _flag(
+        parser, "--band", values.frequency, ("LO", "HI"), f"in rad/s, or as in 10Hz 2kHz; {default}"
+    )
 
 
 def _range_flag(parser: argparse.ArgumentParser, default: str) -> None:
@@ -143,6 +145,7 @@ def _range_flag(parser: argparse.ArgumentParser, default: str) -> None:
 def _model_flags(parser: argparse.ArgumentParser) -> None:
     _flag(parser, "--example", str.lower, "NAME", ", ".join(BUILT_IN))
     _flag(parser, "--size", values.whole, "N", "about how many states the example has")
+    _flag(parser, "--triangle", str.lower, "WHAT", "mirror or keep matrices that hold one triangle")
     for name, metavar, help in (
         ("--map", "NAME=SOURCE", "take a matrix from another variable or file, as in C=B.T"),
         ("--ignore", "VARIABLE", "leave a variable out of the model"),

@@ -12,6 +12,7 @@ from tbmor.engines.monitor import Monitor
 from tbmor.engines.petsc import runtime
 
 _BAR = 30  # characters
+_SILENCE, _PULSES = 3.0, 50  # seconds between signs of life; in a long run, this part of its time
 _SAFETY = 1.5  # a next step may take this many times the longest so far
 
 
@@ -22,12 +23,16 @@ class Console(Monitor):
         super().__init__()
         self.wall_time = math.inf
         self._speaks, self._terminal = speaks, speaks and _on_terminal()
-        self._bar_open = False
+        self._bar_open, self._spoke = False, time.monotonic()
         self._began, self._first, self._shown, self._tenth = 0.0, 0, 0.0, 0
         self._current: tuple[str, int, int] = ("", 0, 0)
 
     def note(self, message: str) -> None:
         self._say(message)
+
+    def pulse(self, message: str) -> None:
+        if time.monotonic() > self._spoke + max(_SILENCE, signals.elapsed() / _PULSES):
+            self._say(message)
 
     def warn(self, message: str) -> None:
         super().warn(message)
@@ -37,6 +42,7 @@ class Console(Monitor):
         self._say(f"tbmor: {message}", error=True)
 
     def _say(self, message: str, error: bool = False) -> None:
+        self._spoke = time.monotonic()
         if self._speaks:
             if self._bar_open:
                 print("\r\033[K", end="", flush=True)

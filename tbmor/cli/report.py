@@ -12,6 +12,7 @@ import numpy
 import scipy
 
 import tbmor
+from tbmor.analysis.channels import DEPTH, FLOOR, format_spans
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds
 from tbmor.engines import memory
@@ -86,7 +87,12 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         f"{'two' if report['two_sided'] else 'one'}-sided",
     }
     if estimate:
-        names = {"err_range": "{:.1e} of full scale", "err_G1": "G1 {:.1e}", "err_G2": "G2 {:.1e}"}
+        names = {
+            "err_range": "{:.1e} of full scale",
+            "err_G1": "G1 {:.1e}",
+            "err_G2": "G2 {:.1e}",
+            "err_channel": "worst channel {:.1e}",
+        }
         errors = [
             text.format(estimate[key]) for key, text in names.items() if estimate[key] is not None
         ]
@@ -98,6 +104,8 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         if estimate["tolerance"]:
             verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
             rows["tolerance"] = f"{estimate['tolerance']:g}, {verdict}"
+        if estimate["floored"]:
+            rows["floor"] = describe_floor(estimate["floored"])
         if estimate["caveats"]:
             rows["not checked"] = "; ".join(estimate["caveats"])
     if (limit := report["input_limit"]) is not None:
@@ -116,6 +124,14 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     )
     rows["written"] = f"{directory / ROM}, {directory / REPORT}"
     return table(rows)
+
+
+def describe_floor(spans: Any) -> str:
+    return (
+        f"{format_spans(spans)}, some errors are relative to a floor: {DEPTH:g} of a faded "
+        f"channel's peak, the rounding at {FLOOR:g} of its factors, or its size beside a zero "
+        "or a pole"
+    )
 
 
 def describe_stability(stability: dict[str, Any]) -> dict[str, str]:

@@ -12,6 +12,7 @@ from tbmor.cli.dry_run import describe_plan
 from tbmor.cli.session import Session, merge_source
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
+from tbmor.errors import InputError
 from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
@@ -73,6 +74,10 @@ def _request(
     settings = Settings(**{name: options[name] for name in names & options.keys()})
     source = merge_source(job["model"], arguments)
     if source.file is None and source.example is None and not (source.map or source.terms):
+        if path and source.size is None:
+            raise InputError(
+                f"{path} names no model; give it a file or an example under [model], or use --model"
+            )
         where = f"{path} names no model" if path else f"no model is named, and no ./{DEFAULT_JOB}"
         session.console.note(f"{where}: reducing the built-in heated rod (--example heated-rod)")
         source = dataclasses.replace(source, example=DEFAULT_EXAMPLE)

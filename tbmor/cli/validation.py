@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from tbmor import limits
+from tbmor.analysis.channels import spans
 from tbmor.analysis.validation import Validation, validate_on
 from tbmor.cli import signals
-from tbmor.cli.report import describe_stability, format_pole, table
+from tbmor.cli.report import describe_floor, describe_stability, format_pole, table
 from tbmor.cli.session import Session
 from tbmor.cli.simulation import Experiment, choose_experiment
 from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError
+from tbmor.interpolation.methods import check_band
 from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
@@ -33,7 +35,7 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
     limits.check_count("--poles", arguments.poles, 0, 1000)
     report = team.first(lambda: results.read_report(directory))
     rom = team.first(lambda: hdf5.read(directory / results.ROM).in_memory())
-    source, band = _source(report), arguments.band or report["band"]
+    source, band = _source(report), check_band(arguments.band or report["band"])
     if arguments.model:
         source = replace(source, file=arguments.model, example=None)
     comm, folder = session.communicator(arguments.engine), results.OutputFolder(directory, team)
@@ -119,6 +121,9 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
     return {
         "err_G1": result.err_G1,
         "err_G2": result.err_G2,
+        "err_channel": result.err_channel,
+        "worst_channel": result.worst_channel,
+        "floored": spans(result.errors.omegas, result.errors.floored),
         "err_sim": result.err_sim,
         "err_range": result.err_range,
         "input_range": result.over_range and result.over_range.box.pairs,
@@ -151,6 +156,10 @@ def _summary(result: Validation, band: Any, experiment: Experiment | None) -> di
     rows["err_G1"] = f"{result.err_G1:.2e} {where}" + "; for vanishing inputs" * bool(found)
     if result.err_G2 is not None:
         rows["err_G2"] = f"{result.err_G2:.2e} at {count} x {count} pairs"
+    place = "from input {input} to output {output}, at {frequency:.3g} rad/s"
+    rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
+    if floored := spans(result.errors.omegas, result.errors.floored):
+        rows["floor"] = describe_floor(floored)
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
     rows |= describe_stability(result.stability.as_dict())

@@ -75,3 +75,9 @@ def assignment(text: str) -> tuple[str, float]:
     if not equals:
         raise InputError(f"{text!r} is not NAME=VALUE")
     return name.strip(), real(value)
+
+
+def frequency(value: Any) -> float | str:
+    """Radians a second. Text with a unit, such as ``2kHz``, is left for the check of the band."""
+    with_unit = isinstance(value, str) and value.strip().lower().endswith(("hz", "rad/s"))
+    return plain_numbers(value) if with_unit else real(value)

@@ -60,6 +60,8 @@ class Engine(ABC):
         self.store: Store | None = None
         self.plan: Plan | None = None
         self.restored = 0  # tasks taken from the store
+        self.solved = 0  # and those that were not
+        self.well_scaled = False  # until tbmor.engines.scaling has found that it is
         self._grouped = False
         self._group: Workspace | None = None  # None on a rank that is in no group
         self._tally = Tally()
@@ -134,6 +136,7 @@ class Engine(ABC):
             start = time.monotonic()
             block, count = self._in_groups(demand, partial(task, pending))
             batch, pending = pending[:count], pending[count:]
+            self.solved += len(batch)
             yield from zip(batch, self._gather(block, len(batch)), strict=True)
             self._longest_round = max(self._longest_round or 0, time.monotonic() - start)
             self.monitor.progress(what, len(keys) - len(pending), len(keys))
@@ -161,7 +164,7 @@ class Engine(ABC):
     def variant(self, system: BilinearSystem) -> Iterator["Engine"]:
         """An engine for a system derived from this one's. Its work counts as this engine's."""
         with self._open(system) as other:
-            other.store = self.store
+            other.store, other.well_scaled = self.store, self.well_scaled
             yield other
             other.release()
             self._tally.add(other._tally)
@@ -193,9 +196,11 @@ class Engine(ABC):
         """Raise Stopped on every rank if the monitor of any rank has a reason to."""
         reason = self.monitor.reason_to_stop(next_step)
         if self.team.any(reason):
-            cause = next(filter(None, self.team.allgather(reason)))
-            advice = "run the same command to resume" if self.store else "nothing was saved"
-            raise Stopped(f"stopped {cause}; {advice}")
+            raise self.stopped(next(filter(None, self.team.allgather(reason))))
+
+    def stopped(self, reason: str) -> Stopped:
+        advice = "run the same command to resume" if self.store else "nothing was saved"
+        return Stopped(f"stopped {reason}; {advice}")
 
     def release(self) -> None:
         """Free the factors and dissolve the solver groups."""

@@ -21,6 +21,9 @@ class Monitor:
     def note(self, message: str) -> None:
         """Something that the user may like to know."""
 
+    def pulse(self, message: str) -> None:
+        """A sign of life, to be shown if nothing else has been for a while."""
+
     def warn(self, message: str) -> None:
         self.warnings.append(message)
 

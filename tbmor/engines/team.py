@@ -23,6 +23,10 @@ class Team:
     def allgather(self, value: T) -> list[T]:
         return [value]
 
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list elsewhere."""
+        return self.exchange({0: value}, range(self.size if self.rank == 0 else 0))
+
     def broadcast(self, value: T) -> T:
         """Return rank 0's value."""
         return value

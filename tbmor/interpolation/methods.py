@@ -1,5 +1,6 @@
 """The paper's four recipes, as chains."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,28 @@ from tbmor.interpolation.chains import ALL, Chain
 from tbmor.systems.matrices import Array
 
 RECIPES = ("mtx", "bwt", "sft", "stt")
+_PREFIXES = {"m": 1e-3, "": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 def check_band(band: Any) -> tuple[float, float]:
     try:
-        low, high = map(float, band)
+        (low, unit), (high, other) = map(_frequency, band)
     except (TypeError, ValueError):
         raise InputError(f"--band takes two frequencies, not {band!r}") from None
+    if unit != other:
+        raise InputError("give both ends of --band in Hz, as in 10Hz 2kHz, or both in rad/s")
     if not 1e-100 <= low <= high <= 1e100:
         raise InputError(f"--band needs finite frequencies 0 < LO <= HI, not {low:g} and {high:g}")
     return low, high
+
+
+def _frequency(value: Any) -> tuple[float, bool]:
+    """In rad/s, from a number or from text such as ``2.5 kHz``; and whether it was in hertz."""
+    if not isinstance(value, str):
+        return float(value), False
+    if match := re.fullmatch(r"(.+?)\s*([mkKMG]?)[hH][zZ]", value.strip()):
+        return 2 * np.pi * float(match[1]) * _PREFIXES[match[2]], True
+    return float(value.strip().removesuffix("rad/s")), False
 
 
 def frequencies(band: tuple[float, float], count: int) -> Array:

@@ -10,7 +10,9 @@ from support import DATA, cli, gap, needs_data, report
 
 import tbmor
 from tbmor.automatic.goals.band.gradient import gradient, objective
+from tbmor.automatic.goals.band.misfit import Reference
 from tbmor.automatic.goals.band.target import BandTarget
+from tbmor.automatic.goals.band.weights import Weights
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.automatic.search import stabilising
@@ -26,6 +28,11 @@ MODELS = {
     "general": lambda: (reference.general_system(n=30, real=True), (0.3, 3)),
     "block": lambda: (tbmor.example("cooled-block", 343), (1e-2, 1e3)),
 }
+
+
+def target_of(system, omegas, real):
+    sampled = Sampled(system, Grid(omegas))
+    return BandTarget(Reference(sampled, Weights(sampled, by_channel=True), real))
 
 
 def true_error(system, result, grid=157):
@@ -168,7 +175,7 @@ def test_the_intermediate_basis_grows_and_shrinks_with_its_projection(real, comm
 @pytest.mark.parametrize("real", [True, False])
 def test_the_gradient_against_differences(real, level):
     system, generator = reference.general_system(n=12, real=real), np.random.default_rng(0)
-    target = BandTarget(Sampled(system, Grid(np.geomspace(0.5, 4, 5))), real)
+    target = target_of(system, np.geomspace(0.5, 4, 5), real)
     V, W, dV, dW = generator.standard_normal((4, 12, 4, 2)) @ ([1, 0] if real else [1, 1j])
 
     def value(h):
@@ -186,6 +193,6 @@ def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():
         B=np.ones((3, 1)),
         C=np.ones((1, 3)),
     )
-    target, V = BandTarget(Sampled(system, Grid(np.array([1.0]))), True), la.orth(np.ones((3, 1)))
+    target, V = target_of(system, np.array([1.0]), True), la.orth(np.ones((3, 1)))
     assert target.candidate(V).unstable
     assert not stabilising.in_lyapunov_norm(target, V).unstable

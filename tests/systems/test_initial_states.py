@@ -88,7 +88,7 @@ def test_only_a_file_that_an_older_reader_would_misread_has_version_2(here):
 def test_the_command_line_with_a_mapped_state_and_without_b(here):
     x = reference.matrices(n=30)
     scipy.io.savemat("model.mat", {"A": x["A"], "C": x["C"], "N1": x["N"][0], "start": X0[:30]})
-    cli("run --model model.mat --map x0=start --band 0.1 100 --tolerance 1e-5", ranks=3)
+    cli("run --model model.mat --map x0=start --band 0.1 100 --input-range=0:1", ranks=3)
     cli("validate --end 2 --grid 3", ranks=2)
     cli("simulate tbmor-output --end 2")
     y = np.loadtxt("response.csv", delimiter=",", skiprows=1)[-1, 1:]

@@ -1,7 +1,7 @@
 """What the loop asks of a goal."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Evidence(NamedTuple):
     stability: Stability
     unseen_frequencies: list[float]
     caveats: list[str]
+    floored: Sequence[tuple[float, float]] = ()
 
 
 class Goal(ABC):
@@ -64,6 +65,7 @@ class Goal(ABC):
 
     optimism: float  # by how much errors where the search did not look may exceed the others
     caution: float  # the share of its allowance at which a first search aims
+    noise = 0.0  # the error that rounding alone may cause, where that is known
     obstacle = ""  # why no tolerance can be met, once that is known
 
     def __init__(self, engine: Engine, settings: Settings, task_columns: int) -> None:
@@ -138,6 +140,23 @@ class Goal(ABC):
         self.intermediate.compress(kept)
         self.tested_order = self.intermediate.size
         return wanted
+
+    def _search(self, target: Target, aim: float | None) -> Candidate:
+        """On one rank, with a sign of life now and then, and with an ear for a request to stop.
+
+        A run that has solved nothing new would be stopped here again and again, so at the wall
+        time it makes do with what it has found.
+        """
+        fresh = self.engine.solved > 0 and self.engine.store is not None
+
+        def hurry(order: int) -> bool:
+            self.monitor.pulse(f"searching: at order {order}")
+            if reason := self.monitor.reason_to_stop(0.0 if fresh else None):
+                raise self.engine.stopped(reason)
+            return self.monitor.reason_to_stop(0.0) is not None
+
+        target.hurry = hurry
+        return orders.search(target, self.limit, aim)
 
     def _settled(self, key: str, choose: Callable[[], list[float]]) -> list[float]:
         """Rank 0's choice, or an earlier run's: rounding must not lead a resumed run elsewhere."""

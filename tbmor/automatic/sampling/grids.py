@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from tbmor.analysis.channels import SHIFT
 from tbmor.analysis.poles import undelayed_poles
 from tbmor.analysis.response import both_signs
 from tbmor.automatic.sampling.intermediate import SKETCH
-from tbmor.automatic.sampling.sampled import Grid, Sampled, peak_norms
+from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
@@ -15,7 +16,6 @@ _FEWEST, _MOST = 40, 1200  # points; the search solves at all of them for each c
 _BEND = 0.05  # how far G1 may stray from the line between its neighbours
 _REFINEMENTS = 8  # halvings, which reach the peaks of damping ratios near 0.001
 _LIGHT_DAMPING = 0.2  # a broader peak shows on the plain grid
-_NARROWEST = 1e-4  # relative distance at which an undamped pole is looked at
 _JITTER = 0.2  # of their spacing, by which the seed moves the first frequencies
 _ONLY_ROUNDING = 1e-9  # a smaller relative residual, or gap between frequencies, means nothing
 
@@ -36,7 +36,12 @@ def resolve(system: BilinearSystem, band: tuple[float, float], team: Team, real:
 
 def halved(omegas: Array) -> Array:
     """The grid with a point in the middle of each interval."""
-    return np.union1d(omegas, _middles(omegas))
+    return np.union1d(omegas, _middles(omegas)[_wide(omegas)])
+
+
+def _wide(omegas: Array) -> Array:
+    """Which intervals may be halved. The middle of a narrower one may be an undamped pole."""
+    return np.abs(np.diff(np.log(np.abs(omegas)))) > 3 * SHIFT
 
 
 def _middles(omegas: Array) -> Array:
@@ -52,7 +57,7 @@ def resonances(system: BilinearSystem, band: tuple[float, float], real: bool) ->
         (np.abs(poles.real) < _LIGHT_DAMPING * np.abs(poles)) & ((poles.imag > 0) | (not real))
     ]
     poles = poles[np.argsort(np.abs(poles.real / poles.imag))]
-    widths = np.maximum(np.abs(poles.real), _NARROWEST * np.abs(poles))
+    widths = np.maximum(np.abs(poles.real), SHIFT * np.abs(poles))
     omegas = (poles.imag[:, None] + widths[:, None] * [-1, 1]).ravel()
     return omegas[(band[0] < np.abs(omegas)) & (np.abs(omegas) < band[1])][: _MOST // 2]
 
@@ -62,14 +67,18 @@ def _where_it_bends(sampled: Sampled) -> Array:
     omegas = sampled.grid.omegas
     if len(omegas) < 3:
         return np.zeros(0)
-    G = np.nan_to_num(sampled.G1).reshape(len(omegas), -1)
-    size = np.maximum(np.linalg.norm(G, axis=1), np.nan_to_num(sampled.G1_floor())).clip(1e-150)
+    G, floors = np.nan_to_num(sampled.G1), np.nan_to_num(sampled.floors())
+    peaks = (
+        np.maximum(np.abs(G), floors).max(axis=0).clip(1e-150)
+    )  # so that no unit hides a channel
+    G, floors = ((x / peaks).reshape(len(omegas), -1) for x in (G, floors))
+    size = np.maximum(np.linalg.norm(G, axis=1), floors.max(axis=1)).clip(1e-150)
     shape, x = np.column_stack([G / size[:, None], np.log(size)]), np.log(np.abs(omegas))
     with np.errstate(all="ignore"):
         share = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
         bend = np.linalg.norm(shape[1:-1] - (1 - share) * shape[:-2] - share * shape[2:], axis=1)
     bend = np.pad(np.where(omegas[:-2] * omegas[2:] > 0, np.nan_to_num(bend), 0), 1)
-    need = np.maximum(bend[:-1], bend[1:]) * (np.abs(np.diff(x)) > 1e-5)
+    need = np.maximum(bend[:-1], bend[1:]) * _wide(omegas)
     chosen = np.argsort(-need)[: min(np.count_nonzero(need > _BEND), max(_MOST - len(omegas), 0))]
     return _middles(omegas)[chosen]
 
@@ -80,6 +89,13 @@ def first_frequencies(band: tuple[float, float], count: int, seed: int, real: bo
     shifts = np.pad(np.random.default_rng(seed).uniform(-_JITTER, _JITTER, count - 2), 1)
     omegas = band[0] * (band[1] / band[0]) ** ((np.arange(count) + shifts) / (count - 1))
     return np.unique(both_signs(omegas.clip(*band), real))
+
+
+def relative_residuals(residuals: Array, loads: Array) -> Array:
+    """The largest of each matrix's columns, each against its own load."""
+    return (np.linalg.norm(residuals, axis=1) / np.linalg.norm(loads, axis=1).clip(1e-150)).max(
+        axis=1
+    )
 
 
 def distance(omegas: Array, omega: float) -> Array:
@@ -93,10 +109,8 @@ def next_frequencies(sketched: BilinearSystem, sampled: Sampled, used: Array, co
     B, Ch = grid.values(sketched.B)[:, :SKETCH], hermitian(grid.values(sketched.C))[:, :SKETCH]
     rows = K.map(lambda t: t.matrix[:SKETCH, SKETCH:])
     columns = K.map(lambda t: t.matrix[SKETCH:, :SKETCH])
-    right = peak_norms(B - grid.apply(rows, sampled.X)) / peak_norms(B).clip(1e-150)
-    left = peak_norms(Ch - grid.apply(columns, sampled.Z, adjoint=True)) / peak_norms(Ch).clip(
-        1e-150
-    )
+    right = relative_residuals(B - grid.apply(rows, sampled.X), B)
+    left = relative_residuals(Ch - grid.apply(columns, sampled.Z, adjoint=True), Ch)
     gaps = np.min([distance(grid.omegas, omega) for omega in used], axis=0)
     # Once only rounding is left, the widest gaps win.
     need = (

@@ -5,11 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetrs
 
-from tbmor.analysis.response import FLOOR
+from tbmor.analysis.channels import FLOOR, rounding_floors
+from tbmor.automatic.sampling.modal import Modes
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.matrices import Array, times
 from tbmor.systems.system import BilinearSystem
+
+_MODAL_STATES, _MODAL_POINTS = 32, 150  # from here an eigendecomposition costs less than the LUs
+_MODAL_ERROR = 1e-9  # in a channel; a frequency at which it is larger gets its own LU
 
 
 class Grid:
@@ -76,10 +80,51 @@ class Sampled:
             return zgetrs(lu, pivots, self.B[i])[0], zgetrs(lu, pivots, hermitian(self.C[i]), 2)[0]
 
         new = [i for i, omega in enumerate(grid.omegas) if omega not in self.solutions]
+        self._fill_from_modes(new if not keep else [], team or Team())
+        new = [i for i in new if grid.omegas[i] not in self.solutions]
         self.solutions.update(zip(grid.omegas[new], (team or Team()).map(solve, new), strict=True))
         X, Z = zip(*(self.solutions[omega] for omega in grid.omegas), strict=True)
         self.X, self.Z = np.array(X), np.array(Z)
         self.G1 = self.C @ self.X + (0 if system.D is None else system.D)
+
+    def _fill_from_modes(self, new: list[int], team: Team) -> None:
+        """Solve many frequencies at once, and keep those whose residuals harm no channel."""
+        system, grid = self.system, self.grid
+        degree = {"first-order": 1, "second-order": 2}.get(system.structure)
+        if not degree or system.n < _MODAL_STATES or len(new) < _MODAL_POINTS * degree**3:
+            return
+
+        def from_modes() -> dict[float, tuple[Array, Array]]:
+            omegas, at = grid.omegas[new], np.array(new)
+            B, Ch = self.B[at], hermitian(self.C[at])
+            try:
+                modes = Modes(system, float(np.median(np.abs(omegas))))
+            except (np.linalg.LinAlgError, ValueError):
+                return {}
+            X, Z = modes.solve(omegas, B), modes.solve(omegas, Ch, adjoint=True)
+            G, errors = hermitian(Ch) @ X, hermitian(Z) @ (B - grid.apply(system.K, X, at))
+            errors = np.maximum(np.abs(errors), np.abs(G - hermitian(Z) @ B))
+            good = (errors <= _MODAL_ERROR * np.abs(G)).all(axis=(1, 2))
+            return dict(zip(omegas[good], zip(X[good], Z[good], strict=True), strict=True))
+
+        with np.errstate(all="ignore"):
+            self.solutions.update(team.first(from_modes))
+
+    def slopes(self) -> Array:
+        """About ω · dG1/dω, from K alone: that is what matters beside poles and zeros."""
+        s, total = 1j * self.grid.omegas, np.zeros_like(self.G1)
+        for t in self.system.K:
+            if (weights := np.array([z * t.weight(z, 1) for z in s])).any():
+                product = stacked(times(t.matrix, side_by_side(self.X)), len(s))
+                total += weights[:, None, None] * (hermitian(self.Z) @ product)
+        return total
+
+    def floors(self) -> Array:
+        """Each channel's level of rounding."""
+        stacks = (self.X, self.Z, self.B, hermitian(self.C))
+        return rounding_floors(
+            *(np.nan_to_num(np.linalg.norm(x, axis=1), posinf=0) for x in stacks)
+        )
 
     def on(self, omegas: Array, team: Team) -> "Sampled":
         """The same system on another grid. Collective."""
@@ -97,6 +142,16 @@ class Sampled:
             self._Y = at, np.concatenate(products, axis=2)
         return self._Y[1]
 
+    def Y_bounds(self, at: Array) -> Array:
+        """‖N_j‖ ‖X‖ for each column of Y. Where N_j lies far from an input, Y is X's rounding."""
+        X = np.nan_to_num(np.linalg.norm(self.X[at], axis=1), posinf=0)
+        sizes = (
+            np.abs(self.grid.weights(N_j)[at]) @ [np.linalg.norm(t.matrix, 1) for t in N_j]
+            for N_j in self.system.N
+            if N_j
+        )
+        return np.hstack([size[:, None] * X for size in sizes])
+
     def G2(self, first: Array, second: Array) -> Array:
         """G2 at the frequencies with these indices. Its axes: second, output, first, column."""
         product = hermitian(side_by_side(self.Z[second])) @ side_by_side(self.Y(first))
@@ -107,7 +162,7 @@ class Sampled:
         return FLOOR * peak_norms(hermitian(self.C)) * peak_norms(self.X)
 
     def G2_floor(self, first: Array, second: Array) -> Array:
-        return FLOOR * np.outer(peak_norms(self.Z[second]), peak_norms(self.Y(first)))
+        return FLOOR * np.outer(peak_norms(self.Z[second]), self.Y_bounds(first).max(axis=1))
 
 
 def side_by_side(stack: Array) -> Array:

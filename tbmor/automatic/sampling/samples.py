@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tbmor.analysis.channels import SHIFT
 from tbmor.analysis.response import Response, relative_error, solve_both_sides
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team
+from tbmor.errors import SingularError
 from tbmor.interpolation.conditions import Check
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.matrices import Array
@@ -26,6 +28,12 @@ class Samples:
 
     def add(self, omegas: Array, intermediate: Intermediate) -> None:
         """Solve at a batch of frequencies, and let the intermediate model absorb it. Collective."""
+        try:
+            self._add(omegas, intermediate)
+        except SingularError:  # these frequencies are our own choice, and one has met a pole
+            self._add(omegas * (1 + 2 * SHIFT), intermediate)
+
+    def _add(self, omegas: Array, intermediate: Intermediate) -> None:
         engine, space = self._engine, self._engine.space
         width = (1 + space.real) * (space.system.m + space.system.p)
         response = Response(space, omegas)
@@ -54,12 +62,10 @@ class Samples:
                 G2 = sampled.G2(each, each).transpose(2, 0, 1, 3)
                 yield 1, omegas, relative_error(G2, *exact[1])
 
-    def largest_errors(self, model: BilinearSystem, team: Team) -> Array:
-        """Of a small model against the exact values, for each level. Collective."""
-        largest = np.zeros(len(self._batches[0][1]))
-        for level, _, errors in self._errors(model, team):
-            largest[level] = max(largest[level], errors.max())
-        return largest
+    def exact(self) -> Iterator[tuple[Array, list[Array]]]:
+        """Each batch's frequencies, and its G1 and G2 with the axes that Sampled gives them."""
+        for omegas, ((G1, _), *rest) in self._batches:
+            yield omegas, [G1, *(G2.transpose(1, 2, 0, 3) for G2, _ in rest)]
 
     def check(self, rom: BilinearSystem) -> Check:
         """The mismatch at the samples. None counts as lost, since none was promised."""

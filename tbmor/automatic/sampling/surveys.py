@@ -6,7 +6,7 @@ import numpy as np
 
 from tbmor.analysis.frozen import frozen
 from tbmor.automatic.sampling.frozen_samples import POINTS_A_TASK, Point, Task
-from tbmor.automatic.sampling.grids import resonances
+from tbmor.automatic.sampling.grids import relative_residuals, resonances
 from tbmor.automatic.sampling.intermediate import SKETCH
 from tbmor.automatic.sampling.paths import Paths, Run
 from tbmor.engines.team import hermitian
@@ -58,16 +58,10 @@ def residuals(sketched: BilinearSystem, run: Run) -> Array:
         columns = np.tensordot(weights, [t.matrix[SKETCH:, :SKETCH] for t in terms], 1)
         B = np.tensordot(points.weights(sketched.B), [t.matrix[:SKETCH] for t in sketched.B], 1)
         C = np.tensordot(points.weights(sketched.C), [t.matrix[:, :SKETCH] for t in sketched.C], 1)
-        right = _relative(B - rows @ model.solve(model.B.swapaxes(1, 2)).swapaxes(1, 2), B)
-        left = _relative(hermitian(C - model.Z.conj() @ columns), hermitian(C))
+        right = relative_residuals(B - rows @ model.solve(model.B.swapaxes(1, 2)).swapaxes(1, 2), B)
+        left = relative_residuals(hermitian(C - model.Z.conj() @ columns), hermitian(C))
         needs.append(np.nan_to_num(right * left if B.any() else left, nan=np.inf))
     return np.array(needs)
-
-
-def _relative(residual: Array, load: Array) -> Array:
-    return (np.linalg.norm(residual, axis=1) / np.linalg.norm(load, axis=1).clip(1e-150)).max(
-        axis=1
-    )
 
 
 def choose(

@@ -13,9 +13,11 @@ _FLOPS = 7e10  # for a descent at the final order: a few seconds, but counted so
 _WHILE_GROWING, _WHILE_SHRINKING = _FLOPS / 4, _FLOPS / 2  # for each of several orders
 _RESTART = 20  # evaluations between fresh coordinates
 _EVALUATIONS = (8, 10 * _RESTART)  # fewer give L-BFGS no curvature; more gain under a per cent
+_OVERDRAFT = 4  # times its budget that so short a descent may cost, to save a few states
 _LEAST_GAIN = 0.01  # in the logarithm of the error, for a further round of descent
 _INSTABILITY = math.log(100)  # a stable candidate wins unless its error is this much larger
 _STEP = 0.9  # from one order tried to the next
+_LEAP = 4  # steps at once, while the error is far from the aim
 _NEIGHBOURS = 8  # spurious unstable poles come and go from one order to the next
 _HOPE = 30.0  # other weights of the snapshots gain less than this on the first
 _SHRINKINGS = 2  # descent gains about two steps of the order on compression
@@ -66,7 +68,8 @@ class _Search:
             )
             if order == limit or (self._meets(best) and order > 2 * best.order + _NEIGHBOURS):
                 break  # in the second case the full model is most likely unstable too
-            order = min(math.ceil(order / _STEP), limit)
+            step = _STEP if self._hopeful(best) and not target.hurried else _STEP**_LEAP
+            order = min(math.ceil(order / step), limit)
         return self._shrunk(best) if self._good(best) else best
 
     def _shrunk(self, best: Candidate) -> Candidate:
@@ -79,11 +82,12 @@ class _Search:
             best = found or best
             return found is not None
 
-        if best.W is best.V:
+        if best.W is best.V and not self.target.hurried:
             _bisect(self.target.pinned.shape[1], best.order, compression_suffices)
-        for _ in range(_SHRINKINGS):
+        descends = self.target.descent_cost(best) * _EVALUATIONS[0] <= _OVERDRAFT * _WHILE_SHRINKING
+        for _ in range(_SHRINKINGS if descends or self.balanced else 0):
             order = int(_STEP * best.order)
-            if order < max(self.target.pinned.shape[1], 1):
+            if order < max(self.target.pinned.shape[1], 1) or self.target.hurried:
                 break
             if not self._good(smaller := self.of_order(order, _WHILE_SHRINKING)):
                 break
@@ -120,7 +124,7 @@ class _Search:
         """The best of the start and of what some rounds of descent make of it."""
         affordable, found = flops / self.target.descent_cost(start), [start]
         for left in range(int(np.clip(affordable, *_EVALUATIONS)), 0, -_RESTART):
-            if self._meets(found[-1]) or not affordable:
+            if self._meets(found[-1]) or affordable < 1 or self.target.hurried:
                 break
             found.append(self.target.descend(found[-1], min(left, _RESTART), bool(self.aim)))
             if self._value(found[-1]) > self._value(found[-2]) - _LEAST_GAIN:

@@ -48,6 +48,8 @@ class Target(ABC):
 
     def __init__(self, system: BilinearSystem, real: bool) -> None:
         self.system, self.real = system, real
+        self.hurry: Callable[[int], bool] = lambda order: False  # asked at every candidate
+        self.hurried = False  # whether time is up, so that nothing more is to be refined
         states = np.reshape(list(system.initial.values()), (-1, system.n)).T
         self.pinned = extended(
             np.zeros((system.n, 0), float if real else complex), list(states.T), real
@@ -55,6 +57,7 @@ class Target(ABC):
 
     def candidate(self, V: Array, W: Array | None = None, **options: bool) -> Candidate:
         W = V if W is None else W
+        self.hurried = self.hurry(V.shape[1])
         with np.errstate(all="ignore"):
             rom = project(self.system, W, V)
             return Candidate(self, V, W, rom, self._misfit_of(rom, **options))

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from tbmor.engines.petsc.matrix import AijMatrix
+from tbmor.engines.petsc.mumps import mumps_settings
 from tbmor.engines.petsc.runtime import FIX
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import TbmorError
@@ -19,9 +20,10 @@ except ImportError as error:
     raise TbmorError(f"slepc4py cannot be loaded ({error}); {FIX}") from None
 
 _TOLERANCE = 1e-10
+_RELAXATION = 200  # per cent of extra workspace
 
 
-def nearest_poles(space: Workspace, count: int, target: float) -> Array:
+def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str | None) -> Array:
     """Up to ``count`` converged solutions of det K(s) = 0, nearest first. Collective."""
     system, comm = space.system, space.team.comm
     monomials = [t.coefficient for t in system.K if isinstance(t.coefficient, Monomial)]
@@ -57,6 +59,11 @@ def nearest_poles(space: Workspace, count: int, target: float) -> Array:
             solver.setProblemType(SLEPc.PEP.ProblemType.GENERAL)
         solver.getST().setType(SLEPc.ST.Type.SINVERT)
         ksp = solver.getST().getKSP()
+    # Zeros on the diagonal delay pivots, for which MUMPS's own estimate leaves too little room.
+    options, prefix = PETSc.Options(), ksp.getOptionsPrefix() or ""
+    settings = {"icntl_14": _RELAXATION} | mumps_settings(out_of_core)
+    for name, value in settings.items():
+        options.setValue(f"{prefix}mat_mumps_{name}", value)
     ksp.setType("preonly")
     ksp.getPC().setType("lu")
     ksp.getPC().setFactorSolverType("mumps")
@@ -72,6 +79,8 @@ def nearest_poles(space: Workspace, count: int, target: float) -> Array:
     finally:
         for petsc_object in (ksp, solver, *functions):
             petsc_object.destroy()
+        for name in settings:
+            options.delValue(f"{prefix}mat_mumps_{name}")
         for each in owned:
             each.close()
     return poles[np.argsort(np.abs(poles - target))][:count]

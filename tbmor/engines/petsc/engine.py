@@ -164,7 +164,9 @@ class PetscEngine(Engine):
     def search_poles(self, count: int, target: float) -> Array:
         from tbmor.engines.petsc.eigen import nearest_poles
 
-        return self.solo(lambda group: nearest_poles(group, count, target), Demand(1))
+        return self.solo(
+            lambda group: nearest_poles(group, count, target, self.resources.out_of_core), Demand(1)
+        )
 
     def release(self) -> None:
         group = self._group

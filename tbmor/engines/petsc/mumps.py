@@ -143,12 +143,7 @@ class MumpsSolver(Solver):
         settings: dict[str, Any] = dict(_FAST) if self._fast else {}
         if self._limit:
             settings["icntl_23"] = self._limit
-        if self._out_of_core:
-            settings |= {"icntl_22": 1, "ooc_tmpdir": self._out_of_core}
-        database = PETSc.Options()
-        for name in database.getAll():
-            if name.startswith("mat_mumps_"):
-                settings[name.removeprefix("mat_mumps_")] = database.getString(name)
+        settings |= mumps_settings(self._out_of_core)
         if self._relaxation is not None:
             settings["icntl_14"] = self._relaxation
         return settings
@@ -197,6 +192,16 @@ class MumpsSolver(Solver):
         self._discard()
         self._matrix.close()
         self._values = []
+
+
+def mumps_settings(out_of_core: str | None) -> dict[str, Any]:
+    """What the user has asked of every factorisation."""
+    settings: dict[str, Any] = {"icntl_22": 1, "ooc_tmpdir": out_of_core} if out_of_core else {}
+    database = PETSc.Options()
+    for name in database.getAll():
+        if name.startswith("mat_mumps_"):
+            settings[name.removeprefix("mat_mumps_")] = database.getString(name)
+    return settings
 
 
 def _on_union_pattern(blocks: Sequence[Sparse]) -> tuple[Sparse, list[Array]]:

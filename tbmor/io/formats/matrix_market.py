@@ -17,7 +17,7 @@ from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers, read_text, reading
 from tbmor.systems.matrices import Array, Stored
 
-_VALUES = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _MIRRORS = {
     "general": None,
     "symmetric": np.positive,

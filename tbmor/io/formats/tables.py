@@ -14,6 +14,11 @@ from tbmor.systems.matrices import Array
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
 _TIME = re.compile(r"(t|time|zeit|temps)([ _]*[\[(].*|_s)?$", re.IGNORECASE)
+_INPUT = re.compile(r"u_?([0-9]{1,9})\b", re.IGNORECASE)
+# #N/A, #DIV/0!, #NAME?, their translations such as #NV and #WERT!, and a column too narrow
+_ERROR = re.compile(
+    r"#(N[/.]?[ABDV]\.?|[^\Wa-z\d][^\sa-z,;]*[!?])([,;\t |]|$)|#{3,}[,;\t |]+[-+.\d]"
+)
 
 
 class InputTable:
@@ -39,7 +44,7 @@ def read_inputs(path: Path, m: int) -> InputTable:
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path).replace("\0", "?").split("\n"), 1)
-        if line.strip(' \t;,"\u00a0') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t;,"\u00a0') and not _is_comment(line)
     ]
     if not lines:
         raise InputError(f"{path} holds no rows")
@@ -48,9 +53,15 @@ def read_inputs(path: Path, m: int) -> InputTable:
     heading: list[str] = []
     while rows and _is_heading(rows[0][1], m):
         heading = rows.pop(0)[1]
-    order = _column_order(heading, m)
     if not rows:
         raise InputError(f"{path} holds no row of numbers: a time and {m} inputs")
+    if len(heading) > m + 1 and max(len(fields) for _, fields in rows) > m + 1:
+        kept, width = _wanted_columns(path, heading, rows, m), len(heading)
+        heading = [heading[j] for j in kept]
+        rows = [
+            (i, [x for j, x in enumerate(fields) if j in kept or j >= width]) for i, fields in rows
+        ]
+    order = _column_order(heading, m)
     _check_decimal_marks(path, rows)
     table = np.empty((len(rows), m + 1))
     for i, (number, fields) in enumerate(rows):
@@ -66,6 +77,28 @@ def read_inputs(path: Path, m: int) -> InputTable:
         if i and table[i, 0] < table[i - 1, 0]:
             raise InputError(f"{path}, line {number}: the time {table[i, 0]:g} goes backwards")
     return InputTable(table[:, 0], table[:, 1:])
+
+
+def _is_comment(line: str) -> bool:
+    """Not a row that starts with a spreadsheet's error, such as #N/A."""
+    return line.lstrip().startswith(("#", "%")) and not _ERROR.match(line.lstrip())
+
+
+def _wanted_columns(
+    path: Path, heading: list[str], rows: list[tuple[int, list[str]]], m: int
+) -> list[int]:
+    """Of too many: those headed t, u1, u2, …; else those that hold numbers."""
+    inputs = {int(x[1]): j for j, name in enumerate(heading) if (x := _INPUT.match(name))}
+    times = [j for j, name in enumerate(heading) if _TIME.match(name)]
+    if len(times) == 1 and len(inputs) == m:
+        return sorted([*times, *inputs.values()])
+    numeric = {j for _, fields in rows for j, x in enumerate(fields) if _number(x) is not None}
+    if len(numeric) == m + 1 and max(numeric) < len(heading):
+        return sorted(numeric)
+    raise InputError(
+        f"{path} has the columns {', '.join(heading)}, but the model takes a time and {m} inputs; "
+        "head those t, u1, u2, ..."
+    )
 
 
 def _splitter(lines: list[str], m: int) -> Callable[[str], list[str]]:
@@ -96,6 +129,8 @@ def _is_heading(fields: list[str], m: int) -> bool:
     numbers = [_number(field) is not None for field in fields]
     if not fields or _TIME.match(fields[0]):
         return True
+    if _ERROR.match(fields[0]):
+        return False
     return not numbers[0] and not (len(fields) == m + 1 and all(numbers[1:]))
 
 
@@ -104,7 +139,7 @@ def _column_order(heading: list[str], m: int) -> list[int]:
     order = list(range(m + 1))
     if len(heading) == m + 1:
         order.sort(key=lambda j: not _TIME.match(heading[j]))
-        numbers = {j: re.match(r"u_?([0-9]{1,9})\b", heading[j], re.IGNORECASE) for j in order[1:]}
+        numbers = {j: _INPUT.match(heading[j]) for j in order[1:]}
         if all(numbers.values()):
             order[1:] = [j for _, j in sorted((int(x[1]), j) for j, x in numbers.items() if x)]
     return order

@@ -32,15 +32,19 @@ def load(
     *,
     map: Mapping[str, Any] | None = None,
     ignore: Sequence[str] = (),
+    triangle: str | None = None,
     comm: Any = None,
 ) -> BilinearSystem:
     """Read a model from a file, a folder or a common stem.
 
-    ``map`` and ``ignore`` settle unusual names, as in a job file. With ``comm`` the call is
-    collective, no rank but the first holds the whole model, and later calls need that ``comm``.
+    ``map``, ``ignore`` and ``triangle`` settle unusual files, as in a job file. With ``comm`` the
+    call is collective, no rank but the first holds the whole model, and later calls need that
+    ``comm``.
     """
     team = team_of(comm)
-    result = open_model(Source(os.fspath(path), map=map or {}, ignore=ignore), team)
+    result = open_model(
+        Source(os.fspath(path), map=map or {}, ignore=ignore, triangle=triangle), team
+    )
     for message in result.warnings if team.rank == 0 else ():
         warnings.warn(message, ReductionWarning, stacklevel=2)
     return result.system.in_memory() if comm is None else result.system
@@ -59,8 +63,8 @@ def open_model(source: Source, team: Team) -> Reading:
         result = Reading(system, "tbmor HDF5")
     else:
         return _read_once(source, team)
-    if without_extras(source).map or source.terms or source.ignore:
-        raise InputError(f"a {result.format} has no variables to map or to ignore")
+    if without_extras(source).map or source.terms or source.ignore or source.triangle == "mirror":
+        raise InputError(f"a {result.format} has no variables to map, to ignore or to mirror")
     needed = _BYTES_PER_STATE * result.system.n
     free = sum(team.allgather(memory.available(team.on_this_node())))
     if needed > free:

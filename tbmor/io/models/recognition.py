@@ -5,7 +5,7 @@ the way to settle it, and so is any leftover that looks like a bilinear term.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import steel_profile
 from tbmor.io.formats.variables import Contents
-from tbmor.io.models import roles
+from tbmor.io.models import roles, suspicions
 from tbmor.io.models.bilinear_storage import split_by_input
 from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.leftovers import review_leftovers
@@ -44,6 +44,8 @@ def recognise(contents: Contents, source: Source) -> Reading:
             raise InputError(f"cannot ignore {name!r}{nearest_name(name, pool.variables)}")
         ignored.append(label)
     pool = Pool({k: x for k, x in pool.variables.items() if k not in ignored}, Path(source.folder))
+    suspicions.refuse_sample_time(pool.variables)
+    source = _with_comsol_names(pool, source)
     extras, source = Extras(pool, source), without_extras(source)
     if {"M_GAMMA_0", "B_0"} <= pool.variables.keys() and not source.map and not source.terms:
         if missing := [name for name in steel_profile.VARIABLES if name not in pool.variables]:
@@ -52,8 +54,23 @@ def recognise(contents: Contents, source: Source) -> Reading:
         reading = Reading(steel_profile.assemble(pool.variables), contents.format, [note])
     else:
         reading = _Builder(pool, source, contents, extras.states()).run()
-    reading.system = extras.applied(reading.system, reading.notes, reading.warnings)
-    return reading
+    system = extras.applied(reading.system, reading.notes, reading.warnings)
+    system = suspicions.settle_triangles(system, source.triangle, reading.notes, reading.warnings)
+    return replace(reading, system=suspicions.without_empty_states(system, reading.notes))
+
+
+def _with_comsol_names(pool: Pool, source: Source) -> Source:
+    """COMSOL's mphstate gives Mc x' = MA x + MB u, and may give the same as A and B besides."""
+    labels = {label.rpartition(".")[2].lower(): label for label in pool.variables}
+    if not {"ma", "mb"} <= labels.keys() or not (mass := labels.get("mc") or labels.get("m")):
+        return source
+    for name in {"a", "b", "null", "ud"} & labels.keys():
+        pool.take(labels[name])
+    given = {roles.parse(key) for key in source.map}
+    names = {"E": mass, "A": labels["ma"], "B": labels["mb"]}
+    return replace(
+        source, map={k: x for k, x in names.items() if (k, None) not in given} | dict(source.map)
+    )
 
 
 def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
@@ -256,6 +273,8 @@ class _Builder:
         if damping := damping or D or self._square("E"):
             self._add("D", roles.SECOND_ORDER["D"], damping)
             self.account[-1] += " (the damping)"
+        elif (C := self.find("C")) and not self.lookup.is_mapped("C"):
+            suspicions.refuse_damping_as_output(C, self.n)
         self._add("K", roles.SECOND_ORDER["K"], self.find("K"))
         return feedthrough
 

@@ -26,6 +26,11 @@ class Source:
     ignore: Sequence[str] = ()
     folder: str = "."  # where the files that references name are looked for
     parameters: Sequence[Mapping[str, Any]] = ()  # name, range, terms
+    triangle: str | None = None  # "mirror" or "keep"
+
+    def __post_init__(self) -> None:
+        if self.triangle not in (None, "mirror", "keep"):
+            raise InputError(f"--triangle takes mirror or keep, not {self.triangle!r}")
 
 
 class Pool:

@@ -58,11 +58,11 @@ def gradient(target: Reference, candidate: Candidate, seeds: list[Array]) -> tup
     def identities(count: int, size: int) -> Array:
         return np.broadcast_to(np.eye(size), (count, size, size))
 
-    S1 = misfit.E1 * (seeds[0] / target.size1)[:, None, None]
+    S1 = misfit.E1 * (seeds[0][:, None, None] / target.scale1)
     adjoint_X = Z @ S1
     pull_back(target.system.C, S1, X)
     if misfit.E2 is not None:
-        S2 = misfit.E2 * (seeds[1] / target.size2)[:, None, :, None]
+        S2 = misfit.E2 * (seeds[1][:, None, :, None] / target.scale2)
         S2 = S2.reshape(len(pairs) * small.system.p, -1)
         gY = stacked(side_by_side(Z[pairs]) @ S2, len(pairs))
         gZ = stacked(hermitian(S2 @ hermitian(side_by_side(small.Y(pairs)))), len(pairs))

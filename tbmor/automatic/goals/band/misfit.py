@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmor.analysis.response import spectral_norms
+from tbmor.analysis.channels import SHIFT
+from tbmor.analysis.response import relative_error, spectral_norms
+from tbmor.automatic.goals.band.weights import Weights
 from tbmor.automatic.sampling.sampled import Sampled
 from tbmor.automatic.search.target import HOPELESS
 from tbmor.systems.matrices import Array
@@ -18,10 +20,25 @@ _TINY = 1e-150
 class Reference:
     """G1 on the whole grid, and G2 at the pairs of an evenly thinned one."""
 
-    def __init__(self, sampled: Sampled, real: bool, effort: float = 1.0) -> None:
-        self.sampled, self.system, self.grid = sampled, sampled.system, sampled.grid
-        self.real = real
-        self.size1 = np.maximum(spectral_norms(sampled.G1), sampled.G1_floor()).clip(_TINY)
+    def __init__(
+        self,
+        sampled: Sampled,
+        weights: Weights,
+        real: bool,
+        effort: float = 1.0,
+        resolved: bool = True,
+    ) -> None:
+        self.sampled, self.system, self.grid, self.real = (
+            sampled,
+            sampled.system,
+            sampled.grid,
+            real,
+        )
+        self.scale1, self.floored = weights.first(sampled, resolved)
+        # Factors for each input and each output at each frequency, whose products undo the scales
+        logarithms = np.log(self.scale1)
+        half = logarithms.mean(axis=(1, 2))[:, None] / 2
+        self.inputs, self.outputs = (np.exp(half - logarithms.mean(axis=axis)) for axis in (1, 2))
         self.pairs = np.zeros(0, int)
         if not self.system.linear:
             active = sum(map(bool, self.system.N))
@@ -29,24 +46,37 @@ class Reference:
             spread = np.linspace(0, len(self.grid) - 1, max(count, _FEWEST_PAIRS))
             self.pairs = pairs = np.unique(spread.round().astype(int))
             self.G2 = sampled.G2(pairs, pairs)
-            norms = spectral_norms(self.G2.transpose(0, 2, 1, 3))
-            self.size2 = np.maximum(norms, sampled.G2_floor(pairs, pairs)).clip(_TINY)
+            self.scale2 = weights.second(sampled, pairs, self.G2)
 
     def misfit(self, other: Sampled) -> "Misfit":
         """Of a model sampled on the same grid."""
         with np.errstate(all="ignore"):
-            E1 = (other.G1 - self.sampled.G1) / self.size1[:, None, None]
+            E1 = (other.G1 - self.sampled.G1) / self.scale1
             if not len(self.pairs):
                 return Misfit(other, E1, None)
             E2 = other.G2(self.pairs, self.pairs)
             E2 -= self.G2
-            E2 *= 1 / self.size2[:, None, :, None]
+            E2 /= self.scale2
         return Misfit(other, E1, E2)
+
+    def weighted(self, sampled: Sampled) -> tuple[Array, Array]:
+        """X and Z in the units of the scaled errors."""
+        return sampled.X * self.inputs[:, None], sampled.Z * self.outputs[:, None]
+
+    def in_norm(self, misfit: "Misfit") -> Array:
+        """``err_G1`` and ``err_G2``: the largest relative errors in the units of the user."""
+        full, pairs = self.sampled, self.pairs
+        floors = np.fmax(full.G1_floor(), SHIFT * spectral_norms(full.slopes()))
+        errors = [relative_error(misfit.sampled.G1, full.G1, floors).max()]
+        if misfit.E2 is not None:
+            exact, gap = (x.transpose(0, 2, 1, 3) for x in (self.G2, misfit.E2 * self.scale2))
+            errors.append(relative_error(exact + gap, exact, full.G2_floor(pairs, pairs)).max())
+        return np.clip(errors, 0, HOPELESS)
 
 
 @dataclass
 class Misfit:
-    """Differences over the target's norms: E1[ω], and E2[ω_2, :, ω_1, :] unless linear."""
+    """Differences over the reference's scales: E1[ω], and E2[ω_2, :, ω_1, :] unless linear."""
 
     sampled: Sampled
     E1: Array

@@ -14,6 +14,7 @@ from tbmor.systems.matrices import Array
 
 _ONE_MORE_POINT = 32  # a greedy step takes a further point for so many vectors, to bound the steps
 _REWEIGHTINGS = 6  # the errors have levelled out by then
+_PATIENCE = 2  # rounds without a gain
 _LEAST_BLAME = (
     1e-4  # so that a column which one round gets exactly right is not dropped by the next
 )
@@ -26,8 +27,8 @@ def greedy(target: Target, reference: Reference, order: int, aim: float | None) 
     """
     full, V = reference.sampled, target.pinned
     middle = len(reference.grid) // 2
-    c, b = _leading_pair(full.G1[middle])
-    columns = [full.X[middle] @ b, full.Z[middle] @ c]
+    c, b = _leading_pair(full.G1[middle] / reference.scale1[middle])
+    columns = _columns(reference, middle, b, middle, c)
     step = 0
     while (grown := extended(V, columns, target.real)[:, :order]).shape[1] > V.shape[1]:
         V, candidate = grown, target.candidate(grown)
@@ -49,7 +50,7 @@ def _first_level(target: Reference, candidate: Candidate, errors: Array) -> list
     i = int(np.argmax(errors))
     c, b = _leading_pair(candidate.misfit.E1[i])
     errors *= distance(target.grid.omegas, target.grid.omegas[i])
-    return [target.sampled.X[i] @ b, target.sampled.Z[i] @ c]
+    return _columns(target, i, b, i, c)
 
 
 def _second_level(target: Reference, candidate: Candidate, errors: Array) -> list[Array]:
@@ -58,9 +59,15 @@ def _second_level(target: Reference, candidate: Candidate, errors: Array) -> lis
     second, first = np.unravel_index(np.argmax(errors), errors.shape)
     c, db = _leading_pair(candidate.misfit.E2[second, :, first])
     b = _leading_pair(db.reshape(-1, target.system.m))[1].conj()
-    omegas, full = target.grid.omegas[target.pairs], target.sampled
+    omegas = target.grid.omegas[target.pairs]
     errors *= np.outer(distance(omegas, omegas[second]), distance(omegas, omegas[first]))
-    return [full.X[target.pairs[first]] @ b, full.Z[target.pairs[second]] @ c]
+    return _columns(target, target.pairs[first], b, target.pairs[second], c)
+
+
+def _columns(reference: Reference, i: int, b: Array, j: int, c: Array) -> list[Array]:
+    """X b and Z c, for directions in the units of the scaled errors."""
+    full = reference.sampled
+    return [full.X[i] @ (b * reference.inputs[i]), full.Z[j] @ (c * reference.outputs[j])]
 
 
 def _leading_pair(matrix: Array) -> tuple[Array, Array]:
@@ -71,9 +78,7 @@ def _leading_pair(matrix: Array) -> tuple[Array, Array]:
 def compressed(target: Target, reference: Reference, weights: list[Array] | None = None) -> Array:
     """The leading directions of all X and Z, with a weight for each column at each frequency."""
     factors = []
-    for stack, weight in zip(
-        (reference.sampled.X, reference.sampled.Z), weights or (1, 1), strict=True
-    ):
+    for stack, weight in zip(reference.weighted(reference.sampled), weights or (1, 1), strict=True):
         scales = weight / np.linalg.norm(stack, axis=(1, 2)).clip(1e-150)[:, None]
         factors.append(gram_factor(side_by_side(stack * scales[:, None, :]), target.real))
     return leading_directions(target.pinned, *factors)
@@ -86,10 +91,13 @@ def reweighted(target: Target, reference: Reference, order: int) -> Iterator[Can
     """
     q, m, p = len(reference.grid), target.system.m, target.system.p
     weights = [np.ones((q, m)), np.ones((q, p))]
+    history: list[float] = []
     for _ in range(_REWEIGHTINGS):
         candidate = target.candidate(compressed(target, reference, weights)[:, :order])
         yield candidate
-        misfit = candidate.misfit
+        misfit, history = candidate.misfit, [*history, target.value(candidate, True)]
+        if len(history) > _PATIENCE and min(history[-_PATIENCE:]) >= min(history[:-_PATIENCE]):
+            return
         E1 = np.nan_to_num(np.abs(misfit.E1), posinf=0)
         blame = [np.sqrt(E1.max(axis=axis) / E1.max(initial=1e-300)) for axis in (1, 2)]
         if misfit.E2 is not None:
@@ -106,11 +114,14 @@ def reweighted(target: Target, reference: Reference, order: int) -> Iterator[Can
 
 def balanced(target: Target, reference: Reference) -> tuple[Array, Array]:
     """Nested V and W. The Gramians are sums over the grid, weighted for the relative error."""
-    full, K, omegas = reference.sampled, target.system.K, reference.grid.omegas
+    K, omegas = target.system.K, reference.grid.omegas
     widths = np.gradient(omegas) if len(omegas) > 1 else np.ones(1)
     slopes = np.abs([[t.weight(1j * w, 1) for t in K] for w in omegas]) * widths[:, None]
     norms = [la.norm(t.matrix, 1) for t in K]
     mass = int(np.argmax((slopes * norms).max(axis=0)))  # the term that varies most with s
-    scales = np.sqrt(slopes[:, mass] / reference.size1)[:, None, None]
-    P, Q = (gram_factor(side_by_side(stack * scales), target.real) for stack in (full.X, full.Z))
+    scales = np.sqrt(slopes[:, mass])[:, None, None]
+    P, Q = (
+        gram_factor(side_by_side(stack * scales), target.real)
+        for stack in reference.weighted(reference.sampled)
+    )
     return balancing(target.pinned, P, Q, K.terms[mass].matrix)

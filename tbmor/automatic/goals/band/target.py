@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.poles import stability
+from tbmor.analysis.dissipativity import dissipative, hysteretic
+from tbmor.analysis.poles import verdict_on
 from tbmor.automatic.goals.band import starts
 from tbmor.automatic.goals.band.gradient import gradient, objective
 from tbmor.automatic.goals.band.misfit import Misfit, Reference
@@ -19,19 +19,21 @@ _PER_ENTRY = 300  # the same for the elementwise work on one entry of G2
 
 
 class BandTarget(Target):
-    def __init__(self, sampled: Sampled, real: bool, effort: float = 1.0) -> None:
-        super().__init__(sampled.system, real)
-        self.reference = Reference(sampled, real, effort)
+    def __init__(self, reference: Reference) -> None:
+        super().__init__(reference.system, reference.real)
+        self.reference = reference
 
     def _misfit_of(self, rom: BilinearSystem, keep: bool = False) -> Misfit:
         """With the LU factors if ``keep``, as the gradient needs."""
-        return self.reference.misfit(Sampled(rom, self.reference.grid, keep=keep))
+        return self.reference.misfit(
+            Sampled(rom, self.reference.grid, keep=keep and not rom.linear)
+        )
 
     def value(self, candidate: Candidate, level: bool) -> float:
         return objective(candidate.misfit, level=level)[0]
 
     def unstable(self, rom: BilinearSystem) -> bool:
-        return not dissipative(rom) and stability(rom).stable is False
+        return not dissipative(rom) and verdict_on(rom).stable is False
 
     @cached_property
     def _compressed(self) -> Array:
@@ -47,8 +49,8 @@ class BandTarget(Target):
         return starts.greedy(self, self.reference, order, aim)
 
     def balanced(self) -> Balanced | None:
-        if dissipative(self.system, delays=False):  # then one side guarantees stability
-            return None
+        if dissipative(self.system, delays=False) or hysteretic(self.system):
+            return None  # one side keeps that property
         V, W = starts.balanced(self, self.reference)
         return lambda order, _: self.candidate(V[:, :order], W[:, :order])
 
@@ -64,6 +66,6 @@ class BandTarget(Target):
             value, seeds = objective(candidate.misfit, level=level)
             return candidate, value, *gradient(self.reference, candidate, seeds)
 
-        full, small = self.reference.sampled, start.misfit.sampled
-        sides = Snapshots(full.X, small.X), Snapshots(full.Z, small.Z)
-        return descend(start, slope, *sides, evaluations)
+        full, small = map(self.reference.weighted, (self.reference.sampled, start.misfit.sampled))
+        right, left = map(Snapshots, full, small)
+        return descend(start, slope, right, left, evaluations)

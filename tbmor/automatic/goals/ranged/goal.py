@@ -19,7 +19,6 @@ from tbmor.automatic.goals.ranged.target import RangeTarget
 from tbmor.automatic.sampling import surveys
 from tbmor.automatic.sampling.frozen_samples import POINTS_A_TASK, FrozenSamples, columns_of
 from tbmor.automatic.sampling.paths import Paths, Run, full_scale
-from tbmor.automatic.search import orders
 from tbmor.automatic.search.target import HOPELESS, project
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
@@ -176,7 +175,7 @@ class RangeGoal(Goal):
 
         def attempt() -> tuple[Found, Stability]:
             assert target is not None
-            best = orders.search(target, self.limit, aim)
+            best = self._search(target, aim)
             with np.errstate(all="ignore"):
                 error = judge.error_of(Run(best.rom, self._judged).outputs)
                 if self._signals:

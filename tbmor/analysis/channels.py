@@ -1,0 +1,74 @@
+"""What the error of each channel of G1 is relative to, whatever its units.
+
+Stacks have the axes: frequency, output, input.
+"""
+
+import numpy as np
+
+from tbmor.systems.matrices import Array
+
+# A response this far below the product of its factors' norms keeps only a few correct digits.
+# Errors are measured against that level there, so zeros and underflow cannot derail them.
+FLOOR = 1e-10
+DEPTH = 1e-4  # of its peak: a channel that has faded so far, while its neighbours have not, is done
+SHIFT = 1e-4  # beside a zero or an undamped pole, errors are relative to the change over this much
+_BALANCINGS = 30  # of Sinkhorn's iteration
+_TINY = 1e-150
+
+
+def balance(peaks: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Sizes for the rows and the columns in which a matrix has about even sums along both.
+
+    The given ones are the start, and settle what the matrix leaves open.
+    """
+    rows, columns = rows.clip(_TINY), columns.clip(_TINY)
+    for _ in range(_BALANCINGS):
+        sums = (peaks / rows[:, None] / columns).mean(axis=1)
+        rows = rows * np.where(sums > 0, sums, sums.max() or 1)
+        sums = (peaks / rows[:, None] / columns).mean(axis=0)
+        columns = columns * np.where(sums > 0, sums, 1)
+    return rows, columns
+
+
+def rounding_floors(X: Array, Z: Array, B: Array, C: Array) -> Array:
+    """From the norms of the columns of X, Z and B, and of the rows of C, at each frequency."""
+    return FLOOR * np.maximum(C[:, :, None] * X[:, None, :], Z[:, :, None] * B[:, None, :])
+
+
+class Channels:
+    """The peaks of G1 over a band. ``outputs`` and ``inputs`` are the sizes of Z and of X."""
+
+    def __init__(self, G: Array, floors: Array, outputs: Array, inputs: Array) -> None:
+        sizes = np.nan_to_num(np.abs(G), posinf=0)
+        self.live = (sizes > floors).any(axis=0)  # the others are zero throughout
+        self._peaks = sizes.max(axis=0) * self.live
+        self.units = balance(self._peaks, outputs, inputs)
+
+    def floors(self, G: Array, rounding: Array) -> Array:
+        """The level below which a channel's own size is not its scale.
+
+        Cross-talk fades exponentially with the frequency, and to follow it down would take many
+        states. So it counts down to DEPTH of its peak; but the largest channel of each input and
+        of each output counts down to its rounding. One that is zero counts as the largest of all.
+        """
+        units = np.outer(*self.units)
+        sizes = np.abs(G) / units
+        rows, columns = sizes.max(axis=2, keepdims=True), sizes.max(axis=1, keepdims=True)
+        faded = np.fmin(DEPTH * self._peaks, np.fmin(rows, columns) * units * (1 - 1e-9))
+        idle = rows.max(axis=1, keepdims=True) * units
+        return np.fmax(np.where(self.live, faded, idle), rounding).clip(_TINY)
+
+
+def spans(omegas: Array, marked: Array) -> list[tuple[float, float]]:
+    """The stretches of a grid that are marked."""
+    edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2)
+    return [(float(omegas[first]), float(omegas[last - 1])) for first, last in edges]
+
+
+def format_spans(found: list[tuple[float, float]]) -> str:
+    if len(found) > 3:
+        return f"in {len(found)} places from {found[0][0]:.3g} to {found[-1][1]:.3g} rad/s"
+    words = (
+        f"at {a:.3g}" if f"{a:.3g}" == f"{b:.3g}" else f"from {a:.3g} to {b:.3g}" for a, b in found
+    )
+    return " and ".join(words) + " rad/s"

@@ -1,0 +1,97 @@
+"""The scales that the errors of G1 and G2 are divided by, entry by entry.
+
+For a tolerance every channel of G1 counts by its own size, and G2 by its norm in units that give
+each input and output the same peak. For an order alone G1 is measured like G2, and the user's own
+units stay unless they are far apart: the result is then the best by ``err_G1`` and ``err_G2``.
+"""
+
+import numpy as np
+
+from tbmor.analysis import channels
+from tbmor.analysis.response import spectral_norms
+from tbmor.automatic.sampling.sampled import Sampled
+from tbmor.engines.team import hermitian
+from tbmor.systems.matrices import Array
+
+_MILD = 1e3  # units that differ by less hide no channel for good
+_PEAK_PAIRS = 16  # along each axis; the units of G2 need its peaks only roughly
+_TINY = 1e-150
+
+
+def _norms(stack: Array) -> Array:
+    return np.nan_to_num(np.linalg.norm(stack, axis=1), posinf=0)
+
+
+class Weights:
+    """The peaks of a model on a grid that resolves it, and the scales that follow on any grid."""
+
+    def __init__(self, sampled: Sampled, by_channel: bool) -> None:
+        self.by_channel = by_channel
+        outputs, inputs = (_norms(x).max(axis=0) for x in (sampled.Z, sampled.X))
+        self._channels = channels.Channels(sampled.G1, sampled.floors(), outputs, inputs)
+        self._units, live = [self._channels.units], self._channels.live
+        used = [(live.any(axis=1), live.any(axis=0))]
+        if not sampled.system.linear:
+            pairs = np.unique(
+                np.linspace(0, len(sampled.grid) - 1, _PEAK_PAIRS).round().astype(int)
+            )
+            peaks = np.nan_to_num(np.abs(sampled.G2(pairs, pairs)), posinf=0).max(axis=(0, 2))
+            loads = sampled.Y_bounds(pairs).max(axis=0)
+            live = peaks > channels.FLOOR * np.outer(outputs, loads)
+            self._units.append(channels.balance(peaks * live, outputs, loads))
+            used.append((live.any(axis=1), live.any(axis=0)))
+        sides = (
+            x[mask]
+            for units, masks in zip(self._units, used, strict=True)
+            for x, mask in zip(units, masks, strict=True)
+        )
+        self.mild = all(x.max() <= _MILD * x.min() for x in sides if len(x))
+
+    def _by_norm(self, level: int, G: Array, left: Array, right: Array) -> Array:
+        """For a stack G, and the norms of the rows and the columns of its two factors."""
+
+        def norm(rows: Array, columns: Array) -> Array:
+            units = np.outer(rows, columns)
+            floor = channels.FLOOR * (left / rows).max(axis=-1) * (right / columns).max(axis=-1)
+            return np.maximum(spectral_norms(G / units), floor)[..., None, None] * units
+
+        rows, columns = self._units[level]
+        if not self.mild:
+            return norm(rows, columns).clip(_TINY)
+        own = norm(np.ones(len(rows)), np.ones(len(columns)))
+        return (np.minimum(own, norm(rows, columns)) if self.by_channel else own).clip(_TINY)
+
+    def first(self, sampled: Sampled, resolved: bool) -> tuple[Array, Array]:
+        """The scales of G1, and where a floor stands in for a channel's size.
+
+        On a ``resolved`` grid, a point also answers for the dips between it and its neighbours.
+        """
+        G, sizes = sampled.G1, np.abs(sampled.G1)
+        floors = np.fmax(sampled.floors(), channels.SHIFT * np.abs(sampled.slopes()))
+        if not self.by_channel:
+            whole = self._by_norm(0, G, _norms(hermitian(sampled.C)), _norms(sampled.X))
+            return np.fmax(whole, floors), (sizes < floors).all(axis=(1, 2))
+        floors = self._channels.floors(G, floors)
+        floored = ((sizes < floors) & self._channels.live).any(axis=(1, 2))
+        if resolved and len(G) > 1:
+            dips = np.pad(
+                _nearest_to_zero(G, sampled.grid.omegas), ((1, 1), (0, 0), (0, 0)), "edge"
+            )
+            sizes = np.fmin(sizes, np.fmin(dips[:-1], dips[1:]))
+        return np.fmax(sizes, floors), floored
+
+    def second(self, sampled: Sampled, pairs: Array, G2: Array) -> Array:
+        """The scales of G2, with its axes."""
+        left, right = _norms(sampled.Z[pairs])[:, None], sampled.Y_bounds(pairs)[None]
+        return np.ascontiguousarray(
+            self._by_norm(1, G2.transpose(0, 2, 1, 3), left, right).transpose(0, 2, 1, 3)
+        )
+
+
+def _nearest_to_zero(G: Array, omegas: Array) -> Array:
+    """On the line between neighbours; infinite if that is at an end, or across the two signs."""
+    start, step = G[:-1], np.diff(G, axis=0)
+    with np.errstate(all="ignore"):
+        share = -(start / step).real
+    inside = (share > 0) & (share < 1) & (omegas[:-1] * omegas[1:] > 0)[:, None, None]
+    return np.where(inside, np.abs(start + np.where(inside, share, 0) * step), np.inf)

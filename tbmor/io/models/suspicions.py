@@ -1,0 +1,117 @@
+"""Models that can be read, but are most likely not what their user means."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tbmor.engines.operator import row_sums
+from tbmor.errors import InputError
+from tbmor.io.models.lookup import Found, matrix_shape
+from tbmor.systems.functions import Term
+from tbmor.systems.matrices import Stored, as_matrix, dense, entries
+from tbmor.systems.system import BilinearSystem
+
+_SAMPLE_TIME = re.compile(r"ts|tsamp|tsample|sampl(e|ing)(time|period)")
+_SYMMETRIC = 1e-6  # what a text file's digits leave of a symmetric matrix
+
+
+def refuse_sample_time(variables: Mapping[str, Any]) -> None:
+    for label, value in variables.items():
+        named = _SAMPLE_TIME.fullmatch(label.rpartition(".")[2].replace("_", "").lower())
+        if named and matrix_shape(value) == (1, 1) and entries(value).any():
+            raise InputError(
+                f"{label} = {dense(value).item():g} is the sample time of a discrete model, and "
+                "tbmor reduces continuous ones; convert it, or if it is continuous, say "
+                f"--ignore {label}"
+            )
+
+
+def refuse_damping_as_output(C: Found, n: int) -> None:
+    """In a second-order model without damping. A diagonal of ones does select all positions."""
+    if C.shape != (n, n) or n == 1:
+        return
+    matrix = as_matrix(C.value, C.label)
+    selects = np.isin(entries(matrix), (0, 1)).all()
+    if not selects and (
+        abs(matrix - matrix.T).max() <= _SYMMETRIC * abs(matrix).max() or _side(matrix)
+    ):
+        raise InputError(
+            f"{C.label} is {n}x{n} like a damping matrix; if it is one, say --map D={C.label} and "
+            f"name the outputs, as in --map C=B.T; if it does hold {n} outputs, say "
+            f"--map C={C.label}"
+        )
+
+
+def settle_triangles(
+    system: BilinearSystem, choice: str | None, notes: list[str], warnings: list[str]
+) -> BilinearSystem:
+    """Mirror, refuse or name the matrices that hold one triangle only."""
+    if choice == "keep":
+        return system
+    halves = [t for _, t in system.terms() if t in system.K.terms and _side(t.matrix)]
+    if choice == "mirror":
+        halves += [t for N_j in system.N for t in N_j if _side(t.matrix)]
+        notes.append(
+            f"mirrored: {', '.join(map(_name, halves)) or 'nothing, since no matrix is triangular'}"
+        )
+        return system.map(lambda _, t: _mirrored(t.matrix) if t in halves else t.matrix)
+    if not (halves := [t for t in halves if not t.monomial().delay]):
+        return system
+    message = (
+        f"{' and '.join(map(_name, halves))} hold{'s' * (len(halves) == 1)} one triangle only, "
+        "as finite element programs and PETSc export symmetric matrices; if so, say "
+        "--triangle mirror, and if the model really is triangular, --triangle keep"
+    )
+    # A mass matrix is symmetric. Only a generalised Schur form, which is full, has it triangular.
+    thin = any(
+        t.monomial().power and np.count_nonzero(entries(t.matrix)) < system.n**2 / 4 for t in halves
+    )
+    if system.structure == "second-order" and len(halves) > 1 or thin:
+        raise InputError(message)
+    warnings.append(message)
+    return system
+
+
+def without_empty_states(system: BilinearSystem, notes: list[str]) -> BilinearSystem:
+    """Drop the unknowns that have neither an equation nor a part in one, as constrained ones."""
+    square = [t.matrix for _, t in system.frozen_terms(np.zeros(system.m))]
+    empty = np.flatnonzero(sum(map(row_sums, square)) == 0)
+    if not 0 < len(empty) < system.n:
+        return system
+    acting = np.sum([row_sums(A.T) for A in square] + [row_sums(t.matrix) for t in system.B], 0)
+    kept = np.setdiff1d(np.arange(system.n), empty[acting[empty] == 0])
+    if len(kept) == system.n:
+        return system
+    notes.append(
+        f"dropped {system.n - len(kept):,} unknown(s) whose row and column are empty, the first "
+        f"being number {empty[acting[empty] == 0][0] + 1}; saved bases have no row for them"
+    )
+
+    def cut(label: str, t: Term) -> Stored:
+        matrix = t.matrix if label == "C" else t.matrix[kept]
+        return matrix if label == "B" else matrix[:, kept]
+
+    return system.map(cut, lambda x: x[kept])
+
+
+def _name(t: Term) -> str:
+    return t.name or "a matrix"
+
+
+def _side(matrix: Stored) -> int:
+    """1 or −1 if all entries off the diagonal lie above or below it; else 0."""
+    matrix = sp.csr_matrix(matrix)
+    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype).repeat(np.diff(matrix.indptr))
+    stored = matrix.data != 0
+    above, below = (
+        bool((stored & side).any()) for side in (matrix.indices > rows, matrix.indices < rows)
+    )
+    return above - below
+
+
+def _mirrored(matrix: Stored) -> Stored:
+    matrix = sp.csr_matrix(matrix)
+    return sp.csr_matrix(matrix + sp.triu(matrix, 1).T + sp.tril(matrix, -1).T)
