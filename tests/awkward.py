@@ -66,7 +66,7 @@ def two_units():
 
 
 def remote_sensor(n=150):
-    """The first state is held at the input by an algebraic row; far away the response underflows."""
+    """The first state is held at the input by an algebraic row; far away the response is lost."""
     A, E = rod(n) / 1e3, sp.diags(np.r_[0, np.ones(n - 1)])
     A[0, :2] = [-1, 0]
     return tbmor.first_order(

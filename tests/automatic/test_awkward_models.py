@@ -1,4 +1,4 @@
-"""Penalty rows, SI units, free bodies and their like: "reached" is true, and verdicts are honest."""
+"""Penalty rows, SI units, free bodies and such: "reached" is true, and verdicts are honest."""
 
 import os
 import signal

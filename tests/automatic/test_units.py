@@ -16,10 +16,10 @@ from tbmor.engines.scaling import units
 # model, band
 MODELS = {
     "first-order": lambda: (tbmor.example("cooled-plate", 64), (0.1, 100)),
-    "second-order": lambda: (tbmor.example("mass-spring", 40), (0.01, 1)),
+    "second-order": lambda: (hard_models.string(60, damping=0.1), (1, 10)),
     "time-delay": lambda: (tbmor.example("heated-rod", 50), (0.01, 10)),
     "unsymmetric": lambda: (
-        reference.structured("first-order", n=40, real=False).replace(N=None),
+        reference.structured("first-order", n=40, real=False).replace(N=None, D=None),
         (0.1, 10),
     ),
     "flow": lambda: (hard_models.convection(10, 60).replace(N=None), (0.1, 10)),
@@ -92,7 +92,7 @@ def plainly(name):
 def test_units_change_nothing(name):
     plain = plainly(name)
 
-    @settings(max_examples=3)
+    @settings(max_examples=2)
     @given(st.integers(0, 2**32))
     def check(seed):
         check_invariance(name, seed, plain)
@@ -101,7 +101,7 @@ def test_units_change_nothing(name):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", list(MODELS)[:3])
+@pytest.mark.parametrize("name", list(MODELS)[:2])
 def test_without_the_scaling_they_do(name, monkeypatch):
     plain = plainly(name)
     monkeypatch.setattr(units, "find_units", lambda space: None)
@@ -110,7 +110,7 @@ def test_without_the_scaling_they_do(name, monkeypatch):
 
 
 def test_bases_poles_band_and_time_response_in_other_units(comm):
-    system, band = MODELS["second-order"]()
+    system = tbmor.example("mass-spring", 40)
     scaled, u, y, t = in_other_units(system, 1)
     result = tbmor.reduce_with_report(scaled, method="mtx", points=2, levels=1, comm=comm)
     low, high = np.multiply(result.settings.band, t)

@@ -137,11 +137,8 @@ def _without_drift(g: Array, h: Array, K: Sparse, B: Sparse, Ch: Sparse, jump: f
     with suppress(RuntimeError), np.errstate(all="ignore"):
         factors = splu(sp.csc_matrix(sp.diags(R) @ K @ sp.diags(S), dtype=complex))
         b, c = R[:, None] * B.toarray(), S[:, None] * Ch.toarray()
-        X, Z = factors.solve(b + 0j), factors.solve(c + 0j, "H")
-        G = np.abs(c.T @ X)
-        columns = 1 / G.max(axis=0).clip(1e-300) * G.any(axis=0)
-        rows = 1 / (G * columns).max(axis=1).clip(1e-300) * G.any(axis=1)
-        x, z = (np.abs(X) * columns).max(axis=1), (np.abs(Z) * rows).max(axis=1)
+        solutions = np.abs(factors.solve(b + 0j)), np.abs(factors.solve(c + 0j, "H"))
+        x, z = ((X / X.max(axis=0).clip(1e-300)).max(axis=1) for X in solutions)
         near = (K != 0) + (K.T != 0)  # a position and its velocity count as one place
         x, z = near @ x, near @ z
         if not (both := (x > 0) & (z > 0)).any():

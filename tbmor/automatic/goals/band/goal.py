@@ -157,4 +157,10 @@ class BandGoal(Goal):
         check, verdict = self.team.first(
             lambda: (self._samples.check(found.rom), verdict_on(found.rom))
         )
-        return Evidence(walks, check, verdict, self._unseen.tolist(), [], self._floored)
+        caveats = []
+        if len(idle := np.argwhere(self._weights.idle) + 1) and self.tolerance:
+            caveats.append(
+                f"{len(idle)} channel(s) that are zero but for rounding, such as from input "
+                f"{idle[0, 1]} to output {idle[0, 0]}; their errors are relative to the others"
+            )
+        return Evidence(walks, check, verdict, self._unseen.tolist(), caveats, self._floored)

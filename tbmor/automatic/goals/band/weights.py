@@ -30,6 +30,7 @@ class Weights:
         outputs, inputs = (_norms(x).max(axis=0) for x in (sampled.Z, sampled.X))
         self._channels = channels.Channels(sampled.G1, sampled.floors(), outputs, inputs)
         self._units, live = [self._channels.units], self._channels.live
+        self.idle = ~live & sampled.B.any(axis=(0, 1))  # zero, though the input has a load
         used = [(live.any(axis=1), live.any(axis=0))]
         if not sampled.system.linear:
             pairs = np.unique(
