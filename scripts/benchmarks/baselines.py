@@ -1,4 +1,4 @@
-"""What scripts/benchmark compares tbmor with. Each runs as a whole process, like tbmor.
+"""What timings.py compares tbmor with. Each runs as a whole process, like tbmor.
 
 python baselines.py scipy|pymor STEEL.mat OUTPUT.npz
 """

@@ -1,12 +1,12 @@
 #!/usr/bin/env python3
 """Time whole commands side by side, one at a time, and print tables of their ratios.
 
-    scripts/benchmark scipy STEEL.mat ...    two ranks against a plain SciPy script
-    scripts/benchmark pymor STEEL.mat ...    two ranks against pyMOR, on the linear part
-    scripts/benchmark ranks STEEL.mat ...    one rank against two
-    scripts/benchmark auto STEEL.mat ...     auto at order 112 against stt, with their errors
-    scripts/benchmark growth [STEEL.mat ...] time and memory as n grows; without files, for the
-                                             cooled plate and the cooled block
+    timings.py scipy STEEL.mat ...    two ranks against a plain SciPy script
+    timings.py pymor STEEL.mat ...    two ranks against pyMOR, on the linear part
+    timings.py ranks STEEL.mat ...    one rank against two
+    timings.py auto STEEL.mat ...     auto at order 112 against stt, with their errors
+    timings.py growth [STEEL.mat ...] time and memory as n grows; without files, for the cooled
+                                      plate and the cooled block
 
 Parts can be joined, as in scipy,ranks. The files are the steel profile's. Without any, the parts
 ranks and auto use the cooled plate. With no argument at all, ranks and growth run.
