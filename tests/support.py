@@ -30,6 +30,14 @@ ENVIRONMENT = os.environ | {
 }
 
 
+def real_build():
+    """The environment that chooses Debian's real PETSc and SLEPc, or a skip."""
+    builds = [sorted(Path(f"/usr/lib/{name}dir").glob("*/*-real")) for name in ("petsc", "slepc")]
+    if not all(builds) or "/usr/lib/petscdir" not in os.environ.get("PETSC_DIR", ""):
+        pytest.skip("needs Debian's real and complex builds side by side")
+    return {"PETSC_DIR": str(builds[0][-1]), "SLEPC_DIR": str(builds[1][-1])}
+
+
 def start(*words, ranks=None, env=None, **options):
     """Start Python with these arguments."""
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []

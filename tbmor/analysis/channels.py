@@ -12,8 +12,14 @@ from tbmor.systems.matrices import Array
 FLOOR = 1e-10
 DEPTH = 1e-4  # of its peak: a channel that has faded so far, while its neighbours have not, is done
 SHIFT = 1e-4  # beside a zero or an undamped pole, errors are relative to the change over this much
+_NOISE = 1e-14  # what a projection and a dense solve leave of that product
 _BALANCINGS = 30  # of Sinkhorn's iteration
 _TINY = 1e-150
+
+
+def rounding_level(tolerance: float | None) -> float:
+    """FLOOR, or as much more as leaves a channel there the digits that a tolerance needs."""
+    return float(np.clip(_NOISE / tolerance, FLOOR, DEPTH)) if tolerance else FLOOR
 
 
 def balance(peaks: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -30,9 +36,9 @@ def balance(peaks: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
     return rows, columns
 
 
-def rounding_floors(X: Array, Z: Array, B: Array, C: Array) -> Array:
-    """From the norms of the columns of X, Z and B, and of the rows of C, at each frequency."""
-    return FLOOR * np.maximum(C[:, :, None] * X[:, None, :], Z[:, :, None] * B[:, None, :])
+def factor_sizes(X: Array, Z: Array, B: Array, C: Array) -> Array:
+    """‖C‖·‖X‖ or ‖Z‖·‖B‖ for each channel, from the norms of the factors' rows or columns."""
+    return np.maximum(C[:, :, None] * X[:, None, :], Z[:, :, None] * B[:, None, :])
 
 
 class Channels:

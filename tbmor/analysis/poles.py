@@ -1,6 +1,7 @@
 """Poles of the linear part, the solutions of det K(s) = 0, and what they say of stability."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ import scipy.linalg as la
 from tbmor.analysis.dissipativity import dissipative, hysteretic
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand
 from tbmor.engines.scaling.units import find_units, in_good_units
 from tbmor.engines.serial import SerialWorkspace
+from tbmor.engines.tsqr import orthonormalise
+from tbmor.engines.workspace import Solve, Workspace
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.matrices import Array, dense
@@ -18,6 +22,7 @@ from tbmor.systems.system import BilinearSystem
 
 DENSE_LIMIT = 2_000  # the largest order whose poles are all computed
 _WELL_CONDITIONED = 1e10
+_SEARCH_ROUNDS, _CONVERGED = 25, 1e-8  # a round gains about a digit on the nearest poles
 _ON_AXIS = 1e-9  # of its size: how far rounding moves a simple pole
 _BACKWARD_ERROR = 1e-14  # what projecting and the eigensolver change K(s) by
 
@@ -117,7 +122,7 @@ def _by_power(terms: list[tuple[Monomial, Array]]) -> list[Array]:
 def dominant_poles(
     system: BilinearSystem, count: int = 6, *, target: float = 0.0, comm: Any = None
 ) -> Array:
-    """Up to ``count`` poles nearest ``target``: by SLEPc over ``comm``, else for a small model.
+    """Up to ``count`` poles nearest ``target``: by SLEPc over ``comm``, or by projection.
 
     Finding them all in the left half-plane does not prove stability: a pole farther from the
     target may lie in the right one. Collective.
@@ -130,10 +135,47 @@ def nearest_poles(engine: Engine, count: int, target: float) -> Array:
     with in_good_units(engine) as (scaled, _):
         if (poles := scaled.search_poles(count, target)) is not None:
             return poles
-    result = stability(engine.system)
-    if result.stable is None:
-        raise InputError(f"the serial engine cannot compute these poles: {result.caveat}")
-    return nearest(result.poles, count, target)
+        small = engine.name == "serial" and engine.system.n <= DENSE_LIMIT
+        if small and len(every := verdict_on(scaled.system).poles):
+            return nearest(every, count, target)
+        if engine.system.structure == "general":
+            raise InputError(
+                "poles are computed for first-order, second-order and delay models only"
+            )
+        demand = Demand(1, 16 * _SEARCH_ROUNDS * count)
+        return scaled.solo(lambda group: _by_projection(group, count, target), demand)
+
+
+def _by_projection(space: Workspace, count: int, target: float) -> Array:
+    """The nonlinear Arnoldi method: the basis grows by K(target)⁻¹ times the residuals of the
+    projection's nearest poles. Only those that converge are returned. Collective.
+    """
+    system, team, s = space.system, space.team, complex(target)
+    V = np.zeros((len(space.rows), 0), complex)
+    residuals = space.own(np.cos(np.outer(np.arange(system.n) ** 2, 1 + np.arange(count)))) + 0j
+
+    def ritz_pairs(small: BilinearSystem) -> tuple[Array, Array]:
+        poles = nearest(verdict_on(small).poles, count, target)
+        return poles, np.array([la.svd(small.K(pole))[2][-1].conj() for pole in poles]).T
+
+    for _ in range(_SEARCH_ROUNDS):
+        V = orthonormalise(
+            team, np.asfortranarray(np.hstack([V, *space.solve([Solve(s, residuals)])]))
+        )[0]
+        poles, Y = team.first(partial(ritz_pairs, space.project(V, V)))
+        if not len(poles):
+            break
+        residuals = np.hstack(
+            [space.apply(system.K, z, V @ y[:, None]) for z, y in zip(poles, Y.T, strict=True)]
+        )
+        sizes = [
+            abs(z - s) * space.norm(system.K, z, 1)
+            + _BACKWARD_ERROR / _CONVERGED * space.norm(system.K, z)
+            for z in poles
+        ]
+        if (converged := team.norms(residuals) <= _CONVERGED * np.array(sizes)).all():
+            break
+    return poles[converged] if len(poles) else poles
 
 
 def nearest(poles: Array, count: int, target: float) -> Array:

@@ -49,7 +49,7 @@ class Response:
         self.G1 = np.empty((q, system.p, system.m), complex)
         self.G1_floor = np.empty(q)
         self.norms = np.empty((q, system.p)), np.empty((q, system.m))  # of the columns of Z and X
-        self.floors = np.empty(self.G1.shape)  # of each channel
+        self.factor_sizes = np.empty(self.G1.shape)
 
     @classmethod
     def of(cls, engine: Engine, omegas: Array) -> "Response":
@@ -80,7 +80,7 @@ class Response:
             space.team.norms(space.apply(F, s, np.eye(count), adjoint=F is system.C))
             for F, count in ((system.B, m), (system.C, system.p))
         )
-        self.floors[i] = channels.rounding_floors(
+        self.factor_sizes[i] = channels.factor_sizes(
             *(x[None] for x in (norms[:m], norms[m:], B, Ch))
         )[0]
         self.norms[0][i], self.norms[1][i] = norms[m:], norms[:m]
@@ -115,14 +115,18 @@ class Errors:
     floored: Array  # whether a channel is below its floor, by frequency
 
 
-def compare(full: Response, reduced: Response) -> Errors:
-    """The errors of one response against another on the same grid. Collective."""
+def compare(full: Response, reduced: Response, tolerance: float | None = None) -> Errors:
+    """The errors of one response against another on the same grid. Collective.
+
+    A ``tolerance`` sets the channels' floors as the automatic method does.
+    """
     G2 = None
     if not full.space.system.linear:
         rows = range(len(full.omegas))
         G2 = np.array([relative_error(reduced.G2(i)[0], *full.G2(i)) for i in rows])
-    found = channels.Channels(full.G1, full.floors, *(x.max(axis=0) for x in full.norms))
-    sizes, floors = np.abs(full.G1), found.floors(full.G1, full.floors)
+    rounding = channels.rounding_level(tolerance) * full.factor_sizes
+    found = channels.Channels(full.G1, rounding, *(x.max(axis=0) for x in full.norms))
+    sizes, floors = np.abs(full.G1), found.floors(full.G1, rounding)
     each = np.abs(reduced.G1 - full.G1) / np.maximum(sizes, floors)
     floored = ((sizes < floors) & found.live).any(axis=(1, 2))
     return Errors(

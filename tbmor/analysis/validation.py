@@ -89,9 +89,9 @@ def validate(
     """
     times = None if end is None else time_grid(system, end, step)
     box = Settings(input_range=input_range).box(system)
-    with open_engine(system, comm) as engine:
+    with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
         return validate_on(
-            engine, rom, band=band, grid=grid, u=u, times=times, controlled=step is None, box=box
+            scaled, rom, band=band, grid=grid, u=u, times=times, controlled=step is None, box=box
         )
 
 
@@ -107,23 +107,9 @@ def validate_on(
     box: InputRange | None = None,
     switching: bool = True,
     poles: int = 0,
+    tolerance: float | None = None,
 ) -> Validation:
-    """:func:`validate` on an open engine, with so many dominant ``poles`` side by side."""
-    if not engine.well_scaled:
-        with in_good_units(engine) as (scaled, _):
-            if scaled is not engine:
-                return validate_on(
-                    scaled,
-                    rom,
-                    band=band,
-                    grid=grid,
-                    u=u,
-                    times=times,
-                    controlled=controlled,
-                    box=box,
-                    switching=switching,
-                    poles=poles,
-                )
+    """:func:`validate` on an engine in good units, with so many dominant ``poles`` side by side."""
     system, team, monitor = engine.system, engine.team, engine.monitor
     band = check_band(band)
     limits.check_count("--grid", grid, 1, limits.GRID)
@@ -138,7 +124,7 @@ def validate_on(
             except SingularError:  # the grid has met an undamped pole
                 omegas = omegas * (1 + 2 * SHIFT)
                 full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
-            errors = compare(full, reduced)
+            errors = compare(full, reduced, tolerance)
             norms = spectral_norms(full.G1), spectral_norms(reduced.G1)
             del full, reduced
         if times is not None:

@@ -12,7 +12,7 @@ import numpy
 import scipy
 
 import tbmor
-from tbmor.analysis.channels import DEPTH, FLOOR, format_spans
+from tbmor.analysis.channels import DEPTH, format_spans, rounding_level
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds
 from tbmor.engines import memory
@@ -105,7 +105,7 @@ def summary(report: dict[str, Any], directory: Path) -> str:
             verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
             rows["tolerance"] = f"{estimate['tolerance']:g}, {verdict}"
         if estimate["floored"]:
-            rows["floor"] = describe_floor(estimate["floored"])
+            rows["floor"] = describe_floor(estimate["floored"], estimate["tolerance"])
         if estimate["caveats"]:
             rows["not checked"] = "; ".join(estimate["caveats"])
     if (limit := report["input_limit"]) is not None:
@@ -126,11 +126,11 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     return table(rows)
 
 
-def describe_floor(spans: Any) -> str:
+def describe_floor(spans: Any, tolerance: float | None) -> str:
     return (
         f"{format_spans(spans)}, some errors are relative to a floor: {DEPTH:g} of a faded "
-        f"channel's peak, the rounding at {FLOOR:g} of its factors, or its size beside a zero "
-        "or a pole"
+        f"channel's peak, {rounding_level(tolerance):g} of the norms of its factors, or its size "
+        "beside a zero or a pole"
     )
 
 

@@ -17,6 +17,7 @@ from tbmor.cli.simulation import Experiment, choose_experiment
 from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
+from tbmor.engines.scaling.units import in_good_units
 from tbmor.errors import InputError
 from tbmor.interpolation.methods import check_band
 from tbmor.io.formats import hdf5
@@ -46,18 +47,21 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             pairs = arguments.input_range or _range(report)
             box = Settings(input_range=pairs).box(engine.system)
             experiment = _experiment(arguments, engine, rom, ranged=bool(box))
-            result = validate_on(
-                engine,
-                rom,
-                band=band,
-                grid=arguments.grid,
-                u=experiment and experiment.u,
-                times=experiment and experiment.times,
-                controlled=bool(experiment and experiment.controlled),
-                box=box,
-                switching=not arguments.no_simulation,
-                poles=arguments.poles,
-            )
+            tolerance = (report.get("estimate") or {}).get("tolerance")
+            with in_good_units(engine) as (scaled, _):
+                result = validate_on(
+                    scaled,
+                    rom,
+                    band=band,
+                    grid=arguments.grid,
+                    u=experiment and experiment.u,
+                    times=experiment and experiment.times,
+                    controlled=bool(experiment and experiment.controlled),
+                    box=box,
+                    switching=not arguments.no_simulation,
+                    poles=arguments.poles,
+                    tolerance=tolerance,
+                )
             content = _content(engine, result, experiment) | {"band": band, "grid": arguments.grid}
 
         def write() -> list[str]:
@@ -72,7 +76,9 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         written = team.first(write)
     finally:
         folder.release()
-    rows = _summary(result, band, experiment) | {"written": f"{directory}: {', '.join(written)}"}
+    rows = _summary(result, band, experiment, tolerance) | {
+        "written": f"{directory}: {', '.join(written)}"
+    }
     console.note(table(rows))
     return 0
 
@@ -139,7 +145,9 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
     }
 
 
-def _summary(result: Validation, band: Any, experiment: Experiment | None) -> dict[str, str]:
+def _summary(
+    result: Validation, band: Any, experiment: Experiment | None, tolerance: float | None
+) -> dict[str, str]:
     count = len(result.errors.omegas)
     rows = {}
     if found := result.over_range:
@@ -159,7 +167,7 @@ def _summary(result: Validation, band: Any, experiment: Experiment | None) -> di
     place = "from input {input} to output {output}, at {frequency:.3g} rad/s"
     rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
     if floored := spans(result.errors.omegas, result.errors.floored):
-        rows["floor"] = describe_floor(floored)
+        rows["floor"] = describe_floor(floored, tolerance)
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
     rows |= describe_stability(result.stability.as_dict())

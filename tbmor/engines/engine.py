@@ -83,7 +83,7 @@ class Engine(ABC):
         """The plan for ``demand``, from an analysis of K(point) and without factoring it."""
 
     def search_poles(self, count: int, target: float) -> Array | None:
-        """Up to ``count`` poles near ``target``, or None without a sparse eigensolver."""
+        """Up to ``count`` poles near ``target``, or None without an eigensolver for this model."""
         return None
 
     def _make_room(self, shortage: MemoryShortage) -> bool:

@@ -16,6 +16,7 @@ _CAPACITY = 40  # basis vectors; a product with more would cost as much as a spa
 _RECENT = 24  # solutions whose span survives when the basis is full
 _CORRECTIONS = 6  # for one system; beyond that, new factors are cheaper
 _THIN = 100  # entries of the factors a row, as on 2-D meshes; MUMPS then spends a solve on overhead
+_SMALL = 2000  # states; the factors of so few are cheap for any solver, thin or not
 _BACKWARD_ERROR = 1e-10  # responses then agree with those of direct solves to about 1e-9
 
 
@@ -28,7 +29,7 @@ class RecyclingSolver:
 
     def __init__(self, space: Workspace, terms: Sequence[Term]) -> None:
         self._space, self._team, self._terms = space, space.team, terms
-        self._direct = space.solver(terms)
+        self._direct = space.solver(terms, light=space.system.n <= _SMALL)
         self._row_sums = np.array([row_sums(space.block(t)) for t in terms])
         self._Q: Array = np.empty((len(space.rows), 0))
         self._projected: Array = np.zeros((len(terms), 0, 0))
@@ -49,7 +50,7 @@ class RecyclingSolver:
         return self._substituted(b, real)
 
     def _is_thin(self) -> bool:
-        return self._direct.fill() <= _THIN and 3 * self._direct.footprint() < self._space.budget
+        return self._space.system.n > _SMALL and self._direct.fill() <= _THIN and 3 * self._direct.footprint() < self._space.budget
 
     def _substituted(self, b: Array, real: bool, checked: bool = True) -> Array:
         x = (self._direct.solve if checked else self._direct.estimate)(b[:, None])[:, 0]

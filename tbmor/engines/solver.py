@@ -35,12 +35,15 @@ class Solver(ABC):
         if tuple(weights) == self.weights:
             return
         self.weights, self._where = tuple(weights), where
-        self.real = self._real_blocks and not any(w.imag for w in weights)
+        self.real = self._is_real(weights)
         self._assemble(self.weights)
         while not self._factor():
             if not self._take_more_care():
                 raise self._singular()
         self.factorisations += 1
+
+    def _is_real(self, weights: Sequence[complex]) -> bool:
+        return self._real_blocks and not any(w.imag for w in weights)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve with the matrix or its plain transpose, for a block of right-hand sides.

@@ -90,7 +90,7 @@ def test_stiff_and_algebraic_states_settle_in_one_step(comm):
     assert tbmor.simulate(system, end=1, step=0.5, comm=comm).y[1:] == pytest.approx(1, abs=1e-6)
 
 
-@pytest.mark.parametrize(("u", "count"), [([1, 2], 1), (lambda t: [1, t > 0.5], 2)])
+@pytest.mark.parametrize(("u", "count"), [([1, 2], 1), (lambda t: [1, t > 0.51], 2)])
 def test_constant_inputs_reuse_one_factorisation(u, count, comm):
     with open_engine(reference.structured("second-order"), comm) as engine:
         respond(engine, u, np.linspace(0, 1, 11))
@@ -103,7 +103,7 @@ def test_varying_inputs_need_few_factorisations_and_give_the_same_response(comm)
     def u(t):
         return 50 + 40 * np.sin(np.arange(5, 25, 5) * t)
 
-    with open_engine(system, comm) as engine:
+    with open_engine(system, comm, resources=tbmor.Resources(ranks_per_solve=3)) as engine:
         y = respond(engine, u, times).y
         assert engine.tally().factorisations < 12
     full = system.in_memory().map(lambda _, t: t.matrix.toarray())

@@ -105,16 +105,6 @@ def test_an_example_too_large_for_the_memory():
     assert "--size" in refusal("run --example cooled-block --size 1e9", ranks=3, preexec_fn=capped)
 
 
-def test_a_real_petsc_is_refused():
-    builds = list(Path("/usr/lib/petscdir").glob("petsc*/*-real"))
-    if (
-        not builds
-        or "/usr/lib/petscdir" not in python("-c", "import petsc4py; print(petsc4py)").stdout
-    ):
-        pytest.skip("needs Debian's real and complex builds side by side")
-    assert "complex" in refusal("run", ranks=2, status=1, env={"PETSC_DIR": str(builds[0])})
-
-
 def with_hook(code):
     """The environment in which every Python process first runs ``code``."""
     Path("hook").mkdir()

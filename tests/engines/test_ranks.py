@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
-from support import ROOT, cli, gap, model_gap, python, refusal, report
+from support import ROOT, cli, gap, model_gap, python, real_build, refusal, report
 
 import tbmor
 
@@ -13,10 +13,11 @@ RECIPE = "run --model model.h5 --method stt --band 0.5 8 --points 3 --two-sided"
 BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-checkpoints"
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_every_collective_test_passes_on_the_petsc_engine(ranks):
+@pytest.mark.parametrize(("ranks", "real"), [(1, False), (2, False), (3, False), (2, True)])
+def test_every_collective_test_passes_on_the_petsc_engine(ranks, real):
+    env = {"TBMOR_TEST_ON_MPI": "1"} | (real_build() if real else {})
     words = ["-m", "mpi4py", "-m", "pytest", "-qx", "-m", "collective", "-p", "no:cacheprovider"]
-    result = python(*words, ranks=ranks, env={"TBMOR_TEST_ON_MPI": "1"}, cwd=ROOT, timeout=600)
+    result = python(*words, ranks=ranks, env=env, cwd=ROOT, timeout=600)
     assert result.stdout.count(" passed") == ranks
 
 
@@ -36,6 +37,15 @@ def test_the_result_does_not_depend_on_the_ranks(ranks, shared, here):
     with h5py.File("tbmor-output/bases.h5") as file:
         V, W = file["V"][()], file["W"][()]
     assert gap(W.conj().T @ system.K(1j) @ V, tbmor.load("tbmor-output/rom.h5").K(1j)) < 1e-12
+
+
+@pytest.mark.parametrize(("ranks", "shared", "real"), [(1, 1, True), (3, 1, False), (3, 3, True)])
+def test_a_recipe_gives_the_same_model_on_both_builds(ranks, shared, real, here):
+    tbmor.save(reference.general_system(real=real, own=False), "model.h5")
+    cli(RECIPE, "--output", "complex")
+    cli(RECIPE, "--ranks-per-solve", shared, ranks=ranks, env=real_build())
+    assert report()["versions"]["petsc_scalars"] == "float64"
+    assert model_gap("tbmor-output/rom.h5", "complex/rom.h5") < 1e-8
 
 
 @pytest.mark.parametrize("shared", [1, 4])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetrs
 
-from tbmor.analysis.channels import FLOOR, rounding_floors
+from tbmor.analysis.channels import FLOOR, factor_sizes
 from tbmor.automatic.sampling.modal import Modes
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.functions import MatrixFunction
@@ -119,10 +119,10 @@ class Sampled:
                 total += weights[:, None, None] * (hermitian(self.Z) @ product)
         return total
 
-    def floors(self) -> Array:
+    def floors(self, level: float = FLOOR) -> Array:
         """Each channel's level of rounding."""
         stacks = (self.X, self.Z, self.B, hermitian(self.C))
-        return rounding_floors(
+        return level * factor_sizes(
             *(np.nan_to_num(np.linalg.norm(x, axis=1), posinf=0) for x in stacks)
         )
 

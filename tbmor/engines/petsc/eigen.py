@@ -38,7 +38,9 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
 
     def of_power(power: int) -> Sparse:
         pairs = zip(monomials, system.K, strict=True)
-        return sum((c.scale * space.block(t) for c, t in pairs if c.power == power), 0 * diagonal)
+        return sum(
+            (_scalar(c.scale) * space.block(t) for c, t in pairs if c.power == power), 0 * diagonal
+        )
 
     count = max(1, min(count, system.n - 2))
     functions = []
@@ -84,6 +86,10 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
         for each in owned:
             each.close()
     return poles[np.argsort(np.abs(poles - target))][:count]
+
+
+def _scalar(scale: complex) -> complex:
+    return scale if scale.imag else scale.real
 
 
 def _rational_search(solver: Any, target: float, delay: float) -> Any:

@@ -10,7 +10,7 @@ from tbmor.engines import memory
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator
-from tbmor.engines.petsc.matrix import PetscOperator, check_nonzeros, is_symmetric
+from tbmor.engines.petsc.matrix import COMPLEX, PetscOperator, check_nonzeros, is_symmetric
 from tbmor.engines.petsc.mumps import MumpsSolver
 from tbmor.engines.petsc.rows import distribute, fetch_rows
 from tbmor.engines.petsc.team import MpiTeam
@@ -161,7 +161,9 @@ class PetscEngine(Engine):
         self.space.release()
         return self._make_plan(demand)
 
-    def search_poles(self, count: int, target: float) -> Array:
+    def search_poles(self, count: int, target: float) -> Array | None:
+        if not COMPLEX and (not self.space.real or self.system.structure == "time-delay"):
+            return None  # a real SLEPc has neither complex matrices nor a complex region to search
         from tbmor.engines.petsc.eigen import nearest_poles
 
         return self.solo(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from tbmor.engines.operator import Operator, row_sums
@@ -11,11 +12,13 @@ from tbmor.engines.team import Team
 from tbmor.errors import InputError
 from tbmor.systems.matrices import Array, Sparse
 
+COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"  # whether this PETSc's scalars are
+
 
 class AijMatrix:
     """An AIJ matrix from this rank's CSR rows; ``width`` entries of a multiplicand are local.
 
-    Collective, and freed by :meth:`close`.
+    Its values must fit PETSc's scalars. Collective, and freed by :meth:`close`.
     """
 
     def __init__(self, team: Team, block: Sparse, width: int) -> None:
@@ -26,24 +29,28 @@ class AijMatrix:
         self.mat: Any = PETSc.Mat().create(team.comm)
         self.mat.setSizes(sizes)
         self.mat.setType("aij")
-        self.mat.setPreallocationCSR((*self._pattern, block.data.astype(complex)))
+        self.mat.setPreallocationCSR(
+            (*self._pattern, np.ascontiguousarray(block.data, PETSc.ScalarType))
+        )
         self.mat.assemble()
         self._vectors = self.mat.createVecs()
 
     def refill(self, values: Array) -> None:
         """Change the values and keep the pattern."""
-        self.mat.setValuesCSR(*self._pattern, values)
+        self.mat.setValuesCSR(*self._pattern, np.ascontiguousarray(values, PETSc.ScalarType))
         self.mat.assemble()
 
     def multiply(self, x: Array, transpose: bool = False, paired: bool = False) -> Array:
         """The matrix, or its plain transpose, times a block.
 
-        ``paired`` says that both are real. Two columns then travel as one complex vector.
+        ``paired`` says that both are real. On a complex build two columns then travel as one.
         """
+        if not COMPLEX and np.iscomplexobj(x):
+            return self.multiply(x.real, transpose) + 1j * self.multiply(x.imag, transpose)
         source, target = self._vectors[::-1] if transpose else self._vectors
         product = self.mat.multTranspose if transpose else self.mat.mult
-        k = x.shape[1]
-        y = np.empty((self.shape[transpose], k), float if paired else complex, order="F")
+        k, paired = x.shape[1], paired and COMPLEX
+        y = np.empty((self.shape[transpose], k), float if paired else PETSc.ScalarType, order="F")
         for j in range(0, k, 1 + paired):
             pair = paired and j + 1 < k
             entries = source.getArray()
@@ -64,22 +71,34 @@ class AijMatrix:
 
 
 class PetscOperator(Operator):
+    """On a real build, a complex matrix is two: its real and its imaginary part."""
+
     def _store(self, block: Sparse, width: int) -> None:
-        self._matrix, self._block = AijMatrix(self.team, block, width), block
+        parts = [block] if COMPLEX or self.real else [block.real, _imaginary(block)]
+        self._parts, self._block = [AijMatrix(self.team, x, width) for x in parts], block
 
     def multiply(self, x: Array, adjoint: bool = False) -> Array:
-        if self.real and self.team.size == 1 and x.shape[1] == 1 and np.isrealobj(x):
+        if self.real and COMPLEX and self.team.size == 1 and x.shape[1] == 1 and np.isrealobj(x):
             return (self._block.T if adjoint else self._block) @ x  # a third of the complex cost
         if self.real:
-            return self._matrix.multiply(x, adjoint, paired=not np.iscomplexobj(x))
-        return self._matrix.multiply(x.conj(), True).conj() if adjoint else self._matrix.multiply(x)
+            return self._parts[0].multiply(x, adjoint, paired=not np.iscomplexobj(x))
+        products = [part.multiply(x.conj() if adjoint else x, adjoint) for part in self._parts]
+        y = products[0] if COMPLEX else products[0] + 1j * products[1]
+        return y.conj() if adjoint else y
 
     def close(self) -> None:
-        self._matrix.close()
+        for part in self._parts:
+            part.close()
+
+
+def _imaginary(block: Sparse) -> Sparse:
+    return sp.csr_matrix((block.data.imag, block.indices, block.indptr), block.shape)
 
 
 def is_symmetric(team: Team, block: Sparse) -> bool:
     """Whether A x = Aᵀ x in every row, to rounding, for a random x. Collective."""
+    if not COMPLEX and team.any(np.iscomplexobj(block.data)):
+        return is_symmetric(team, block.real) and is_symmetric(team, _imaginary(block))
     matrix = AijMatrix(team, block, block.shape[0])
     x = np.exp(2j * np.pi * np.random.default_rng(team.rank).random((block.shape[0], 1)))
     gap = np.abs(matrix.multiply(x) - matrix.multiply(x, transpose=True))[:, 0]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from tbmor.engines.memory import format_bytes
+from tbmor.engines.petsc.combination import Combination
 from tbmor.engines.petsc.matrix import AijMatrix
 from tbmor.engines.planning import guess_factor_bytes
 from tbmor.engines.solver import Solver
@@ -27,6 +28,7 @@ _DISK = -90
 _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
+_MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
 _serial_numbers = itertools.count()
 
 
@@ -47,18 +49,17 @@ class MumpsSolver(Solver):
         out_of_core: str | None = None,
     ) -> None:
         super().__init__(team, blocks, symmetric)
-        pattern, self._values = _on_union_pattern(blocks)
-        self._matrix = AijMatrix(team, pattern, pattern.shape[0])
+        self._combination = Combination(team, blocks)
         self._pc: Any = None
         self._fast, self._out_of_core = symmetric, out_of_core
         self._relaxation: int | None = None
-        nonzeros = int(team.sum(np.array([float(pattern.nnz)]))[0])
         # MUMPS reserves address space for all of a limit, so small problems go without one.
-        worst = 30 * guess_factor_bytes(pattern.shape[1], nonzeros, symmetric)
+        worst = 30 * guess_factor_bytes(blocks[0].shape[1], self._combination.nonzeros, symmetric)
         self._limit = max(1, int(budget / 1e6)) if worst > budget else 0
 
     def forecast(self, weights: Sequence[complex]) -> float:
         """The bytes that a factorisation would take over the team, from the analysis alone."""
+        self.real = self._is_real(weights)
         self._assemble(weights)
         self._limit = 1
         self._set_up()
@@ -78,39 +79,40 @@ class MumpsSolver(Solver):
         return 1e6 * self._factors.getMumpsInfog(index)
 
     def _assemble(self, weights: Sequence[complex]) -> None:
-        values = np.zeros(len(self._values[0]), complex)
-        for weight, term in zip(weights, self._values, strict=True):
-            if np.iscomplexobj(term):
-                values += weight * term
-                continue
-            for part, factor in ((values.real, weight.real), (values.imag, weight.imag)):
-                if factor:
-                    part += factor * term
-        self._matrix.refill(values)
+        if self._combination.assemble(weights, self.real):
+            self._discard()
+
+    @property
+    def _matrix(self) -> AijMatrix:
+        return self._combination.matrix
 
     def _factor(self) -> bool:
         while (status := self._set_up()) < 0:
-            needed, fullest = self._estimate(total=True), self._estimate(total=False)
-            relaxation = self._factors.getMumpsIcntl(14)
+            failure, relaxation = self._failure(status), self._factors.getMumpsIcntl(14)
             self._discard()  # after a failure PETSc's solver object stays broken
             if status in _SINGULAR:
                 return False
-            over_limit = self._limit and status in _WORKSPACE and fullest > 1e6 * self._limit
-            if status in _MEMORY or over_limit:
-                raise MemoryShortage(
-                    f"a factorisation needs about {format_bytes(needed)}, more than is free on "
-                    f"the {self.team.size} rank(s) that share it; use more nodes, a larger "
-                    "--ranks-per-solve, or --out-of-core",
-                    needed,
-                )
-            if status == _DISK:
-                raise TbmorError(
-                    f"MUMPS cannot write its factors to {self._out_of_core}; is the disk full?"
-                )
-            if status not in _WORKSPACE or relaxation > _LARGEST_RELAXATION:
-                raise TbmorError(f"MUMPS failed with INFOG(1) = {status}; its manual has the cause")
+            retry = status in _WORKSPACE and relaxation <= _LARGEST_RELAXATION
+            if isinstance(failure, MemoryShortage) or not retry:
+                raise failure
             self._relaxation = 3 * max(relaxation, 20)
         return True
+
+    def _failure(self, status: int) -> TbmorError:
+        needed, fullest = self._estimate(total=True), self._estimate(total=False)
+        over_limit = self._limit and status in _WORKSPACE and fullest > 1e6 * self._limit
+        if status in _MEMORY or over_limit:
+            return MemoryShortage(
+                f"a factorisation needs about {format_bytes(needed)}, more than is free on "
+                f"the {self.team.size} rank(s) that share it; use more nodes, a larger "
+                "--ranks-per-solve, or --out-of-core",
+                needed,
+            )
+        if status == _DISK:
+            return TbmorError(
+                f"MUMPS cannot write its factors to {self._out_of_core}; is the disk full?"
+            )
+        return TbmorError(f"MUMPS failed with INFOG(1) = {status}; its manual has the cause")
 
     def _set_up(self) -> int:
         """Factor, after an analysis if there is none yet, and return MUMPS's status."""
@@ -154,13 +156,16 @@ class MumpsSolver(Solver):
         return was_fast
 
     def _substitute(self, b: Array, transpose: bool) -> Array:
-        if np.isrealobj(b):  # a real matrix keeps the parts apart, so two columns travel as one
-            half = b.shape[1] // 2
-            paired = np.array(b[:, half:], complex, order="F")
-            paired.imag[:, :half] = b[:, :half]
-            solved = self._substitute(paired, transpose)
-            return np.vstack([solved.imag.T[:half], solved.real.T]).T
-        x = np.zeros(b.shape, complex, order="F")
+        packed = self._combination.packed(b)
+        x = np.zeros(packed.shape, PETSc.ScalarType, order="F")
+        # PETSc numbers the entries of a block with its own integers, however many ranks share it.
+        width = max(np.iinfo(PETSc.IntType).max // self._matrix.mat.getSize()[0], 1)
+        for first in range(0, x.shape[1], min(width, _MOST_COLUMNS)):
+            chunk = slice(first, first + min(width, _MOST_COLUMNS))
+            self._solve(packed[:, chunk], x[:, chunk], transpose)
+        return self._combination.unpacked(x, b)
+
+    def _solve(self, b: Array, x: Array, transpose: bool) -> None:
         X = self._dense(x)
         if self.team.size == 1 and np.count_nonzero(b.any(axis=1)) < _SPARSE_RHS * len(b):
             rows = AijMatrix(self.team, sp.csr_matrix(b.T), len(b))
@@ -169,10 +174,15 @@ class MumpsSolver(Solver):
         else:
             B = self._dense(b)
         self._factors.setMumpsIcntl(9, 0 if transpose else 1)
-        self._factors.matSolve(B, X)
+        try:
+            self._factors.matSolve(B, X)
+        except PETSc.Error:
+            if self._factors.getMumpsInfog(1) >= 0:
+                raise
         B.destroy()
         X.destroy()
-        return x
+        if (status := self._factors.getMumpsInfog(1)) < 0:
+            raise self._failure(status)
 
     def _dense(self, block: Array) -> Any:
         """A PETSc matrix that shares the memory of a Fortran-ordered block."""
@@ -180,7 +190,7 @@ class MumpsSolver(Solver):
         return PETSc.Mat().createDense(sizes, None, block if len(block) else None, self.team.comm)
 
     def _multiply(self, x: Array, transpose: bool) -> Array:
-        return self._matrix.multiply(x, transpose, paired=np.isrealobj(x))
+        return self._combination.multiply(x, transpose)
 
     def _discard(self) -> None:
         if self._pc is not None:
@@ -190,8 +200,7 @@ class MumpsSolver(Solver):
 
     def close(self) -> None:
         self._discard()
-        self._matrix.close()
-        self._values = []
+        self._combination.close()
 
 
 def mumps_settings(out_of_core: str | None) -> dict[str, Any]:
@@ -202,21 +211,3 @@ def mumps_settings(out_of_core: str | None) -> dict[str, Any]:
         if name.startswith("mat_mumps_"):
             settings[name.removeprefix("mat_mumps_")] = database.getString(name)
     return settings
-
-
-def _on_union_pattern(blocks: Sequence[Sparse]) -> tuple[Sparse, list[Array]]:
-    """Return the union of the blocks' patterns, and each block's values in its order."""
-
-    def marked(block: Sparse, values: Array) -> Sparse:
-        return sp.csr_matrix((values, block.indices, block.indptr), shape=block.shape)
-
-    marks = [marked(block, np.ones(block.nnz, bool)) for block in blocks]
-    union = sum(marks[1:], marks[0])
-    aligned = []
-    for block, mark in zip(blocks, marks, strict=True):
-        values = block.data
-        if block.nnz < union.nnz:
-            values = np.zeros(union.nnz, block.dtype)
-            values[(union.astype(np.int8) + mark).data == 2] = block.data
-        aligned.append(values)
-    return union, aligned

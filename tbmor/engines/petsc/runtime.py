@@ -6,6 +6,8 @@ import time
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import numpy as np
+
 from tbmor.errors import TbmorError
 
 FIX = "run scripts/setup and use its .venv, or see docs/clusters.md for conda and Spack"
@@ -49,10 +51,8 @@ def require_petsc(options: Sequence[str] = ()) -> None:
         from petsc4py import PETSc
     except ImportError as error:
         raise TbmorError(f"petsc4py cannot be loaded ({error}); {FIX}") from None
-    if PETSc.ScalarType(0).dtype.name != "complex128":
-        raise TbmorError(
-            f"this PETSc has real or single-precision scalars, not complex double ones; {FIX}"
-        )
+    if np.dtype(PETSc.ScalarType).name not in ("float64", "complex128"):
+        raise TbmorError(f"this PETSc's scalars are not of double precision; {FIX}")
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise TbmorError(f"this PETSc was built without MUMPS; {FIX}")
 
@@ -65,6 +65,7 @@ def versions() -> dict[str, str]:
     library = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
     return {
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "petsc_scalars": np.dtype(PETSc.ScalarType).name,
         "mpi4py": mpi4py.__version__,
         "mpi": " ".join(library.split()),
     }

@@ -25,7 +25,7 @@ from tbmor.systems.system import BilinearSystem
 _COARSENESS = 4  # sizes are rounded to powers of 2⁴: nothing is rounded, and most models stay as is
 _OUTWEIGHS = 4.0  # no entry of a definite matrix exceeds its diagonals, and few of an upwind one do
 _COUPLES = 1e-6  # a weaker entry does not tell the units of one part against those of another
-_MILD = np.log(1e3)  # a pairing that spreads less than this costs no accuracy worth a change
+_MILD = np.log(1e4)  # a pairing that spreads less than this costs no accuracy worth a change
 
 
 class Units(NamedTuple):
@@ -79,7 +79,7 @@ def find_units(space: Workspace) -> Units | None:
         found = team.first(
             lambda: pairing.find([sp.vstack(x, "csr") for x in (*whole, probe)], h, paired)
         )
-        g, h = found if np.ptp(found[0]) > _MILD or not paired else (g, found[1])
+        g, h = found if np.ptp(found[0]) > _MILD else (g, found[1])
     exponents = np.round((h - np.median(h)) / np.log(2) / _COARSENESS) * _COARSENESS
     S, signs = 2.0**exponents, _signs(space, diagonals)
     if g.any() or (signs < 0).any():

@@ -19,7 +19,6 @@ from tbmor.automatic.sampling import grids
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.automatic.sampling.samples import Samples
 from tbmor.engines.engine import Engine
-from tbmor.engines.team import Team
 from tbmor.interpolation.chains import Chain, Walk
 from tbmor.settings import Settings
 from tbmor.systems.matrices import Array
@@ -53,7 +52,7 @@ class BandGoal(Goal):
                 self._new = grids.resolve(
                     self.intermediate.model(), self.band, self.team, self.real
                 )
-                self._weights = self.team.first(lambda: Weights(self._new, bool(self.tolerance)))
+                self._weights = self.team.first(lambda: Weights(self._new, self.tolerance))
 
     def _reference(self, sampled: Sampled, effort: float = 1.0) -> Reference:
         return Reference(sampled, self._weights, self.real, effort)
@@ -63,7 +62,7 @@ class BandGoal(Goal):
         errors = []
         for omegas, exact in self._samples.exact():
             new, sampled, each = (
-                self._new.on(omegas, Team()),
+                Sampled(self._new.system, Grid(omegas)),
                 Sampled(model, Grid(omegas)),
                 np.arange(len(omegas)),
             )

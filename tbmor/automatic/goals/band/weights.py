@@ -1,8 +1,9 @@
 """The scales that the errors of G1 and G2 are divided by, entry by entry.
 
 For a tolerance every channel of G1 counts by its own size, and G2 by its norm in units that give
-each input and output the same peak. For an order alone G1 is measured like G2, and the user's own
-units stay unless they are far apart: the result is then the best by ``err_G1`` and ``err_G2``.
+each input and output the same peak. For an order alone both count by their norms in the user's own
+units, so that the result is the best by ``err_G1`` and ``err_G2``; but if those units are far
+apart, in ones that give each column of X and of Z the same size.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from tbmor.automatic.sampling.sampled import Sampled
 from tbmor.engines.team import hermitian
 from tbmor.systems.matrices import Array
 
-_MILD = 1e3  # units that differ by less hide no channel for good
+_MILD = 1e4  # units that differ by less hide no channel for good
 _PEAK_PAIRS = 16  # along each axis; the units of G2 need its peaks only roughly
 _TINY = 1e-150
 
@@ -25,41 +26,37 @@ def _norms(stack: Array) -> Array:
 class Weights:
     """The peaks of a model on a grid that resolves it, and the scales that follow on any grid."""
 
-    def __init__(self, sampled: Sampled, by_channel: bool) -> None:
-        self.by_channel = by_channel
-        outputs, inputs = (_norms(x).max(axis=0) for x in (sampled.Z, sampled.X))
-        self._channels = channels.Channels(sampled.G1, sampled.floors(), outputs, inputs)
-        self._units, live = [self._channels.units], self._channels.live
-        self.idle = ~live & sampled.B.any(axis=(0, 1))  # zero, though the input has a load
-        used = [(live.any(axis=1), live.any(axis=0))]
+    def __init__(self, sampled: Sampled, tolerance: float | None) -> None:
+        self.by_channel, self._level = bool(tolerance), channels.rounding_level(tolerance)
+        outputs, inputs = (_norms(x).max(axis=0).clip(_TINY) for x in (sampled.Z, sampled.X))
+        self._channels = channels.Channels(sampled.G1, sampled.floors(self._level), outputs, inputs)
+        self.idle = ~self._channels.live & sampled.B.any(axis=(0, 1))  # zero, though it has a load
+        self._units, sides = [(outputs, inputs)], [outputs, inputs]
         if not sampled.system.linear:
             pairs = np.unique(
                 np.linspace(0, len(sampled.grid) - 1, _PEAK_PAIRS).round().astype(int)
             )
-            peaks = np.nan_to_num(np.abs(sampled.G2(pairs, pairs)), posinf=0).max(axis=(0, 2))
-            loads = sampled.Y_bounds(pairs).max(axis=0)
-            live = peaks > channels.FLOOR * np.outer(outputs, loads)
-            self._units.append(channels.balance(peaks * live, outputs, loads))
-            used.append((live.any(axis=1), live.any(axis=0)))
-        sides = (
-            x[mask]
-            for units, masks in zip(self._units, used, strict=True)
-            for x, mask in zip(units, masks, strict=True)
-        )
-        self.mild = all(x.max() <= _MILD * x.min() for x in sides if len(x))
+            loads = sampled.Y_bounds(pairs).max(axis=0).clip(_TINY)
+            sides.append(loads.reshape(-1, len(inputs)).max(axis=1))
+            self._units.append((outputs, loads))
+            if tolerance:
+                peaks = np.nan_to_num(np.abs(sampled.G2(pairs, pairs)), posinf=0).max(axis=(0, 2))
+                live = peaks > self._level * np.outer(outputs, loads)
+                self._units[1] = channels.balance(peaks * live, outputs, loads)
+        self.mild = all(x.max() <= _MILD * x[x > _TINY].min(initial=np.inf) for x in sides)
 
     def _by_norm(self, level: int, G: Array, left: Array, right: Array) -> Array:
         """For a stack G, and the norms of the rows and the columns of its two factors."""
 
-        def norm(rows: Array, columns: Array) -> Array:
+        def norm(rows: Array, columns: Array, rounding: float = self._level) -> Array:
             units = np.outer(rows, columns)
-            floor = channels.FLOOR * (left / rows).max(axis=-1) * (right / columns).max(axis=-1)
+            floor = rounding * (left / rows).max(axis=-1) * (right / columns).max(axis=-1)
             return np.maximum(spectral_norms(G / units), floor)[..., None, None] * units
 
         rows, columns = self._units[level]
         if not self.mild:
             return norm(rows, columns).clip(_TINY)
-        own = norm(np.ones(len(rows)), np.ones(len(columns)))
+        own = norm(np.ones(len(rows)), np.ones(len(columns)), channels.FLOOR)
         return (np.minimum(own, norm(rows, columns)) if self.by_channel else own).clip(_TINY)
 
     def first(self, sampled: Sampled, resolved: bool) -> tuple[Array, Array]:
@@ -68,7 +65,7 @@ class Weights:
         On a ``resolved`` grid, a point also answers for the dips between it and its neighbours.
         """
         G, sizes = sampled.G1, np.abs(sampled.G1)
-        floors = np.fmax(sampled.floors(), channels.SHIFT * np.abs(sampled.slopes()))
+        floors = np.fmax(sampled.floors(self._level), channels.SHIFT * np.abs(sampled.slopes()))
         if not self.by_channel:
             whole = self._by_norm(0, G, _norms(hermitian(sampled.C)), _norms(sampled.X))
             return np.fmax(whole, floors), (sizes < floors).all(axis=(1, 2))
