@@ -12,6 +12,7 @@ settings.load_profile("tbmor")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "collective: also runs on the PETSc engine, under mpiexec")
+    config.addinivalue_line("markers", "alone: sends so many messages that it needs idle cores")
 
 
 def pytest_collection_modifyitems(items):

@@ -15,6 +15,20 @@ from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 TERMS, RATIOS = 4, (0.1, 0.5, 0.9)
+LEAF = 64  # rows; up to here LAPACK's own unblocked solver is the faster
+
+
+def sylvester(S: Array, T: Array, F: Array) -> Array:
+    """X with S X + X Tᵀ = F for real Schur forms, by halves, so that products do the work."""
+    if max(F.shape) <= LEAF:
+        X, scale, _ = la.lapack.dtrsyl(S, T, F, tranb="T")
+        return X / scale
+    if len(S) < len(T):
+        return sylvester(T, S, F.T).T
+    k = len(S) // 2
+    k += bool(S[k, k - 1])  # not through a 2 × 2 block
+    below = sylvester(S[k:, k:], T, F[k:])
+    return np.vstack([sylvester(S[:k, :k], T, F[:k] - S[:k, k:] @ below), below])
 
 
 def volterra_terms(A: Array, N: list[Array], B: Array) -> list[Array]:
@@ -22,8 +36,7 @@ def volterra_terms(A: Array, N: list[Array], B: Array) -> list[Array]:
     T, U = la.schur(A)
     terms, load = [], B @ B.T
     for _ in range(TERMS):
-        X, scale, _ = la.lapack.dtrsyl(T, T, -U.T @ load @ U, tranb="T")
-        terms.append(U @ (X / scale) @ U.T)
+        terms.append(U @ sylvester(T, T, -U.T @ load @ U) @ U.T)
         load = np.sum([0 * load, *(N_j @ terms[-1] @ N_j.T for N_j in N)], axis=0)
     return terms
 

@@ -23,15 +23,16 @@ def rounding_level(tolerance: float | None) -> float:
 
 
 def balance(peaks: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Sizes for the rows and the columns in which a matrix has about even sums along both.
+    """Sizes for the rows and the columns in which the nonzeros of each have the mean one.
 
     The given ones are the start, and settle what the matrix leaves open.
     """
     rows, columns = rows.clip(_TINY), columns.clip(_TINY)
+    counts = [np.count_nonzero(peaks, axis=axis).clip(1) for axis in (0, 1)]
     for _ in range(_BALANCINGS):
-        sums = (peaks / rows[:, None] / columns).mean(axis=1)
+        sums = (peaks / rows[:, None] / columns).sum(axis=1) / counts[1]
         rows = rows * np.where(sums > 0, sums, sums.max() or 1)
-        sums = (peaks / rows[:, None] / columns).mean(axis=0)
+        sums = (peaks / rows[:, None] / columns).sum(axis=0) / counts[0]
         columns = columns * np.where(sums > 0, sums, 1)
     return rows, columns
 

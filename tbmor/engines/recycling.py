@@ -16,8 +16,11 @@ _CAPACITY = 40  # basis vectors; a product with more would cost as much as a spa
 _RECENT = 24  # solutions whose span survives when the basis is full
 _CORRECTIONS = 6  # for one system; beyond that, new factors are cheaper
 _THIN = 100  # entries of the factors a row, as on 2-D meshes; MUMPS then spends a solve on overhead
+_TRIFLE = 2e5  # bytes; factors so small are made faster than a basis is used
 _SMALL = 2000  # states; the factors of so few are cheap for any solver, thin or not
-_BACKWARD_ERROR = 1e-10  # responses then agree with those of direct solves to about 1e-9
+# The backward error, relative to the change of the solution, which time steps add up; and relative
+# to the solution itself, where rounding sets it. Responses then agree with direct solves' to 1e-9.
+_BACKWARD_ERROR, _ROUNDING = 1e-7, 4e-15
 
 
 class RecyclingSolver:
@@ -35,11 +38,18 @@ class RecyclingSolver:
         self._projected: Array = np.zeros((len(terms), 0, 0))
         self._recent: deque[Array] = deque(maxlen=_RECENT)
 
-    def solve(self, weights: Array, b: Array, where: str, lasting: bool) -> Array:
-        """``lasting`` promises more systems with these weights, which repay their own factors."""
+    def solve(self, weights: Array, b: Array, before: Array | None, where: str) -> Array:
+        """``before`` is what the solution is a small change of. None promises more systems with
+        these weights, which repay their own factors.
+        """
         real = self._space.real and np.isrealobj(weights) and np.isrealobj(b)
-        recycle = not lasting and self._direct.weights not in (None, tuple(weights))
-        if recycle and (x := self._recycled(weights, b, real)) is not None:
+        changed = self._direct.weights not in (None, tuple(weights))
+        changed = changed and (self._team.size > 1 or self._direct.footprint() > _TRIFLE)
+        if (
+            changed
+            and before is not None
+            and (x := self._recycled(weights, b, before, real)) is not None
+        ):
             return x
         first = self._direct.weights is None
         self._direct.factor(weights.tolist(), where)
@@ -50,13 +60,17 @@ class RecyclingSolver:
         return self._substituted(b, real)
 
     def _is_thin(self) -> bool:
-        return self._space.system.n > _SMALL and self._direct.fill() <= _THIN and 3 * self._direct.footprint() < self._space.budget
+        return (
+            self._space.system.n > _SMALL
+            and self._direct.fill() <= _THIN
+            and 3 * self._direct.footprint() < self._space.budget
+        )
 
     def _substituted(self, b: Array, real: bool, checked: bool = True) -> Array:
         x = (self._direct.solve if checked else self._direct.estimate)(b[:, None])[:, 0]
         return x.real if real else x
 
-    def _recycled(self, weights: Array, b: Array, real: bool) -> Array | None:
+    def _recycled(self, weights: Array, b: Array, before: Array, real: bool) -> Array | None:
         scale, parts = (
             np.abs(weights) @ self._row_sums,
             list(zip(weights, self._terms, strict=True)),
@@ -75,9 +89,9 @@ class RecyclingSolver:
                 return None
             x = self._basis @ y
             residual = b - self._space.combine(parts, x[:, None])[:, 0]
-            peaks = [np.abs(z).max(initial=0) for z in (residual / scale, x)]
-            error, size = self._team.max(np.nan_to_num(peaks, nan=np.inf, posinf=np.inf))
-            if error <= _BACKWARD_ERROR * size < np.inf:
+            peaks = [np.abs(z).max(initial=0) for z in (residual / scale, x - before, x)]
+            error, change, size = self._team.max(np.nan_to_num(peaks, nan=np.inf, posinf=np.inf))
+            if error <= _BACKWARD_ERROR * change + _ROUNDING * size < np.inf:
                 self._recent.append(y)
                 return x
             if step == _CORRECTIONS or not np.isfinite(error):

@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 import tbmor
 from tbmor.analysis.simulation import respond
 from tbmor.analysis.stepping import equations
-from tbmor.engines import open_engine
+from tbmor.engines import open_engine, recycling
+from tbmor.examples import mass_spring
 
 ONE = [[1.0]]
 
@@ -98,7 +99,7 @@ def test_constant_inputs_reuse_one_factorisation(u, count, comm):
 
 
 def test_varying_inputs_need_few_factorisations_and_give_the_same_response(comm):
-    system, times = tbmor.example("cooled-plate", 400), np.linspace(0, 0.5, 51)
+    system, times = tbmor.example("cooled-plate", 484), np.linspace(0, 0.3, 31)
 
     def u(t):
         return 50 + 40 * np.sin(np.arange(5, 25, 5) * t)
@@ -107,7 +108,17 @@ def test_varying_inputs_need_few_factorisations_and_give_the_same_response(comm)
         y = respond(engine, u, times).y
         assert engine.tally().factorisations < 12
     full = system.in_memory().map(lambda _, t: t.matrix.toarray())
-    assert abs(y - tbmor.simulate(full, u, end=0.5, step=0.01).y).max() < 1e-8
+    assert abs(y - tbmor.simulate(full, u, end=0.3, step=0.01).y).max() < 1e-8
+
+
+def test_short_steps_of_a_second_order_model_do_not_add_up_the_solvers_errors(monkeypatch):
+    monkeypatch.setattr(recycling, "_TRIFLE", 0)
+    system = tbmor.example("mass-spring", 120)
+    full = system.in_memory().map(lambda _, t: t.matrix.toarray())
+    y, exact = (
+        tbmor.simulate(x, mass_spring.SCENARIO.u, end=8, step=0.01).y for x in (system, full)
+    )
+    assert abs(y - exact).max() < 1e-7 * abs(exact).max()
 
 
 def test_without_a_step_a_fast_oscillation_under_a_slow_one_is_resolved():

@@ -39,8 +39,15 @@ def responses(system, omegas):
     )
 
 
+@pytest.mark.parametrize("name", ["two units", "silicon", "hysteretic", "improper"])
+def test_the_same_on_the_petsc_engine(name, comm):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    test_each_channel_is_within_the_tolerance(name, comm)
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_each_channel_is_within_the_tolerance(name, comm):
+def test_each_channel_is_within_the_tolerance(name, comm=None):
     build, band, order, verdict = CASES[name]
     system = build()
     result = tbmor.reduce_with_report(system, band=band, tolerance=1e-4, comm=comm)

@@ -157,3 +157,8 @@ def test_parts_that_only_the_ports_join_are_set_against_each_other(comm):
     )
     rom = tbmor.reduce(apart, band=(1e-3, 0.3), tolerance=TOLERANCE, comm=comm)
     assert channel_error(plain, rom, (1e-3, 0.3)) < 3 * TOLERANCE and rom.n < 20
+
+
+def test_a_channel_that_is_zero_costs_no_states_and_is_named():
+    result = tbmor.reduce_with_report(tbmor.example("mass-spring"), tolerance=1e-3)
+    assert result.rom.n < 20 and "from input 2 to output 1" in result.estimate.caveats[0]

@@ -13,6 +13,7 @@ RECIPE = "run --model model.h5 --method stt --band 0.5 8 --points 3 --two-sided"
 BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-checkpoints"
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize(("ranks", "real"), [(1, False), (2, False), (3, False), (2, True)])
 def test_every_collective_test_passes_on_the_petsc_engine(ranks, real):
     env = {"TBMOR_TEST_ON_MPI": "1"} | (real_build() if real else {})

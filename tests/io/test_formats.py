@@ -124,7 +124,7 @@ def test_what_petsc_itself_writes(comm, tmp_path):
         pytest.skip("runs under mpiexec")
     from petsc4py import PETSc
 
-    A = sp.csr_matrix(X["A"] * (1 + 1j))
+    A = sp.csr_matrix(X["A"] * (1 + 1j if PETSc.ScalarType(0).dtype.kind == "c" else 1))
     viewer = PETSc.Viewer().createBinary(str(tmp_path / "A.dat"), "w", PETSc.COMM_SELF)
     PETSc.Mat().createAIJ(A.shape, csr=(A.indptr, A.indices, A.data), comm=PETSc.COMM_SELF).view(
         viewer

@@ -19,7 +19,7 @@ _DENSE_FILL = 0.25  # and so it does for a matrix this full, at any size
 _SINGULAR = "the matrix of a time step is singular; try another --step"
 
 Product = Callable[[Array, Array], Array]  # (weights, x) to Σ weights[i] · terms[i] · x
-Solution = Callable[[Array, Array, bool], Array]  # (weights, b, whether the weights will last)
+Solution = Callable[[Array, Array, Array | None], Array]  # as RecyclingSolver.solve
 
 
 class Equations(Protocol):
@@ -53,7 +53,7 @@ class _Spread(NamedTuple):
 
     def solution(self, terms: Sequence[Term]) -> Solution:
         solver = RecyclingSolver(self.space, terms)
-        return lambda weights, b, lasting: solver.solve(weights, b, _SINGULAR, lasting)
+        return lambda weights, b, before: solver.solve(weights, b, before, _SINGULAR)
 
     def peak(self, state: Array) -> float:
         mine = np.abs(state).max(initial=0)
@@ -92,7 +92,7 @@ class _Dense(NamedTuple):
         }
         held, lu, pivots = b"", np.zeros(0), np.zeros(0)
 
-        def solve(weights: Array, b: Array, lasting: bool) -> Array:
+        def solve(weights: Array, b: Array, before: Array | None) -> Array:
             nonlocal held, lu, pivots
             if (key := weights.tobytes()) != held:
                 matrix = weights.dot(flat).reshape(n, n).T

@@ -180,7 +180,8 @@ class Stepper:
                 rhs = rhs - product(weights[at], self._past(t - delay, power))
             else:
                 rhs = rhs + product(weights[at], offsets[power - 1])
-        x = self._solve(weights[: len(self._sigmas)] * self._sigmas, rhs, lasting)
+        before = None if lasting or not offsets else offsets[-1] * sigma**-self._degree
+        x = self._solve(weights[: len(self._sigmas)] * self._sigmas, rhs, before)
         return [x] + [sigma**k * x - offset for k, offset in enumerate(offsets, 1)]
 
     def _past(self, t: float, power: int) -> Array:

@@ -26,9 +26,10 @@ _RELAXATION = 200  # per cent of extra workspace
 def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str | None) -> Array:
     """Up to ``count`` converged solutions of det K(s) = 0, nearest first. Collective."""
     system, comm = space.system, space.team.comm
-    monomials = [t.coefficient for t in system.K if isinstance(t.coefficient, Monomial)]
     if system.structure == "general":
         raise TbmorError("poles are computed for first-order, second-order and delay models only")
+    unit, monomials = _in_own_time(space)
+    target /= unit
     diagonal = sp.eye(len(space.rows), system.n, space.rows.start, format="csr")
     owned: list[Any] = []
 
@@ -85,7 +86,22 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
             options.delValue(f"{prefix}mat_mumps_{name}")
         for each in owned:
             each.close()
-    return poles[np.argsort(np.abs(poles - target))][:count]
+    return unit * poles[np.argsort(np.abs(poles - target))][:count]
+
+
+def _in_own_time(space: Workspace) -> tuple[float, list[Monomial]]:
+    """A unit of s in which K's lowest and highest powers have norm one, or the longest delay is
+    one; and K's coefficients in that unit. SLEPc's linearisations are accurate only then.
+    """
+    terms = [(t.monomial(), space.operator(t).norm) for t in space.system.K]
+    degree = int(max(c.power for c, _ in terms))
+    low, high = (sum(abs(c.scale) * x for c, x in terms if c.power == k) for k in (0, degree))
+    unit = (low / high) ** (1 / degree) if low and high else 1.0
+    unit = 1 / delay if (delay := max(c.delay for c, _ in terms)) else unit
+    size = max(low, high * unit**degree)
+    return unit, [
+        Monomial(c.scale * unit**c.power / size, c.power, c.delay * unit) for c, _ in terms
+    ]
 
 
 def _scalar(scale: complex) -> complex:

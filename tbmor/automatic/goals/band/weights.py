@@ -1,9 +1,11 @@
 """The scales that the errors of G1 and G2 are divided by, entry by entry.
 
-For a tolerance every channel of G1 counts by its own size, and G2 by its norm in units that give
-each input and output the same peak. For an order alone both count by their norms in the user's own
-units, so that the result is the best by ``err_G1`` and ``err_G2``; but if those units are far
-apart, in ones that give each column of X and of Z the same size.
+For a tolerance every channel of G1 counts by its own size. G2 counts by its norm, in units that
+give each input and output of G1 the same peak, and each N_j the same norm.
+
+For an order alone both count by their norms in the user's own units, so that the result is the best
+by ``err_G1`` and ``err_G2``. But if those units are far apart, they count in ones that give each
+column of X and of Z the same size.
 """
 
 import numpy as np
@@ -38,11 +40,8 @@ class Weights:
             )
             loads = sampled.Y_bounds(pairs).max(axis=0).clip(_TINY)
             sides.append(loads.reshape(-1, len(inputs)).max(axis=1))
-            self._units.append((outputs, loads))
-            if tolerance:
-                peaks = np.nan_to_num(np.abs(sampled.G2(pairs, pairs)), posinf=0).max(axis=(0, 2))
-                live = peaks > self._level * np.outer(outputs, loads)
-                self._units[1] = channels.balance(peaks * live, outputs, loads)
+            rows, columns = self._channels.units if tolerance else (outputs, inputs)
+            self._units.append((rows, (loads.reshape(-1, len(inputs)) * columns / inputs).ravel()))
         self.mild = all(x.max() <= _MILD * x[x > _TINY].min(initial=np.inf) for x in sides)
 
     def _by_norm(self, level: int, G: Array, left: Array, right: Array) -> Array:
