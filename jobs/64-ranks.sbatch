@@ -6,7 +6,7 @@
 # Submit from the clone, or set TBMOR_JOBS to this folder. resume.sh has the other variables.
 #SBATCH --job-name=tbmor
 #SBATCH --nodes=4
-#SBATCH --ntasks=64
+#SBATCH --ntasks-per-node=16
 #SBATCH --mem=0
 #SBATCH --time=08:00:00
 #SBATCH --signal=USR1@900

@@ -44,6 +44,10 @@ class _Parser(argparse.ArgumentParser):
         raise Answered(message.rstrip())
 
 
+def is_flag(word: str) -> bool:
+    return word in _Parser.flags
+
+
 def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
     """Separate our arguments from PETSc's, which have one dash and may have a value."""
     ours: list[str] = []

@@ -28,14 +28,20 @@ def main(words: Sequence[str]) -> int:
     team, (launched, rank) = team_of(world), runtime.launched()
     if launched > 1 and team.size == 1:  # every process would do the whole job, into one folder
         cause = "mpi4py is missing" if world is None else "mpi4py was built for another MPI"
-        Console(rank == 0).fail(f"error: {launched} ranks were started, but {cause}; {runtime.FIX}")
+        advice = runtime.FIX
+        if world is not None and runtime.by_srun():
+            cause, advice = "MPI does not know of them", "use srun --mpi=pmix or --mpi=pmi2"
+        Console(rank == 0).fail(f"error: {launched} ranks were started, but {cause}; {advice}")
         return TbmorError.status
     console = Console(team.rank == 0)
     failures = world.Dup() if team.size > 1 else None
     try:
         ours, petsc_options = arguments.split_petsc_options(words)
         options = arguments.parse(ours)
-        return _COMMANDS[options.command](options, Session(team, console, petsc_options))
+        session = Session(team, console, petsc_options)
+        status = _COMMANDS[options.command](options, session)
+        session.name_unused_options()
+        return status
     except arguments.Answered as answer:
         console.note(str(answer))
         return 0

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from tbmor.cli import report
+from tbmor.cli import report, signals, slurm
 from tbmor.cli.arguments import DEFAULT_OUTPUT
 from tbmor.cli.dry_run import describe_plan
 from tbmor.cli.session import Session, merge_source
@@ -17,6 +17,7 @@ from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.checkpoints import Checkpoints
+from tbmor.io.runs.visibility import require_shared
 from tbmor.reduction import Reduction, completed, reduce_on
 from tbmor.settings import Settings
 
@@ -30,7 +31,9 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     comm = session.communicator(arguments.engine)
     if comm is None:
         console.note("running on the serial engine, without PETSc or MPI")
-    console.wall_time = options.get("wall_time", math.inf)
+    console.wall_time = min(
+        options.get("wall_time", math.inf), signals.elapsed() + slurm.seconds_left()
+    )
     directory = Path(options.get("output") or options.get("directory", DEFAULT_OUTPUT))
     if arguments.dry_run:
         with session.open(source, comm, session.resources(options)) as engine:
@@ -39,6 +42,8 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
 
     folder = results.OutputFolder(directory, session.team)
     try:
+        if options.get("checkpoints", True):  # all else is written by rank 0
+            require_shared(directory, session.team)
         with session.open(source, comm, session.resources(options, directory)) as engine:
             settings, model = completed(engine, settings), fingerprint(engine.space)
             checkpoints = None

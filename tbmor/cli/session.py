@@ -1,13 +1,17 @@
 """What every command shares: the ranks, the console, and opening a model on an engine."""
 
 import argparse
+import math
+import socket
 import tempfile
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tbmor.cli import signals
+from tbmor.cli import signals, slurm
+from tbmor.cli.arguments import is_flag
 from tbmor.cli.console import Console
 from tbmor.cli.jobfile import read_job
 from tbmor.engines import open_engine
@@ -19,8 +23,8 @@ from tbmor.examples import BUILT_IN
 from tbmor.io.models.files import open_model
 from tbmor.io.models.recognition import Reading
 from tbmor.io.models.source import Source
-from tbmor.io.runs.atomic import require_writable
 from tbmor.io.runs.results import ROM
+from tbmor.io.runs.scratch import claim
 
 
 @dataclass
@@ -37,6 +41,8 @@ class Session:
                 raise TbmorError(f"mpi4py cannot be loaded; {runtime.FIX}")
             self.team.together(lambda: runtime.require_petsc(self.petsc_options))
             signals.listen()
+            if warning := slurm.lopsided(self.team.allgather(socket.gethostname())):
+                self.console.warn(warning)
             return self.team.comm
         if self.team.size > 1:
             if engine == "serial":
@@ -46,12 +52,23 @@ class Session:
             raise InputError(f"{self.petsc_options[0]} is no option of the serial engine")
         return None
 
+    def name_unused_options(self) -> None:
+        """Warn of PETSc's options that nothing has read, once the work is done."""
+        if self.petsc_options and self.team.comm is not None and runtime.petsc_installed():
+            for name in runtime.unused_options(self.petsc_options):
+                ours = f"; ours is -{name}" * is_flag(f"-{name}")
+                self.console.warn(f"nothing used the option {name}{ours}")
+
     def resources(self, options: Mapping[str, Any], scratch: Path | None = None) -> Resources:
         folder = options.get("out_of_core")
         if folder is not None:
             folder = folder or str(scratch or tempfile.gettempdir())
-            self.team.together(lambda: require_writable(Path(folder), "--out-of-core folder"))
-        return Resources(options.get("ranks_per_solve"), folder, options.get("memory"))
+            owner = self.team.broadcast(str(scratch.resolve()) if scratch else uuid.uuid4().hex)
+            folder = claim(Path(folder), owner, self.team)
+        memory = min(options.get("memory") or math.inf, slurm.memory())
+        return Resources(
+            options.get("ranks_per_solve"), folder, memory if memory < math.inf else None
+        )
 
     def read(self, source: Source) -> Reading:
         """Open the model, and say what was recognised."""

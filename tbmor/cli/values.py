@@ -41,10 +41,12 @@ def whole(value: Any) -> int:
 
 
 def duration(value: Any) -> float:
-    """Seconds, from ``5400``, ``90m``, ``1.5h``, ``1:30:00``, ``90:00`` or ``0-01:30:00``."""
+    """Seconds, from ``5400``, ``90m``, ``90:00``, ``1:30:00``, ``1-12`` or ``2-00:30``."""
     text = str(value).strip().lower()
     if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(s|m|min|h|d)?", text):
         return float(match[1]) * {"m": 60, "min": 60, "h": 3600, "d": 86400}.get(match[2], 1)
+    if match := re.fullmatch(r"(\d+)-(\d+)(?::(\d+))?", text):  # after days, hours come first
+        text = f"{match[1]}-{match[2]}:{match[3] or 0}:0"
     if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
         parts = zip(match.groups("0"), (86400, 3600, 60, 1), strict=True)
         return sum(float(part) * unit for part, unit in parts)

@@ -12,7 +12,8 @@ from tbmor.systems.matrices import Array, Stored
 
 _BACKWARD_ERROR = 1e-13  # a solve is accepted below this, and refined or redone above it
 _NO_DIGITS = 1e-2  # a backward stable solve with this relative residual means a singular matrix
-_REFINEMENTS = 2
+_REFINEMENTS = 2  # exact factors that need more are unstable
+_DIRECTIONS = 8  # that a preconditioned iteration keeps; each takes two copies of the block
 
 
 class Solver(ABC):
@@ -20,6 +21,8 @@ class Solver(ABC):
 
     ``blocks`` are this rank's rows. ``symmetric`` promises that each matrix equals its transpose.
     """
+
+    refinements = _REFINEMENTS  # more, for factors that are only approximate
 
     def __init__(self, team: Team, blocks: Sequence[Stored], symmetric: bool) -> None:
         self.team, self.symmetric = team, symmetric
@@ -76,17 +79,40 @@ class Solver(ABC):
         if transpose:
             scale = np.full_like(scale, self._peaks(scale[:, None])[0])
         x = self._substitute(b, transpose)
-        for step in range(_REFINEMENTS + 1):
+        earlier: list[tuple[Array, Array]] = []
+        for step in range(self.refinements + 1):
             residual = self._multiply(x, transpose)
             residual -= b
             error = (self._peaks(residual, scale) / self._peaks(x)).max()  # each row on its scale
             if error <= _BACKWARD_ERROR:
                 self.largest_backward_error = max(self.largest_backward_error, float(error))
                 return x if self._peaks(residual).max() <= _NO_DIGITS else None
-            if step == _REFINEMENTS or not np.isfinite(error):
+            if step == self.refinements or not np.isfinite(error):
                 break
-            x -= self._substitute(np.asfortranarray(residual), transpose)
+            correction = self._substitute(np.asfortranarray(residual), transpose)
+            if self.refinements > _REFINEMENTS:
+                correction = self._accelerated(correction, residual, earlier, transpose)
+            x -= correction
         return None
+
+    def _accelerated(
+        self, z: Array, residual: Array, earlier: list[tuple[Array, Array]], transpose: bool
+    ) -> Array:
+        """A step of the conjugate residual method for each column, with the factors as its
+        preconditioner. ``earlier`` holds the last directions and their orthonormal images.
+        """
+
+        def dots(left: Array, right: Array) -> Array:
+            return self.team.sum((left.conj() * right).sum(axis=0))
+
+        image = self._multiply(z, transpose)
+        for direction, other in earlier:
+            overlap = dots(other, image)
+            z, image = z - overlap * direction, image - overlap * other
+        lengths = self.team.norms(image).clip(1e-300)
+        z, image = z / lengths, image / lengths
+        earlier[:] = [*earlier[-_DIRECTIONS:], (z, image)]
+        return z * dots(image, residual)
 
     def _peaks(self, block: Array, scale: Array | None = None) -> Array:
         moduli = (np.abs(x) if scale is None else np.abs(x) / scale for x in block.T)

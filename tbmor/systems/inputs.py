@@ -76,18 +76,18 @@ def input_index(system: BilinearSystem, key: str | int) -> int:
 
 
 def range_of(system: BilinearSystem, pairs: Sequence[Pair] | None) -> InputRange | None:
-    """The box of these pairs and of the system's parameters; None if there are neither.
+    """The box of these pairs and of the system's parameters; None without pairs or varying ones.
 
     There is a pair for each input, with or without the parameters, or one for all. An input that
     acts only through B needs none, since its size does not matter.
     """
     own, count = [(x.low, x.high) for x in system.parameters], system.m - len(system.parameters)
     if pairs is None:
-        if not own:
+        if all(low == high for low, high in own):
             return None
         if any(system.N[:count]):
             raise InputError("a model with parameters and bilinear inputs needs --input-range")
-        pairs = [(0.0, 1.0)]
+        pairs = [(0.0, 1.0)] * count
     pairs = list(pairs) * (count if len(pairs) == 1 and count else 1)
     if len(pairs) not in (count, system.m):
         raise InputError(

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from tbmor.engines.petsc.matrix import AijMatrix
 from tbmor.engines.petsc.mumps import mumps_settings
 from tbmor.engines.petsc.runtime import FIX
+from tbmor.engines.planning import guess_factor_bytes
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import TbmorError
 from tbmor.systems.coefficients import Monomial
@@ -20,6 +21,7 @@ except ImportError as error:
     raise TbmorError(f"slepc4py cannot be loaded ({error}); {FIX}") from None
 
 _TOLERANCE = 1e-10
+_GREEDIEST, _DENSEST = 30, 30  # a 3-D model may take so many times the guess, at this row length
 _RELAXATION = 200  # per cent of extra workspace
 
 
@@ -64,7 +66,9 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
         ksp = solver.getST().getKSP()
     # Zeros on the diagonal delay pivots, for which MUMPS's own estimate leaves too little room.
     options, prefix = PETSc.Options(), ksp.getOptionsPrefix() or ""
-    settings = {"icntl_14": _RELAXATION} | mumps_settings(out_of_core)
+    settings = {"icntl_14": _RELAXATION} | mumps_settings(out_of_core) | {"icntl_35": 0}
+    if _GREEDIEST * guess_factor_bytes(system.n, _DENSEST * system.n, False) > space.budget:
+        settings = {"icntl_23": max(1, int(space.budget / 1e6))} | settings
     for name, value in settings.items():
         options.setValue(f"{prefix}mat_mumps_{name}", value)
     ksp.setType("preonly")

@@ -28,6 +28,7 @@ _DISK = -90
 _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
+_ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
 _MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
 _serial_numbers = itertools.count()
 
@@ -53,6 +54,9 @@ class MumpsSolver(Solver):
         self._pc: Any = None
         self._fast, self._out_of_core = symmetric, out_of_core
         self._relaxation: int | None = None
+        self._low_rank = self._asked_for_low_rank = mumps_settings(None).get("icntl_35", "0") != "0"
+        if self._low_rank:
+            self.refinements = _ITERATIONS
         # MUMPS reserves address space for all of a limit, so small problems go without one.
         worst = 30 * guess_factor_bytes(blocks[0].shape[1], self._combination.nonzeros, symmetric)
         self._limit = max(1, int(budget / 1e6)) if worst > budget else 0
@@ -146,14 +150,18 @@ class MumpsSolver(Solver):
         if self._limit:
             settings["icntl_23"] = self._limit
         settings |= mumps_settings(self._out_of_core)
+        if self._asked_for_low_rank and not self._low_rank:
+            settings["icntl_35"] = 0
         if self._relaxation is not None:
             settings["icntl_14"] = self._relaxation
         return settings
 
     def _take_more_care(self) -> bool:
-        was_fast, self._fast = self._fast, False
+        """First pivot; then give up low-rank factors that are too rough even to precondition."""
+        possible = self._fast or self._low_rank
+        self._fast, self._low_rank = False, self._low_rank and self._fast
         self._discard()
-        return was_fast
+        return possible
 
     def _substitute(self, b: Array, transpose: bool) -> Array:
         packed = self._combination.packed(b)

@@ -1,9 +1,14 @@
 """Starting MPI and PETSc, and finding out whether they will do."""
 
+import ctypes
 import importlib.util
 import os
+import re
+import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,14 +23,31 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_MUMPS_OPTION = re.compile(r"-mat_mumps_(i?cntl_\d+|ooc_tmpdir|use_omp_threads|blk\w+)")
+_READ_AT_EXIT = ("-log_", "-options_", "-memory_view", "-malloc_", "-objects_", "-citations")
 
 
 def launched() -> tuple[int, int]:
     """The number of ranks and this one's index, as the launcher tells them without MPI."""
     for size, rank in _LAUNCHERS:
+        if size.startswith("SLURM") and _in_interactive_shell():
+            continue
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0
+
+
+def by_srun() -> bool:
+    """Whether SLURM, and no launcher of MPI's own, has started the ranks."""
+    return [size for size, _ in _LAUNCHERS if size in os.environ] == [_LAUNCHERS[-1][0]]
+
+
+def _in_interactive_shell() -> bool:
+    """Under ``srun --pty bash`` the step's tasks are shells, and a command typed there is alone."""
+    with suppress(OSError):
+        parent = Path(f"/proc/{os.getppid()}/comm").read_text()
+        return "SLURM_PTY_PORT" in os.environ and not parent.startswith("slurmstepd")
+    return False
 
 
 def start_mpi() -> Any:
@@ -55,6 +77,22 @@ def require_petsc(options: Sequence[str] = ()) -> None:
         raise TbmorError(f"this PETSc's scalars are not of double precision; {FIX}")
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise TbmorError(f"this PETSc was built without MUMPS; {FIX}")
+
+
+def unused_options(words: Sequence[str]) -> list[str]:
+    """The options among these words that neither PETSc nor MUMPS has read."""
+    if "petsc4py.PETSc" not in sys.modules:
+        return []
+    library = ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__)  # petsc4py 3.18 cannot ask this
+
+    def used(name: str) -> bool:
+        if name.startswith("-mat_mumps_"):
+            return bool(_MUMPS_OPTION.fullmatch(name))
+        answer = ctypes.c_int(0)
+        library.PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(answer))
+        return bool(answer.value) or name.startswith(_READ_AT_EXIT)
+
+    return [word for word in words if re.fullmatch(r"-[a-zA-Z]\w+", word) and not used(word)]
 
 
 def versions() -> dict[str, str]:

@@ -24,7 +24,12 @@ _SLAB = 1 << 22  # entries read at a time where a rank wants only some columns
 
 def open_file(path: Path) -> Any:
     # No lock: cluster file systems often have none, and a model is never changed in place.
-    return h5py.File(path, "r", locking=False)
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # this process has it open already, and HDF5 wants one setting
 
 
 def attribute(node: Any, name: str, default: Any = None) -> Any:

@@ -17,6 +17,7 @@ from tbmor.io.formats.text import read_bytes, reading
 from tbmor.systems.matrices import check_indices
 
 Variables = dict[str, Any]  # arrays, sparse matrices, lists for cells, and None for the rest
+_LARGEST, _HEADER = 2**31, 256  # bytes: of a variable in version 5, and of its tags at most
 _DEEPEST = 8  # structs within structs; HDF5 links can also form a loop
 
 
@@ -125,9 +126,16 @@ def encode(variables: Mapping[str, Any]) -> bytes:
             content[name] = np.empty((1, len(value)), object)
             for j, item in enumerate(value):
                 content[name][0, j] = item
+        if _stored_bytes(value) >= _LARGEST:
+            raise InputError(f"{name} has over 2 GB, which MATLAB cannot load; convert to .h5")
     stream = io.BytesIO()
-    try:
-        scipy.io.savemat(stream, content)
-    except (scipy.io.matlab.MatWriteError, OverflowError):
-        raise InputError("a .mat file holds at most 4 GB a variable; convert to .h5") from None
+    scipy.io.savemat(stream, content)
     return stream.getvalue()
+
+
+def _stored_bytes(value: Any) -> int:
+    if isinstance(value, list):
+        return sum(map(_stored_bytes, value))
+    if sp.issparse(value):
+        return value.nnz * (value.dtype.itemsize + 4) + 4 * value.shape[1] + _HEADER
+    return value.nbytes + _HEADER

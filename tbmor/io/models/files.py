@@ -21,6 +21,7 @@ from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.recognition import Reading, recognise
 from tbmor.io.models.source import Pool, Source
 from tbmor.io.runs.atomic import require_writable, write_files
+from tbmor.io.runs.visibility import require_visible
 from tbmor.systems.matrices import Piece
 from tbmor.systems.system import BilinearSystem
 
@@ -59,6 +60,7 @@ def open_model(source: Source, team: Team) -> Reading:
     if source.example is not None:
         result = Reading(examples.example(source.example, source.size), "built-in example")
     elif team.first(lambda: _is_native(source)):
+        require_visible(Path(str(source.file)), team, f"the model {source.file}")
         system = team.together(lambda: hdf5.read(Path(str(source.file))))
         result = Reading(system, "tbmor HDF5")
     else:

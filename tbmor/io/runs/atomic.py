@@ -25,10 +25,22 @@ def write_files(files: Mapping[Path, Content]) -> None:
         for path in files:
             with writing(path):
                 os.replace(draft_of(path), path)
+        for folder in {path.parent for path in files}:
+            _sync(folder)
     finally:
         for path in files:
             with suppress(OSError):
                 draft_of(path).unlink()
+
+
+def _sync(folder: Path) -> None:
+    """Put the new names on disk too, before the caller deletes what they replace."""
+    with suppress(OSError):  # not every file system can
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def draft_of(path: Path) -> Path:

@@ -1,0 +1,126 @@
+"""What a cluster's SLURM, file systems and PETSc options bring."""
+
+import os
+import re
+import signal
+import socket
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support import cli, finish, model_gap, refusal, report, start
+
+import tbmor
+from tbmor.cli import slurm, values
+from tbmor.io.formats import matlab
+
+pytestmark = pytest.mark.usefixtures("here")
+SMALL = "run --example mass-spring --size 80 --method stt --points 5"
+BLOCK = "run --example cooled-block --size 8000 --method stt --band 0.01 100 --points 2"
+
+
+@pytest.mark.parametrize(
+    ("text", "hours"), [("1-12", 36), ("2-00:30", 48.5), ("0-01:30:00", 1.5), ("90:00", 1.5)]
+)
+def test_slurms_spellings_of_a_time(text, hours):
+    assert values.duration(text) == 3600 * hours
+
+
+def test_the_jobs_end_stops_a_run_without_a_signal(monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 1000))
+    assert 890 < slurm.seconds_left() <= 900
+    script = "from tbmor import __main__ as m; from tbmor.cli import slurm as s\n"
+    script += "s.seconds_left = lambda: 0; m.main()"
+    assert finish(start("-c", script, *SMALL.split())).returncode == 75
+
+
+def test_the_memory_that_slurm_grants_is_planned_for():
+    for env in (
+        {"SLURM_MEM_PER_NODE": "600"},
+        {"SLURM_MEM_PER_CPU": "300", "SLURM_CPUS_ON_NODE": "2"},
+    ):
+        text = cli(SMALL, "--dry-run", ranks=2, env=env).stdout
+        assert 300 < int(re.search(r"(\d+) MB for each rank", text)[1]) < 330
+
+
+def test_a_lopsided_placement_is_named():
+    assert "from 1 to 61 ranks" in slurm.lopsided(["a"] * 61 + ["b", "c", "d"])
+    assert not slurm.lopsided(["a", "a", "b"])
+
+
+def test_an_interactive_shell_is_one_rank_and_srun_without_mpi_is_told_its_flag():
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    assert "n = 5,000" in cli("info heated-rod", env=step | {"SLURM_PTY_PORT": "1"}).stdout
+    assert "--mpi=pmix" in refusal("info heated-rod", env=step, status=1)
+
+
+def test_a_rank_that_cannot_see_a_file_is_found_before_the_work(here):
+    """The second rank starts in another folder, as on a node with a disk of its own."""
+    (here / "other").mkdir()
+    tbmor.save(tbmor.example("mass-spring", 9), "model.h5")
+    for flags, what in (("", "output folder"), ("--no-checkpoints", "the model model.h5")):
+        job = ["-m", "tbmor", "run", "--model", "model.h5", *flags.split()]
+        second = [":", "-n", 1, "-wdir", here / "other", sys.executable, *job]
+        result = finish(start(*job, *second, ranks=1))
+        assert result.returncode == 2 and what in result.stderr
+        assert (
+            f"host {socket.gethostname()}" in result.stderr and "frequencies" not in result.stdout
+        )
+
+
+def test_low_rank_factors_precondition():
+    cli(BLOCK, "--output", "exact")
+    for accuracy in (1e-4, 0.3):
+        cli(BLOCK, "-mat_mumps_icntl_35", 2, "-mat_mumps_cntl_7", accuracy)
+        assert model_gap("tbmor-output/rom.h5", "exact/rom.h5") < 1e-8
+        assert accuracy > 0.1 or report()["solver"]["analyses"] == 1
+
+
+def test_a_block_solve_goes_in_chunks(comm, monkeypatch):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    monkeypatch.setattr("tbmor.engines.petsc.mumps._MOST_COLUMNS", 3)
+    system = tbmor.example("heated-rod", 40)
+    G, small = (tbmor.transfer_function(system, [1j, 2], comm=x) for x in (comm, None))
+    assert pytest.approx(small, rel=1e-9) == G
+
+
+def test_options_that_nothing_used_are_named():
+    options = "-tolerance 1e-8 -mat_mumps_icnt_14 50 -mat_mumps_icntl_14 50 -log_view"
+    warnings = cli(f"{SMALL} {options}", ranks=2).stderr.splitlines()
+    assert warnings == [
+        "warning: nothing used the option -tolerance; ours is --tolerance",
+        "warning: nothing used the option -mat_mumps_icnt_14",
+    ]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_out_of_core_files_do_not_outlive_a_run(number):
+    job = "run --example cooled-plate --size 10000 --method stt --points 12 --out-of-core scratch"
+    process = start("-m", "tbmor", *job.split())
+    while not list(Path().glob("scratch/*/mumps*")):
+        assert process.poll() is None
+        time.sleep(0.01)
+    os.kill(process.pid, number)
+    finish(process)
+    if number == signal.SIGKILL:
+        cli(job)
+    assert not os.listdir("scratch")
+
+
+def test_an_out_of_core_folder_with_too_long_a_name():
+    assert "shorter" in refusal(SMALL, "--out-of-core", "/".join(["x" * 91] * 3))
+
+
+def test_a_file_that_the_caller_has_open():
+    tbmor.save(tbmor.example("mass-spring", 9), "model.h5")
+    with h5py.File("model.h5"):
+        assert tbmor.load("model.h5").n == 9
+
+
+def test_a_variable_that_matlab_cannot_load():
+    with pytest.raises(tbmor.InputError, match="over 2 GB"):
+        matlab.encode({"A": np.broadcast_to(0.0, (2**14, 2**14))})
