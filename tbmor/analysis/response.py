@@ -22,7 +22,10 @@ from tbmor.systems.matrices import Array
 
 
 def solve_both_sides(engine: Engine, omegas: Array, demand: Demand) -> Iterator[tuple[int, Array]]:
-    """Yield (i, [X, Z] at iω_i), stored as :func:`~tbmor.interpolation.columns.split` does."""
+    """Yield (i, [X, Z] at iω_i), stored as :func:`~tbmor.interpolation.columns.split` does.
+
+    An imaginary ω stands for a real point.
+    """
     system = engine.system
 
     def work(group: Workspace, i: int) -> Array:
@@ -30,7 +33,9 @@ def solve_both_sides(engine: Engine, omegas: Array, demand: Demand) -> Iterator[
         solved = solve_walks(group, make_walks(system, [chain], [chain]))
         return split([levels[0][0] for levels in solved], group.real)
 
-    keys = [f"frequency-{float(omega).hex()}" for omega in omegas]
+    keys = [
+        f"real-{float(-w.imag).hex()}" if w.imag else f"frequency-{float(w).hex()}" for w in omegas
+    ]
     return engine.sweep(work, keys, demand, what="frequencies")
 
 

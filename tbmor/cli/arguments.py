@@ -201,6 +201,7 @@ def _time_flags(parser: argparse.ArgumentParser) -> None:
 
 def _resource_flags(parser: argparse.ArgumentParser) -> None:
     _flag(parser, "--ranks-per-solve", values.whole, "G", "ranks that share a factorisation")
+    _flag(parser, "--solver", str.lower, "NAME", "auto (default), direct or iterative")
     _flag(parser, "--memory", values.memory_size, "SIZE", "to plan for on each node, as in 20GB")
     parser.add_argument(
         "--out-of-core", nargs="?", const="", metavar="DIR", help="keep MUMPS's factors on disk"

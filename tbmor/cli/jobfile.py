@@ -46,6 +46,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             "right": _each(_chain),
             "left": _each(_chain),
             "ranks_per_solve": values.whole,
+            "solver": _word,
             "memory": values.memory_size,
             "out_of_core": lambda x: (
                 {True: "", False: None}[x] if isinstance(x, bool) else located(x)

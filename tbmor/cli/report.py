@@ -116,6 +116,10 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     )
     rows |= describe_stability(report["stability"])
     rows["work"] = f"{report['solver']['factorisations']} factorisations"
+    if iterations := report["solver"]["iterations"]:
+        rows["work"] = f"{report['solver']['factorisations']} points and {iterations:,} iterations"
+    if report["solver"]["fallbacks"]:
+        rows["solver"] = "multigrid did not converge, so MUMPS took over"
     if report["groups"]:
         rows["work"] += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
     rows["cost"] = (

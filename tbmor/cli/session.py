@@ -67,7 +67,10 @@ class Session:
             folder = claim(Path(folder), owner, self.team)
         memory = min(options.get("memory") or math.inf, slurm.memory())
         return Resources(
-            options.get("ranks_per_solve"), folder, memory if memory < math.inf else None
+            options.get("ranks_per_solve"),
+            folder,
+            memory if memory < math.inf else None,
+            options.get("solver") or "auto",
         )
 
     def read(self, source: Source) -> Reading:
@@ -92,7 +95,10 @@ class Session:
         """Read the model and lay it out. Nothing but the engine keeps its matrices."""
         with self.console.phase("model"):
             system = self.read(source).system
-            return open_engine(system, comm, resources=resources, monitor=self.console)
+            engine = open_engine(system, comm, resources=resources, monitor=self.console)
+        if engine.iterative:
+            self.console.note(f"solving by multigrid: {engine.iterative}")
+        return engine
 
     def job(self, path: str) -> dict[str, dict[str, Any]]:
         return self.team.first(lambda: read_job(Path(path)))

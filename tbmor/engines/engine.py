@@ -13,22 +13,29 @@ from tbmor.engines.monitor import Monitor
 from tbmor.engines.planning import Demand, Plan
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Tally, Workspace
-from tbmor.errors import MemoryShortage, Stopped, TbmorError
+from tbmor.errors import InputError, MemoryShortage, Stopped, TbmorError
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 T = TypeVar("T")
+SOLVERS = ("auto", "direct", "iterative")
+_EXACT = 1e-11  # the residual of iterative solves whose values are taken for exact
 
 
 @dataclass(frozen=True)
 class Resources:
-    """How the PETSc engine may use the machine. None of it changes the result."""
+    """How the PETSc engine may use the machine. Only ``solver`` can change the result."""
 
     ranks_per_solve: int | None = None  # None: from the tasks, the ranks and the memory
     out_of_core: str | None = None  # a folder where MUMPS keeps its factors
     memory: float | None = None  # bytes on each node, if less than what is free there
+    solver: str = "auto"  # or "direct", or "iterative"
 
     def __post_init__(self) -> None:
+        if self.solver not in SOLVERS:
+            raise InputError(
+                f"there is no solver {self.solver!r}; choose from {', '.join(SOLVERS)}"
+            )
         if self.ranks_per_solve is not None:
             limits.check_count("--ranks-per-solve", self.ranks_per_solve, 1, 10**6)
 
@@ -61,6 +68,8 @@ class Engine(ABC):
         self.plan: Plan | None = None
         self.restored = 0  # tasks taken from the store
         self.solved = 0  # and those that were not
+        self.iterative = ""  # why solves iterate, if they do
+        self.accuracy = _EXACT  # their relative residual; set it before groups are formed
         self.well_scaled = False  # until tbmor.engines.scaling has found that it is
         self._grouped = False
         self._group: Workspace | None = None  # None on a rank that is in no group
@@ -169,6 +178,7 @@ class Engine(ABC):
             other.release()
             self._tally.add(other._tally)
             self.plan, self.restored = other.plan, self.restored + other.restored
+            self.iterative = other.iterative
 
     def solo(self, work: Callable[[Workspace], T], demand: Demand) -> T:
         """Run ``work`` on one solver group, and give its result to every rank."""

@@ -15,6 +15,7 @@ from tbmor.engines.planning import Demand, Plan, guess_factor_bytes, make_plan
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Traits, Workspace
+from tbmor.errors import InputError
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, Stored, entries, times
 from tbmor.systems.system import BilinearSystem
@@ -108,6 +109,8 @@ class SerialEngine(Engine):
         resources: Resources | None = None,
         monitor: Monitor | None = None,
     ) -> None:
+        if resources and resources.solver == "iterative":
+            raise InputError("--solver iterative needs the PETSc engine")
         super().__init__(SerialWorkspace(system), resources, monitor)
 
     def _open(self, system: BilinearSystem) -> "SerialEngine":

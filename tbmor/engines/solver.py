@@ -27,11 +27,15 @@ class Solver(ABC):
     def __init__(self, team: Team, blocks: Sequence[Stored], symmetric: bool) -> None:
         self.team, self.symmetric = team, symmetric
         self.weights: tuple[complex, ...] | None = None
-        self.analyses = self.factorisations = 0
+        self.analyses = self.factorisations = self.iterations = self.fallbacks = 0
         self.largest_backward_error = 0.0
         self._real_blocks = not team.any(any(block.dtype.kind == "c" for block in blocks))
         self.real = False  # whether the matrix that is held is
         self._row_sums = np.array([row_sums(block) for block in blocks])
+
+    @property
+    def backward_error(self) -> float:
+        return _BACKWARD_ERROR
 
     def factor(self, weights: Sequence[complex], where: str) -> None:
         """Factor the combination unless that is the one held. ``where`` names it in errors."""
@@ -53,6 +57,8 @@ class Solver(ABC):
 
         A real matrix and a real block give a real answer, at less cost.
         """
+        if self.real and np.iscomplexobj(rhs) and not self.team.any(rhs.imag.any()):
+            return self.solve(rhs.real, transpose).astype(complex)
         dtype = float if self.real and np.isrealobj(rhs) else complex
         sizes = self._peaks(rhs)
         live = sizes >= np.finfo(float).tiny
@@ -84,7 +90,7 @@ class Solver(ABC):
             residual = self._multiply(x, transpose)
             residual -= b
             error = (self._peaks(residual, scale) / self._peaks(x)).max()  # each row on its scale
-            if error <= _BACKWARD_ERROR:
+            if error <= self.backward_error:
                 self.largest_backward_error = max(self.largest_backward_error, float(error))
                 return x if self._peaks(residual).max() <= _NO_DIGITS else None
             if step == self.refinements or not np.isfinite(error):

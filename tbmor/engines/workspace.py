@@ -29,14 +29,18 @@ class Solve(NamedTuple):
 
 @dataclass
 class Tally:
-    """What the direct solvers have done."""
+    """What the solvers have done. Setting up multigrid counts as a factorisation."""
 
     analyses: int = 0
     factorisations: int = 0
     largest_backward_error: float = 0.0
+    iterations: int = 0
+    fallbacks: int = 0  # iterative solvers that gave way to factors
 
     def add(self, other: "Tally | Solver") -> None:
         self.analyses += other.analyses
+        self.iterations += other.iterations
+        self.fallbacks += other.fallbacks
         self.factorisations += other.factorisations
         self.largest_backward_error = max(self.largest_backward_error, other.largest_backward_error)
 
@@ -62,6 +66,7 @@ class Workspace(ABC):
         self.real = traits.real
         self.symmetric = all(t in traits.symmetric for t in system.K)
         self.budget = math.inf  # the bytes that factors may take on each rank
+        self.accuracy: float | None = None  # the residual of iterative solves; None for direct ones
         self.tally = Tally()
         self._operators: dict[Term, Operator] = {}
         self._solvers: list[Solver] = []

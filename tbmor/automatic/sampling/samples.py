@@ -17,14 +17,24 @@ from tbmor.systems.coefficients import format_number
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
+_STRETCH = 2.0  # a real point reaches the axis as far as an imaginary one at half its size
+
 
 class Samples:
-    """The full model's G1 at each frequency solved, and its G2 at the pairs of each batch."""
+    """The full model's G1 at each frequency solved, and its G2 at the pairs of each batch.
 
-    def __init__(self, engine: Engine, demand: Demand) -> None:
+    With ``real_points``, a real s near ω stands in for iω. That halves the columns, and makes K(s)
+    definite, as multigrid wants it. It serves a model whose poles are all real.
+    """
+
+    def __init__(self, engine: Engine, demand: Demand, real_points: bool) -> None:
+        self.real_points = real_points
         self._engine, self._demand = engine, demand
         self._batches: list[tuple[Array, list[tuple[Array, Array]]]] = []
         self.omegas = np.zeros(0)
+
+    def points(self, omegas: Array) -> Array:
+        return _STRETCH * omegas + 0j if self.real_points else 1j * omegas
 
     def add(self, omegas: Array, intermediate: Intermediate) -> None:
         """Solve at a batch of frequencies, and let the intermediate model absorb it. Collective."""
@@ -35,21 +45,26 @@ class Samples:
 
     def _add(self, omegas: Array, intermediate: Intermediate) -> None:
         engine, space = self._engine, self._engine.space
-        width = (1 + space.real) * (space.system.m + space.system.p)
+        width = (1 + (space.real and not self.real_points)) * (space.system.m + space.system.p)
+        named, omegas = omegas, self.points(omegas) / 1j if self.real_points else omegas
         response = Response(space, omegas)
         with engine.monitor.phase("solves"):
             room = intermediate.room_for(width * len(omegas))
             for i, block in solve_both_sides(engine, omegas, self._demand):
                 norms = response.record(i, block).clip(1e-290)
-                scales = np.repeat(1 / norms, 1 + space.real)
-                np.multiply(block, scales, out=room[:, i * width : (i + 1) * width])
+                scales = np.repeat(1 / norms, width // len(norms))
+                np.multiply(
+                    block[:, :: 1 + self.real_points],
+                    scales,
+                    out=room[:, i * width : (i + 1) * width],
+                )
             exact = [(response.G1, response.G1_floor)]
             if not space.system.linear:
                 values, floors = zip(*map(response.G2, range(len(omegas))), strict=True)
                 exact.append((np.array(values), np.array(floors)))
             del response
         self._batches.append((omegas, exact))
-        self.omegas = np.r_[self.omegas, omegas]
+        self.omegas = np.r_[self.omegas, named]
         with engine.monitor.phase("intermediate model"):
             intermediate.absorb(room.shape[1])
 

@@ -15,6 +15,8 @@ class Combination:
 
     A real build holds a complex P + iQ as [[P, −Q], [−Q, −P]], which maps (Re x, Im x) to
     (Re b, −Im b) and is symmetric if P and Q are. The two parts of each unknown are neighbours.
+    Multigrid needs the form that is not so ``mirrored``: [[P, −Q], [Q, P]], whose transpose is the
+    adjoint.
     """
 
     def __init__(self, team: Team, blocks: Sequence[Sparse]) -> None:
@@ -22,14 +24,14 @@ class Combination:
         self._pattern, self._values = _on_union_pattern(blocks)
         self.nonzeros = int(team.sum(np.array([float(self._pattern.nnz)]))[0])
         self._matrix: AijMatrix | None = None
-        self.doubled = False
+        self.doubled = self._mirrored = False
 
     @property
     def matrix(self) -> AijMatrix:
         assert self._matrix is not None
         return self._matrix
 
-    def assemble(self, weights: Sequence[complex], real: bool) -> bool:
+    def assemble(self, weights: Sequence[complex], real: bool, mirrored: bool = True) -> bool:
         """Set the values of a combination that is ``real`` or not. True if the matrix is new."""
         values = np.zeros(self._pattern.nnz, float if real else complex)
         for weight, term in zip(weights, self._values, strict=True):
@@ -43,12 +45,13 @@ class Combination:
         if doubled:
             P, Q = values.real, -values.imag
             squares, shape = (
-                np.stack([P, Q, Q, -P], axis=1).reshape(-1, 2, 2),
+                np.stack([P, Q, Q, -P] if mirrored else [P, Q, -Q, P], axis=1).reshape(-1, 2, 2),
                 2 * np.array(self._pattern.shape),
             )
             block = sp.bsr_matrix((squares, *structure), tuple(shape), blocksize=(2, 2)).tocsr()
         else:
             block = sp.csr_matrix((values, *structure), self._pattern.shape)
+        self._mirrored = mirrored
         if self._matrix is not None and doubled == self.doubled:
             self._matrix.refill(block.data)
             return False
@@ -56,10 +59,10 @@ class Combination:
         self._matrix, self.doubled = AijMatrix(self._team, block, block.shape[0]), doubled
         return True
 
-    def packed(self, b: Array) -> Array:
+    def packed(self, b: Array, transpose: bool) -> Array:
         """Right-hand sides as columns of PETSc's scalars."""
         if self.doubled:
-            return _interleaved(b.conj())
+            return _interleaved(b.conj() if self._mirrored or transpose else b)
         if not COMPLEX:
             return np.asfortranarray(np.hstack([b.real, b.imag])) if np.iscomplexobj(b) else b
         if np.iscomplexobj(b):
@@ -69,10 +72,10 @@ class Combination:
         paired.imag[:, :half] = b[:, :half]
         return paired
 
-    def unpacked(self, x: Array, b: Array) -> Array:
+    def unpacked(self, x: Array, b: Array, transpose: bool) -> Array:
         """The solutions for b, from those for its packed columns."""
         if self.doubled:
-            return x[0::2] + 1j * x[1::2]
+            return x[0::2] + (-1j if transpose and not self._mirrored else 1j) * x[1::2]
         if x.dtype == b.dtype:
             return x
         k = b.shape[1]
@@ -80,8 +83,10 @@ class Combination:
 
     def multiply(self, x: Array, transpose: bool) -> Array:
         if self.doubled:
-            y = self.matrix.multiply(_interleaved(x), transpose)
-            return y[0::2] - 1j * y[1::2]
+            y = self.matrix.multiply(
+                _interleaved(x.conj() if transpose and not self._mirrored else x), transpose
+            )
+            return y[0::2] + (-1j if self._mirrored or transpose else 1j) * y[1::2]
         return self.matrix.multiply(x, transpose, paired=np.isrealobj(x))
 
     def _drop_matrix(self) -> None:

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from tbmor.engines import memory
+from tbmor.engines.choice import why_iterative
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator
 from tbmor.engines.petsc.matrix import COMPLEX, PetscOperator, check_nonzeros, is_symmetric
+from tbmor.engines.petsc.multigrid import MultigridSolver
 from tbmor.engines.petsc.mumps import MumpsSolver
 from tbmor.engines.petsc.rows import distribute, fetch_rows
 from tbmor.engines.petsc.team import MpiTeam
@@ -23,6 +26,8 @@ from tbmor.errors import MemoryShortage
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, Piece, Sparse
 from tbmor.systems.system import BilinearSystem
+
+_HIERARCHY = 60.0  # bytes of multigrid and Krylov vectors for each nonzero
 
 
 class PetscWorkspace(Workspace):
@@ -46,11 +51,12 @@ class PetscWorkspace(Workspace):
         return PetscOperator(self.team, block, owned)
 
     def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool, light: bool) -> Solver:
-        if light and self.team.size == 1:
+        if light and self.team.size == 1 and not self.accuracy:
             return SerialSolver(blocks, symmetric)
-        return MumpsSolver(
-            self.team, blocks, symmetric, budget=self.budget, out_of_core=self._out_of_core
-        )
+        options: dict[str, Any] = {"budget": self.budget, "out_of_core": self._out_of_core}
+        if self.accuracy:
+            return MultigridSolver(self.team, blocks, symmetric, accuracy=self.accuracy, **options)
+        return MumpsSolver(self.team, blocks, symmetric, **options)
 
 
 class PetscEngine(Engine):
@@ -83,6 +89,11 @@ class PetscEngine(Engine):
         if resources.out_of_core:
             self._factor_bytes /= 3
         self._smallest_group = 1
+        self.iterative = "as asked" if resources.solver == "iterative" else ""
+        if resources.solver == "auto" and not resources.out_of_core:
+            self.iterative = why_iterative(space)
+        if self.iterative:
+            self._factor_bytes = _HIERARCHY * self._nonzeros
 
     def _make_plan(self, demand: Demand) -> Plan:
         neighbours = self.team.on_this_node()
@@ -118,7 +129,7 @@ class PetscEngine(Engine):
             else:
                 comm.Free()
         if group:
-            group.budget = plan.budget
+            group.budget, group.accuracy = plan.budget, self.accuracy if self.iterative else None
         return plan, group
 
     def _make_room(self, shortage: MemoryShortage) -> bool:
@@ -155,6 +166,8 @@ class PetscEngine(Engine):
         return PetscEngine(system, self.team, self.resources, self.monitor)
 
     def forecast(self, demand: Demand, point: complex) -> Plan:
+        if self.iterative:
+            return self._make_plan(demand)
         solver = self.space.solver(self.system.K.terms)
         assert isinstance(solver, MumpsSolver)
         self._factor_bytes = solver.forecast([t.weight(point) for t in self.system.K])

@@ -164,14 +164,14 @@ class MumpsSolver(Solver):
         return possible
 
     def _substitute(self, b: Array, transpose: bool) -> Array:
-        packed = self._combination.packed(b)
+        packed = self._combination.packed(b, transpose)
         x = np.zeros(packed.shape, PETSc.ScalarType, order="F")
         # PETSc numbers the entries of a block with its own integers, however many ranks share it.
         width = max(np.iinfo(PETSc.IntType).max // self._matrix.mat.getSize()[0], 1)
         for first in range(0, x.shape[1], min(width, _MOST_COLUMNS)):
             chunk = slice(first, first + min(width, _MOST_COLUMNS))
             self._solve(packed[:, chunk], x[:, chunk], transpose)
-        return self._combination.unpacked(x, b)
+        return self._combination.unpacked(x, b, transpose)
 
     def _solve(self, b: Array, x: Array, transpose: bool) -> None:
         X = self._dense(x)

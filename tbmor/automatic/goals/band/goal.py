@@ -18,6 +18,7 @@ from tbmor.automatic.goals.goal import BATCH, Evidence, Found, Goal
 from tbmor.automatic.sampling import grids
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.automatic.sampling.samples import Samples
+from tbmor.engines.choice import diffusive
 from tbmor.engines.engine import Engine
 from tbmor.interpolation.chains import Chain, Walk
 from tbmor.settings import Settings
@@ -34,7 +35,9 @@ class BandGoal(Goal):
 
     def __init__(self, engine: Engine, settings: Settings) -> None:
         super().__init__(engine, settings, engine.system.m + engine.system.p)
-        self._samples = Samples(engine, self.demand)
+        self._samples = Samples(
+            engine, self.demand, bool(engine.iterative) and diffusive(engine.space)
+        )
         self._unseen, self._norms = (
             np.zeros(0),
             [engine.space.operator(t).norm for t in engine.system.K],
@@ -59,6 +62,8 @@ class BandGoal(Goal):
 
     def _at_samples(self, model: BilinearSystem) -> Array:
         """A small model's errors against the full model's own values. On one rank."""
+        if self.engine.iterative:  # the intermediate model is far more exact than the solves are
+            return np.zeros(1)
         errors = []
         for omegas, exact in self._samples.exact():
             new, sampled, each = (
@@ -147,9 +152,8 @@ class BandGoal(Goal):
 
     def evidence(self, found: Found) -> Evidence:
         system = self.engine.system
-        chains = [
-            Chain([1j * omega]) for omega in self._samples.omegas if omega not in self._unseen
-        ]
+        used = np.setdiff1d(self._samples.omegas, self._unseen)
+        chains = [Chain([s]) for s in self._samples.points(used)]
         walks = [
             Walk(chain, left, system.m, system.p) for left in (False, True) for chain in chains
         ]

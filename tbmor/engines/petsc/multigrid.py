@@ -1,0 +1,139 @@
+"""Krylov methods with algebraic multigrid, for definite 3-D problems. MUMPS stands behind them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from tbmor.engines.petsc.combination import Combination
+from tbmor.engines.petsc.matrix import COMPLEX
+from tbmor.engines.petsc.mumps import MumpsSolver
+from tbmor.engines.team import Team
+from tbmor.systems.matrices import Array, Sparse
+
+_ITERATIONS = 200  # multigrid that suits a problem needs under 40
+_REUSE = 1.3  # a hierarchy serves weights that have changed by less than this factor
+_DEFAULTS = {  # few and thin coarse levels, which in 3-D cost less than the iterations they add
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_strong_threshold": 0.25,
+}
+
+
+class MultigridSolver(MumpsSolver):
+    """CG for a real symmetric matrix and GMRES for any other, to a relative residual ``accuracy``.
+
+    Multigrid fails on P + iQ as Q grows, so it is built for the real P + |Q|. After a solve that
+    does not converge, this solver factors.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        blocks: Sequence[Sparse],
+        symmetric: bool,
+        *,
+        accuracy: float,
+        **options: Any,
+    ) -> None:
+        super().__init__(team, blocks, symmetric, **options)
+        self._blocks, self._accuracy = blocks, accuracy
+        self._iterating = self._real_blocks
+        self.fallbacks = int(not self._iterating)
+        self._shifted: Combination | None = None
+        self._ksp: Any = None
+        self._built_for, self._was_real = np.zeros(0), False
+
+    @property
+    def backward_error(self) -> float:
+        return self._accuracy if self._iterating else super().backward_error
+
+    def _assemble(self, weights: Sequence[complex]) -> None:
+        if not self._iterating:
+            return super()._assemble(weights)
+        if self.real != self._was_real:
+            self._drop_ksp()
+        self._was_real = self.real
+        self._combination.assemble(weights, self.real, mirrored=False)
+
+    def _factor(self) -> bool:
+        if not self._iterating:
+            return super()._factor()
+        weights = np.array([w.real + abs(w.imag) for w in self.weights or ()])
+        if self._ksp is not None and _alike(weights, self._built_for):
+            self._ksp.getPC().setReusePreconditioner(True)
+            return True
+        self._built_for, model = weights, self._matrix
+        if not self.real:
+            self._shifted = self._shifted or Combination(self.team, self._blocks)
+            self._shifted.assemble(weights.tolist(), COMPLEX, mirrored=False)
+            model = self._shifted.matrix
+        self._drop_ksp()
+        self._ksp = ksp = PETSc.KSP().create(self.team.comm)
+        ksp.setOperators(self._matrix.mat, model.mat)
+        ksp.setType("cg" if self.real and self.symmetric else "gmres")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(self._accuracy, 0.0, None, _ITERATIONS)
+        # hypre's cycle has no transpose, which an unsymmetric model needs.
+        hypre = PETSc.Sys.hasExternalPackage("hypre") and self.symmetric and not COMPLEX
+        ksp.getPC().setType("hypre" if hypre else "gamg")
+        database = PETSc.Options()
+        ours = {name: value for name, value in _DEFAULTS.items() if not database.hasName(name)}
+        for name, value in ours.items():
+            database.setValue(name, value)
+        ksp.setFromOptions()
+        for name in ours:
+            database.delValue(name)
+        return True
+
+    def _solve(self, b: Array, x: Array, transpose: bool) -> None:
+        if not self._iterating:
+            return super()._solve(b, x, transpose)
+        solution, rhs = self._matrix.mat.createVecs()
+        for j in range(b.shape[1]):
+            rhs.setArray(b[:, j])
+            try:
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
+                converged = self._ksp.getConvergedReason() > 0
+            except PETSc.Error:  # multigrid cannot be built for this matrix
+                converged = False
+            if not converged:
+                x[:] = np.nan
+                break
+            self.iterations += self._ksp.getIterationNumber()
+            x[:, j] = solution.getArray(True)
+        solution.destroy()
+        rhs.destroy()
+
+    def _take_more_care(self) -> bool:
+        if not self._iterating:
+            return super()._take_more_care()
+        assert self.weights is not None
+        self._iterating, self.fallbacks = False, 1
+        self._drop_ksp()
+        self._assemble(self.weights)
+        return True
+
+    def footprint(self) -> float:
+        return np.inf if self._iterating else super().footprint()
+
+    def fill(self) -> float:
+        return np.inf
+
+    def _drop_ksp(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+    def close(self) -> None:
+        self._drop_ksp()
+        if self._shifted:
+            self._shifted.close()
+        super().close()
+
+
+def _alike(weights: Array, others: Array) -> bool:
+    return bool((np.abs(weights - others) <= (_REUSE - 1) * np.abs(others)).all())

@@ -1,0 +1,77 @@
+"""Iterative solves, on both builds."""
+
+import numpy as np
+import pytest
+from support import cli, gap, model_gap, real_build, report
+
+import tbmor
+from tbmor.analysis.simulation import respond
+from tbmor.engines import open_engine
+from tbmor.engines.choice import why_iterative
+from tbmor.engines.planning import Demand
+from tbmor.engines.serial import SerialWorkspace
+from tbmor.engines.workspace import Solve
+
+ITERATIVE = tbmor.Resources(solver="iterative")
+
+
+@pytest.fixture
+def world(comm):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    return comm
+
+
+@pytest.mark.parametrize("s", [3.0, 40j, 1e4j])
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_an_unsymmetric_solve_against_a_dense_one(s, adjoint, world):
+    plate = tbmor.example("cooled-plate", 144).in_memory()
+    system = plate.replace(K=[*plate.K, tbmor.term(20 * (np.eye(144) - np.eye(144, k=1)))])
+    b, K = np.exp(1j * np.arange(288).reshape(144, 2)), np.asarray(system.K(s))
+    with open_engine(system, world, resources=ITERATIVE) as engine:
+        x = engine.solo(
+            lambda group: np.vstack(
+                group.team.allgather(group.solve([Solve(complex(s), group.own(b), adjoint)])[0])
+            ),
+            Demand(1, rows_per_rank=1),
+        )
+        tally = engine.tally()
+    assert gap(x, np.linalg.solve(K.conj().T if adjoint else K, b)) < 1e-8
+    assert tally.iterations and not tally.fallbacks and not tally.analyses
+
+
+def test_a_time_response(world):
+    system, times = tbmor.example("cooled-block", 216), np.linspace(0, 0.1, 6)
+    with open_engine(system, world, resources=ITERATIVE) as engine:
+        y = respond(engine, lambda t: 1 + 90 * t, times).y
+        assert engine.tally().iterations
+    assert gap(y, tbmor.simulate(system, lambda t: 1 + 90 * t, end=0.1, step=0.02).y) < 1e-7
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_real_points_keep_the_estimate_true_on_the_axis(real, here):
+    env = real_build() if real else {}
+    cli("run --example cooled-block --size 1000 --solver iterative", ranks=2, env=env)
+    content = report()
+    assert content["solver"]["iterations"] and not content["solver"]["analyses"]
+    assert all(isinstance(chain["points"][0], float) for chain in content["chains"]["right"])
+    cli("validate --grid 12 --no-simulation --poles 0 --solver direct")
+    found = report(name="validation.json")
+    assert max(found["err_channel"], found["err_G2"]) < 1e-3
+
+
+def test_what_does_not_converge_is_factored_and_said(here):
+    job = "run --example cooled-plate --size 400 --method stt --points 2"
+    cli(job, "--output", "direct")
+    assert "MUMPS took over" in cli(job, "--solver", "iterative", "-ksp_max_it", 1, ranks=2).stdout
+    assert model_gap("tbmor-output/rom.h5", "direct/rom.h5") < 1e-8
+
+
+def test_auto_iterates_for_large_3d_diffusion_only():
+    for name, size, iterates in (
+        ("cooled-block", 40_000, True),
+        ("cooled-block", 8_000, False),
+        ("cooled-plate", 40_000, False),
+        ("mass-spring", 40_000, False),
+    ):
+        assert bool(why_iterative(SerialWorkspace(tbmor.example(name, size)))) is iterates
