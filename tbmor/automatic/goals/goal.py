@@ -28,8 +28,8 @@ _KEPT = 3  # times the final order: an intermediate basis of that size is far mo
 _USUAL_ORDER = 100  # to plan the memory for, when the order is not known
 _SHARE_OF_TOLERANCE = 0.25  # for the intermediate model; its error falls fast with more samples
 _SHARE_OF_QUICK_ERROR = 0.3  # the search gains about this factor on a first guess
-_SOLVED = 3e-4  # of the tolerance, or of itself: an inexact solve gives a slightly different basis
-_RESIDUALS = (1e-11, 1e-6)
+# An inexact solve gives a slightly different basis, but a faded channel is lost in its residual.
+_SOLVED, _RESIDUALS = 3e-6, (1e-11, 1e-8)  # of the tolerance; and the bounds on that
 _FREE_ENTRIES = 2e7  # a basis of this size is too small to be worth compressing ...
 _FREE_SIZES = (100, 800)  # ... but for dense solves, which are slow beyond the larger of these
 
@@ -80,9 +80,7 @@ class Goal(ABC):
 
     def start(self) -> None:
         """Solve a first batch."""
-        self.engine.accuracy = (
-            float(np.clip(_SOLVED * self.tolerance, *_RESIDUALS)) if self.tolerance else _SOLVED**2
-        )
+        self.engine.accuracy = float(np.clip(_SOLVED * (self.tolerance or 1), *_RESIDUALS))
         self.engine.prepare(self.demand)
         self.intermediate = Intermediate(
             self.engine.space, kept_columns(self.engine.space, self.demand)

@@ -17,7 +17,7 @@ from tbmor.systems.coefficients import format_number
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-_STRETCH = 2.0  # a real point reaches the axis as far as an imaginary one at half its size
+_STRETCH = 4.0  # real points must pass the band's top to serve the axis up to it
 
 
 class Samples:
