@@ -18,9 +18,10 @@ _CORRECTIONS = 6  # for one system; beyond that, new factors are cheaper
 _THIN = 100  # entries of the factors a row, as on 2-D meshes; MUMPS then spends a solve on overhead
 _TRIFLE = 2e5  # bytes; factors so small are made faster than a basis is used
 _SMALL = 2000  # states; the factors of so few are cheap for any solver, thin or not
-# The backward error, relative to the change of the solution, which time steps add up; and relative
-# to the solution itself, where rounding sets it. Responses then agree with direct solves' to 1e-9.
-_BACKWARD_ERROR, _ROUNDING = 1e-7, 4e-15
+# A residual must be this small against the part of the load that changes the solution, since time
+# steps add up their errors. Responses then agree with those of direct solves to about 1e-8.
+_RESIDUAL = 1e-6
+_BACKWARD_ERRORS = (4e-15, 1e-10)  # what rounding leaves; and the most, even for a large change
 
 
 class RecyclingSolver:
@@ -89,9 +90,12 @@ class RecyclingSolver:
                 return None
             x = self._basis @ y
             residual = b - self._space.combine(parts, x[:, None])[:, 0]
-            peaks = [np.abs(z).max(initial=0) for z in (residual / scale, x - before, x)]
-            error, change, size = self._team.max(np.nan_to_num(peaks, nan=np.inf, posinf=np.inf))
-            if error <= _BACKWARD_ERROR * change + _ROUNDING * size < np.inf:
+            peaks = [np.abs(z).max(initial=0) for z in (residual / scale, b / scale, x - before, x)]
+            error, load, change, size = self._team.max(
+                np.nan_to_num(peaks, nan=np.inf, posinf=np.inf)
+            )
+            allowed = _RESIDUAL * load * change / max(size, 1e-150) ** 2
+            if error <= np.clip(allowed, *_BACKWARD_ERRORS) * size < np.inf:
                 self._recent.append(y)
                 return x
             if step == _CORRECTIONS or not np.isfinite(error):

@@ -10,7 +10,7 @@ import tbmor
 from tbmor.analysis.simulation import respond
 from tbmor.analysis.stepping import equations
 from tbmor.engines import open_engine, recycling
-from tbmor.examples import mass_spring
+from tbmor.examples import heated_rod, mass_spring
 
 ONE = [[1.0]]
 
@@ -109,6 +109,14 @@ def test_varying_inputs_need_few_factorisations_and_give_the_same_response(comm)
         assert engine.tally().factorisations < 12
     full = system.in_memory().map(lambda _, t: t.matrix.toarray())
     assert abs(y - tbmor.simulate(full, u, end=0.3, step=0.01).y).max() < 1e-8
+
+
+def test_a_stiff_model_keeps_the_results_of_direct_solves(monkeypatch):
+    system, responses = tbmor.example("heated-rod", 3000), []
+    for trifle in (0, np.inf):
+        monkeypatch.setattr(recycling, "_TRIFLE", trifle)
+        responses.append(tbmor.simulate(system, heated_rod.SCENARIO.u, end=1.5, step=0.01).y[1:])
+    assert abs(responses[0] / responses[1] - 1).max() < 1e-7
 
 
 def test_short_steps_of_a_second_order_model_do_not_add_up_the_solvers_errors(monkeypatch):
