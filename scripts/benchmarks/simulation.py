@@ -1,6 +1,6 @@
 #!/usr/bin/env python3
 """Time the simulation of a small model against a bare NumPy loop, and of a large one against
-two factorisations a step. Each ratio is the median of three, taken in turns.
+two factorisations a step. The first ratio is the median of five, taken in turns.
 """
 
 import statistics
@@ -11,13 +11,13 @@ from typing import Any
 from launch import Row, in_project_environment, table
 
 
-def compared(name: str, ours: Callable[[], Any], theirs: Callable[[], Any]) -> Row:
+def compared(name: str, ours: Callable[[], Any], theirs: Callable[[], Any], count: int) -> Row:
     def timed(run: Callable[[], Any]) -> tuple[float, Any]:
         start = time.perf_counter()
         result = run()
         return time.perf_counter() - start, result
 
-    rounds = [(timed(ours), timed(theirs)) for _ in range(3)]
+    rounds = [(timed(ours), timed(theirs)) for _ in range(count)]
     (seconds, y), (other, exact) = rounds[-1]
     return {
         "model": name,
@@ -28,7 +28,7 @@ def compared(name: str, ours: Callable[[], Any], theirs: Callable[[], Any]) -> R
     }
 
 
-def case(name: str, system: Any, solve: Callable[[Any, Any], Any], steps: int) -> Row:
+def case(name: str, system: Any, solve: Callable[[Any, Any], Any], steps: int, count: int) -> Row:
     import numpy as np
 
     import tbmor
@@ -55,7 +55,9 @@ def case(name: str, system: Any, solve: Callable[[Any, Any], Any], steps: int) -
             y.append(C @ x)
         return np.array(y)
 
-    return compared(name, lambda: tbmor.simulate(system, u, end=steps * h, step=h).y[1:], loop)
+    return compared(
+        name, lambda: tbmor.simulate(system, u, end=steps * h, step=h).y[1:], loop, count
+    )
 
 
 def main() -> None:
@@ -69,9 +71,13 @@ def main() -> None:
     small = small.replace(K=small.K.terms[:2], N=[[t.times(-1.0) for t in N_j] for N_j in small.N])
     large = tbmor.example("cooled-plate", 40_000).in_memory()
     rows = [
-        case("order 36, five inputs", small, np.linalg.solve, 5000),
+        case("order 36, five inputs", small, np.linalg.solve, 5000, 5),
         case(
-            "plate, n = 40,000", large, lambda K, b: splu(K.tocsc(), "MMD_AT_PLUS_A").solve(b), 200
+            "plate, n = 40,000",
+            large,
+            lambda K, b: splu(K.tocsc(), "MMD_AT_PLUS_A").solve(b),
+            200,
+            1,
         ),
     ]
     table("Varying inputs", rows)

@@ -110,6 +110,7 @@ def test_a_spreadsheets_error_is_no_comment(cell):
 @pytest.mark.parametrize(
     "text",
     [
+        "note,u2,t,u1\n,V,s,V\nstart,5,0,3\nend,6,1,4",
         "row,u2,t,u1\n1,5,0,3\n2,6,1,4",
         "time;valve;note;pump\n0;3;start;5\n1;4;;6",
         "t,u1,u2,note\n0,3,5,cold\n1,4,6",
@@ -118,6 +119,12 @@ def test_a_spreadsheets_error_is_no_comment(cell):
 def test_an_extra_column_under_its_own_heading(text):
     Path("u.csv").write_text(text)
     assert read_inputs(Path("u.csv"), 2)(0.5).tolist() == [3.5, 5.5]
+
+
+def test_a_slip_in_the_first_row_beside_an_extra_column():
+    Path("u.csv").write_text("t,u1,u2,note\nn/a,1,2,start\n1,1,2,end")
+    with pytest.raises(tbmor.InputError, match="line 2"):
+        read_inputs(Path("u.csv"), 2)
 
 
 def test_an_extra_column_that_could_be_an_input():

@@ -175,6 +175,8 @@ class PetscEngine(Engine):
         return self._make_plan(demand)
 
     def search_poles(self, count: int, target: float) -> Array | None:
+        if self.iterative:
+            return None  # SLEPc would factor
         if not COMPLEX and (not self.space.real or self.system.structure == "time-delay"):
             return None  # a real SLEPc has neither complex matrices nor a complex region to search
         from tbmor.engines.petsc.eigen import nearest_poles

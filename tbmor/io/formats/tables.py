@@ -52,7 +52,12 @@ def read_inputs(path: Path, m: int) -> InputTable:
     rows = [(number, split(line)) for number, line in lines]
     heading: list[str] = []
     while rows and _is_heading(rows[0][1], m):
-        heading = rows.pop(0)[1]
+        fields = rows.pop(0)[1]  # a row of units may follow the names
+        heading = (
+            heading
+            if any(map(_TIME.match, heading)) and not any(map(_TIME.match, fields))
+            else fields
+        )
     if not rows:
         raise InputError(f"{path} holds no row of numbers: a time and {m} inputs")
     if len(heading) > m + 1 and max(len(fields) for _, fields in rows) > m + 1:
@@ -131,7 +136,7 @@ def _is_heading(fields: list[str], m: int) -> bool:
         return True
     if _ERROR.match(fields[0]):
         return False
-    return not numbers[0] and not (len(fields) == m + 1 and all(numbers[1:]))
+    return not numbers[0] and not (len(fields) > m and sum(numbers) >= m)
 
 
 def _column_order(heading: list[str], m: int) -> list[int]:
