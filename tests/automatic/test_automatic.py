@@ -32,7 +32,7 @@ MODELS = {
 
 def target_of(system, omegas, real):
     sampled = Sampled(system, Grid(omegas))
-    return BandTarget(Reference(sampled, Weights(sampled, by_channel=True), real))
+    return BandTarget(Reference(sampled, Weights(sampled, tolerance=1e-3), real))
 
 
 def true_error(system, result, grid=157):
