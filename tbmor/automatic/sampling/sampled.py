@@ -67,6 +67,8 @@ class Sampled:
     ) -> None:
         self.system, self.grid = system, grid
         self.solutions: dict[float, tuple[Array, Array]] = known.solutions if known else {}
+        # Found once for all grids, on the first rank; the others know only that they were sought.
+        self._modes: list[Modes | None] = known._modes if known else []
         self.B, self.C = grid.values(system.B), grid.values(system.C)
         self._Y: tuple[Array, Array] | None = None
         self._factors: list[tuple[Array, Array]] = []
@@ -91,16 +93,20 @@ class Sampled:
         """Solve many frequencies at once, and keep those whose residuals harm no channel."""
         system, grid = self.system, self.grid
         degree = {"first-order": 1, "second-order": 2}.get(system.structure)
-        if not degree or system.n < _MODAL_STATES or len(new) < _MODAL_POINTS * degree**3:
+        if not degree or system.n < _MODAL_STATES or not new:
             return
+        if not self._modes and len(new) < _MODAL_POINTS * degree**3:
+            return
+        self._modes[:] = self._modes or [None]
 
         def from_modes() -> dict[float, tuple[Array, Array]]:
             omegas, at = grid.omegas[new], np.array(new)
             B, Ch = self.B[at], hermitian(self.C[at])
             try:
-                modes = Modes(system, float(np.median(np.abs(omegas))))
+                modes = self._modes[0] or Modes(system, float(np.median(np.abs(omegas))))
             except (np.linalg.LinAlgError, ValueError):
                 return {}
+            self._modes[0] = modes
             X, Z = modes.solve(omegas, B), modes.solve(omegas, Ch, adjoint=True)
             G, errors = hermitian(Ch) @ X, hermitian(Z) @ (B - grid.apply(system.K, X, at))
             errors = np.maximum(np.abs(errors), np.abs(G - hermitian(Z) @ B))

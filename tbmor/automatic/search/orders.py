@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from itertools import takewhile
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -74,17 +74,19 @@ class _Search:
 
     def _shrunk(self, best: Candidate) -> Candidate:
         """Lower the order while the aim is met: by bisection with compression, then by descent."""
+        cost = self.target.descent_cost(best)
+        descends = cost * _EVALUATIONS[0] <= _OVERDRAFT * _WHILE_SHRINKING
+        tries = None if descends or cost == np.inf else 1  # reweighting costs as much as descent
 
         def compression_suffices(order: int) -> bool:
             nonlocal best
-            hopeful = takewhile(self._hopeful, self.target.compressions(order))
+            hopeful = takewhile(self._hopeful, islice(self.target.compressions(order), tries))
             found = next(filter(self._good, hopeful), None)
             best = found or best
             return found is not None
 
         if best.W is best.V and not self.target.hurried:
             _bisect(self.target.pinned.shape[1], best.order, compression_suffices)
-        descends = self.target.descent_cost(best) * _EVALUATIONS[0] <= _OVERDRAFT * _WHILE_SHRINKING
         for _ in range(_SHRINKINGS if descends or self.balanced else 0):
             order = int(_STEP * best.order)
             if order < max(self.target.pinned.shape[1], 1) or self.target.hurried:
