@@ -56,9 +56,11 @@ def reduce(system: BilinearSystem, **options: Any) -> BilinearSystem:
     """Return a small system of the same structure. Collective over ``comm``, if one is given.
 
     The options are those of ``tbmor run``: ``method``, ``band``, ``points``, ``levels``,
-    ``derivatives``, ``two_sided``, ``order``, ``tolerance``, ``input_range`` and ``seed``; or
-    lists of :class:`~tbmor.Chain` as ``right`` and ``left``. :func:`reduce_with_report` has the
-    rest. Lost conditions, instability and a missed tolerance each raise a ReductionWarning.
+    ``derivatives``, ``two_sided``, ``order``, ``tolerance``, ``input_range``, ``batch`` and
+    ``seed``; or lists of :class:`~tbmor.Chain` as ``right`` and ``left``.
+    :func:`reduce_with_report` has the rest.
+
+    Lost conditions, instability and a missed tolerance each raise a ReductionWarning.
     """
     return reduce_with_report(system, **options).rom
 
@@ -152,7 +154,9 @@ def _reduce(engine: Engine, settings: Settings, inputs: int) -> Reduction:
     """``inputs`` counts the user's own."""
     warnings = engine.monitor.warnings
     if settings.kind == "auto":
-        rom, V, W, found, estimate = reduce_automatically(goal_of(engine, settings))
+        goal = goal_of(engine, settings)
+        rom, V, W, found, estimate = reduce_automatically(goal)
+        settings = replace(settings, batch=goal.batch)
         return Reduction(
             rom, V, W, settings, found.stability, found.walks, found.check, None, estimate, warnings
         )

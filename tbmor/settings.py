@@ -38,6 +38,7 @@ class Settings:
     right: Sequence[Chain] = ()
     left: Sequence[Chain] = ()
     input_range: Any = None  # pairs (low, high), or "example"
+    batch: int | None = None  # the automatic method's samples at a time; None: by the ranks
 
     def __post_init__(self) -> None:
         if self.method is not None and self.method not in METHODS:
@@ -55,6 +56,7 @@ class Settings:
             ("levels", 1, limits.LEVELS),
             ("derivatives", 0, limits.DERIVATIVES),
             ("order", 1, limits.COLUMNS),
+            ("batch", 4, 256),
             ("seed", 0, 2**63 - 1),
         ):
             if (value := getattr(self, name)) is not None:
@@ -96,7 +98,7 @@ class Settings:
 
     def unused(self) -> list[str]:
         """The flags that were given but mean nothing to the method."""
-        names = ("tolerance", "input_range") * (self.kind != "auto") + _RECIPE_ONLY * (
+        names = ("tolerance", "input_range", "batch") * (self.kind != "auto") + _RECIPE_ONLY * (
             self.kind not in RECIPES
         )
         return [f"--{name.replace('_', '-')}" for name in self._given(names)]

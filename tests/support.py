@@ -30,9 +30,11 @@ ENVIRONMENT = os.environ | {
 }
 
 
-def real_build():
-    """The environment that chooses Debian's real PETSc and SLEPc, or a skip."""
-    builds = [sorted(Path(f"/usr/lib/{name}dir").glob("*/*-real")) for name in ("petsc", "slepc")]
+def build(kind):
+    """The environment that chooses Debian's real or complex PETSc and SLEPc, or a skip."""
+    builds = [
+        sorted(Path(f"/usr/lib/{name}dir").glob(f"*/*-{kind}")) for name in ("petsc", "slepc")
+    ]
     if not all(builds) or "/usr/lib/petscdir" not in os.environ.get("PETSC_DIR", ""):
         pytest.skip("needs Debian's real and complex builds side by side")
     return {"PETSC_DIR": str(builds[0][-1]), "SLEPC_DIR": str(builds[1][-1])}

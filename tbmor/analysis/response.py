@@ -11,32 +11,36 @@ import numpy as np
 
 from tbmor.analysis import channels
 from tbmor.analysis.channels import FLOOR
-from tbmor.engines.engine import Engine
+from tbmor.engines.engine import Engine, Guess
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import hermitian
 from tbmor.engines.workspace import Workspace
-from tbmor.interpolation.chains import Chain, make_walks
 from tbmor.interpolation.columns import column_norms, join, split
-from tbmor.interpolation.recursion import solve_walks
 from tbmor.systems.matrices import Array
 
 
-def solve_both_sides(engine: Engine, omegas: Array, demand: Demand) -> Iterator[tuple[int, Array]]:
-    """Yield (i, [X, Z] at iω_i), stored as :func:`~tbmor.interpolation.columns.split` does.
+def both_sides(space: Workspace, s: complex, start: Array | None = None) -> Array:
+    """[X, Z] at s. A real model's columns are pairs of real ones, unless s is real too."""
+    paired, system = space.real and bool(s.imag), space.system
+    start = None if start is None else join(start, paired)
+    B, Ch = (space.ports(F, s) for F in (system.B, system.C))
+    solved = space.factors(s).solve_both_sides(B, Ch, start)
+    return split([solved], True) if paired else solved if space.real else solved.astype(complex)
 
-    An imaginary ω stands for a real point.
-    """
-    system = engine.system
 
-    def work(group: Workspace, i: int) -> Array:
-        chain = Chain([1j * omegas[i]])
-        solved = solve_walks(group, make_walks(system, [chain], [chain]))
-        return split([levels[0][0] for levels in solved], group.real)
-
+def solve_both_sides(
+    engine: Engine, omegas: Array, demand: Demand, guess: Guess | None = None
+) -> Iterator[tuple[int, Array]]:
+    """Yield (i, :func:`both_sides` at iω_i). An imaginary ω stands for a real point."""
     keys = [
-        f"real-{float(-w.imag).hex()}" if w.imag else f"frequency-{float(w).hex()}" for w in omegas
+        f"real-{float(-w.imag).hex()}" if w.imag else f"frequency-{float(w.real).hex()}"
+        for w in omegas
     ]
-    return engine.sweep(work, keys, demand, what="frequencies")
+
+    def work(group: Workspace, i: int, start: Array | None) -> Array:
+        return both_sides(group, complex(1j * omegas[i]), start)
+
+    return engine.sweep(work, keys, demand, what="frequencies", guess=guess)
 
 
 class Response:
@@ -49,8 +53,10 @@ class Response:
         for t in (t for N_j in system.N for t in N_j):
             rows[space.operator(t).rows] = columns[space.operator(t).columns] = True
         self._rows, self._columns = np.flatnonzero(rows), np.flatnonzero(columns)
-        self._X = np.empty((q, len(self._columns), system.m), complex)
-        self._Zh = np.empty((q, system.p, len(self._rows)), complex)
+        self._paired = space.real and np.isrealobj(omegas)
+        dtype = float if space.real and not self._paired else complex
+        self._X = np.empty((q, len(self._columns), system.m), dtype)
+        self._Zh = np.empty((q, system.p, len(self._rows)), dtype)
         self.G1 = np.empty((q, system.p, system.m), complex)
         self.G1_floor = np.empty(q)
         self.norms = np.empty((q, system.p)), np.empty((q, system.m))  # of the columns of Z and X
@@ -70,36 +76,35 @@ class Response:
 
     def record(self, i: int, block: Array) -> Array:
         """Take what :func:`solve_both_sides` yielded for frequency i. Return the columns' norms."""
-        space, system, s, m = (
-            self.space,
-            self.space.system,
-            1j * self.omegas[i],
-            self.space.system.m,
-        )
-        norms = column_norms(space, block)
-        X, Z = np.split(block, [m * (1 + space.real)], axis=1)
-        G1 = join(space.apply(system.C, s, X), space.real)
+        space, paired, s = self.space, self._paired, 1j * self.omegas[i]
+        system, m = space.system, space.system.m
+        norms = column_norms(space.team, block, paired)
+        X, Z = np.split(block, [m * (1 + paired)], axis=1)
+        G1 = join(space.apply(system.C, s, X), paired)
         self.G1[i] = G1 if system.D is None else G1 + system.D
         self.G1_floor[i] = FLOOR * space.norm(system.C, s) * norms[:m].max()
-        B, Ch = (
-            space.team.norms(space.apply(F, s, np.eye(count), adjoint=F is system.C))
-            for F, count in ((system.B, m), (system.C, system.p))
-        )
+        B, Ch = (space.team.norms(space.ports(F, s)) for F in (system.B, system.C))
         self.factor_sizes[i] = channels.factor_sizes(
             *(x[None] for x in (norms[:m], norms[m:], B, Ch))
         )[0]
         self.norms[0][i], self.norms[1][i] = norms[m:], norms[:m]
-        self._X[i] = join(X[self._columns], space.real)
-        self._Zh[i] = hermitian(join(Z[self._rows], space.real))
+        self._X[i] = join(X[self._columns], paired)
+        self._Zh[i] = hermitian(join(Z[self._rows], paired))
         return norms
 
     def bilinear(self, i: int) -> Array:
         """[N_1 X, N_2 X, …] at frequency i, over the inputs that have a bilinear term."""
         space, system = self.space, self.space.system
-        X = np.zeros((len(space.rows), system.m), complex, order="F")
-        X[self._columns] = self._X[i]
-        s = 1j * self.omegas[i]
-        return np.hstack([space.apply(N_j, s, X)[self._rows] for N_j in system.N if N_j])
+        s, products = 1j * self.omegas[i], []
+        for N_j in filter(None, system.N):
+            products.append(np.zeros((len(self._rows), system.m), complex))
+            for t in N_j:
+                A = space.operator(t)
+                rows = _among(self._rows, A.rows)
+                products[-1][rows] += t.weight(s) * A.multiply(
+                    self._X[i][_among(self._columns, A.columns)]
+                )
+        return np.hstack(products)
 
     def G2(self, i: int) -> tuple[Array, Array]:
         """G2(iω_i, iω) for every ω, without the zero blocks of linear inputs, and its floors."""
@@ -107,6 +112,11 @@ class Response:
         size = max(self.space.norm(N_j, 1j * self.omegas[i]) for N_j in self.space.system.N)
         values = self.space.team.sum(self._Zh.reshape(q * p, rows) @ Y).reshape(q, p, -1)
         return values, FLOOR * self.norms[0].max(axis=1) * size * self.norms[1][i].max()
+
+
+def _among(kept: Array, touched: Array | slice) -> Array | slice:
+    """Where an operator's rows or columns lie among those that are kept."""
+    return touched if isinstance(touched, slice) else np.searchsorted(kept, touched)
 
 
 @dataclass(frozen=True)

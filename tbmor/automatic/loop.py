@@ -78,6 +78,7 @@ def _search_and_judge(goal: Goal, doubt: Array) -> Found:
         allowed = goal.tolerance - doubt.max()
         aim = goal.caution * goal.tolerance - _DOUBT_MARGIN * doubt.max()
         aim = max(aim, _LEAST_SHARE * goal.tolerance, min(doubt.max() / _STRICTER, _USEFUL))
+    goal.engine.release()  # the factors are seldom needed again, and the search wants their memory
     goal.monitor.note("searching for the reduced model")
     for _ in range(_ATTEMPTS):
         with goal.monitor.phase("search"):

@@ -167,6 +167,7 @@ def _reduction_flags(run: argparse.ArgumentParser) -> None:
     _flag(run, "--levels", values.whole, "K", "transfer functions to interpolate (default 2)")
     _flag(run, "--derivatives", values.whole, "L", "Hermite order at each level (default 0)")
     _switch(run, "--two-sided", "also interpolate from the left")
+    _flag(run, "--batch", values.whole, "Q", "samples of auto at a time (default 6, or more ranks)")
     _flag(run, "--seed", values.whole, "S", "of the random choices (default 0)")
 
 

@@ -40,6 +40,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             "method": _word,
             "band": _each(values.frequency),
             **dict.fromkeys(("points", "levels", "derivatives", "order", "seed"), values.whole),
+            "batch": values.whole,
             "two_sided": _switch,
             "tolerance": values.real,
             "input_range": values.input_range,

@@ -13,6 +13,7 @@ import scipy
 
 import tbmor
 from tbmor.analysis.channels import DEPTH, format_spans, rounding_level
+from tbmor.automatic.goals.goal import BATCH
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds
 from tbmor.engines import memory
@@ -122,6 +123,8 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         rows["solver"] = "multigrid did not converge, so MUMPS took over"
     if report["groups"]:
         rows["work"] += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
+    if report["settings"]["batch"] not in (None, BATCH):
+        rows["work"] += f"; --batch {report['settings']['batch']} repeats this on any ranks"
     rows["cost"] = (
         f"{format_seconds(report['seconds'])} and {memory.format_bytes(report['peak_bytes_sum'])} "
         f"over {report['ranks']} rank(s)"

@@ -16,6 +16,11 @@ def why_iterative(space: Workspace) -> str:
     return "the model is symmetric, of first order and 3-D, where factors grow fastest"
 
 
+def real_points(space: Workspace, iterative: bool) -> bool:
+    """Whether to sample at real s; a small model can afford values on the axis. Collective."""
+    return (iterative or space.system.n >= _LARGE) and diffusive(space)
+
+
 def diffusive(space: Workspace) -> bool:
     """Whether K(s) is real, symmetric and of first order, with positive diagonals for s > 0."""
     if not (space.real and space.symmetric and space.system.structure == "first-order"):

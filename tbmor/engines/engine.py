@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from tbmor import limits
 from tbmor.engines.monitor import Monitor
@@ -18,6 +18,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 T = TypeVar("T")
+Guess = Callable[[int], Array | None]  # of a task's columns, on the rows of an engine's space
 SOLVERS = ("auto", "direct", "iterative")
 _EXACT = 1e-11  # the residual of iterative solves whose values are taken for exact
 
@@ -83,13 +84,21 @@ class Engine(ABC):
     def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
         """Move the blocks of the first ``count`` groups to the rows of ``space``, one by one."""
 
+    def _scatter(self, blocks: Sequence[Array]) -> Array | None:
+        """The reverse of :meth:`_gather`: block i goes to the rows of group i."""
+        return blocks[0]
+
     @abstractmethod
     def _open(self, system: BilinearSystem) -> "Engine":
         """An engine of this kind, on the same ranks."""
 
     @abstractmethod
+    def plan_for(self, demand: Demand) -> Plan:
+        """The groups that would be formed."""
+
     def forecast(self, demand: Demand, point: complex) -> Plan:
         """The plan for ``demand``, from an analysis of K(point) and without factoring it."""
+        return self.plan_for(demand)
 
     def search_poles(self, count: int, target: float) -> Array | None:
         """Up to ``count`` poles near ``target``, or None without an eigensolver for this model."""
@@ -108,17 +117,20 @@ class Engine(ABC):
 
     def sweep(
         self,
-        work: Callable[[Workspace, int], Array],
+        work: Callable[[Workspace, int, Array | None], Array],
         keys: Sequence[str],
         demand: Demand,
         *,
         what: str = "points",
+        guess: Guess | None = None,
     ) -> Iterator[tuple[int, Array]]:
-        """Yield (i, work(group, i)) for each of the tasks named by ``keys``, in any order.
+        """Yield (i, work(group, i, start)) for each of the tasks named by ``keys``, in any order.
 
         ``work`` returns columns on its group's rows; they arrive on the rows of ``space``. The
         groups work in rounds, after each of which all ranks learn of any failure or request to
         stop. Tasks found in the store are not done again, and finished ones are put there.
+
+        Where solves iterate, ``start`` is ``guess(i)``, moved the other way; else it is None.
         """
         pending = []
         for i, key in enumerate(keys):
@@ -131,10 +143,15 @@ class Engine(ABC):
             self.restored += found
             self.monitor.note(f"resuming: {found} of {len(keys)} {what} come from checkpoints")
 
-        def task(batch: Sequence[int], group: Workspace, index: int) -> Array | None:
+        def guesses(batch: Sequence[int], count: int) -> Array | None:
+            blocks = [guess(i) for i in batch[:count]] if guess and self.iterative else []
+            known = [block for block in blocks if block is not None]
+            return self._scatter(known) if 0 < len(known) == len(blocks) else None
+
+        def task(batch: Sequence[int], group: Workspace, index: int, start: Any) -> Array | None:
             if index >= len(batch):
                 return None
-            block = work(group, batch[index])
+            block = work(group, batch[index], start)
             if self.store:
                 self.store.save(keys[batch[index]], group.team, group.rows, block)
             return block
@@ -143,7 +160,9 @@ class Engine(ABC):
         while pending:
             self.stop_if_asked(self._longest_round)
             start = time.monotonic()
-            block, count = self._in_groups(demand, partial(task, pending))
+            block, count = self._in_groups(
+                demand, partial(task, pending), partial(guesses, pending)
+            )
             batch, pending = pending[:count], pending[count:]
             self.solved += len(batch)
             yield from zip(batch, self._gather(block, len(batch)), strict=True)
@@ -156,7 +175,7 @@ class Engine(ABC):
 
         count = demand.tasks
 
-        def task(first: int, group: Workspace, index: int) -> list[T]:
+        def task(first: int, group: Workspace, index: int, _: None) -> list[T]:
             result = [work(group, first + index)] if first + index < count else []
             return result if group.team.rank == 0 else []
 
@@ -183,18 +202,23 @@ class Engine(ABC):
     def solo(self, work: Callable[[Workspace], T], demand: Demand) -> T:
         """Run ``work`` on one solver group, and give its result to every rank."""
         self.release()
-        result, _ = self._in_groups(demand, lambda group, _: work(group))
+        result, _ = self._in_groups(demand, lambda group, *_: work(group))
         self.release()
         return self.team.broadcast(result)  # type: ignore[return-value]
 
     def _in_groups(
-        self, demand: Demand, action: Callable[[Workspace, int], T]
+        self,
+        demand: Demand,
+        action: Callable[[Workspace, int, Any], T],
+        supply: Callable[[int], Any] = lambda _: None,
     ) -> tuple[T | None, int]:
-        """Run ``action(group, its index)`` in every group. Also return the number of groups."""
+        """Run ``action(group, its index, supply(the number of groups))`` in every group. Also
+        return that number. All ranks call ``supply``.
+        """
         while True:
             plan = self.prepare(demand)
-            index = self.team.rank // plan.size
-            mine = partial(action, self._group, index) if self._group else lambda: None
+            index, supplied = self.team.rank // plan.size, supply(plan.groups)
+            mine = partial(action, self._group, index, supplied) if self._group else lambda: None
             try:
                 return self.team.together(mine), plan.groups
             except MemoryShortage as shortage:

@@ -60,7 +60,7 @@ class SerialSolver(Solver):
             return False
         return True
 
-    def _substitute(self, b: Array, transpose: bool) -> Array:
+    def _substitute(self, b: Array, transpose: bool, start: Array | None = None) -> Array:
         if self.real and np.iscomplexobj(b):
             parts = self._substitute(np.hstack([b.real, b.imag]), transpose)
             return parts[:, : b.shape[1]] + 1j * parts[:, b.shape[1] :]
@@ -116,7 +116,7 @@ class SerialEngine(Engine):
     def _open(self, system: BilinearSystem) -> "SerialEngine":
         return SerialEngine(system, self.resources, self.monitor)
 
-    def forecast(self, demand: Demand, point: complex = 0j) -> Plan:
+    def plan_for(self, demand: Demand) -> Plan:
         n, nonzeros = self.system.n, max(entries(t.matrix).size for t in self.system.K)
         available = min(memory.available(), self.resources.memory or np.inf)
         guess = guess_factor_bytes(n, nonzeros, symmetric=False)
@@ -125,7 +125,7 @@ class SerialEngine(Engine):
         )
 
     def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace]:
-        plan = self.forecast(demand)
+        plan = self.plan_for(demand)
         self.space.budget = plan.budget
         return plan, self.space
 

@@ -52,39 +52,62 @@ class Solver(ABC):
     def _is_real(self, weights: Sequence[complex]) -> bool:
         return self._real_blocks and not any(w.imag for w in weights)
 
-    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False, start: Array | None = None) -> Array:
         """Solve with the matrix or its plain transpose, for a block of right-hand sides.
 
-        A real matrix and a real block give a real answer, at less cost.
+        A real matrix and a real block give a real answer, at less cost. An iteration sets out
+        from ``start``.
         """
         if self.real and np.iscomplexobj(rhs) and not self.team.any(rhs.imag.any()):
-            return self.solve(rhs.real, transpose).astype(complex)
+            return self.solve(rhs.real, transpose, start).astype(complex)
         dtype = float if self.real and np.isrealobj(rhs) else complex
         sizes = self._peaks(rhs)
         live = sizes >= np.finfo(float).tiny
         if not live.all():
             x = np.zeros(rhs.shape, dtype, order="F")
             if live.any():
-                x[:, live] = self.solve(rhs[:, live], transpose)
+                x[:, live] = self.solve(
+                    rhs[:, live], transpose, None if start is None else start[:, live]
+                )
             return x
         b = np.asfortranarray(rhs * (1 / sizes), dtype=dtype)
+        if start is not None:
+            start = np.asfortranarray((start if dtype is complex else start.real) / sizes, dtype)
         with np.errstate(all="ignore"):
-            while (solution := self._refined(b, transpose and not self.symmetric)) is None:
+            while (solution := self._refined(b, transpose and not self.symmetric, start)) is None:
                 if not (self._take_more_care() and self._factor()):
                     raise self._singular()
         solution *= sizes
         return solution
 
+    def solve_both_sides(self, right: Array, left: Array, start: Array | None = None) -> Array:
+        """[K⁻¹ right, K⁻ᴴ left], in one block solve if K is symmetric."""
+        k, loads = right.shape[1], np.vstack([right.T, left.conj().T]).T
+        if start is not None and np.iscomplexobj(start):
+            start = np.hstack([start[:, :k], start[:, k:].conj()])
+        if self.symmetric:
+            x = self.solve(loads, False, start)
+        else:
+            starts = (None, None) if start is None else (start[:, :k], start[:, k:])
+            sides = (
+                self.solve(loads[:, :k], False, starts[0]),
+                self.solve(loads[:, k:], True, starts[1]),
+            )
+            x = np.vstack([side.T for side in sides]).T
+        if np.iscomplexobj(x):
+            x.imag[:, k:] *= -1
+        return x
+
     def estimate(self, rhs: Array) -> Array:
         """One substitution, unchecked: for a caller that checks residuals of its own."""
         return self._substitute(np.asfortranarray(rhs, None if self.real else complex), False)
 
-    def _refined(self, b: Array, transpose: bool) -> Array | None:
+    def _refined(self, b: Array, transpose: bool, start: Array | None) -> Array | None:
         """The solution for columns b of size one, or None if the factors cannot give it."""
         scale = np.abs(np.array(self.weights)) @ self._row_sums
         if transpose:
             scale = np.full_like(scale, self._peaks(scale[:, None])[0])
-        x = self._substitute(b, transpose)
+        x = self._substitute(b, transpose, start)
         earlier: list[tuple[Array, Array]] = []
         for step in range(self.refinements + 1):
             residual = self._multiply(x, transpose)
@@ -150,7 +173,8 @@ class Solver(ABC):
         """Factor the assembled matrix. Return False on meeting a zero pivot."""
 
     @abstractmethod
-    def _substitute(self, b: Array, transpose: bool) -> Array: ...
+    def _substitute(self, b: Array, transpose: bool, start: Array | None = None) -> Array:
+        """May overwrite ``start``."""
 
     @abstractmethod
     def _multiply(self, x: Array, transpose: bool) -> Array: ...

@@ -14,7 +14,7 @@ from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, hermitian, share
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.matrices import Array, Stored
+from tbmor.systems.matrices import Array, Stored, widen
 from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
@@ -130,6 +130,12 @@ class Workspace(ABC):
         """The derivative of F at s, or that derivative's adjoint, times x."""
         return self.combine(((t.weight(s, order), t) for t in F), x, adjoint=adjoint)
 
+    def ports(self, F: MatrixFunction, s: complex) -> Array:
+        """B(s), or C(s)ᴴ, as a block of states: a real one, where it can be."""
+        adjoint, weights = F is self.system.C, widen(np.array([t.weight(s) for t in F]))
+        identity = np.eye(self.system.p if adjoint else self.system.m)
+        return self.combine(zip(weights, F, strict=True), identity, adjoint=adjoint)
+
     def norm(self, F: MatrixFunction, s: complex, order: int = 0) -> float:
         """The size of the derivative of F at s, from its terms' largest row sums."""
         return sum(abs(t.weight(s, order)) * self.operator(t).norm for t in F)
@@ -147,7 +153,7 @@ class Workspace(ABC):
         Factors at the canonical points in ``keep`` stay for later, while the budget lasts.
         """
         point = self.canonical(requests[0].point)
-        solver = self._factor(point, keep)
+        solver = self.factors(point, keep)
         flips = [(r.point != point) != r.adjoint for r in requests]
         kinds = [r.adjoint and not self.symmetric for r in requests]
         answers: dict[int, Array] = {}
@@ -160,7 +166,8 @@ class Workspace(ABC):
                 answers[i] = part.conj() if flips[i] else part
         return [answers[i] for i in range(len(requests))]
 
-    def _factor(self, point: complex, keep: Collection[complex]) -> Solver:
+    def factors(self, point: complex, keep: Collection[complex] = ()) -> Solver:
+        """The solver for K at a canonical point."""
         if point not in self._factors:
             held = list(self._factors)
             spare = [s for s in held if s not in keep]

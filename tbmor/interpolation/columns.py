@@ -7,6 +7,7 @@ import numpy as np
 
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
+from tbmor.engines.team import Team
 from tbmor.engines.workspace import Workspace
 from tbmor.interpolation.chains import Walk
 from tbmor.interpolation.recursion import solve_walks
@@ -34,9 +35,9 @@ def join(stored: Array, real: bool) -> Array:
     return stored[:, 0::2] + 1j * stored[:, 1::2] if real else stored
 
 
-def column_norms(space: Workspace, stored: Array) -> Array:
+def column_norms(team: Team, stored: Array, real: bool) -> Array:
     """The norms of the complex columns of a spread block. Collective."""
-    return np.abs(join(space.team.norms(stored)[None], space.real))[0]
+    return np.abs(join(team.norms(stored)[None], real))[0]
 
 
 def make_tasks(space: Workspace, walks: Sequence[Walk]) -> list[list[int]]:
@@ -74,7 +75,7 @@ def collect_columns(engine: Engine, walks: Sequence[Walk]) -> Columns:
         starts.append(totals[walk.left])
         totals[walk.left] += width
 
-    def work(group: Workspace, index: int) -> Array:
+    def work(group: Workspace, index: int, _: object) -> Array:
         solved = solve_walks(group, [walks[i] for i in tasks[index]])
         return split([x for levels in solved for level in levels for x in level], space.real)
 

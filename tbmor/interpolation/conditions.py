@@ -52,7 +52,7 @@ class Conditions:
 
     def __init__(self, space: Workspace, walks: Sequence[Walk], columns: Columns) -> None:
         self._space, self._walks, self._columns = space, walks, columns
-        self._norms = [column_norms(space, side) for side in columns]
+        self._norms = [column_norms(space.team, side, space.real) for side in columns]
         self._slices: dict[Walk, list[list[slice]]] = {}
         self._products: dict[Term, Array] = {}
         ends = [0, 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cli, gap, model_gap, real_build, report
+from support import build, cli, gap, model_gap, report
 
 import tbmor
 from tbmor.analysis.simulation import respond
@@ -48,9 +48,9 @@ def test_a_time_response(world):
     assert gap(y, tbmor.simulate(system, lambda t: 1 + 90 * t, end=0.1, step=0.02).y) < 1e-7
 
 
-@pytest.mark.parametrize("real", [False, True])
-def test_real_points_keep_the_estimate_true_on_the_axis(real, here):
-    env = real_build() if real else {}
+@pytest.mark.parametrize("kind", [None, "complex"])
+def test_real_points_keep_the_estimate_true_on_the_axis(kind, here):
+    env = build(kind) if kind else {}
     cli("run --example cooled-block --size 1000 --solver iterative", ranks=2, env=env)
     content = report()
     assert content["solver"]["iterations"] and not content["solver"]["analyses"]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
-from support import ROOT, cli, gap, model_gap, python, real_build, refusal, report
+from support import ROOT, build, cli, gap, model_gap, python, refusal, report
 
 import tbmor
 
@@ -14,9 +14,9 @@ BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-ch
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize(("ranks", "real"), [(1, False), (2, False), (3, False), (2, True)])
-def test_every_collective_test_passes_on_the_petsc_engine(ranks, real):
-    env = {"TBMOR_TEST_ON_MPI": "1"} | (real_build() if real else {})
+@pytest.mark.parametrize(("ranks", "kind"), [(1, None), (2, None), (3, None), (2, "complex")])
+def test_every_collective_test_passes_on_the_petsc_engine(ranks, kind):
+    env = {"TBMOR_TEST_ON_MPI": "1"} | (build(kind) if kind else {})
     words = ["-m", "mpi4py", "-m", "pytest", "-qx", "-m", "collective", "-p", "no:cacheprovider"]
     result = python(*words, ranks=ranks, env=env, cwd=ROOT, timeout=600)
     assert result.stdout.count(" passed") == ranks
@@ -43,8 +43,8 @@ def test_the_result_does_not_depend_on_the_ranks(ranks, shared, here):
 @pytest.mark.parametrize(("ranks", "shared", "real"), [(1, 1, True), (3, 1, False), (3, 3, True)])
 def test_a_recipe_gives_the_same_model_on_both_builds(ranks, shared, real, here):
     tbmor.save(reference.general_system(real=real, own=False), "model.h5")
-    cli(RECIPE, "--output", "complex")
-    cli(RECIPE, "--ranks-per-solve", shared, ranks=ranks, env=real_build())
+    cli(RECIPE, "--output", "complex", env=build("complex"))
+    cli(RECIPE, "--ranks-per-solve", shared, ranks=ranks, env=build("real"))
     assert report()["versions"]["petsc_scalars"] == "float64"
     assert model_gap("tbmor-output/rom.h5", "complex/rom.h5") < 1e-8
 

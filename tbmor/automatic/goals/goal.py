@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from tbmor.analysis.poles import Stability
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.search import orders
-from tbmor.automatic.search.target import Candidate, Target
+from tbmor.automatic.search.target import Target
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace
@@ -20,16 +21,17 @@ from tbmor.settings import Settings
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-BATCH = 6  # tasks at a time; it does not depend on the ranks, so neither does the result
+BATCH = 6  # tasks at a time, unless there are more ranks to keep at work
+_WIDEST, _WIDEST_COLUMNS = 32, 512  # one such batch is all that a smooth response needs
+_BATCH_MEMORY = 0.2  # the share of the free memory that a wider batch's columns may take
 LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
 ROUNDING = 1e-12  # a relative error that no number of samples lowers
 _BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
-_KEPT = 3  # times the final order: an intermediate basis of that size is far more accurate
+_KEPT = 3  # times the final order: an intermediate basis of that size is mostly far more accurate
+_LOST, _MORE_KEPT = 0.3, 1.25  # if it loses more than this share of what is wanted, it grows so
 _USUAL_ORDER = 100  # to plan the memory for, when the order is not known
 _SHARE_OF_TOLERANCE = 0.25  # for the intermediate model; its error falls fast with more samples
 _SHARE_OF_QUICK_ERROR = 0.3  # the search gains about this factor on a first guess
-# An inexact solve gives a slightly different basis, but a faded channel is lost in its residual.
-_SOLVED, _RESIDUALS = 3e-6, (1e-11, 1e-8)  # of the tolerance; and the bounds on that
 _FREE_ENTRIES = 2e7  # a basis of this size is too small to be worth compressing ...
 _FREE_SIZES = (100, 800)  # ... but for dense solves, which are slow beyond the larger of these
 
@@ -42,10 +44,6 @@ class Found(NamedTuple):
     W: Array | None
     believed: Array  # its errors where the search looked
     errors: Array  # where the search did not
-
-    @classmethod
-    def of(cls, best: Candidate, errors: Array) -> "Found":
-        return cls(best.rom, best.V, None if best.W is best.V else best.W, best.errors, errors)
 
 
 class Evidence(NamedTuple):
@@ -67,20 +65,33 @@ class Goal(ABC):
 
     optimism: float  # by how much errors where the search did not look may exceed the others
     caution: float  # the share of its allowance at which a first search aims
+    dealing: bool  # whether further ranks gain more in a search than their own targets cost
     noise = 0.0  # the error that rounding alone may cause, where that is known
     obstacle = ""  # why no tolerance can be met, once that is known
 
-    def __init__(self, engine: Engine, settings: Settings, task_columns: int) -> None:
+    def __init__(self, engine: Engine, settings: Settings, task_bytes: int) -> None:
         assert settings.band is not None
         self.engine, self.team, self.monitor = engine, engine.team, engine.monitor
         self.band, self.seed, self.tolerance = settings.band, settings.seed, settings.target
         self.real, self.limit = engine.space.real, settings.order or LARGEST_ORDER
-        self.demand = demand_of(engine.space, settings.order, task_columns)
+        self.demand = demand_of(engine.space, settings.order, task_bytes, BATCH)
+        self.batch = settings.batch or self._widest_batch()
+        self.demand = demand_of(engine.space, settings.order, task_bytes, self.batch)
         self.factorisations = self.tested_order = 0
+
+    def _widest_batch(self) -> int:
+        """A task for each group that the ranks can form. A resumed run keeps its first choice."""
+        plan, size = (
+            self.engine.plan_for(replace(self.demand, tasks=_WIDEST)),
+            self.demand.task_bytes,
+        )
+        room = _BATCH_MEMORY * plan.available_bytes * self.team.size / self.engine.system.n
+        width = max(min(plan.groups, 8 * _WIDEST_COLUMNS // size, room // size), BATCH)
+        return int(self._settled("width", lambda: [width])[0])
 
     def start(self) -> None:
         """Solve a first batch."""
-        self.engine.accuracy = float(np.clip(_SOLVED * (self.tolerance or 1), *_RESIDUALS))
+        self.engine.accuracy = self._residual()
         self.engine.prepare(self.demand)
         self.intermediate = Intermediate(
             self.engine.space, kept_columns(self.engine.space, self.demand)
@@ -88,6 +99,10 @@ class Goal(ABC):
         self._start()
         if not self.intermediate.size:
             raise InputError("B and C are zero, so there is nothing to reduce")
+
+    @abstractmethod
+    def _residual(self) -> float:
+        """How exact iterative solves have to be."""
 
     @abstractmethod
     def _start(self) -> None: ...
@@ -120,7 +135,7 @@ class Goal(ABC):
     def evidence(self, found: Found) -> Evidence: ...
 
     def _batch_size(self, done: int) -> int:
-        return BATCH * max(1, done // (_BATCH_GROWTH * BATCH))
+        return self.batch * max(1, done // (_BATCH_GROWTH * self.batch))
 
     def _plan(self, make_target: Callable[[], Target]) -> Array:
         """Compress the intermediate model if it is large, and return how accurate it has to be."""
@@ -137,15 +152,20 @@ class Goal(ABC):
                 wanted = np.maximum(wanted, _SHARE_OF_QUICK_ERROR * reachable)
             if self.tolerance and not small:
                 order = min(order, orders.quick_order(target, self.tolerance))
-            return size if small else max(_KEPT * order, _FREE_SIZES[0]), wanted
+            kept = size if small else max(_KEPT * order, _FREE_SIZES[0])
+            while kept < size and (target.candidate(Q[:, :kept]).errors > _LOST * wanted).any():
+                kept = int(_MORE_KEPT * kept)
+            return kept, wanted
 
+        Q = self.intermediate.leading(size)
         kept, wanted = self.team.first(plan)
         self.intermediate.compress(kept)
         self.tested_order = self.intermediate.size
         return wanted
 
-    def _search(self, target: Target, aim: float | None) -> Candidate:
-        """On one rank, with a sign of life now and then, and with an ear for a request to stop.
+    def _search(self, make_target: Callable[[], Target], aim: float | None) -> Found:
+        """With a sign of life now and then, and an ear for a request to stop. Judging is left to
+        the caller.
 
         A run that has solved nothing new would be stopped here again and again, so at the wall
         time it makes do with what it has found.
@@ -158,8 +178,13 @@ class Goal(ABC):
                 raise self.engine.stopped(reason)
             return self.monitor.reason_to_stop(0.0) is not None
 
-        target.hurry = hurry
-        return orders.search(target, self.limit, aim)
+        def target() -> Target:
+            made = make_target()
+            made.hurry = hurry
+            return made
+
+        rom, V, W, errors = orders.search(self.team, target, self.limit, aim, self.dealing)
+        return Found(rom, V, W, errors, errors)
 
     def _settled(self, key: str, choose: Callable[[], list[float]]) -> list[float]:
         """Rank 0's choice, or an earlier run's: rounding must not lead a resumed run elsewhere."""
@@ -167,10 +192,10 @@ class Goal(ABC):
         return store.settle(key, self.team, choice) if store else choice
 
 
-def demand_of(space: Workspace, order: int | None, task_columns: int) -> Demand:
-    """For tasks of so many complex columns."""
+def demand_of(space: Workspace, order: int | None, task_bytes: int, batch: int) -> Demand:
+    """For tasks that return so many bytes a state."""
     kept = min(_KEPT * (order or _USUAL_ORDER), space.system.n) * (8 if space.real else 16)
-    return Demand(BATCH, 16 * task_columns, kept + BATCH * 16 * task_columns)
+    return Demand(batch, task_bytes, kept + batch * task_bytes)
 
 
 def kept_columns(space: Workspace, demand: Demand) -> int:

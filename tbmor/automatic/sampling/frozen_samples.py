@@ -8,6 +8,7 @@ own states add what a second switch excites, which no frozen response shows.
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,7 @@ from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import SingularError
-from tbmor.interpolation.columns import join, split
-from tbmor.systems.functions import MatrixFunction
+from tbmor.interpolation.columns import column_norms, join, split
 from tbmor.systems.matrices import Array, widen
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
@@ -57,14 +57,17 @@ class FrozenSamples:
         widths = [sum(width * (1 + _paired(space, point)) for point in task) for task in tasks]
         ends, exact = np.cumsum([0, *widths]), {}
         keys = [f"path-{_digest(task)}" for task in tasks]
+
+        def work(group: Workspace, i: int, guess: Array | None = None) -> Array:
+            return _solve(group, tasks[i], guess)
+
         with engine.monitor.phase("solves"):
             room = intermediate.room_for(ends[-1])
-            for i, block in engine.sweep(
-                lambda group, i: _solve(group, tasks[i]), keys, self._demand, what="paths"
-            ):
+            guess = partial(intermediate.guess, work)
+            for i, block in engine.sweep(work, keys, self._demand, what="paths", guess=guess):
                 exact[i] = self._outputs(space, tasks[i], block)
                 norms = [
-                    np.abs(join(space.team.norms(part)[None], paired))[0].repeat(1 + paired)
+                    column_norms(space.team, part, paired).repeat(1 + paired)
                     for part, paired in _parts(space, tasks[i], block)
                 ]
                 np.multiply(
@@ -101,29 +104,21 @@ class FrozenSamples:
         return np.hstack(outputs)
 
 
-def _solve(space: Workspace, task: Task) -> Array:
+def _solve(space: Workspace, task: Task, guess: Array | None = None) -> Array:
     """For each point: X, what the initial state and the path's state add to X u, and Z."""
     system, blocks = space.system, []
     start = np.zeros(len(space.rows)) if system.x0 is None else space.own(system.x0)
     x = np.column_stack([start, 0 * start])
-    for s, u in task:
-        solver = space.frozen(s, u)
-        right = np.hstack([_ports(space, system.B, s, False), _memory(space, s, u, x)])
-        left = _ports(space, system.C, s, True).conj()
-        if solver.symmetric:
-            solved = solver.solve(np.hstack([right, left]))
-        else:
-            solved = np.hstack([solver.solve(right), solver.solve(left, transpose=True)])
-        solved[:, right.shape[1] :] = solved[:, right.shape[1] :].conj()
+    guesses = (
+        [None] * len(task) if guess is None else [join(*x) for x in _parts(space, task, guess)]
+    )
+    for (s, u), near in zip(task, guesses, strict=True):
+        right = np.hstack([space.ports(system.B, s), _memory(space, s, u, x)])
+        solved = space.frozen(s, u).solve_both_sides(right, space.ports(system.C, s), near)
         x = np.column_stack([start, solved[:, : system.m] @ u + solved[:, system.m]])
         paired = _paired(space, Point(s, u))
         blocks.append(split([solved], True) if paired else solved.real if space.real else solved)
     return np.vstack([block.T for block in blocks]).T
-
-
-def _ports(space: Workspace, F: MatrixFunction, s: complex, adjoint: bool) -> Array:
-    count = space.system.p if adjoint else space.system.m
-    return _combined(space, [(t.weight(s), t) for t in F], np.eye(count), adjoint)
 
 
 def _memory(space: Workspace, s: complex, u: Array, x: Array) -> Array:
@@ -139,10 +134,10 @@ def _memory(space: Workspace, s: complex, u: Array, x: Array) -> Array:
     return load + _combined(space, inertia, np.outer(space.own(system.v0), [1, 0]))
 
 
-def _combined(space: Workspace, parts: list, x: Array, adjoint: bool = False) -> Array:
+def _combined(space: Workspace, parts: list, x: Array) -> Array:
     """In real arithmetic, where the weights allow."""
     weights = widen(np.array([weight for weight, _ in parts], complex))
-    return space.combine(zip(weights, [t for _, t in parts], strict=True), x, adjoint=adjoint)
+    return space.combine(zip(weights, [t for _, t in parts], strict=True), x)
 
 
 def _paired(space: Workspace, point: Point) -> bool:

@@ -4,14 +4,17 @@ Its basis U holds K⁻¹B and K⁻ᴴCᴴ at each sampled frequency. By Theorems
 with its derivative there, and G2 at every pair of those frequencies.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import left_singular, tsqr
 from tbmor.engines.workspace import Workspace
+from tbmor.errors import SingularError
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
@@ -59,6 +62,17 @@ class Intermediate:
 
         basis = self._store[:, : SKETCH + self.size][:, part]
         return self.space.system.map(cut, partial(self.space.reduced, basis))
+
+    def guess(self, solve: Callable[[Workspace, int], Array], i: int) -> Array | None:
+        """What ``solve`` makes of task i on the intermediate model, as full states."""
+        if not self.size:
+            return None
+        small = SerialWorkspace(self.model())
+        small.real = self.space.real
+        try:
+            return (self.space.team.first(lambda: solve(small, i)).T @ self.U.T).T
+        except SingularError:
+            return None
 
     def room_for(self, count: int) -> Array:
         """The place where the caller puts ``count`` columns before :meth:`absorb`."""

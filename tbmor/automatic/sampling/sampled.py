@@ -1,6 +1,7 @@
 """A small dense model solved on a whole grid at once: the search's inner loop."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetrs
@@ -116,6 +117,7 @@ class Sampled:
         with np.errstate(all="ignore"):
             self.solutions.update(team.first(from_modes))
 
+    @cached_property
     def slopes(self) -> Array:
         """About ω · dG1/dω, from K alone: that is what matters beside poles and zeros."""
         s, total = 1j * self.grid.omegas, np.zeros_like(self.G1)

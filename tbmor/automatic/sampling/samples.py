@@ -1,11 +1,12 @@
 """The large solves of the automatic method, and the exact values that they leave behind."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from tbmor.analysis.channels import SHIFT
-from tbmor.analysis.response import Response, relative_error, solve_both_sides
+from tbmor.analysis.response import Response, both_sides, relative_error, solve_both_sides
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.engines.engine import Engine
@@ -32,9 +33,7 @@ class Samples:
         self._engine, self._demand = engine, demand
         self._batches: list[tuple[Array, list[tuple[Array, Array]]]] = []
         self.omegas = np.zeros(0)
-
-    def points(self, omegas: Array) -> Array:
-        return _STRETCH * omegas + 0j if self.real_points else 1j * omegas
+        self.points = np.zeros(0, complex)  # the s of each
 
     def add(self, omegas: Array, intermediate: Intermediate) -> None:
         """Solve at a batch of frequencies, and let the intermediate model absorb it. Collective."""
@@ -46,25 +45,24 @@ class Samples:
     def _add(self, omegas: Array, intermediate: Intermediate) -> None:
         engine, space = self._engine, self._engine.space
         width = (1 + (space.real and not self.real_points)) * (space.system.m + space.system.p)
-        named, omegas = omegas, self.points(omegas) / 1j if self.real_points else omegas
+        named, omegas = omegas, -1j * _STRETCH * omegas if self.real_points else omegas
         response = Response(space, omegas)
         with engine.monitor.phase("solves"):
             room = intermediate.room_for(width * len(omegas))
-            for i, block in solve_both_sides(engine, omegas, self._demand):
+            guess = partial(
+                intermediate.guess, lambda small, i: both_sides(small, 1j * omegas[i].item())
+            )
+            for i, block in solve_both_sides(engine, omegas, self._demand, guess):
                 norms = response.record(i, block).clip(1e-290)
                 scales = np.repeat(1 / norms, width // len(norms))
-                np.multiply(
-                    block[:, :: 1 + self.real_points],
-                    scales,
-                    out=room[:, i * width : (i + 1) * width],
-                )
+                np.multiply(block, scales, out=room[:, i * width : (i + 1) * width])
             exact = [(response.G1, response.G1_floor)]
             if not space.system.linear:
                 values, floors = zip(*map(response.G2, range(len(omegas))), strict=True)
                 exact.append((np.array(values), np.array(floors)))
             del response
         self._batches.append((omegas, exact))
-        self.omegas = np.r_[self.omegas, named]
+        self.omegas, self.points = np.r_[self.omegas, named], np.r_[self.points, 1j * omegas]
         with engine.monitor.phase("intermediate model"):
             intermediate.absorb(room.shape[1])
 

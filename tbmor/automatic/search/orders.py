@@ -1,13 +1,21 @@
-"""The search for a small projection of the intermediate model. It runs on one rank."""
+"""The search for a small projection of the intermediate model.
+
+Its starts and orders are dealt to the ranks. The result is the one that a single rank would find.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, takewhile
+from typing import Any
 
 import numpy as np
 
 from tbmor.automatic.search import stabilising
+from tbmor.automatic.search.crew import Crew, Job
 from tbmor.automatic.search.target import Candidate, Target
+from tbmor.engines.team import Team
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
 
 _FLOPS = 7e10  # for a descent at the final order: a few seconds, but counted so that results repeat
 _WHILE_GROWING, _WHILE_SHRINKING = _FLOPS / 4, _FLOPS / 2  # for each of several orders
@@ -23,10 +31,23 @@ _HOPE = 30.0  # other weights of the snapshots gain less than this on the first
 _SHRINKINGS = 2  # descent gains about two steps of the order on compression
 
 
-def search(target: Target, limit: int, aim: float | None) -> Candidate:
-    """The smallest projection found with errors below ``aim``, else the best of order ``limit``."""
-    limit, searcher = min(limit, target.system.n), _Search(target, aim)
-    return searcher.of_order(limit, _FLOPS) if aim is None else searcher.smallest(limit)
+Bases = tuple[Array, Array | None]  # V, and W unless it is V: what travels of a candidate
+
+
+def search(
+    team: Team, make_target: Callable[[], Target], limit: int, aim: float | None, dealing: bool
+) -> tuple[BilinearSystem, Array, Array | None, Array]:
+    """The smallest projection found with errors below ``aim``, else the best of order ``limit``:
+    the model, its bases and its errors. Collective.
+    """
+
+    def lead(searcher: _Search) -> tuple[BilinearSystem, Array, Array | None, Array]:
+        order = min(limit, searcher.target.system.n)
+        best = searcher.of_order(order, _FLOPS) if aim is None else searcher.smallest(order)
+        return best.rom, *best.bases, best.errors
+
+    crew: Crew[_Search] = Crew(team, lambda: _Search(make_target(), aim, crew), dealing)
+    return crew.led_by(lead)
 
 
 def quick_order(target: Target, aim: float) -> int:
@@ -50,9 +71,34 @@ def _bisect(low: int, high: int, suffices: Callable[[int], bool]) -> int:
     return high
 
 
+def _bases_from(searcher: "_Search", method: Callable[..., Any], *arguments: Any) -> Bases | None:
+    found = method(searcher, *arguments)
+    return found.bases if found else None
+
+
 class _Search:
-    def __init__(self, target: Target, aim: float | None) -> None:
+    def __init__(self, target: Target, aim: float | None, crew: "Crew[_Search]") -> None:
         self.target, self.aim, self.balanced = target, aim, target.balanced()
+        self._crew = crew
+        self._found_ahead: dict[Job, Bases | None] = {}
+
+    def _dealt(self, jobs: list[Job]) -> list[Candidate]:
+        """What these methods find, each on a rank of its own if there are enough."""
+        if self._crew.free == 1:
+            return [x for method, *arguments in jobs if (x := method(self, *arguments))]
+        found = self._crew.deal([(_bases_from, *job) for job in jobs])
+        return [self.target.candidate(*bases) for bases in found if bases]
+
+    def _ahead(self, job: Job, *likely: Job) -> Candidate | None:
+        """What one job finds. Spare ranks meanwhile do those that are ``likely`` to follow."""
+        if job not in self._found_ahead:
+            jobs = [job, *(x for x in likely if x not in self._found_ahead)][: self._crew.free]
+            if len(jobs) == 1:
+                return job[0](self, *job[1:])
+            found = self._crew.deal([(_bases_from, *each) for each in jobs])
+            self._found_ahead |= zip(jobs, found, strict=True)
+        bases = self._found_ahead[job]
+        return self.target.candidate(*bases) if bases else None
 
     def smallest(self, limit: int) -> Candidate:
         target, found = self.target, []
@@ -63,9 +109,9 @@ class _Search:
         best = self._best([target.candidate(target.greedy(bound, self.aim)), *found])
         order = best.order
         while not self._good(best):
-            best = self._best(
-                [best, self.of_order(order, _FLOPS if order == limit else _WHILE_GROWING)]
-            )
+            orders = (order, min(math.ceil(order / _STEP), limit))
+            jobs = [(_Search.of_order, r, _FLOPS if r == limit else _WHILE_GROWING) for r in orders]
+            best = self._best(filter(None, [best, self._ahead(*dict.fromkeys(jobs))]))
             if order == limit or (self._meets(best) and order > 2 * best.order + _NEIGHBOURS):
                 break  # in the second case the full model is most likely unstable too
             step = _STEP if self._hopeful(best) and not target.hurried else _STEP**_LEAP
@@ -87,11 +133,13 @@ class _Search:
 
         if best.W is best.V and not self.target.hurried:
             _bisect(self.target.pinned.shape[1], best.order, compression_suffices)
+        jobs, order = [], best.order
         for _ in range(_SHRINKINGS if descends or self.balanced else 0):
-            order = int(_STEP * best.order)
-            if order < max(self.target.pinned.shape[1], 1) or self.target.hurried:
-                break
-            if not self._good(smaller := self.of_order(order, _WHILE_SHRINKING)):
+            if (order := int(_STEP * order)) >= max(self.target.pinned.shape[1], 1):
+                jobs.append((_Search.of_order, order, _WHILE_SHRINKING))
+        for i in range(len(jobs)):
+            smaller = None if self.target.hurried else self._ahead(*jobs[i:])
+            if not smaller or not self._good(smaller):
                 break
             best = smaller
         return best
@@ -101,16 +149,25 @@ class _Search:
         target = self.target
         if order >= target.system.n:
             return target.candidate(np.eye(order, dtype=float if target.real else complex))
-        found = list(target.compressions(order))
-        if (V := target.greedy(order, None)).shape[1] == order:
-            found.append(target.candidate(V))
-        best = self._descend(min(found, key=self._value), flops)
+        starts = self._dealt([(_Search._compressed, order), (_Search._greedy, order)])
+        best = self._descend(min(starts, key=self._value), flops)
         if self.balanced:
             near = [each for each in self._near(order, target.system.n) if each.order == order]
             if best.unstable and (stable := stabilising.in_lyapunov_norm(target, best.V)):
                 near.append(stable)
-            best = self._best([best, *(self._descend(start, flops / len(near)) for start in near)])
+            jobs = [(_Search._descended, start.bases, flops / len(near)) for start in near]
+            best = self._best([best, *self._dealt(jobs)])
         return best
+
+    def _compressed(self, order: int) -> Candidate:
+        return min(self.target.compressions(order), key=self._value)
+
+    def _greedy(self, order: int) -> Candidate | None:
+        V = self.target.greedy(order, None)
+        return self.target.candidate(V) if V.shape[1] == order else None
+
+    def _descended(self, start: Bases, flops: float) -> Candidate:
+        return self._descend(self.target.candidate(*start), flops)
 
     def _near(self, order: int, limit: int) -> Iterator[Candidate]:
         """Balanced truncations from this order up, and their stable parts, until one is stable."""

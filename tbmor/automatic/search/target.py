@@ -32,6 +32,10 @@ class Candidate:
         return self.V.shape[1]
 
     @property
+    def bases(self) -> tuple[Array, Array | None]:
+        return self.V, None if self.W is self.V else self.W
+
+    @property
     def errors(self) -> Array:
         return self.misfit.largest
 

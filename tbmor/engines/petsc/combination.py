@@ -72,6 +72,12 @@ class Combination:
         paired.imag[:, :half] = b[:, :half]
         return paired
 
+    def packed_solutions(self, x: Array, transpose: bool) -> Array:
+        """The inverse of :meth:`unpacked`."""
+        if self.doubled:
+            return _interleaved(x.conj() if transpose and not self._mirrored else x)
+        return self.packed(x, transpose)
+
     def unpacked(self, x: Array, b: Array, transpose: bool) -> Array:
         """The solutions for b, from those for its packed columns."""
         if self.doubled:
@@ -83,9 +89,7 @@ class Combination:
 
     def multiply(self, x: Array, transpose: bool) -> Array:
         if self.doubled:
-            y = self.matrix.multiply(
-                _interleaved(x.conj() if transpose and not self._mirrored else x), transpose
-            )
+            y = self.matrix.multiply(self.packed_solutions(x, transpose), transpose)
             return y[0::2] + (-1j if self._mirrored or transpose else 1j) * y[1::2]
         return self.matrix.multiply(x, transpose, paired=np.isrealobj(x))
 

@@ -28,6 +28,7 @@ from tbmor.systems.matrices import Array, Piece, Sparse
 from tbmor.systems.system import BilinearSystem
 
 _HIERARCHY = 60.0  # bytes of multigrid and Krylov vectors for each nonzero
+_MULTIGRID_ROWS = 100_000  # with so many a rank, a shared solve is as fast, and spares the copies
 
 
 class PetscWorkspace(Workspace):
@@ -95,11 +96,12 @@ class PetscEngine(Engine):
         if self.iterative:
             self._factor_bytes = _HIERARCHY * self._nonzeros
 
-    def _make_plan(self, demand: Demand) -> Plan:
+    def plan_for(self, demand: Demand) -> Plan:
         neighbours = self.team.on_this_node()
         room = memory.available(neighbours)
         if self.resources.memory is not None:
             room = min(room, max(self.resources.memory / neighbours - memory.resident(), 0))
+        shared = min(self.team.size, self.system.n // _MULTIGRID_ROWS) if self.iterative else 1
         plan = make_plan(
             demand,
             n=self.system.n,
@@ -108,13 +110,13 @@ class PetscEngine(Engine):
             ranks=self.team.size,
             available=min(self.team.allgather(room)),
             size=self.resources.ranks_per_solve,
-            at_least=self._smallest_group,
+            at_least=max(self._smallest_group, shared),
         )
         check_nonzeros(self._nonzeros // plan.size)
         return plan
 
     def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace | None]:
-        plan, group = self._make_plan(demand), None
+        plan, group = self.plan_for(demand), None
         if plan.size == self.team.size:
             group = self.space
         else:
@@ -162,17 +164,31 @@ class PetscEngine(Engine):
             own = parts[group * len(holders) : (group + 1) * len(holders)]
             yield own[0] if len(own) == 1 else np.vstack([np.empty((0, columns), dtype), *own])
 
+    def _scatter(self, blocks: Sequence[Array]) -> Array | None:
+        assert self.plan is not None
+        n, size, mine, team = self.system.n, self.plan.size, self.space.rows, self.team
+        outgoing = {
+            group * size + rank: np.asfortranarray(block[overlap(mine, theirs)])
+            for group, block in enumerate(blocks)
+            for rank in range(size)
+            if meet(mine, theirs := share(n, rank, size))
+        }
+        wanted = self._group.rows if self._group and team.rank // size < len(blocks) else range(0)
+        sources = [rank for rank in range(team.size) if meet(share(n, rank, team.size), wanted)]
+        parts = team.exchange(outgoing, sources)
+        return np.hstack([part.T for part in parts]).T if parts else None
+
     def _open(self, system: BilinearSystem) -> "PetscEngine":
         return PetscEngine(system, self.team, self.resources, self.monitor)
 
     def forecast(self, demand: Demand, point: complex) -> Plan:
         if self.iterative:
-            return self._make_plan(demand)
+            return self.plan_for(demand)
         solver = self.space.solver(self.system.K.terms)
         assert isinstance(solver, MumpsSolver)
         self._factor_bytes = solver.forecast([t.weight(point) for t in self.system.K])
         self.space.release()
-        return self._make_plan(demand)
+        return self.plan_for(demand)
 
     def search_poles(self, count: int, target: float) -> Array | None:
         if self.iterative:

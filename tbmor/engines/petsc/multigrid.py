@@ -13,13 +13,20 @@ from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array, Sparse
 
 _ITERATIONS = 200  # multigrid that suits a problem needs under 40
+_LEAST_GAIN, _ROUNDING = 0.01, 1e-13  # on the residual of a start; and where that must end
 _REUSE = 1.3  # a hierarchy serves weights that have changed by less than this factor
-_DEFAULTS = {  # few and thin coarse levels, which in 3-D cost less than the iterations they add
+_DEFAULTS = {
+    # Few and thin coarse levels, which in 3-D cost less than the iterations that they add
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_agg_num_paths": 2,
     "pc_hypre_boomeramg_strong_threshold": 0.25,
+    # One plain sweep down and one back up: a symmetric cycle at half the cost of PETSc's own
+    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+    "pc_hypre_boomeramg_no_CF": 1,
 }
 
 
@@ -76,6 +83,7 @@ class MultigridSolver(MumpsSolver):
         ksp.setOperators(self._matrix.mat, model.mat)
         ksp.setType("cg" if self.real and self.symmetric else "gmres")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setInitialGuessNonzero(True)
         ksp.setTolerances(self._accuracy, 0.0, None, _ITERATIONS)
         # hypre's cycle has no transpose, which an unsymmetric model needs.
         hypre = PETSc.Sys.hasExternalPackage("hypre") and self.symmetric and not COMPLEX
@@ -85,6 +93,7 @@ class MultigridSolver(MumpsSolver):
         for name, value in ours.items():
             database.setValue(name, value)
         ksp.setFromOptions()
+        self._accuracy = ksp.getTolerances()[0]
         for name in ours:
             database.delValue(name)
         return True
@@ -95,6 +104,8 @@ class MultigridSolver(MumpsSolver):
         solution, rhs = self._matrix.mat.createVecs()
         for j in range(b.shape[1]):
             rhs.setArray(b[:, j])
+            solution.setArray(x[:, j])
+            self._ksp.setTolerances(self._aim(rhs, solution, transpose))
             try:
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
                 converged = self._ksp.getConvergedReason() > 0
@@ -107,6 +118,19 @@ class MultigridSolver(MumpsSolver):
             x[:, j] = solution.getArray(True)
         solution.destroy()
         rhs.destroy()
+
+    def _aim(self, rhs: Any, start: Any, transpose: bool) -> float:
+        """The relative residual to reach. Even a good start is improved on, or the solution
+        could never show where the model that it came from is wrong.
+        """
+        if not start.norm():
+            return self._accuracy
+        residual, mat = rhs.duplicate(), self._matrix.mat
+        (mat.multTranspose if transpose else mat.mult)(start, residual)
+        residual.axpy(-1, rhs)
+        initial = residual.norm() / rhs.norm()
+        residual.destroy()
+        return min(self._accuracy, max(_LEAST_GAIN * initial, _ROUNDING))
 
     def _take_more_care(self) -> bool:
         if not self._iterating:

@@ -23,11 +23,16 @@ _SINGULAR = (-6, -10)
 _WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MEMORY = (-5, -7, -13, -19)
 _DISK = -90
+_ORDERING = (-38, -50)  # this MUMPS has no parallel one, or that has failed
 
 # No pivoting, matching or scaling: faster, and safe because every solve's residual is checked.
 _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
+_ORDERED_IN_PARALLEL = (
+    4,
+    500_000,
+)  # ranks and states; with fewer, a serial ordering repays its time
 _ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
 _MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
 _serial_numbers = itertools.count()
@@ -54,6 +59,8 @@ class MumpsSolver(Solver):
         self._pc: Any = None
         self._fast, self._out_of_core = symmetric, out_of_core
         self._relaxation: int | None = None
+        ranks, states = _ORDERED_IN_PARALLEL
+        self._parallel_ordering = team.size >= ranks and blocks[0].shape[1] >= states
         self._low_rank = self._asked_for_low_rank = mumps_settings(None).get("icntl_35", "0") != "0"
         if self._low_rank:
             self.refinements = _ITERATIONS
@@ -142,11 +149,18 @@ class MumpsSolver(Solver):
                 raise
         for name in names:
             database.delValue(name)
-        return self._factors.getMumpsInfog(1)
+        status = self._factors.getMumpsInfog(1)
+        if status in _ORDERING and self._parallel_ordering:
+            self._parallel_ordering = False
+            self._discard()
+            return self._set_up()
+        return status
 
     def _settings(self) -> dict[str, Any]:
         """Our MUMPS options, overruled by the user's ``-mat_mumps_…``, overruled by a retry's."""
         settings: dict[str, Any] = dict(_FAST) if self._fast else {}
+        if self._parallel_ordering:
+            settings["icntl_28"] = 2
         if self._limit:
             settings["icntl_23"] = self._limit
         settings |= mumps_settings(self._out_of_core)
@@ -163,9 +177,12 @@ class MumpsSolver(Solver):
         self._discard()
         return possible
 
-    def _substitute(self, b: Array, transpose: bool) -> Array:
+    def _substitute(self, b: Array, transpose: bool, start: Array | None = None) -> Array:
         packed = self._combination.packed(b, transpose)
-        x = np.zeros(packed.shape, PETSc.ScalarType, order="F")
+        if start is None:
+            x = np.zeros(packed.shape, PETSc.ScalarType, order="F")
+        else:
+            x = self._combination.packed_solutions(start, transpose)
         # PETSc numbers the entries of a block with its own integers, however many ranks share it.
         width = max(np.iinfo(PETSc.IntType).max // self._matrix.mat.getSize()[0], 1)
         for first in range(0, x.shape[1], min(width, _MOST_COLUMNS)):

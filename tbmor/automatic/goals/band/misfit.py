@@ -18,7 +18,10 @@ _TINY = 1e-150
 
 
 class Reference:
-    """G1 on the whole grid, and G2 at the pairs of an evenly thinned one."""
+    """G1 on the whole grid, and G2 at the pairs of an evenly thinned one.
+
+    One of several ``parts``, given as (index, count), has only some of the second frequencies.
+    """
 
     def __init__(
         self,
@@ -26,7 +29,7 @@ class Reference:
         weights: Weights,
         real: bool,
         effort: float = 1.0,
-        resolved: bool = True,
+        part: tuple[int, int] = (0, 1),
     ) -> None:
         self.sampled, self.system, self.grid, self.real = (
             sampled,
@@ -34,7 +37,7 @@ class Reference:
             sampled.grid,
             real,
         )
-        self.scale1, self.floored = weights.first(sampled, resolved)
+        self.scale1, self.floored = weights.first(sampled, resolved=True)
         # Factors for each input and each output at each frequency, whose products undo the scales
         logarithms = np.log(self.scale1)
         half = logarithms.mean(axis=(1, 2))[:, None] / 2
@@ -45,8 +48,9 @@ class Reference:
             count = int(np.sqrt(effort * _G2_ENTRIES / (self.system.p * self.system.m * active)))
             spread = np.linspace(0, len(self.grid) - 1, max(count, _FEWEST_PAIRS))
             self.pairs = pairs = np.unique(spread.round().astype(int))
-            self.G2 = sampled.G2(pairs, pairs)
-            self.scale2 = weights.second(sampled, pairs, self.G2)
+            self._second = pairs[part[0] % len(pairs) :: part[1]]
+            self.G2 = sampled.G2(pairs, self._second)
+            self.scale2 = weights.second(sampled, pairs, self._second, self.G2)
 
     def misfit(self, other: Sampled) -> "Misfit":
         """Of a model sampled on the same grid."""
@@ -54,7 +58,7 @@ class Reference:
             E1 = (other.G1 - self.sampled.G1) / self.scale1
             if not len(self.pairs):
                 return Misfit(other, E1, None)
-            E2 = other.G2(self.pairs, self.pairs)
+            E2 = other.G2(self.pairs, self._second)
             E2 -= self.G2
             E2 /= self.scale2
         return Misfit(other, E1, E2)
@@ -65,12 +69,14 @@ class Reference:
 
     def in_norm(self, misfit: "Misfit") -> Array:
         """``err_G1`` and ``err_G2``: the largest relative errors in the units of the user."""
-        full, pairs = self.sampled, self.pairs
-        floors = np.fmax(full.G1_floor(), SHIFT * spectral_norms(full.slopes()))
+        full = self.sampled
+        floors = np.fmax(full.G1_floor(), SHIFT * spectral_norms(full.slopes))
         errors = [relative_error(misfit.sampled.G1, full.G1, floors).max()]
         if misfit.E2 is not None:
             exact, gap = (x.transpose(0, 2, 1, 3) for x in (self.G2, misfit.E2 * self.scale2))
-            errors.append(relative_error(exact + gap, exact, full.G2_floor(pairs, pairs)).max())
+            errors.append(
+                relative_error(exact + gap, exact, full.G2_floor(self.pairs, self._second)).max()
+            )
         return np.clip(errors, 0, HOPELESS)
 
 

@@ -64,7 +64,7 @@ class Weights:
         On a ``resolved`` grid, a point also answers for the dips between it and its neighbours.
         """
         G, sizes = sampled.G1, np.abs(sampled.G1)
-        floors = np.fmax(sampled.floors(self._level), channels.SHIFT * np.abs(sampled.slopes()))
+        floors = np.fmax(sampled.floors(self._level), channels.SHIFT * np.abs(sampled.slopes))
         if not self.by_channel:
             whole = self._by_norm(0, G, _norms(hermitian(sampled.C)), _norms(sampled.X))
             return np.fmax(whole, floors), (sizes < floors).all(axis=(1, 2))
@@ -77,9 +77,9 @@ class Weights:
             sizes = np.fmin(sizes, np.fmin(dips[:-1], dips[1:]))
         return np.fmax(sizes, floors), floored
 
-    def second(self, sampled: Sampled, pairs: Array, G2: Array) -> Array:
+    def second(self, sampled: Sampled, first: Array, second: Array, G2: Array) -> Array:
         """The scales of G2, with its axes."""
-        left, right = _norms(sampled.Z[pairs])[:, None], sampled.Y_bounds(pairs)[None]
+        left, right = _norms(sampled.Z[second])[:, None], sampled.Y_bounds(first)[None]
         return np.ascontiguousarray(
             self._by_norm(1, G2.transpose(0, 2, 1, 3), left, right).transpose(0, 2, 1, 3)
         )

@@ -5,7 +5,9 @@ largest. The result is judged on other paths, at the exact samples, and in time,
 signals: the search has seen none of these.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,13 @@ from tbmor.analysis import frozen
 from tbmor.analysis.poles import Stability
 from tbmor.analysis.simulation import obstacle
 from tbmor.analysis.switching import respond_to_all, switching_signals
-from tbmor.automatic.goals.goal import BATCH, Evidence, Found, Goal
+from tbmor.automatic.goals.goal import Evidence, Found, Goal
 from tbmor.automatic.goals.ranged.target import RangeTarget
 from tbmor.automatic.sampling import surveys
 from tbmor.automatic.sampling.frozen_samples import POINTS_A_TASK, FrozenSamples, columns_of
 from tbmor.automatic.sampling.paths import Paths, Run, full_scale
 from tbmor.automatic.search.target import HOPELESS, project
+from tbmor.engines.choice import real_points
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.serial import SerialEngine
@@ -36,15 +39,18 @@ _INVERSE_ENTRIES = 3e7  # bounds the memory and the time of those points' invers
 _SIGNALS, _SIGNALS_WITH_PARAMETERS = 8, 32  # of four spells each
 _WATCHED_CORNERS = 4  # at which the search computes poles, until judging finds it an unstable one
 _POLE_ORDERS = {"time-delay": 30}  # of the model that suggests unstable poles; 120 for the others
+# The solves' own outputs judge the result, and a weak output feels the whole residual.
+_SOLVED, _RESIDUALS = 1e-4, (1e-11, 1e-7)  # of the tolerance; and the bounds on that
 _OUTRUN = 4.0  # an unstable model is matched at rates from this multiple of its growth upwards
 
 
 class RangeGoal(Goal):
     optimism = 1e10  # only an unstable result is a surprise; any other miss lowers the aim
     caution = 0.6
+    dealing = False  # the target's inverses and Gramians are most of the search
 
     def __init__(self, engine: Engine, settings: Settings, box: InputRange) -> None:
-        super().__init__(engine, settings, columns_of(engine.system))
+        super().__init__(engine, settings, 16 * columns_of(engine.system))
         self._box, self._timeless = box, obstacle(engine.system)
         self._samples = FrozenSamples(engine, self.demand, box)
         self._watched = frozen.probes(engine.system, box, _WATCHED_CORNERS)
@@ -74,10 +80,14 @@ class RangeGoal(Goal):
             )
         return paths
 
+    def _residual(self) -> float:
+        return float(np.clip(_SOLVED * (self.tolerance or _SOLVED), *_RESIDUALS))
+
     def _start(self) -> None:
-        self._survey = self._paths(_SURVEYED * BATCH, None)
+        self._survey = self._paths(_SURVEYED * self.batch, None)
         needs = self._generator().random((2, len(self._survey.steps)))
-        self._add(surveys.choose(self._survey, needs, BATCH, False, self._generator()))
+        real = real_points(self.engine.space, bool(self.engine.iterative))
+        self._add(surveys.choose(self._survey, needs, self.batch, real, self._generator()))
 
     def _add(self, choice: list[float]) -> None:
         tasks, groups = surveys.tasks_of(choice, self.engine.system.m)
@@ -170,42 +180,42 @@ class RangeGoal(Goal):
     def search(self, aim: float | None) -> Found:
         if self._judge is None:
             self._set_up()
-        judge, target = self._judge, self._target
-        assert judge is not None
+        judge, found = self._judge, self._search(self._searched, aim)
 
-        def attempt() -> tuple[Found, Stability]:
-            assert target is not None
-            best = self._search(target, aim)
+        def error() -> float:
+            assert judge is not None
             with np.errstate(all="ignore"):
-                error = judge.error_of(Run(best.rom, self._judged).outputs)
+                errors = [judge.error_of(Run(found.rom, self._judged).outputs)]
                 if self._signals:
-                    y = respond_to_all(SerialEngine(best.rom), self._signals)
-                    error = np.max(
-                        [error, (np.abs(y - self._responses) / self._signal_scales).max()]
-                    )
-            return Found.of(best, _error(error)), frozen.stability_over(best.rom, self._box)
+                    y = respond_to_all(SerialEngine(found.rom), self._signals)
+                    errors.append((np.abs(y - self._responses) / self._signal_scales).max())
+            return float(np.max(errors))
 
-        found, self._verdict = self.team.first(attempt)
+        checks: list[Callable[[], Any]] = [
+            error,
+            partial(frozen.stability_over, found.rom, self._box),
+        ]
+        judged, self._verdict = self.team.map(lambda check: check(), checks)
         self._exact = self._samples.errors(found.rom, self.team)
         self._confirm(self._verdict)
         spurious = self._verdict.stable is False and not self.obstacle
-        return found._replace(
-            errors=_error(found.errors[0], self._exact.max(), HOPELESS * spurious)
-        )
+        return found._replace(errors=_error(judged, self._exact.max(), HOPELESS * spurious))
 
     def _set_up(self) -> None:
         """Run the intermediate model on the search's paths, and the judge's paths and signals."""
         model, box, small = self._new, self._box, self._leading()
         count = int(np.clip(_INVERSE_ENTRIES / model.n**2, *_POINTS)) * (1 + box.parametric)
-        searched, self._judged = self._paths(count, small), self._paths(count, small)
+        self._seen, self._judged = self._paths(count, small), self._paths(count, small)
+        last = self.team.size - 1  # judges, while the first makes the search's target
 
-        def run() -> surveys.Summary:
-            self._target = None  # frees its inverses first
-            judge = surveys.Summary.of(Run(model, self._judged))
-            self._target = RangeTarget(model, self.real, searched, self._watched)
+        def run(rank: int) -> surveys.Summary | None:
+            judge = surveys.Summary.of(Run(model, self._judged)) if rank == last else None
+            if rank == 0:
+                self._searched()
             return judge
 
-        self._judge, self._signals = self.team.first(run), []
+        self._judge, self._signals = self.team.map(run, range(last + 1))[last], []
+        assert self._judge is not None
         if self._timeless:
             return
         count = _SIGNALS_WITH_PARAMETERS if box.parametric else _SIGNALS
@@ -221,6 +231,11 @@ class RangeGoal(Goal):
         self._signal_scales = full_scale(y if box.parametric else y.reshape(1, -1, model.p), floor)[
             :, None
         ]
+
+    def _searched(self) -> RangeTarget:
+        if self._target is None:
+            self._target = RangeTarget(self._new, self.real, self._seen, self._watched)
+        return self._target
 
     def look_closer(self) -> None:
         """Watch the input at which the last result was unstable. More paths would tell little."""
