@@ -23,9 +23,9 @@ _DEFAULTS = {
     "pc_hypre_boomeramg_agg_nl": 1,
     "pc_hypre_boomeramg_agg_num_paths": 2,
     "pc_hypre_boomeramg_strong_threshold": 0.25,
-    # One plain sweep down and one back up: a symmetric cycle at half the cost of PETSc's own
-    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
-    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+    # One sweep down and one back up cost half of PETSc's cycle; l1 keeps it definite across ranks
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "pc_hypre_boomeramg_no_CF": 1,
 }
 

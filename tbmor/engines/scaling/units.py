@@ -23,6 +23,7 @@ from tbmor.systems.matrices import Array, Matrix, Piece, Sparse
 from tbmor.systems.system import BilinearSystem
 
 _COARSENESS = 4  # sizes are rounded to powers of 2⁴: nothing is rounded, and most models stay as is
+_MATERIALS = 8  # up to 2⁸, contrasts are left to multigrid, whose coarse levels rest on constants
 _OUTWEIGHS = 4.0  # no entry of a definite matrix exceeds its diagonals, and few of an upwind one do
 _COUPLES = 1e-6  # a weaker entry does not tell the units of one part against those of another
 _MILD = np.log(1e4)  # a pairing that spreads less than this costs no accuracy worth a change
@@ -47,7 +48,7 @@ class Units(NamedTuple):
 def in_good_units(engine: Engine) -> Iterator[tuple[Engine, Units | None]]:
     """The engine itself if its units are good, else one for the scaled system. Collective."""
     with engine.monitor.phase("scaling"):
-        units = None if engine.well_scaled else find_units(engine.space)
+        units = None if engine.well_scaled else find_units(engine.space, bool(engine.iterative))
     if units is None:
         engine.well_scaled = True
         yield engine, None
@@ -57,7 +58,7 @@ def in_good_units(engine: Engine) -> Iterator[tuple[Engine, Units | None]]:
             yield scaled, units
 
 
-def find_units(space: Workspace) -> Units | None:
+def find_units(space: Workspace, iterative: bool = False) -> Units | None:
     """None if the system's own will do. Collective."""
     team, K = space.team, space.system.K
     blocks = {t: sp.csr_matrix(space.block(t)) for t in K}
@@ -81,6 +82,8 @@ def find_units(space: Workspace) -> Units | None:
         )
         g, h = found if np.ptp(found[0]) > _MILD else (g, found[1])
     exponents = np.round((h - np.median(h)) / np.log(2) / _COARSENESS) * _COARSENESS
+    if iterative:
+        exponents[np.abs(exponents) <= _MATERIALS] = 0
     S, signs = 2.0**exponents, _signs(space, diagonals)
     if g.any() or (signs < 0).any():
         g = g - np.median(g)

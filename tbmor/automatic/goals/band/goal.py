@@ -29,7 +29,7 @@ from tbmor.systems.system import BilinearSystem
 # How many pairs of frequencies G2 is compared at, against the search's own number
 _TESTING, _JUDGING, _CLOSER = 2, 10, 3.0
 # An inexact solve gives a slightly different basis, but a faded channel is lost in its residual.
-_SOLVED, _RESIDUALS = 3e-6, (1e-11, 1e-8)  # of the tolerance; and the bounds on that
+_SOLVED, _RESIDUALS = 3e-8, (1e-12, 1e-9)  # of the tolerance; and the bounds on that
 
 
 class BandGoal(Goal):
