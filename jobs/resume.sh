@@ -14,7 +14,7 @@ reduce() {
     read -ra launcher <<<"${TBMOR_LAUNCHER:-srun}"
     if [ "$(basename "${launcher[0]}")" = srun ]; then
         # Ranks leave with 75 one by one, which is no crash. After a real one, --wait ends the rest.
-        launcher+=(--kill-on-bad-exit=0 --wait=120)
+        launcher+=(--kill-on-bad-exit=0 --wait=60)
     fi
     if [ -z "${SLURM_JOB_END_TIME:-}" ]; then # SLURM sets it itself from version 23.02
         SLURM_JOB_END_TIME=$(SLURM_TIME_FORMAT=%s squeue -h -j "$SLURM_JOB_ID" -o %e | head -n 1) || true

@@ -1,5 +1,7 @@
 # Shared by the shell scripts in this folder.
 
+test_extras=test,ansys,control,fmu,nastran,pymor
+
 fail() {
     echo "$(basename "$0"): $*" >&2
     exit 1

@@ -20,6 +20,7 @@ _MODULES = {
     "interpolation.chains": ("Chain",),
     "io.models.files": ("load", "save"),
     "io.models.pymor_models": ("from_pymor", "to_pymor"),
+    "io.models.state_space": ("to_control", "to_scipy"),
     "reduction": ("Reduction", "reduce", "reduce_with_report"),
     "systems.functions": ("term",),
     "systems.inputs": ("fix", "with_parameter"),

@@ -29,6 +29,7 @@ from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
+from tbmor.systems.ports import Validity
 from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
@@ -125,7 +126,16 @@ def reduce_on(engine: Engine, settings: Settings) -> Reduction:
         W = None if result.W is result.V and units.R is units.S else R * result.W
         V = np.multiply(result.V, S, out=result.V)
         result = replace(result, V=V, W=V if W is None else W)
-    return result
+    return replace(result, rom=result.rom.replace(validity=_validity(result)))
+
+
+def _validity(result: Reduction) -> Validity | None:
+    settings, found = result.settings, result.estimate
+    if settings.band is None or found is None:
+        return Validity(settings.band) if settings.band else None
+    errors = (found.err_range, found.err_G1, found.err_G2, found.err_channel)
+    error = max(x for x in errors if x is not None)
+    return Validity(settings.band, settings.input_range, error, found.tolerance)
 
 
 def _reduce_from_initial_state(engine: Engine, settings: Settings) -> Reduction:

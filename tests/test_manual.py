@@ -7,6 +7,8 @@ block whose first line is ``# NAME.toml``, ``# NAME.csv`` or ``# NAME.py`` is sa
 
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -22,10 +24,18 @@ def run_command(line):
     words, ranks = shlex.split(line, comments=True), None
     if words[0] == "mpiexec":
         ranks, words = words[2], words[3:]
+    if words[0] == "ccx":
+        if not shutil.which("ccx"):
+            pytest.skip("needs CalculiX")
+        subprocess.run(words, check=True, capture_output=True)
+        return
     assert words[0] in ("tbmor", "python", ".venv/bin/python"), line
     if words[0] == "tbmor":
         words = ["python", "-m", *words]
-    python(*words[1:], ranks=ranks)
+    if ">" in words:
+        Path(words[-1]).write_text(python(*words[1:-2]).stdout)
+    else:
+        python(*words[1:], ranks=ranks)
 
 
 @pytest.mark.parametrize(
@@ -35,6 +45,7 @@ def run_command(line):
 )
 def test_examples(page, here):
     program, commands = "", []
+    Path("examples").symlink_to(ROOT / "examples")
     for language, text in BLOCK.findall(page.read_text()):
         if name := re.match(r"# (\S+\.(toml|csv|py))\n", text):
             Path(name[1]).write_text(text)

@@ -1,6 +1,7 @@
 """Plots of a validation and of the automatic method's history."""
 
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,24 +14,28 @@ from tbmor.analysis.range_validation import RangeErrors
 from tbmor.analysis.simulation import Trajectory, output_error
 from tbmor.analysis.validation import Validation
 from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
 
 _SMALLEST = 1e-17
 _FREQUENCY = "frequency ω (rad/s)"
 _MOST_INPUTS = _MOST_OUTPUTS = 8
 
 
-def validation_plots(validation: Validation, names: Sequence[str]) -> dict[str, bytes]:
-    """PNG images by file name. ``names`` are those of the inputs."""
-    names = [name.replace("$", r"\$") for name in names]  # a user's text is not a formula
+def validation_plots(validation: Validation, system: BilinearSystem) -> dict[str, bytes]:
+    """PNG images by file name. The system gives the names."""
+    names, outputs = (  # a user's text is not a formula, and Matplotlib hides a label with _ first
+        ["\u200b" * x.name.startswith("_") + str(x).replace("$", r"\$") for x in ports]
+        for ports in (system.input_ports, system.output_ports)
+    )
     figures = {"G1.png": _first_level(validation)}
     if validation.errors.G2 is not None and len(validation.errors.omegas) > 1:
         figures["G2.png"] = _second_level(validation.errors.omegas, validation.errors.G2)
     if validation.responses:
-        figures["time.png"] = _time_response(*validation.responses)
+        figures["time.png"] = _time_response(*validation.responses, outputs)
     if found := validation.over_range:
         figures["range.png"] = _over_range(found, names)
         if found.responses:
-            figures["switching.png"] = _switching(found, names)
+            figures["switching.png"] = _switching(found, names, outputs)
     return {name: png(figure) for name, figure in figures.items()}
 
 
@@ -58,7 +63,9 @@ def history_plot(history: Sequence[Mapping[str, Any]], tolerance: float | None) 
 
 def png(figure: Figure) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(image, format="png", dpi=110)
     return image.getvalue()
 
 
@@ -100,9 +107,9 @@ def _second_level(omegas: Array, errors: Array) -> Figure:
     return figure
 
 
-def _time_response(full: Trajectory, reduced: Trajectory) -> Figure:
+def _time_response(full: Trajectory, reduced: Trajectory, outputs: Sequence[str]) -> Figure:
     figure, left, right = _panels()
-    _outputs(left, full.t, full.y, reduced.y)
+    _outputs(left, outputs, full.t, full.y, reduced.y)
     left.set(xlabel="time t", title="Outputs")
     left.legend(ncols=3, fontsize="small")
     errors = output_error(full, reduced)
@@ -137,7 +144,7 @@ def _over_range(found: RangeErrors, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _switching(found: RangeErrors, names: Sequence[str]) -> Figure:
+def _switching(found: RangeErrors, names: Sequence[str], outputs: Sequence[str]) -> Figure:
     """The signal with the largest error. Its steps differ by decades, so they are the axis."""
     assert found.responses is not None and found.switching is not None
     worst = int(np.argmax(found.switching.max(axis=1)))
@@ -146,7 +153,7 @@ def _switching(found: RangeErrors, names: Sequence[str]) -> Figure:
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))
     for j in np.flatnonzero(box.varying)[:_MOST_INPUTS]:
         top.stairs(signal.u[:, j], baseline=None, label=names[j])
-    _outputs(middle, np.arange(len(signal.times)), *(y[worst] for y in found.responses))
+    _outputs(middle, outputs, np.arange(len(signal.times)), *(y[worst] for y in found.responses))
     bottom.semilogy(np.arange(1, len(signal.times)), _visible(found.switching[worst, 1:]), "k")
     ticks = np.linspace(0, len(signal.steps), 9).astype(int)
     bottom.set_xticks(ticks, [f"{t:.3g}" for t in signal.times[ticks]])
@@ -162,9 +169,9 @@ def _switching(found: RangeErrors, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _outputs(axes: Any, t: Array, full: Array, reduced: Array) -> None:
+def _outputs(axes: Any, names: Sequence[str], t: Array, full: Array, reduced: Array) -> None:
     for i in range(min(full.shape[1], _MOST_OUTPUTS)):
-        axes.plot(t, full[:, i].real, label=f"$y_{i + 1}$")
+        axes.plot(t, full[:, i].real, label=names[i])
         axes.plot(t, reduced[:, i].real, "k--", linewidth=0.8)
     axes.lines[-1].set_label("reduced")
 

@@ -106,17 +106,16 @@ def validate_on(
     controlled: bool = False,
     box: InputRange | None = None,
     switching: bool = True,
-    poles: int = 0,
     tolerance: float | None = None,
 ) -> Validation:
-    """:func:`validate` on an engine in good units, with so many dominant ``poles`` side by side."""
+    """:func:`validate` on an engine in good units."""
     system, team, monitor = engine.system, engine.team, engine.monitor
     band = check_band(band)
     limits.check_count("--grid", grid, 1, limits.GRID)
     if [bool(N_j) for N_j in rom.N] != [bool(N_j) for N_j in system.N] or rom.p != system.p:
         raise InputError(f"the reduced model {rom} does not belong to the full model {system}")
     omegas, rom = both_signs(frequencies(band, grid), engine.space.real), rom.in_memory()
-    responses = pole_pair = over_range = None
+    responses = over_range = None
     with SerialEngine(rom) as small:
         with monitor.phase("frequency response"):
             try:
@@ -138,17 +137,24 @@ def validate_on(
             over_range = compare_over(engine, rom, box, band, grid, in_time=in_time)
     with monitor.phase("poles"):
         verdict = team.first(lambda: stability_over(rom, box) if box else stability(rom))
-        if poles and verdict.stable is not None:
-            target = float(band[0])  # beside the origin, which may be a pole itself
-            try:
-                found = _poles_at(engine, verdict.input, poles, target)
-                pole_pair = found, nearest(verdict.poles, poles, target)
-            except TbmorError as error:
-                monitor.note(f"the full model's poles were not computed: {error}")
-    if pole_pair and np.any(pole_pair[0].real > 1e-9 * np.abs(pole_pair[0]) + 1e-2 * band[0]):
+    return Validation(errors, norms, verdict, responses, None, over_range)
+
+
+def with_poles(engine: Engine, result: Validation, count: int, target: float) -> Validation:
+    """With both models' poles nearest a ``target`` beside the origin, which may itself be one."""
+    monitor, verdict = engine.monitor, result.stability
+    if not count or verdict.stable is None:
+        return result
+    try:
+        with monitor.phase("poles"):
+            found = _poles_at(engine, verdict.input, count, target)
+    except TbmorError as error:
+        monitor.note(f"the full model's poles were not computed: {error}")
+        return result
+    if np.any(found.real > 1e-9 * np.abs(found) + 1e-2 * target):
         where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
         monitor.warn(f"the full model itself has a pole in the right half-plane{where}")
-    return Validation(errors, norms, verdict, responses, pole_pair, over_range)
+    return replace(result, poles=(found, nearest(verdict.poles, count, target)))
 
 
 def _poles_at(engine: Engine, u: Array | None, count: int, target: float) -> Array:

@@ -93,7 +93,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
     simulate = command("simulate", "Write the time response of a full or reduced model as CSV.")
     info = command("info", "Say what a model file holds.")
-    convert = command("convert", "Write a model as .h5, .mat or a Matrix Market folder.")
+    convert = command("convert", "Write a model as .h5, .mat, .fmu or a Matrix Market folder.")
     for reader in (simulate, info, convert):
         reader.add_argument("model", nargs="?", metavar="MODEL", help="a model or a job file")
         _model_flags(reader)
@@ -150,6 +150,9 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     _flag(parser, "--example", str.lower, "NAME", ", ".join(BUILT_IN))
     _flag(parser, "--size", values.whole, "N", "about how many states the example has")
     _flag(parser, "--triangle", str.lower, "WHAT", "mirror or keep matrices that hold one triangle")
+    _flag(parser, "--rayleigh", values.real, ("ALPHA", "BETA"), "add damping ALPHA M + BETA K")
+    for name in ("--inputs", "--outputs"):
+        _flag(parser, name, values.ports, "NAMES", 'their names, as in "heater [W],fan"')
     for name, metavar, help in (
         ("--map", "NAME=SOURCE", "take a matrix from another variable or file, as in C=B.T"),
         ("--ignore", "VARIABLE", "leave a variable out of the model"),

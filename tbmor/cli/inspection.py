@@ -9,7 +9,7 @@ from tbmor.cli.report import table
 from tbmor.cli.session import Session
 from tbmor.engines.team import Team
 from tbmor.errors import InputError
-from tbmor.io.models.files import save
+from tbmor.io.models.files import write_model
 from tbmor.systems.matrices import entries, size
 
 
@@ -23,6 +23,9 @@ def info(arguments: argparse.Namespace, session: Session) -> int:
         rows |= {f"N{j}(s)": str(N_j) for j, N_j in enumerate(system.N, 1) if not system.linear}
         rows["feedthrough"] = "none" if system.D is None else size(system.D)
         rows["initial state"] = " and ".join(system.initial) or "at rest"
+        rows["inputs"] = ", ".join(map(str, system.input_ports))
+        rows["outputs"] = ", ".join(map(str, system.output_ports))
+        rows |= {"reduced": str(system.validity)} if system.validity else {}
         lines = [table(rows), "terms:"]
         for label, t in system.terms():
             count = space.team.sum(np.array([np.count_nonzero(entries(space.block(t)))]))[0]
@@ -38,7 +41,8 @@ def convert(arguments: argparse.Namespace, session: Session) -> int:
     def write() -> None:
         if source.file and Path(source.file).resolve() == Path(arguments.target).resolve():
             raise InputError(f"{arguments.target} is the source itself; name another target")
-        save(alone.read(source).system, arguments.target)
+        for remark in write_model(alone.read(source).system, Path(arguments.target)):
+            session.console.warn(remark)
 
     session.team.first(write)
     session.console.note(f"written: {arguments.target}")

@@ -13,6 +13,7 @@ from tbmor.interpolation.chains import ALL, Chain
 from tbmor.io.formats.text import read_text
 from tbmor.io.models.roles import FUNCTIONS
 from tbmor.io.models.source import nearest_name
+from tbmor.systems.ports import as_port
 from tbmor.systems.ranges import check_pair
 
 Convert = Callable[[Any], Any]
@@ -35,6 +36,9 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             "triangle": _word,
             "ignore": _each(_text),
             "parameters": _each(_parameter),
+            "rayleigh": _each(values.real),
+            "inputs": _each(as_port),
+            "outputs": _each(as_port),
         },
         "reduction": {
             "method": _word,
@@ -148,11 +152,12 @@ def _chain(value: Any) -> Chain:
 def _parameter(value: Any) -> dict[str, Any]:
     known = {
         "name": _text,
+        "unit": _text,
         "range": _each(values.real),
         "terms": _each(partial(_term, of_input=False)),
     }
     table = _table(value, known)
-    _require(table, *known)
+    _require(table, "name", "range", "terms")
     check_pair(table["range"], f"the range of {table['name']}")
     return table
 

@@ -125,7 +125,8 @@ def merge_source(table: Mapping[str, Any], arguments: argparse.Namespace) -> Sou
         fields |= {"file": arguments.model, "example": None, "size": None}
     if arguments.example is not None:
         fields = {"example": arguments.example, "file": arguments.model, "size": fields.get("size")}
-    fields |= {key: x for key in ("size", "triangle") if (x := getattr(arguments, key)) is not None}
+    flags = ("size", "triangle", "rayleigh", "inputs", "outputs")
+    fields |= {key: x for key in flags if (x := getattr(arguments, key)) is not None}
     if bad := [entry for entry in arguments.map if "=" not in entry]:
         raise InputError(f"--map takes NAME=SOURCE, such as C=B.T, not {bad[0]!r}")
     fields["map"] = fields.get("map", {}) | dict(entry.split("=", 1) for entry in arguments.map)

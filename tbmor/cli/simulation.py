@@ -44,10 +44,11 @@ def simulate(arguments: argparse.Namespace, session: Session) -> int:
         alone = engine.system if team.size == 1 else None
         experiment = choose_experiment(arguments, engine.system, team, alone)
         session.console.note(f"input: {experiment}")
+        ports = engine.system.output_ports
         response = respond(engine, experiment.u, experiment.times, controlled=experiment.controlled)
     if np.isnan(response.y[-1]).any():
         session.console.warn("the response grew without bound; the table has NaN from there on")
-    team.first(lambda: write_files({output: encode_outputs(response.t, response.y)}))
+    team.first(lambda: write_files({output: encode_outputs(response.t, response.y, ports)}))
     session.console.note(f"written: {output}")
     return 0
 
@@ -71,7 +72,10 @@ def choose_experiment(
     elif kind.lower() == "step":
         name, u = "a unit step", 1.0
     else:
-        name, u = kind, team.first(lambda: read_inputs(Path(kind), count))
+        name, u = (
+            kind,
+            team.first(lambda: read_inputs(Path(kind), count, [x.name for x in system.inputs])),
+        )
         end = u.times[-1] if end is None else end
     if system.parameters:
         held = _parameter_values(system, dict(arguments.parameter))

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.channels import spans
-from tbmor.analysis.validation import Validation, validate_on
+from tbmor.analysis.validation import Validation, validate_on, with_poles
 from tbmor.cli import signals
 from tbmor.cli.report import describe_floor, describe_stability, format_pole, table
 from tbmor.cli.session import Session
@@ -24,7 +25,6 @@ from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.settings import Settings
-from tbmor.systems.inputs import input_names
 from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
@@ -48,6 +48,14 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             box = Settings(input_range=pairs).box(engine.system)
             experiment = _experiment(arguments, engine, rom, ranged=bool(box))
             tolerance = (report.get("estimate") or {}).get("tolerance")
+
+            def record(result: Validation) -> dict[str, bytes]:
+                content = _content(engine, result, experiment) | {
+                    "band": band,
+                    "grid": arguments.grid,
+                }
+                return {results.VALIDATION: results.encode_json(content)}
+
             with in_good_units(engine) as (scaled, _):
                 result = validate_on(
                     scaled,
@@ -59,21 +67,13 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     controlled=bool(experiment and experiment.controlled),
                     box=box,
                     switching=not arguments.no_simulation,
-                    poles=arguments.poles,
                     tolerance=tolerance,
                 )
-            content = _content(engine, result, experiment) | {"band": band, "grid": arguments.grid}
-
-        def write() -> list[str]:
-            from tbmor.analysis.plots import validation_plots  # Matplotlib is slow to load
-
-            files = {results.VALIDATION: results.encode_json(content)} | validation_plots(
-                result, input_names(rom)
-            )
-            folder.replace(files, results.VALIDATION_FILES)
-            return list(files)
-
-        written = team.first(write)
+                # The search for poles may exhaust the memory, so the rest is saved first.
+                written = team.first(partial(_write, folder, record(result), result, rom))
+                result = with_poles(scaled, result, arguments.poles, band[0])
+            files = record(result)
+            team.first(lambda: folder.replace(files, ()))
     finally:
         folder.release()
     rows = _summary(result, band, experiment, tolerance) | {
@@ -81,6 +81,16 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
     }
     console.note(table(rows))
     return 0
+
+
+def _write(
+    folder: results.OutputFolder, files: dict[str, bytes], result: Validation, rom: BilinearSystem
+) -> list[str]:
+    from tbmor.analysis.plots import validation_plots  # Matplotlib is slow to load
+
+    files = files | validation_plots(result, rom)
+    folder.replace(files, results.VALIDATION_FILES)
+    return list(files)
 
 
 def _source(report: dict[str, Any]) -> Source:

@@ -6,6 +6,7 @@ from typing import Any
 from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers
 from tbmor.settings import EXAMPLE
+from tbmor.systems.ports import Port, as_port
 from tbmor.systems.ranges import check_pairs
 
 
@@ -83,3 +84,8 @@ def frequency(value: Any) -> float | str:
     """Radians a second. Text with a unit, such as ``2kHz``, is left for the check of the band."""
     with_unit = isinstance(value, str) and value.strip().lower().endswith(("hz", "rad/s"))
     return plain_numbers(value) if with_unit else real(value)
+
+
+def ports(text: str) -> list[Port]:
+    """Names with commas between them. A comma within a unit's brackets separates nothing."""
+    return [as_port(name) for name in re.split(r",(?![^[]*\])", text)]

@@ -1,6 +1,7 @@
 """Adding inputs to a system and taking them away: parameters, fixed values, the initial state."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from numbers import Number
 from typing import Any
 
@@ -11,6 +12,7 @@ from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, entries, size, times_right, whole
+from tbmor.systems.ports import as_port
 from tbmor.systems.ranges import InputRange, Pair, Parameter, check_pair
 from tbmor.systems.system import BilinearSystem, as_function
 
@@ -23,23 +25,27 @@ def with_parameter(
     """The system with one more input: a parameter, which stays constant within its ``range``.
 
     The terms ``K`` (n × n), times the parameter, are added to K(s), which is sE − A for a
-    first-order model. The terms ``B`` (n × 1) are the load that it scales.
+    first-order model. The terms ``B`` (n × 1) are the load that it scales. The name may end in a
+    unit, as in ``"film [W/(m2.K)]"``.
     """
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"a parameter needs a name, not {name!r}")
+    name, unit = as_port(name)
     if name in [parameter.name for parameter in system.parameters]:
         raise InputError(f"there are two parameters called {name!r}")
-    parameter = Parameter(name, *check_pair(range, f"the range of {name}"))
+    parameter = Parameter(name, *check_pair(range, f"the range of {name}"), unit)
     N, loads = [t.times(-1.0) for t in as_function(K, name)], list(as_function(B, name))
     if not N and not loads:
         raise InputError(f"the parameter {name} has no terms")
-    return _with_input(system, N, loads).replace(parameters=(*system.parameters, parameter))
+    return _with_input(system, N, loads).replace(
+        parameters=(*system.parameters, parameter), inputs=system.inputs
+    )
 
 
 def fix(system: BilinearSystem, values: Mapping[str | int, complex]) -> BilinearSystem:
     """The smaller system that is left when some parameters or inputs are held at these values.
 
-    Keys are the names of parameters, ``"u1"``, ``"u2"``, …, or indices from 0. The other inputs
+    Keys are the names of parameters or inputs, or indices from 0. The other inputs
     keep their order. If the fixed ones leave a constant load, that gets a last input, the
     parameter ``load``, whose value is 1.
     """
@@ -58,16 +64,16 @@ def fix(system: BilinearSystem, values: Mapping[str | int, complex]) -> Bilinear
         mixing, parameters = np.column_stack([mixing, u]), [*parameters, LOAD]
     K = [t.times(factor) for factor, t in system.frozen_terms(u.tolist()) if factor]
     N += [as_function(None, "N")] * (mixing.shape[1] - len(N))
-    return _mixed(system, mixing, N=N, K=K, parameters=parameters, example=None)
-
-
-def input_names(system: BilinearSystem) -> list[str]:
-    count = system.m - len(system.parameters)
-    return [f"u{j + 1}" for j in range(count)] + [x.name for x in system.parameters]
+    inputs, validity = list(compress(system.inputs, kept)), system.validity
+    if validity and validity.input_range:
+        pairs = [*compress(validity.input_range, kept), (LOAD.low, LOAD.high)]
+        validity = validity._replace(input_range=tuple(pairs[: len(N)]))
+    changes = {"parameters": parameters, "inputs": inputs, "validity": validity, "example": None}
+    return _mixed(system, mixing, N=N, K=K, **changes)
 
 
 def input_index(system: BilinearSystem, key: str | int) -> int:
-    names = input_names(system)
+    names = [port.name for port in system.input_ports]
     if key in names:
         return names.index(key)
     if isinstance(key, int | np.integer) and 0 <= key < system.m:
@@ -113,17 +119,26 @@ def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:
         for state, coefficient in parts:
             if state is not None:
                 loads.append(Term(times_right(t.matrix, sp.csr_matrix(state).T), coefficient))
-    return _with_input(system, [], loads).replace(parameters=())
+    return _with_input(system.replace(outputs=()), [], loads)
 
 
 def without_last_input(rom: BilinearSystem, like: BilinearSystem) -> BilinearSystem:
     """Undo :func:`initial_state_as_input` on a projection."""
     rom = rom.replace(B=rom.B.terms[: len(like.B)])
-    return _mixed(rom, np.eye(rom.m, like.m), N=rom.N[:-1], parameters=like.parameters)
+    return _mixed(
+        rom,
+        np.eye(rom.m, like.m),
+        N=rom.N[:-1],
+        parameters=like.parameters,
+        inputs=like.inputs,
+        outputs=like.outputs,
+    )
 
 
 def _with_input(system: BilinearSystem, N: list[Term], loads: list[Term]) -> BilinearSystem:
-    wider = _mixed(system, np.eye(system.m, system.m + 1), N=[*system.N, N])
+    """All its inputs are plain ones, without names."""
+    plain = {"parameters": (), "inputs": (), "validity": None}
+    wider = _mixed(system, np.eye(system.m, system.m + 1), N=[*system.N, N], **plain)
     last, B = sp.eye(1, wider.m, system.m, format="csr"), list(wider.B)
     for t in loads:
         if tuple(t.matrix.shape) != (system.n, 1):

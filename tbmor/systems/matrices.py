@@ -1,7 +1,7 @@
 """The constant matrices of a system: in memory, spread over ranks, or not yet read."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -46,6 +46,10 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
         return matrix
     if hasattr(matrix, "getValuesCSR"):
         return _from_petsc(matrix)
+    vectors = matrix if isinstance(matrix, list | tuple) else [matrix]
+    if vectors and all(map(_is_petsc_vector, vectors)):  # the columns of B, or the rows of C
+        columns = _from_petsc_vectors(vectors, name)
+        return columns.T if name in ("C", "Cp", "Cv") else columns
     if not sp.issparse(matrix):
         try:
             matrix = np.asarray(matrix)
@@ -127,7 +131,7 @@ def as_vector(vector: Any, name: str, n: int) -> Array | None:
     """
     if vector is None:
         return None
-    if hasattr(vector, "getOwnershipRange") and hasattr(vector, "getArray"):
+    if _is_petsc_vector(vector):
         vector = np.concatenate(vector.getComm().tompi4py().allgather(vector.getArray(True)))
     values = dense(as_matrix(vector if sp.issparse(vector) else np.atleast_2d(vector), name))
     if values.shape not in ((1, 1), (1, n), (n, 1)):
@@ -165,3 +169,16 @@ def _from_petsc(matrix: Any) -> Piece:
     shape, rows = matrix.getSize(), range(*matrix.getOwnershipRange())
     values = sp.csr_matrix((data, indices, indptr), shape=(len(rows), shape[1]))
     return Piece(shape, rows, range(shape[1]), values, matrix)
+
+
+def _is_petsc_vector(value: Any) -> bool:
+    return hasattr(value, "getOwnershipRange") and hasattr(value, "getArray")
+
+
+def _from_petsc_vectors(vectors: Sequence[Any], name: str) -> Piece:
+    """Copy this rank's rows of assembled PETSc vectors, side by side. Collective."""
+    if len({tuple(x.getOwnershipRanges()) for x in vectors}) > 1:
+        raise InputError(f"the vectors of {name} differ in their sizes or their ranks' rows")
+    values = sp.hstack([sp.csc_matrix(x.getArray(True)[:, None]) for x in vectors], "csr")
+    rows, columns = range(*vectors[0].getOwnershipRange()), range(len(vectors))
+    return Piece((vectors[0].getSize(), len(vectors)), rows, columns, values, vectors[0])

@@ -23,6 +23,7 @@ class Parameter(NamedTuple):
     name: str
     low: float
     high: float
+    unit: str = ""
 
     @property
     def middle(self) -> float:

@@ -1,7 +1,8 @@
 """Constructors for the three usual structures.
 
 Matrices are NumPy, SciPy or PETSc ones. Bilinear terms come as a list with one entry an input,
-None where that input is linear.
+None where that input is linear. B and C may be lists of PETSc vectors. ``inputs`` and ``outputs``
+are lists of names, as in ``"heater [W]"``.
 """
 
 from itertools import zip_longest
@@ -10,16 +11,28 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
+from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import Term, term
 from tbmor.systems.matrices import Deferred, Piece, entries, identity
 from tbmor.systems.system import BilinearSystem, per_input
 
 
 def first_order(
-    *, A: Any, B: Any, C: Any, N: Any = None, E: Any = None, D: Any = None, x0: Any = None
+    *,
+    A: Any,
+    B: Any,
+    C: Any,
+    N: Any = None,
+    E: Any = None,
+    D: Any = None,
+    x0: Any = None,
+    inputs: Any = (),
+    outputs: Any = (),
 ) -> BilinearSystem:
     """E x' = A x + Σ u_j N_j x + B u,  y = C x + D u.  E defaults to the identity."""
-    return time_delay(A=A, Ad=[], delays=[], B=B, C=C, N=N, E=E, D=D, x0=x0)
+    return time_delay(
+        A=A, Ad=[], delays=[], B=B, C=C, N=N, E=E, D=D, x0=x0, inputs=inputs, outputs=outputs
+    )
 
 
 def time_delay(
@@ -33,6 +46,8 @@ def time_delay(
     E: Any = None,
     D: Any = None,
     x0: Any = None,
+    inputs: Any = (),
+    outputs: Any = (),
 ) -> BilinearSystem:
     """E x' = A x + Σ Ad_i x(t − τ_i) + Σ u_j N_j x + B u,  y = C x + D u.
 
@@ -48,7 +63,9 @@ def time_delay(
         name = "Ad" if len(delays) == 1 else f"Ad{i}"
         K.append(term(matrix, scale=-1.0, delay=float(delay), name=name))
     bilinear = [_optional(N_j, f"N{j}") for j, N_j in enumerate(per_input(N, "N"), 1)]
-    return BilinearSystem(K, term(B, name="B"), term(C, name="C"), bilinear, D, x0=x0)
+    return BilinearSystem(
+        K, term(B, name="B"), term(C, name="C"), bilinear, D, x0=x0, inputs=inputs, outputs=outputs
+    )
 
 
 def second_order(
@@ -64,8 +81,14 @@ def second_order(
     feedthrough: Any = None,
     x0: Any = None,
     v0: Any = None,
+    rayleigh: Any = None,
+    inputs: Any = (),
+    outputs: Any = (),
 ) -> BilinearSystem:
-    """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,  y = Cp x + Cv x' + feedthrough · u."""
+    """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,  y = Cp x + Cv x' + feedthrough · u.
+
+    ``rayleigh = (α, β)`` adds α M + β K to D.
+    """
     position, velocity = per_input(Np, "Np"), per_input(Nv, "Nv")
     if position and velocity and len(position) != len(velocity):
         raise InputError(f"mismatched sizes: Np has {len(position)} entries, Nv {len(velocity)}")
@@ -73,16 +96,41 @@ def second_order(
         _optional(Np_j, f"Np{j}") + _optional(Nv_j, f"Nv{j}", power=1)
         for j, (Np_j, Nv_j) in enumerate(zip_longest(position, velocity), 1)
     ]
-    outputs = (("Cp", Cp, 0), ("Cv", Cv, 1))
-    return BilinearSystem(
+    sensors = (("Cp", Cp, 0), ("Cv", Cv, 1))
+    system = BilinearSystem(
         [term(M, power=2, name="M"), *_optional(D, "D", power=1), term(K, name="K")],
         term(B, name="B"),
-        [term(C, power=power, name=name) for name, C, power in outputs if C is not None],
+        [term(C, power=power, name=name) for name, C, power in sensors if C is not None],
         N,
         feedthrough,
         x0=x0,
         v0=v0,
+        inputs=inputs,
+        outputs=outputs,
     )
+    return system if rayleigh is None else with_rayleigh(system, rayleigh)
+
+
+def with_rayleigh(system: BilinearSystem, factors: Any) -> BilinearSystem:
+    """A second-order system with α M + β K added to its damping."""
+    values = np.ravel(factors)
+    if (
+        values.dtype.kind not in "iuf"
+        or len(values) != 2
+        or not (0 <= values.min() <= values.max() < np.inf)
+    ):
+        raise InputError(f"--rayleigh takes α and β of α M + β K, neither below 0, not {factors!r}")
+    if system.structure != "second-order":
+        raise InputError(
+            f"--rayleigh damps a second-order model, but this is a {system.structure} one"
+        )
+    shares = {2.0: float(values[0]), 0.0: float(values[1])}
+    damping = [
+        Term(t.matrix, Monomial(shares[c.power] * c.scale, 1), t.name)
+        for t in system.K
+        if shares.get((c := t.monomial()).power)
+    ]
+    return system.replace(K=[*system.K, *damping], validity=None)
 
 
 def _optional(matrix: Any, name: str, power: int = 0) -> list[Term]:

@@ -8,6 +8,7 @@ from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term, term
 from tbmor.systems.matrices import Array, Matrix, as_matrix, as_vector, dense, entries, size, whole
+from tbmor.systems.ports import Port, Validity, as_ports, refuse_repeats
 from tbmor.systems.ranges import Parameter
 
 
@@ -25,6 +26,8 @@ class BilinearSystem:
 
     ``x0`` is the initial state, which is also the history before t = 0, and ``v0`` the initial
     velocity. ``parameters`` describes the last inputs; see :func:`tbmor.with_parameter`.
+    ``inputs`` names the others and ``outputs`` the outputs, each as in ``"heater [W]"``.
+    A reduction sets ``validity``.
     """
 
     def __init__(
@@ -39,6 +42,9 @@ class BilinearSystem:
         x0: Any = None,
         v0: Any = None,
         parameters: Sequence[Parameter] = (),
+        inputs: Sequence[Any] = (),
+        outputs: Sequence[Any] = (),
+        validity: Validity | None = None,
     ) -> None:
         self.K, self.B, self.C = as_function(K, "K"), as_function(B, "B"), as_function(C, "C")
         for label, function in (("K", self.K), ("B", self.B), ("C", self.C)):
@@ -58,11 +64,28 @@ class BilinearSystem:
         self.parameters = tuple(parameters)
         self._check_shapes()
         self._check_initial_state()
+        self.inputs = as_ports(inputs, self.m - len(self.parameters), "inputs")
+        self.outputs, self.validity = as_ports(outputs, self.p, "outputs"), validity
+        if self.inputs or self.outputs or self.parameters:
+            refuse_repeats([*self.input_ports, *self.output_ports])
 
     def replace(self, **changes: Any) -> "BilinearSystem":
         """A copy with some of the constructor's arguments changed."""
-        names = ("K", "B", "C", "N", "D", "example", "x0", "v0", "parameters")
+        names: tuple[str, ...] = ("K", "B", "C", "N", "D", "example", "x0", "v0", "parameters")
+        names += ("inputs", "outputs", "validity")
         return BilinearSystem(**{name: getattr(self, name) for name in names} | changes)
+
+    @property
+    def input_ports(self) -> list[Port]:
+        """The inputs, called u1, u2, … unless they have names, and then the parameters."""
+        count = self.m - len(self.parameters)
+        inputs = self.inputs or [Port(f"u{j + 1}") for j in range(count)]
+        return [*inputs, *(Port(x.name, x.unit) for x in self.parameters)]
+
+    @property
+    def output_ports(self) -> list[Port]:
+        """Called y1, y2, … unless they have names."""
+        return list(self.outputs or [Port(f"y{i + 1}") for i in range(self.p)])
 
     @property
     def initial(self) -> dict[str, Array]:

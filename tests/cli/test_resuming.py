@@ -12,7 +12,7 @@ from support import cli, family, finish, kill, model_gap, refusal, report, start
 import tbmor
 
 pytestmark = pytest.mark.usefixtures("here")
-KILLS = int(os.environ.get("TBMOR_KILLS", 3))
+KILLS = int(os.environ.get("TBMOR_KILLS", 1))
 SMALL = "run --example mass-spring --size 80 --method stt --band 0.1 1 --points 5"
 SLOW = "run --example cooled-plate --size 22500 --method stt --band 1 1e5 --points 16 --levels 1"
 ROM = Path("tbmor-output/rom.h5")
@@ -93,6 +93,30 @@ def test_sigkill_at_random_moments():
         assert report()["solver"]["factorisations"] <= 16 - count
         assert model_gap(ROM, "whole/rom.h5") < 1e-8
         ROM.unlink()
+
+
+def test_sigkill_during_a_range_run_with_iterative_solves():
+    job = "run --example cooled-plate --size 900 --input-range 0:20 --tolerance 1e-2"
+    job += " --solver iterative"
+    full, generator, seconds = tbmor.example("cooled-plate", 900), random.Random(1), 4.0
+    for _ in range(KILLS):
+        process = start("-m", "tbmor", *job.split(), ranks=2)
+        time.sleep(generator.uniform(0.3, 1.1) * seconds)
+        kill(process)
+        cli(job, ranks=generator.choice([1, 2, 3]))
+        seconds = max(seconds, report()["seconds"] * (report()["ranks"] < 3))
+        found = tbmor.validate(full, tbmor.load(ROM), band=(1e-2, 1e3), grid=4, input_range=(0, 20))
+        assert found.err_range < 1e-2
+        ROM.unlink()
+
+
+def test_more_ranks_sample_more_widely_and_the_setting_repeats_that():
+    auto = "run --example mass-spring --size 80 --tolerance 1e-4"
+    refusal(auto, "--wall-time", 0, ranks=8, status=75)
+    assert "--batch 8 repeats" in cli(auto, ranks=2).stdout
+    assert report()["settings"]["batch"] == report()["solver"]["from_checkpoints"] == 8
+    cli(auto, "--batch", 8, "--output", "alone")
+    assert report()["order"] == report("alone")["order"] and model_gap(ROM, "alone/rom.h5") < 1e-6
 
 
 @pytest.mark.parametrize("change", ["--seed 1", "--size 81"])

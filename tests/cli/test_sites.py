@@ -2,20 +2,27 @@
 
 import os
 import re
+import shutil
 import signal
 import socket
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from support import cli, finish, model_gap, refusal, report, start
+from support import cli, finish, model_gap, python, refusal, report, start
 
 import tbmor
-from tbmor.cli import slurm, values
+from tbmor.cli import arguments, run, slurm, values
+from tbmor.cli.console import Console
+from tbmor.cli.session import Session
+from tbmor.engines import team_of
+from tbmor.engines.team import Team
 from tbmor.io.formats import matlab
+from tbmor.io.runs import lock
 
 pytestmark = pytest.mark.usefixtures("here")
 SMALL = "run --example mass-spring --size 80 --method stt --points 5"
@@ -124,3 +131,92 @@ def test_a_file_that_the_caller_has_open():
 def test_a_variable_that_matlab_cannot_load():
     with pytest.raises(tbmor.InputError, match="over 2 GB"):
         matlab.encode({"A": np.broadcast_to(0.0, (2**14, 2**14))})
+
+
+def test_a_lock_that_is_local_to_its_node(here, monkeypatch):
+    path, mounts = here / ".lock", here / "mounts"
+    monkeypatch.setattr(lock, "_MOUNTS", mounts)
+    for options, job, refused in (
+        ("flock", "8", False),
+        ("localflock", "8", True),
+        ("localflock", "7", False),
+    ):
+        mounts.write_text(f"root / ext4 rw 0 0\nservers:/fs {here} lustre rw,{options} 0 0\n")
+        monkeypatch.setenv("SLURM_JOB_ID", job)
+        path.write_text("node17 7")
+        with pytest.raises(tbmor.InputError, match="node17") if refused else nullcontext():
+            lock.Lock(path).release()
+        assert path.exists() is refused
+
+
+def test_a_folder_is_synced_before_the_checkpoints_go(here, monkeypatch):
+    events, fsync, rmtree = [], os.fsync, shutil.rmtree
+    monkeypatch.setattr(
+        os, "fsync", lambda x: events.append(os.readlink(f"/proc/self/fd/{x}")) or fsync(x)
+    )
+    monkeypatch.setattr(
+        shutil, "rmtree", lambda *x, **y: events.append("removal") or rmtree(*x, **y)
+    )
+    assert (
+        run.run(
+            arguments.parse(f"{SMALL} --engine serial".split()), Session(Team(), Console(False))
+        )
+        == 0
+    )
+    assert events[-2:] == [str(here / "tbmor-output"), "removal"]
+
+
+def test_the_validation_survives_a_death_in_the_search_for_poles():
+    cli(SMALL)
+    script = "import os, tbmor.analysis.validation as v, tbmor.__main__ as m\n"
+    script += "v.nearest_poles = lambda *_: os._exit(9); m.main()"
+    python("-c", script, "validate", "--grid", 5, "--no-simulation", status=9)
+    assert report(name="validation.json")["err_G1"] > 0 and Path("tbmor-output/G1.png").exists()
+
+
+def test_the_search_for_poles_takes_the_users_settings_and_symmetry():
+    cli("run --example cooled-plate --size 400 --method stt --points 2")
+    flags = "--out-of-core scratch -mat_mumps_icntl_14 77 -st_ksp_view"
+    text = cli(f"validate --grid 2 --no-simulation {flags}").stdout
+    assert "type: cholesky" in text and re.search(r"ICNTL\(14\).* 77\n", text)
+    assert re.search(r"ICNTL\(22\).* 1\n", text)
+
+
+def test_too_little_memory_in_a_solve_is_retried_with_larger_groups():
+    script = """if True:
+        import tbmor.__main__ as m
+        from tbmor.engines.petsc.mumps import MumpsSolver
+        solve = MumpsSolver._solve
+
+        class Short:
+            def __init__(self, factors): self.factors = factors
+            def __getattr__(self, name): return getattr(self.factors, name)
+            def getMumpsInfog(self, i): return -13 if i == 1 else self.factors.getMumpsInfog(i)
+
+        def failing(self, *arguments):
+            if self.team.size == 1:
+                self._factors = Short(self._factors)
+            solve(self, *arguments)
+
+        MumpsSolver._solve = failing
+        m.main()
+    """
+    assert "larger solver groups" in python("-c", script, *SMALL.split(), ranks=2).stdout
+    assert report()["ranks_per_solve"] == 2 and report()["conditions"]["lost"] == 0
+
+
+def test_what_is_too_large_for_one_message_is_gathered_in_several(comm, monkeypatch):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    monkeypatch.setattr("tbmor.engines.petsc.team._LARGEST", 1000)
+    parts = team_of(comm).allgather(np.arange(400 * comm.rank))
+    assert [x.tolist() for x in parts] == [list(range(400 * rank)) for rank in range(comm.size)]
+
+
+def test_a_parallel_ordering_is_tried_and_need_not_exist(comm, monkeypatch):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    monkeypatch.setattr("tbmor.engines.petsc.mumps._ORDERED_IN_PARALLEL", (2, 0))
+    system, shared = tbmor.example("cooled-plate", 400), tbmor.Resources(comm.size)
+    roms = (tbmor.reduce(system, points=2, **x) for x in ({"comm": comm, "resources": shared}, {}))
+    assert model_gap(*roms) < 1e-8

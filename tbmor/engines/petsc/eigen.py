@@ -72,8 +72,9 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
     for name, value in settings.items():
         options.setValue(f"{prefix}mat_mumps_{name}", value)
     ksp.setType("preonly")
-    ksp.getPC().setType("lu")
+    ksp.getPC().setType("cholesky" if space.symmetric else "lu")
     ksp.getPC().setFactorSolverType("mumps")
+    ksp.setFromOptions()
     solver.setTarget(target)
     solver.setWhichEigenpairs(type(solver).Which.TARGET_MAGNITUDE)
     solver.setDimensions(count)

@@ -10,6 +10,8 @@ from mpi4py.util import pkl5
 from tbmor.engines.team import T, Team
 from tbmor.systems.matrices import Array
 
+_LARGEST = 2**30  # bytes of one plain message, which MPI counts in 32 bits
+
 
 class MpiTeam(Team):
     def __init__(self, comm: Any) -> None:
@@ -17,7 +19,14 @@ class MpiTeam(Team):
         self._large = pkl5.Intracomm(comm)  # sends arrays without a copy, and beyond 2 GB
 
     def allgather(self, value: T) -> list[T]:
-        return self.comm.allgather(value) if self.size > 1 else [value]
+        if self.size == 1:
+            return [value]
+        data = MPI.pickle.dumps(value)
+        parts = self.comm.allgather(data if len(data) * self.size < _LARGEST else None)
+        return [
+            self._large.bcast(value, rank) if part is None else MPI.pickle.loads(part)
+            for rank, part in enumerate(parts)
+        ]
 
     def broadcast(self, value: T) -> T:
         return self._large.bcast(value) if self.size > 1 else value

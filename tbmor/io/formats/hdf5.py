@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from tbmor import limits
 from tbmor.errors import InputError
+from tbmor.io.formats.notes import notes_of, with_notes
 from tbmor.io.formats.text import reading
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, widen
-from tbmor.systems.ranges import Parameter, check_pair
 from tbmor.systems.system import BilinearSystem
 
 FORMAT = "tbmor-model"
@@ -79,27 +79,14 @@ def _system(path: Path, file: Any) -> BilinearSystem:
             raise InputError(f"/N/{key} has no input: there are {linear.m}, counted from 0")
         N[int(key)] += function(f"N/{key}")
     plain = {name: _plain(file[name]) for name in ("D", "x0", "v0") if name in file}
-    return BilinearSystem(
-        K, B, C, N, example=attribute(file, "example"), parameters=_parameters(file), **plain
-    )
+    system = BilinearSystem(K, B, C, N, example=attribute(file, "example"), **plain)
+    return with_notes(system, file.attrs)
 
 
 def _plain(dataset: Any) -> Any:
     if dataset.size > max(_stored(dataset), _SLAB):
         raise InputError(f"{dataset.name} claims an absurd size, {dataset.shape}, for its file")
     return dataset[()]
-
-
-def _parameters(file: Any) -> list[Parameter]:
-    names = [
-        x.decode(errors="replace") if isinstance(x, bytes) else str(x)
-        for x in np.ravel(file.attrs.get("parameter_names", []))
-    ]
-    ranges = np.reshape(file.attrs.get("parameter_ranges", []), (len(names), 2))
-    return [
-        Parameter(name, *check_pair(pair, f"the range of {name}"))
-        for name, pair in zip(names, ranges, strict=True)
-    ]
 
 
 def _numbered(file: Any, name: str) -> list[str]:
@@ -168,9 +155,7 @@ def encode(system: BilinearSystem) -> bytes:
     with h5py.File(content, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSIONS[bool(system.initial)])
         file.update(system.initial)
-        if system.parameters:
-            file.attrs["parameter_names"] = [x.name for x in system.parameters]
-            file.attrs["parameter_ranges"] = [(x.low, x.high) for x in system.parameters]
+        file.attrs.update(notes_of(system))
         if system.example:
             file.attrs["example"] = system.example
         functions = {"K": system.K, "B": system.B, "C": system.C}

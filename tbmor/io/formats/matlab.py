@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from tbmor.errors import InputError
+from tbmor.io.formats import notes
 from tbmor.io.formats.hdf5 import attribute, open_file
 from tbmor.io.formats.text import read_bytes, reading
 from tbmor.systems.matrices import check_indices
@@ -37,13 +38,20 @@ def read(path: Path) -> Variables:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, scipy.io.matlab.MatlabFunction | scipy.io.matlab.MatlabOpaque):
+    if name == notes.STRUCT and isinstance(value, np.ndarray) and value.dtype.names:
+        yield name, {field: _plain(value.flat[0][field]) for field in value.dtype.names}
+    elif isinstance(value, scipy.io.matlab.MatlabFunction | scipy.io.matlab.MatlabOpaque):
         yield name, None
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _flatten(f"{name}.{field}", value.flat[0][field])
     else:
         yield name, _value(name, value)
+
+
+def _plain(value: Any) -> Any:
+    """Numbers as they are, and a cell array of text as a list."""
+    return ["".join(map(str, np.ravel(x))) for x in value.flat] if value.dtype == object else value
 
 
 def _value(name: str, value: Any) -> Any:
@@ -118,8 +126,8 @@ def _sparse(group: Any, name: str) -> Any:
     return matrix
 
 
-def encode(variables: Mapping[str, Any]) -> bytes:
-    """A version 5 file. Lists become cell arrays."""
+def encode(variables: Mapping[str, Any], about: Mapping[str, Any] | None = None) -> bytes:
+    """A version 5 file. Lists become cell arrays, and the notes ``about`` the model a struct."""
     content: dict[str, Any] = dict(variables)
     for name, value in variables.items():
         if isinstance(value, list):
@@ -128,6 +136,11 @@ def encode(variables: Mapping[str, Any]) -> bytes:
                 content[name][0, j] = item
         if _stored_bytes(value) >= _LARGEST:
             raise InputError(f"{name} has over 2 GB, which MATLAB cannot load; convert to .h5")
+    if about:
+        content[notes.STRUCT] = {
+            key: np.array(value, object if key.endswith(("names", "units")) else float)
+            for key, value in about.items()
+        }
     stream = io.BytesIO()
     scipy.io.savemat(stream, content)
     return stream.getvalue()

@@ -5,7 +5,6 @@ SciPy's reader is not used: it takes Fortran's 1.5D+02 for 1.5, and trusts the h
 
 import io
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,8 @@ import scipy.sparse as sp
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.io.formats.text import plain_numbers, read_text, reading
+from tbmor.io.formats.numerals import read_rows
+from tbmor.io.formats.text import read_text, reading
 from tbmor.systems.matrices import Array, Stored
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
@@ -75,44 +75,12 @@ def read(path: Path) -> Stored:
 
 def _table(path: Path, text: str, start: int, count: int, width: int) -> Array:
     """The ``count`` entries after the header, each of ``width`` numbers."""
-    body = text[start:]
-    try:
-        table = _numbers(body)
-    except ValueError:
-        try:
-            table = _numbers(plain_numbers(body))
-        except ValueError:
-            raise _bad_line(path, text, start, width) from None
-    if table.size and table.shape[1] != width:
-        raise _bad_line(path, text, start, width)
+    table = read_rows(path, text, start, len(text), width, comment="%")
     if len(table) != count:
         raise InputError(
             f"{path}: the header promises {count:,} entries, but {len(table):,} follow"
         )
-    return table.reshape(count, width)
-
-
-def _numbers(body: str) -> Array:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about a matrix without entries
-        return np.loadtxt(io.BytesIO(body.encode()), comments="%", ndmin=2)
-
-
-def _bad_line(path: Path, text: str, start: int, width: int) -> InputError:
-    for line in _LINE.finditer(text, start):
-        try:
-            good = (
-                len([float(w) for w in plain_numbers(line[1]).partition("%")[0].split()]) == width
-            )
-        except ValueError:
-            good = False
-        if not good:
-            number = text.count("\n", 0, line.start()) + 1
-            hint = " (decimals take a point, not a comma)" if "," in line[1] else ""
-            return InputError(
-                f"{path}, line {number}: expected {width} numbers, not {line[1][:60]!r}{hint}"
-            )
-    return InputError(f"{path}: its entries are not all numbers")
+    return table
 
 
 def _indices(path: Path, table: Array, rows: int, columns: int) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers, read_text
 from tbmor.systems.matrices import Array
+from tbmor.systems.ports import Port
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
 _TIME = re.compile(r"(t|time|zeit|temps)([ _]*[\[(].*|_s)?$", re.IGNORECASE)
 _INPUT = re.compile(r"u_?([0-9]{1,9})\b", re.IGNORECASE)
+_UNIT = re.compile(r"\s*(\[[^][]*\]|\(.*\))$")
+_FORMULA = ("=", "+", "-", "@")  # a spreadsheet would compute a heading that starts so
 # #N/A, #DIV/0!, #NAME?, their translations such as #NV and #WERT!, and a column too narrow
 _ERROR = re.compile(
     r"#(N[/.]?[ABDV]\.?|[^\Wa-z\d][^\sa-z,;]*[!?])([,;\t |]|$)|#{3,}[,;\t |]+[-+.\d]"
@@ -35,11 +38,12 @@ class InputTable:
         return self.values[i - 1] + share * (self.values[i] - self.values[i - 1])
 
 
-def read_inputs(path: Path, m: int) -> InputTable:
+def read_inputs(path: Path, m: int, names: Sequence[str] = ()) -> InputTable:
     """Read rows of a time and m inputs.
 
     Fields are separated by semicolons, tabs, commas or spaces; with any but commas, decimals may
     take a comma. Titles and headings above the numbers, blank rows and # comments are skipped.
+    A heading that is one of the inputs' ``names`` stands for its u1, u2, …
     """
     lines = [
         (number, line)
@@ -52,7 +56,7 @@ def read_inputs(path: Path, m: int) -> InputTable:
     rows = [(number, split(line)) for number, line in lines]
     heading: list[str] = []
     while rows and _is_heading(rows[0][1], m):
-        fields = rows.pop(0)[1]  # a row of units may follow the names
+        fields = [_numbered(x, names) for x in rows.pop(0)[1]]  # a row of units may follow
         heading = (
             heading
             if any(map(_TIME.match, heading)) and not any(map(_TIME.match, fields))
@@ -82,6 +86,13 @@ def read_inputs(path: Path, m: int) -> InputTable:
         if i and table[i, 0] < table[i - 1, 0]:
             raise InputError(f"{path}, line {number}: the time {table[i, 0]:g} goes backwards")
     return InputTable(table[:, 0], table[:, 1:])
+
+
+def _numbered(heading: str, names: Sequence[str]) -> str:
+    bare = heading.removeprefix("'")
+    spellings = [x.casefold() for x in (heading, bare, _UNIT.sub("", bare))]
+    found = (j for x in spellings for j, name in enumerate(names, 1) if name.casefold() == x)
+    return next((f"u{j}" for j in found), heading)
 
 
 def _is_comment(line: str) -> bool:
@@ -171,13 +182,13 @@ def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
         )
 
 
-def encode_outputs(t: Array, y: Array) -> bytes:
-    """Columns t, y1, y2, …; complex outputs as y1_re, y1_im, …"""
-    names = [f"y{i + 1}" for i in range(y.shape[1])]
+def encode_outputs(t: Array, y: Array, ports: Sequence[Port]) -> bytes:
+    """Columns t and the outputs; complex ones as y1_re, y1_im, …"""
     if np.iscomplexobj(y):
-        names = [f"{name}_{part}" for name in names for part in ("re", "im")]
+        ports = [Port(f"{x.name}_{part}", x.unit) for x in ports for part in ("re", "im")]
         y = np.ascontiguousarray(y).view(float)
-    stream = io.BytesIO()
-    header = ",".join(["t", *names])
-    np.savetxt(stream, np.column_stack([t, y]), "%.15g", ",", header=header, comments="")
-    return stream.getvalue()
+    stream = io.StringIO()
+    headings = ("'" * x.name.startswith(_FORMULA) + str(x) for x in ports)
+    csv.writer(stream, lineterminator="\n").writerow(["t", *headings])
+    np.savetxt(stream, np.column_stack([t, y]), "%.15g", ",")
+    return stream.getvalue().encode()

@@ -1,5 +1,6 @@
 """From a file, a folder or a common stem to named variables. Formats are known by content."""
 
+import json
 import os
 import re
 from dataclasses import dataclass, field
@@ -7,27 +8,31 @@ from pathlib import Path
 from typing import Any
 
 from tbmor.errors import InputError
-from tbmor.io.formats import matlab, matrix_market, numpy_files, petsc_binary
-from tbmor.io.formats.text import decode, read_bytes, reading
+from tbmor.io.formats import matlab, matrix_market, notes, numpy_files, petsc_binary
+from tbmor.io.formats.finite_elements import abaqus, ansys_full, calculix, harwell_boeing, nastran
+from tbmor.io.formats.text import decode, read_bytes, read_text, reading
 
 HDF5 = "HDF5"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_HEAD = 1 << 16  # bytes that tell the format; comments may come before a first DMIG
+_EXPORTS = ("Abaqus", "CalculiX", "DMIG", "OP4", "ANSYS full", "Harwell-Boeing")
 _PLAIN_SUFFIXES = re.compile(r"(\.(gz|mtx|mm|dat|bin|petsc|npz|npy|txt|mat))+$", re.IGNORECASE)
 _MATRIX_NAME = re.compile(r"(^|[._-])([abcdekmn]|ad|bu|[cn][pv]|tau)_?\d*$", re.IGNORECASE)
 
 
 @dataclass
 class Contents:
-    """Arrays, sparse matrices, lists for cell arrays, and None for anything else."""
+    """Arrays, sparse matrices, lists for cell arrays, labelled matrices, and None for the rest."""
 
     format: str
     variables: dict[str, Any]
     skipped: list[str] = field(default_factory=list)  # files that hold no matrix
+    notes: dict[str, Any] = field(default_factory=dict)  # that tbmor wrote with the matrices
 
 
 def sniff(path: Path) -> str | None:
     """The file's format, or None."""
-    head = read_bytes(path, 4096)
+    head = read_bytes(path, _HEAD)
     text = decode(head).lstrip().lower()
     if head[512:520] == _HDF5_MAGIC and head.startswith(b"MATLAB"):
         return "MATLAB v7.3"
@@ -45,6 +50,16 @@ def sniff(path: Path) -> str | None:
         raise InputError(
             f"{path} is in Octave's own format, not MATLAB's; in Octave, write it with save -v7"
         )
+    for name, recognised in (
+        ("ANSYS full", ansys_full.recognises(head)),
+        ("OP4", nastran.recognises_op4(head, text)),
+        ("CalculiX", calculix.recognises(path, text)),
+        ("Harwell-Boeing", harwell_boeing.recognises(decode(head))),
+        ("Abaqus", abaqus.recognises(text)),
+        ("DMIG", nastran.recognises_dmig(text)),
+    ):
+        if recognised:
+            return name
     return "MATLAB" if path.suffix.lower() == ".mat" and 0 in head[:4] else None  # version 4
 
 
@@ -52,7 +67,11 @@ def read_file(path: Path) -> Contents:
     """One file's variables. A lone matrix has the name ``""``."""
     match kind := sniff(path):
         case "MATLAB":
-            return Contents(kind, matlab.read(path))
+            variables = matlab.read(path)
+            about = (
+                variables.pop(notes.STRUCT) if isinstance(variables.get(notes.STRUCT), dict) else {}
+            )
+            return Contents(kind, variables, notes=about)
         case "MATLAB v7.3":
             return Contents(kind, matlab.read_hdf5(path))
         case "NumPy":
@@ -63,6 +82,14 @@ def read_file(path: Path) -> Contents:
             objects = petsc_binary.read(path)
             names = [f"object{i + 1}" for i in range(len(objects))] if len(objects) > 1 else [""]
             return Contents(kind, dict(zip(names, objects, strict=True)))
+        case "Abaqus" | "CalculiX":
+            return Contents(kind, {"": (abaqus if kind == "Abaqus" else calculix).read(path)})
+        case "Harwell-Boeing":
+            return Contents(kind, harwell_boeing.read(path))
+        case "ANSYS full":
+            return Contents(kind, ansys_full.read(path))
+        case "DMIG" | "OP4":
+            return Contents(kind, (nastran.read_dmig if kind == "DMIG" else nastran.read_op4)(path))
     if kind == HDF5:
         raise InputError(
             f"{path} is an HDF5 file, but neither MATLAB v7.3 nor a tbmor model, whose root has "
@@ -70,7 +97,8 @@ def read_file(path: Path) -> Contents:
         )
     raise InputError(
         f"{path} is {'in no known format' if path.stat().st_size else 'empty'}; tbmor reads its "
-        "own HDF5, MATLAB, Matrix Market, PETSc binary and NumPy files"
+        "own HDF5, MATLAB, Matrix Market, PETSc binary and NumPy files, and the matrices that "
+        "Abaqus, ANSYS, CalculiX and Nastran export"
     )
 
 
@@ -81,9 +109,15 @@ def read_contents(path: Path) -> Contents:
             return _read_set(path, "")
         if not path.exists():
             return _read_set(path.parent, path.name, missing=path)
-        contents = read_file(path)
-        if "" not in contents.variables:
-            return contents
+        kind = sniff(path)
+        if kind in ("Abaqus", "CalculiX"):
+            files = (abaqus if kind == "Abaqus" else calculix).companions(path)
+            if files != [path] or not _MATRIX_NAME.search(_bare(path)):
+                return _read_files(files or [path], files or [path])
+        elif kind not in ("Matrix Market", "Harwell-Boeing"):
+            contents = read_file(path)
+            if "" not in contents.variables:
+                return contents
         return _read_set(path.parent, _MATRIX_NAME.sub("", _bare(path)))
 
 
@@ -95,14 +129,31 @@ def _read_set(folder: Path, stem: str, missing: Path | None = None) -> Contents:
     """A matrix for each file that starts with the stem, named by the rest of its file's name."""
     pattern = re.compile(re.escape(stem.rstrip("._-")) + r"[._-]" if stem else r"[^.]")
     files = sorted(p for p in folder.iterdir() if p.is_file() and pattern.match(p.name))
-    known = [path for path in files if path.suffix != ".info" and sniff(path) not in (None, HDF5)]
+    kinds = {path: sniff(path) for path in files if path.suffix != ".info"}
+    known = [path for path, kind in kinds.items() if kind not in (None, HDF5)]
+    if any(kinds[path] not in _EXPORTS for path in known):  # a stray table may look like an export
+        known = [x for x in known if kinds[x] not in _EXPORTS or _MATRIX_NAME.search(_bare(x))]
+    known = [path for path in known if calculix.holds_matrix(path)]
     if not known:
         raise InputError(
             f"{missing} does not exist" if missing else f"{folder} holds no matrix file"
         )
+    contents = _read_files([path for path in files if path.name != notes.FILE], known)
+    if not stem and (folder / notes.FILE).is_file():
+        try:
+            contents.notes = dict(json.loads(read_text(folder / notes.FILE)))
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(f"{folder / notes.FILE} is damaged: {error}") from None
+    return contents
+
+
+def _read_files(files: list[Path], known: list[Path]) -> Contents:
+    """Those that are ``known`` to hold matrices. A matrix is named by what sets its file apart."""
     common = os.path.commonprefix([_bare(path) for path in known])
     start = max(common.rfind(separator) for separator in "._-") + 1
-    if all(_MATRIX_NAME.match(_bare(path)[len(common) :]) for path in known):
+    if len(known) == 1 and sniff(known[0]) in _EXPORTS:
+        start = 0
+    elif all(_MATRIX_NAME.match(_bare(path)[len(common) :]) for path in known):
         start = len(common)  # a stem without a separator
     contents = Contents("", {})
     formats = set()
@@ -119,7 +170,7 @@ def _read_set(folder: Path, stem: str, missing: Path | None = None) -> Contents:
         for inner, value in file.variables.items():
             key = f"{name}.{inner}" if inner and name else name or inner
             if key in contents.variables:
-                raise InputError(f"{folder} holds two files for {key}; one is {path.name}")
+                raise InputError(f"{path.parent} holds two files for {key}; one is {path.name}")
             contents.variables[key] = value
     contents.format = f"{' and '.join(sorted(formats))} set"
     return contents

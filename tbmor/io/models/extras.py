@@ -1,4 +1,6 @@
-"""What a model of any origin may be given beside its terms: an initial state, and parameters."""
+"""What a model of any origin may be given beside its terms: an initial state, damping,
+parameters and names.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,10 +10,13 @@ import numpy as np
 
 from tbmor.errors import InputError
 from tbmor.io.models.lookup import matrix_shape
-from tbmor.io.models.source import Pool, Source
+from tbmor.io.models.pool import Pool
+from tbmor.io.models.source import Source
 from tbmor.systems.functions import Term, term
 from tbmor.systems.inputs import with_parameter
 from tbmor.systems.matrices import size
+from tbmor.systems.ports import Port
+from tbmor.systems.structures import with_rayleigh
 from tbmor.systems.system import BilinearSystem
 
 _INITIAL = ("x0", "v0")
@@ -38,8 +43,12 @@ class Extras:
             for label in list(pool.unused)
             if (name := _initial_name(label)) and name not in mapped
         ]
+        self._source = source
         self._parameters = [
-            (spec, [(each, pool.resolve(each["matrix"])) for each in spec["terms"]])
+            (
+                spec,
+                [(each, pool.resolve(each["matrix"], each["function"])) for each in spec["terms"]],
+            )
             for spec in source.parameters
         ]
 
@@ -70,11 +79,16 @@ class Extras:
             notes.append(
                 "initial state: " + ", ".join(f"{name} = {x[0]}" for name, x in initial.items())
             )
+        if (source := self._source).rayleigh is not None:
+            system = with_rayleigh(system, source.rayleigh)
+            notes.append("Rayleigh damping: {:g} M + {:g} K".format(*source.rayleigh))
+        system = system.replace(inputs=source.inputs or system.inputs)
         for spec, terms in self._parameters:
             found = [_term(spec["name"], system.n, *each) for each in terms]
             K, B = ([t for function, t in found if function == wanted] for wanted in "KB")
-            system = with_parameter(system, spec["name"], spec["range"], K=K, B=B)
-        return system
+            name = str(Port(spec["name"], spec.get("unit", "")))
+            system = with_parameter(system, name, spec["range"], K=K, B=B)
+        return system.replace(outputs=source.outputs or system.outputs)
 
 
 def _term(parameter: str, n: int, spec: Mapping[str, Any], value: Any) -> tuple[str, Term]:

@@ -1,5 +1,6 @@
 """Reading and writing models, whatever the format."""
 
+import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,13 +14,15 @@ from tbmor import examples
 from tbmor.engines import memory, team_of
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, ReductionWarning
-from tbmor.io.formats import hdf5, matlab, matrix_market
+from tbmor.io.fmu import archive as fmu
+from tbmor.io.formats import hdf5, matlab, matrix_market, notes
 from tbmor.io.formats.text import reading
 from tbmor.io.formats.variables import HDF5, Contents, read_contents, sniff
 from tbmor.io.models.export import to_variables
 from tbmor.io.models.extras import Extras, without_extras
+from tbmor.io.models.pool import Pool
 from tbmor.io.models.recognition import Reading, recognise
-from tbmor.io.models.source import Pool, Source
+from tbmor.io.models.source import Source
 from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.io.runs.visibility import require_visible
 from tbmor.systems.matrices import Piece
@@ -34,17 +37,18 @@ def load(
     map: Mapping[str, Any] | None = None,
     ignore: Sequence[str] = (),
     triangle: str | None = None,
+    rayleigh: Sequence[float] | None = None,
     comm: Any = None,
 ) -> BilinearSystem:
     """Read a model from a file, a folder or a common stem.
 
-    ``map``, ``ignore`` and ``triangle`` settle unusual files, as in a job file. With ``comm`` the
-    call is collective, no rank but the first holds the whole model, and later calls need that
-    ``comm``.
+    ``map``, ``ignore``, ``triangle`` and ``rayleigh`` are as in a job file. With ``comm`` the call
+    is collective, no rank but the first holds the whole model, and later calls need that ``comm``.
     """
     team = team_of(comm)
     result = open_model(
-        Source(os.fspath(path), map=map or {}, ignore=ignore, triangle=triangle), team
+        Source(os.fspath(path), map=map or {}, ignore=ignore, triangle=triangle, rayleigh=rayleigh),
+        team,
     )
     for message in result.warnings if team.rank == 0 else ():
         warnings.warn(message, ReductionWarning, stacklevel=2)
@@ -74,9 +78,8 @@ def open_model(source: Source, team: Team) -> Reading:
             f"{'--size' if source.example else source.file} gives {result.system.n:,} states, "
             f"which need over {memory.format_bytes(needed)}; {memory.format_bytes(free)} is free"
         )
-    if source.map or source.parameters:
-        extras = team.first(lambda: Extras(Pool({}, Path(source.folder)), source))
-        result.system = extras.applied(result.system, result.notes, result.warnings)
+    extras = team.first(lambda: Extras(Pool({}, source), source))
+    result.system = extras.applied(result.system, result.notes, result.warnings)
     return result
 
 
@@ -114,21 +117,37 @@ def _read_once(source: Source, team: Team) -> Reading:
 
 
 def save(system: BilinearSystem, path: str | os.PathLike[str]) -> None:
-    """Write a model as ``.h5``, as ``.mat``, or, without a suffix, as a Matrix Market folder."""
-    path, system = Path(path), system.in_memory()
-    suffix = path.suffix.lower()
+    """Write a model as ``.h5``, ``.mat`` or ``.fmu``, or as a Matrix Market folder."""
+    for remark in write_model(system, Path(path)):
+        warnings.warn(remark, ReductionWarning, stacklevel=2)
+
+
+def write_model(system: BilinearSystem, path: Path) -> list[str]:
+    """Return what the file lacks that its user may expect."""
+    system, suffix = system.in_memory(), path.suffix.lower()
+    remarks: list[str] = []
     if suffix in (".h5", ".hdf5"):
         files = {path: hdf5.encode(system)}
     elif suffix == ".mat":
-        files = {path: matlab.encode(to_variables(system))}
+        files = {path: matlab.encode(to_variables(system), notes.notes_of(system))}
+    elif suffix == ".fmu":
+        files = {path: fmu.encode(system, path.stem, remarks)}
     elif not suffix or path.is_dir():
-        files = {}
-        for name, value in to_variables(system).items():
-            cells = enumerate(value, 1) if isinstance(value, list) else [("", value)]
-            files |= {path / f"{name}{j}.mtx": matrix_market.encode(cell) for j, cell in cells}
-        if strays := sorted(set(path.glob("*.mtx")) - set(files)):
-            raise InputError(f"{strays[0]} would become part of the model; use an empty folder")
+        files = _matrix_market_files(system, path)
     else:
-        raise InputError(f"cannot write {path}: name a .h5 or .mat file, or a folder")
+        raise InputError(f"cannot write {path}: name a .h5, .mat or .fmu file, or a folder")
     require_writable(next(iter(files)).parent, "folder")
     write_files(files)
+    return remarks
+
+
+def _matrix_market_files(system: BilinearSystem, folder: Path) -> dict[Path, bytes]:
+    files: dict[Path, bytes] = {}
+    for name, value in to_variables(system).items():
+        cells = enumerate(value, 1) if isinstance(value, list) else [("", value)]
+        files |= {folder / f"{name}{j}.mtx": matrix_market.encode(cell) for j, cell in cells}
+    if strays := sorted(set(folder.glob("*.mtx")) - set(files)):
+        raise InputError(f"{strays[0]} would become part of the model; use an empty folder")
+    if (about := notes.notes_of(system)) or (folder / notes.FILE).exists():
+        files[folder / notes.FILE] = json.dumps(about, indent=1).encode()
+    return files

@@ -7,7 +7,8 @@ import numpy as np
 
 from tbmor.errors import InputError
 from tbmor.io.models import roles
-from tbmor.io.models.source import Pool, nearest_name
+from tbmor.io.models.pool import Pool
+from tbmor.io.models.source import nearest_name
 
 _MAY_BE_SCALAR = ("D", "feedthrough", "tau")
 
@@ -29,7 +30,8 @@ class Lookup:
             name = roles.parse(key)
             if name is None or (name[1] is not None and name[0] not in roles.NUMBERED):
                 raise InputError(f"cannot map to {key!r}{nearest_name(key, roles.NAMES)}")
-            self.mapped[name] = Found(str(reference), pool.resolve(reference))
+            function = name[0][0] if name[0] in ("B", "C", "Cp", "Cv") else ""
+            self.mapped[name] = Found(str(reference), pool.resolve(reference, function))
         self._scalars = True
 
     def is_mapped(self, *names: str) -> bool:
@@ -45,6 +47,8 @@ class Lookup:
         for label, value in self.pool.variables.items():
             name = roles.parse(label)
             if name is None or value is None or not (label in self.pool.unused or name[0] == "B"):
+                continue
+            if self.pool.kinds.get(label):  # its kind has decided
                 continue
             shape = matrix_shape(value)
             if 0 not in shape and (shape != (1, 1) or self._scalars or name[0] in _MAY_BE_SCALAR):

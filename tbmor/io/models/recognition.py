@@ -6,7 +6,6 @@ the way to settle it, and so is any leftover that looks like a bilinear term.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,16 @@ import numpy as np
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import steel_profile
+from tbmor.io.formats.notes import with_notes
 from tbmor.io.formats.variables import Contents
 from tbmor.io.models import roles, suspicions
 from tbmor.io.models.bilinear_storage import split_by_input
+from tbmor.io.models.conventions import with_implied_names
 from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.leftovers import review_leftovers
 from tbmor.io.models.lookup import Found, Lookup, matrix_shape
-from tbmor.io.models.source import Pool, Source, nearest_name
+from tbmor.io.models.pool import Pool
+from tbmor.io.models.source import Source
 from tbmor.systems.functions import Term, term
 from tbmor.systems.matrices import as_matrix, dense, entries, identity
 from tbmor.systems.system import BilinearSystem
@@ -37,15 +39,9 @@ class Reading:
 
 
 def recognise(contents: Contents, source: Source) -> Reading:
-    pool = Pool(contents.variables, Path(source.folder))
-    ignored = []
-    for name in source.ignore:
-        if (label := pool.find(name)) is None:
-            raise InputError(f"cannot ignore {name!r}{nearest_name(name, pool.variables)}")
-        ignored.append(label)
-    pool = Pool({k: x for k, x in pool.variables.items() if k not in ignored}, Path(source.folder))
+    pool = Pool(contents.variables, source)
     suspicions.refuse_sample_time(pool.variables)
-    source = _with_comsol_names(pool, source)
+    source = with_implied_names(pool, source)
     extras, source = Extras(pool, source), without_extras(source)
     if {"M_GAMMA_0", "B_0"} <= pool.variables.keys() and not source.map and not source.terms:
         if missing := [name for name in steel_profile.VARIABLES if name not in pool.variables]:
@@ -54,23 +50,12 @@ def recognise(contents: Contents, source: Source) -> Reading:
         reading = Reading(steel_profile.assemble(pool.variables), contents.format, [note])
     else:
         reading = _Builder(pool, source, contents, extras.states()).run()
+    if contents.notes and not (source.map or source.ignore or source.terms):
+        reading.system = with_notes(reading.system, contents.notes)
+    reading.notes += [str(pool.layout)] * bool(pool.layout)
     system = extras.applied(reading.system, reading.notes, reading.warnings)
     system = suspicions.settle_triangles(system, source.triangle, reading.notes, reading.warnings)
     return replace(reading, system=suspicions.without_empty_states(system, reading.notes))
-
-
-def _with_comsol_names(pool: Pool, source: Source) -> Source:
-    """COMSOL's mphstate gives Mc x' = MA x + MB u, and may give the same as A and B besides."""
-    labels = {label.rpartition(".")[2].lower(): label for label in pool.variables}
-    if not {"ma", "mb"} <= labels.keys() or not (mass := labels.get("mc") or labels.get("m")):
-        return source
-    for name in {"a", "b", "null", "ud"} & labels.keys():
-        pool.take(labels[name])
-    given = {roles.parse(key) for key in source.map}
-    names = {"E": mass, "A": labels["ma"], "B": labels["mb"]}
-    return replace(
-        source, map={k: x for k, x in names.items() if (k, None) not in given} | dict(source.map)
-    )
 
 
 def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
@@ -95,7 +80,8 @@ class _Builder:
         self.find = self.lookup.find
         specs = _term_specs(pool, source)
         self.general = [
-            (spec, Found(spec["matrix"], pool.resolve(spec["matrix"]))) for spec in specs
+            (spec, Found(spec["matrix"], pool.resolve(spec["matrix"], spec["function"])))
+            for spec in specs
         ]
         self.terms: dict[tuple[str, int], list[Term]] = {}
         self.account: list[str] = []
@@ -159,15 +145,19 @@ class _Builder:
     def _sizes(self) -> tuple[int, int, int]:
         """n, m and p from B and C, checked before any matrix of those sizes is built."""
         given = {spec["function"]: found for spec, found in self.general}
+        example = "dof:NODE.DIRECTION" if self.lookup.pool.layout else "NAME"
         if (B := self.find("B") or given.get("B")) is None:
-            raise self.lookup.missing("no input matrix B", "name it with --map B=NAME")
+            raise self.lookup.missing("no input matrix B", f"name it with --map B={example}")
         n, m = matrix_shape(B.value, column=True)
         if n > 1:
             self.lookup.pass_over_scalars()
         if (C := self.find("Cp", "C") or self.find("Cv") or given.get("C")) is None:
             raise self.lookup.missing(
                 "no output matrix C",
-                'if it is B transposed, a common convention, say so with --map C=B.T, or C = "B.T" '
+                f"name it with --map C={example}; "
+                * bool(self.lookup.pool.layout)
+                + "if it is B transposed, a common convention, say so with --map C=B.T, or "
+                'C = "B.T" '
                 "under [model.map]",
             )
         named = [*self.lookup.mapped.values(), *(found for _, found in self.general)]

@@ -1,6 +1,5 @@
 """The output folder of a run."""
 
-import fcntl
 import json
 import math
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from tbmor.engines.team import Team, share
 from tbmor.errors import InputError, TbmorError
 from tbmor.io.formats.text import read_text
 from tbmor.io.runs.atomic import Content, require_writable, write_files
+from tbmor.io.runs.lock import Lock
 from tbmor.systems.matrices import Array
 
 ROM, REPORT, BASES, HISTORY = "rom.h5", "report.json", "bases.h5", "history.png"
@@ -28,7 +28,7 @@ class OutputFolder:
 
     def __init__(self, path: Path, team: Team) -> None:
         self.path, self._team = path, team
-        self._lock: BinaryIO | None = None
+        self._lock: Lock | None = None
         team.first(self._claim)
 
     def _claim(self) -> None:
@@ -36,15 +36,7 @@ class OutputFolder:
         for name in (ROM, REPORT):
             if (self.path / name).is_dir():
                 raise InputError(f"cannot write {self.path / name}: it is a folder")
-        try:
-            self._lock = (self.path / _LOCK).open("ab")
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another run is writing to {self.path}; choose another --output"
-            ) from None
-        except OSError:  # a file system without locks
-            pass
+        self._lock = Lock(self.path / _LOCK)
 
     def replace(self, files: Mapping[str, Content], outdated: tuple[str, ...]) -> None:
         """On rank 0: put the files in place, then remove the ``outdated`` ones not among them."""
@@ -82,9 +74,7 @@ class OutputFolder:
 
     def release(self) -> None:
         if self._lock is not None:
-            with suppress(OSError):
-                (self.path / _LOCK).unlink()
-            self._lock.close()
+            self._lock.release()
 
 
 def encode_json(content: Any) -> bytes:

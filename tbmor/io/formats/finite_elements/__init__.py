@@ -1,0 +1,1 @@
+"""What finite element programs export: matrices whose rows are nodes and directions."""

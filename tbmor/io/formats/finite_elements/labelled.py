@@ -1,0 +1,84 @@
+"""A matrix that knows its rows' nodes and directions, and what its program calls it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tbmor.errors import InputError, TbmorError
+from tbmor.systems.matrices import Array, Sparse
+
+STIFFNESS, MASS, DAMPING, LOAD = "stiffness", "mass", "damping", "load"
+DIRECTIONS = 1024  # a label is node · DIRECTIONS + direction; some programs have negative nodes
+# ANSYS's names for its numbers
+NAMED_DIRECTIONS = {
+    name: number
+    for first, names in (
+        (1, "UX UY UZ ROTX ROTY ROTZ AX AY AZ VX VY VZ"),
+        (19, "PRES TEMP VOLT MAG"),
+    )
+    for number, name in enumerate(names.split(), first)
+}
+_LARGEST_NODE = 2**40
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """A square matrix has the ``labels`` on both sides; any other, on its rows.
+
+    Without labels the rows are equations, counted from 1, and ``open_ended`` says that the file
+    leaves the empty ones at the end out. ``fixed`` are the labels, or else the equations, that are
+    constrained.
+    """
+
+    path: Path
+    matrix: Sparse
+    labels: Array | None
+    kind: str = ""
+    square: bool = True
+    fixed: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    open_ended: bool = False
+
+
+def labels_of(path: Path, nodes: Array, directions: Any) -> Array:
+    directions = np.broadcast_to(directions, nodes.shape)
+    good = (np.abs(nodes) < _LARGEST_NODE) & (directions >= 0) & (directions < DIRECTIONS)
+    good &= (nodes == np.floor(nodes)) & (directions == np.floor(directions))
+    if not good.all():
+        i = np.argmin(good)
+        raise InputError(f"{path}: ({nodes[i]:g}, {directions[i]:g}) is no node and direction")
+    return nodes.astype(np.int64) * DIRECTIONS + directions.astype(np.int64)
+
+
+def spelt(label: int) -> str:
+    return "{}.{}".format(*divmod(int(label), DIRECTIONS))
+
+
+def numbered(*lists: Array) -> tuple[Array, list[Array]]:
+    """The labels that occur, sorted, and the place among them of each entry of the lists."""
+    # Files run by rows or by columns, and neighbours share their labels, so each part has few.
+    parts = (x[i : i + (1 << 16)] for x in lists for i in range(0, len(x), 1 << 16))
+    labels = np.unique(np.concatenate([np.zeros(0, np.int64), *map(np.unique, parts)]))
+    return labels, [np.searchsorted(labels, x).astype(np.int32) for x in lists]
+
+
+def square_from(rows: Array, columns: Array, values: Array) -> tuple[Sparse, Array]:
+    """The matrix of entries given by label, and its labels."""
+    labels, (i, j) = numbered(rows, columns)
+    return sp.csr_matrix((values, (i, j)), (len(labels),) * 2), labels
+
+
+def mirrored(matrix: Sparse) -> Sparse:
+    """A symmetric matrix in which each pair is given once, on either side. One that has both
+    entries of a pair is whole already.
+    """
+    matrix = sp.csr_matrix(matrix)
+    beside = matrix - sp.diags(matrix.diagonal(), format="csr")
+    other = beside.T.tocsr()
+    return matrix if beside.astype(bool).multiply(other.astype(bool)).nnz else matrix + other
+
+
+def missing_extra(path: Path, package: str, extra: str) -> TbmorError:
+    return InputError(f'reading {path} needs {package}; in the clone, run pip install ".[{extra}]"')

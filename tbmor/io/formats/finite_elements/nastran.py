@@ -1,0 +1,202 @@
+"""Nastran's DMIG entries, and its OUTPUT4 files through pyYeti.
+
+pyYeti and pyNastran read DMIG card by card, the first into dense matrices, so it is read here. In
+any field format, its fields come in fours: NAME GJ CJ –, and then G C A B for each entry.
+"""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from tbmor import limits
+from tbmor.errors import InputError
+from tbmor.io.formats.finite_elements import labelled
+from tbmor.io.formats.finite_elements.labelled import Labelled, labels_of
+from tbmor.io.formats.numerals import line_at, pieces, read_stream, refuse_cut_number
+from tbmor.io.formats.text import read_text
+from tbmor.systems.matrices import Array
+
+_KINDS = {
+    r"K(?!4)|STIF": labelled.STIFFNESS,
+    r"M(?!UG|[EQ][SFG])": labelled.MASS,  # not the matrices that recover outputs
+    r"B|DAMP": labelled.DAMPING,
+    r"P|LOAD": labelled.LOAD,
+}
+_SYMMETRIC, _RECTANGULAR = 6, (2, 9)  # values of IFO
+_CARD = re.compile(r"\n(?=[A-Za-z])")
+_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d)")  # as in 3.+5
+_FIELD = 24  # characters kept of a field; only a free one can have over 16
+_SPACE = ord(" ")
+
+
+def recognises_dmig(head: str) -> bool:
+    return bool(re.search(r"^dmig\*?[ \t,]+\w", head, re.MULTILINE))
+
+
+def recognises_op4(head: bytes, text: str) -> bool:
+    """A first record of four integers and a name, with 4 or 8 bytes a word; or the same as text."""
+    marks = [
+        (size, np.array(size, order).tobytes()) for size in (24, 48) for order in ("<i4", ">i4")
+    ]
+    binary = any(head[:4] == mark == head[4 + size : 8 + size] for size, mark in marks)
+    return binary or bool(re.match(r"\d+ *-?\d+ +\d+ +[1-4][^\n]{8} *(1p,)?\d+[ed]\d+\.\d+", text))
+
+
+def _kind(name: str, square: bool) -> str:
+    kind = next((kind for start, kind in _KINDS.items() if re.match(start, name)), "")
+    return kind if square != (kind == labelled.LOAD) else ""
+
+
+def read_op4(path: Path) -> dict[str, Labelled]:
+    try:
+        from pyyeti.nastran import op4
+    except ImportError:
+        raise labelled.missing_extra(path, "pyYeti", "nastran") from None
+    try:
+        names, matrices, forms, _ = op4.load(str(path), into="list", sparse=True)
+    except MemoryError:
+        raise
+    except Exception as error:  # pyYeti reports damage by many kinds of exception
+        raise InputError(f"{path} is a damaged or cut OP4 file: {error}") from None
+    found: dict[str, Labelled] = {}
+    for name, matrix, form in zip(map(str.upper, names), matrices, forms, strict=True):
+        limits.check_size(f"{name} in {path}", max(matrix.shape), 100 * matrix.nnz)
+        square = matrix.shape[0] == matrix.shape[1]
+        matrix = labelled.mirrored(matrix) if form == _SYMMETRIC and square else matrix
+        key = f"{name}_{len(found) + 1}" if name in found else name
+        found[key] = Labelled(path, matrix, None, _kind(name, square), square)
+    return found
+
+
+def read_dmig(path: Path) -> dict[str, Labelled]:
+    text = read_text(path)
+    refuse_cut_number(path, text)
+    headers: dict[str, Array] = {}
+    entries: dict[str, list[tuple[Array, ...]]] = defaultdict(list)
+    first = 1
+    for part in pieces(text, 0, len(text), _CARD):
+        lines = text[part].upper().encode("ascii", "replace").split(b"\n")
+        _collect(path, lines, first, headers, entries)
+        first += len(lines) - 1
+    if lone := headers.keys() ^ entries.keys():
+        lacks = "entries: is the file cut short?" if lone <= headers.keys() else "header"
+        line = line_at(text, max(text.upper().find(min(lone)), 0))
+        raise InputError(f"{path}, line {line}: the matrix {min(lone)} has no {lacks}")
+    del text
+    return {name: _matrix(path, name, headers[name], entries.pop(name)) for name in headers}
+
+
+def _collect(
+    path: Path,
+    lines: list[bytes],
+    first: int,
+    headers: dict[str, Array],
+    entries: dict[str, list[tuple[Array, ...]]],
+) -> None:
+    """Add each header's eight numbers, and the rows, columns and two values of the entries."""
+    fours, opens, numbers = _fours(lines)
+    if not len(fours):
+        return
+    starts, card = np.flatnonzero(opens), np.cumsum(opens) - 1
+    names = np.char.strip(fours[starts, 0].copy().view(f"S{fours.shape[2]}").ravel())
+    blank = (fours == _SPACE).all(axis=2)
+    blank[starts, 0], fours[starts, 0] = True, _SPACE
+    values = _numbers(path, fours, blank, first + numbers)
+    heads = values[starts, 1] == 0
+    for k in np.flatnonzero(heads):
+        headers[names[k].decode()] = np.r_[values[card == k].ravel(), np.zeros(4)]
+    used = ~opens & ~heads[card] & ~blank.all(axis=1)
+    if (bad := used & (blank[:, 0] | blank[:, 2])).any():
+        line = first + numbers[np.argmax(bad)]
+        raise InputError(f"{path}, line {line}: an entry lacks its node or its value")
+    for name in np.unique(names[~heads]):
+        own = used & (names == name)[card]
+        found, columns = values[own], values[starts[card[own]]]
+        rows = labels_of(path, found[:, 0], found[:, 1])
+        entries[name.decode()].append(
+            (rows, labels_of(path, columns[:, 1], columns[:, 2]), found[:, 2:].copy())
+        )
+
+
+def _fours(lines: list[bytes]) -> tuple[Array, Array, Array]:
+    """Of the DMIG cards: the characters by four and field; which fours open a card; their lines."""
+    if any(mark in b"".join(lines) for mark in (b",", b"\t", b"$")):
+        heads, fields = _split(lines)
+    else:
+        heads, fields = _cut(lines)
+    large = (heads == ord("*")).any(axis=1)
+    present = (heads != _SPACE).any(axis=1) | (fields != _SPACE).any(axis=(1, 2))
+    opens = ~np.isin(heads[:, 0], list(b"*+ "))
+    is_dmig = heads[:, :5].copy().view("S5").ravel()
+    is_dmig = (is_dmig == b"DMIG ") | (is_dmig == b"DMIG*")
+    kept = np.r_[False, is_dmig[opens]][np.cumsum(opens)] & present
+    line, half = np.nonzero(np.column_stack([kept, kept & ~large]))
+    return fields.reshape(len(fields), 2, 4, -1)[line, half], opens[line] & (half == 0), line
+
+
+def _cut(lines: list[bytes]) -> tuple[Array, Array]:
+    """Each line's first field, and eight more: of 8 characters, or four of 16 after a star."""
+    table = np.array(lines, "S72").view(np.uint8).reshape(-1, 72).clip(_SPACE)
+    large, fields = (
+        (table[:, :8] == ord("*")).any(axis=1),
+        np.full((len(table), 8, 17), _SPACE, np.uint8),
+    )
+    fields[large, :4, :16] = table[large, 8:].reshape(-1, 4, 16)
+    fields[~large, :, :8] = table[~large, 8:].reshape(-1, 8, 8)
+    return table[:, :8], fields
+
+
+def _split(lines: list[bytes]) -> tuple[Array, Array]:
+    """The same, line by line, where there are commas, tabs or comments."""
+    rows = []
+    for line in (x.partition(b"$")[0].expandtabs(8) for x in lines):
+        if b"," in line:
+            head, *fields = (x.strip() for x in line.split(b","))
+        else:
+            head, width = line[:8], 16 if b"*" in line[:8] else 8
+            fields = [line[i : i + width] for i in range(8, 72, width)]
+        fields = [x[:_FIELD] for x in fields[: 4 if b"*" in head else 8]]
+        rows.append([head, *fields, *[b""] * (8 - len(fields))])
+    table = np.array(rows, f"S{_FIELD + 1}").view(np.uint8).reshape(len(rows), 9, -1).clip(_SPACE)
+    return table[:, 0, :8], table[:, 1:]
+
+
+def _numbers(path: Path, fours: Array, blank: Array, lines: Array) -> Array:
+    """A blank field is zero."""
+    values, text = np.zeros(blank.shape), fours[~blank].tobytes().decode()
+    count = np.count_nonzero(~blank)
+    if (found := read_stream(text, count)) is None:
+        found = read_stream(_BARE_EXPONENT.sub("e", text), count)
+    if found is not None:
+        values[~blank] = found
+        return values
+    for line, field in zip(lines[np.nonzero(~blank)[0]], fours[~blank], strict=True):
+        if read_stream(_BARE_EXPONENT.sub("e", word := field.tobytes().decode()), 1) is None:
+            raise InputError(f"{path}, line {line}: {word.strip()!r} is no number")
+    raise InputError(f"{path}: its entries are not all numbers")
+
+
+def _matrix(path: Path, name: str, header: Array, parts: list[tuple[Array, ...]]) -> Labelled:
+    form, precision, polar, count = header[[2, 3, 5, 7]]
+    rows, columns, pairs = map(np.concatenate, zip(*parts, strict=True))
+    del parts[:]
+    values, second = pairs.T
+    if precision > 2:
+        values = values * np.exp(1j * np.radians(second)) if polar else values + 1j * second
+    kind = _kind(name, form not in _RECTANGULAR)
+    if form not in _RECTANGULAR:
+        matrix, labels = labelled.square_from(rows, columns, values)
+        matrix = labelled.mirrored(matrix) if form == _SYMMETRIC else matrix
+        return Labelled(path, matrix, labels, kind)
+    (labels, (i,)), (used, (j,)) = labelled.numbered(rows), labelled.numbered(columns)
+    width, numbers = len(used), used // labelled.DIRECTIONS
+    if len(np.unique(numbers)) == width and 0 < numbers.min() <= numbers.max() <= min(
+        count, limits.PORTS
+    ):
+        j, width = (numbers - 1)[j], int(min(count, limits.PORTS))  # GJ counts the columns
+    return Labelled(
+        path, sp.csr_matrix((values, (i, j)), (len(labels), width)), labels, kind, False
+    )

@@ -1,0 +1,62 @@
+"""A model's names, units, parameters and validity as plain lists, which any format can hold."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tbmor.errors import InputError
+from tbmor.systems.ports import Port, Validity, as_port
+from tbmor.systems.ranges import Parameter, check_pair
+from tbmor.systems.system import BilinearSystem
+
+STRUCT, FILE = "tbmor", "tbmor.json"  # their place in a .mat file, and in a folder
+
+
+def notes_of(system: BilinearSystem) -> dict[str, Any]:
+    notes: dict[str, Any] = {}
+    parameters = tuple(Port(x.name, x.unit) for x in system.parameters)
+    groups = {"input": system.inputs, "parameter": parameters, "output": system.outputs}
+    for kind, ports in groups.items():
+        if ports:
+            notes[f"{kind}_names"] = [x.name for x in ports]
+        if any(x.unit for x in ports):
+            notes[f"{kind}_units"] = [x.unit for x in ports]
+    if system.parameters:
+        notes["parameter_ranges"] = [(x.low, x.high) for x in system.parameters]
+    validity = system.validity._asdict() if system.validity else {}
+    return notes | {key: value for key, value in validity.items() if value is not None}
+
+
+def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSystem:
+    """The system as :func:`notes_of` found it. Other keys are passed over."""
+
+    def texts(key: str) -> list[str]:
+        values = np.ravel(np.array(notes.get(key, []), object))
+        return [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
+
+    def ports(kind: str) -> list[Port]:
+        names = texts(f"{kind}_names")
+        units = texts(f"{kind}_units") or [""] * len(names)
+        return [as_port(pair) for pair in zip(names, units, strict=True)]
+
+    def pairs(key: str, count: int) -> tuple[tuple[float, float], ...]:
+        return tuple(check_pair(x, key) for x in np.reshape(notes.get(key, []), (count, 2)))
+
+    def number(key: str) -> float | None:
+        return float(np.asarray(notes[key]).item()) if key in notes else None
+
+    try:
+        named, validity = ports("parameter"), None
+        ranges = zip(named, pairs("parameter_ranges", len(named)), strict=True)
+        if "band" in notes:
+            box = pairs("input_range", system.m) if "input_range" in notes else None
+            validity = Validity(pairs("band", 1)[0], box, number("error"), number("tolerance"))
+        return system.replace(
+            parameters=[Parameter(x.name, *pair, x.unit) for x, pair in ranges],
+            inputs=ports("input"),
+            outputs=ports("output"),
+            validity=validity,
+        )
+    except (ValueError, TypeError) as error:
+        raise InputError(f"its names, ranges and band do not fit its matrices: {error}") from None
