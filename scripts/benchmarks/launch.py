@@ -1,7 +1,9 @@
 """Shared by the Python scripts in this folder."""
 
 import os
+import subprocess
 import sys
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -28,3 +30,13 @@ def table(title: str, rows: Iterable[Row]) -> None:
         lines = [list(row), ["---"] * len(row)] if i == 0 else []
         for line in [*lines, row.values()]:
             print("| " + " | ".join(map(str, line)) + " |", flush=True)
+
+
+def timed(*command: object) -> tuple[float, int]:
+    """Seconds of wall time, and the peak bytes of the process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"benchmark: this failed: {' '.join(map(str, command))}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024

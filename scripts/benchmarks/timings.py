@@ -1,10 +1,11 @@
 #!/usr/bin/env python3
 """Time whole commands side by side, one at a time, and print tables of their ratios.
 
-    timings.py scipy STEEL.mat ...    two ranks against a plain SciPy script
+    timings.py scipy STEEL.mat ...    two ranks at order 112 against a plain SciPy script
     timings.py pymor STEEL.mat ...    two ranks against pyMOR, on the linear part
-    timings.py ranks STEEL.mat ...    one rank against two
+    timings.py ranks STEEL.mat ...    one rank against two, at order 112
     timings.py auto STEEL.mat ...     auto at order 112 against stt, with their errors
+    timings.py solvers [MODEL ...]    multigrid against MUMPS; without files, for the cooled block
     timings.py growth [STEEL.mat ...] time and memory as n grows; without files, for the cooled
                                       plate and the cooled block
 
@@ -14,34 +15,22 @@ ranks and auto use the cooled plate. With no argument at all, ranks and growth r
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from launch import FOLDER, Row, in_project_environment, table
+from launch import FOLDER, Row, in_project_environment, table, timed
 
 Model = list[Any]  # the flags that name it
 Report = dict[str, Any]
 
-PARTS = ("scipy", "pymor", "ranks", "auto", "growth")
+PARTS = ("scipy", "pymor", "ranks", "auto", "solvers", "growth")
 STT = "--method stt --points 28 --order 112"
-SIZES = {"cooled-plate": (40_000, 160_000, 640_000), "cooled-block": (8_000, 27_000, 64_000)}
-
-
-def timed(*command: object) -> tuple[float, int]:
-    """Seconds of wall time, and the peak bytes of the process."""
-    start = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"benchmark: this failed: {' '.join(map(str, command))}")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024
+AUTO = "--order 112"
+SIZES = {"cooled-plate": (40_000, 160_000, 640_000), "cooled-block": (64_000, 216_000, 2_160_000)}
 
 
 class Bench:
@@ -51,7 +40,7 @@ class Bench:
     def tbmor(self, ranks: int, *words: object) -> float:
         return timed("mpiexec", "-n", ranks, sys.executable, "-m", "tbmor", *words)[0]
 
-    def run(self, model: Model, ranks: int = 2, flags: str = STT, name: str = "run") -> Report:
+    def run(self, model: Model, ranks: int = 2, flags: str = "", name: str = "run") -> Report:
         """The report of ``tbmor run``, checkpoints on, with the wall time of the whole command."""
         output = self.folder / name
         wall = self.tbmor(ranks, "run", *model, *flags.split(), "--output", output)
@@ -85,7 +74,7 @@ class Bench:
             }
 
     def scipy(self, models: list[Model]) -> Iterator[Row]:
-        return self.peer("scipy", models, STT)
+        return self.peer("scipy", models, AUTO)
 
     def pymor(self, models: list[Model]) -> Iterator[Row]:
         return self.peer(
@@ -94,7 +83,7 @@ class Bench:
 
     def ranks(self, models: list[Model]) -> Iterator[Row]:
         for model in models:
-            one, two = self.medians(*(partial(self.run, model, k) for k in (1, 2)))
+            one, two = self.medians(*(partial(self.run, model, k, AUTO) for k in (1, 2)))
             ratio = f"{one['wall'] / two['wall']:.2f}"
             yield {
                 "n": f"{one['model']['n']:,}",
@@ -104,7 +93,7 @@ class Bench:
             }
 
     def auto(self, models: list[Model]) -> Iterator[Row]:
-        flags = {"stt": STT, "auto": "--method auto --order 112"}
+        flags = {"stt": STT, "auto": AUTO}
         for model in models:
             runs = self.medians(*(partial(self.run, model, 2, flags[k], k) for k in flags))
             for name, run in zip(flags, runs, strict=True):
@@ -120,6 +109,17 @@ class Bench:
                     "err_G2": f"{errors['err_G2']:.1e}",
                     "validate": cost(errors | {"wall": errors["seconds"]}),
                 }
+
+    def solvers(self, models: list[Model]) -> Iterator[Row]:
+        for model in models:
+            flags = ("--solver iterative", "--solver direct")
+            iterative, direct = self.medians(*(partial(self.run, model, 2, x) for x in flags))
+            yield {
+                "n": f"{direct['model']['n']:,}",
+                "multigrid": cost(iterative),
+                "MUMPS": cost(direct),
+                "ratio": f"{direct['wall'] / iterative['wall']:.1f}",
+            }
 
     def growth(self, models: list[Model]) -> Iterator[Row]:
         first: Report = {}
@@ -158,7 +158,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.repeat)
         for part in parts:
-            default = built_in.values() if part == "growth" else [built_in["cooled-plate"][1:2]]
+            example = "cooled-block" if part == "solvers" else "cooled-plate"
+            default = built_in.values() if part == "growth" else [built_in[example][1:2]]
             table(
                 part,
                 (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbmor.analysis.channels import SHIFT
+from tbmor.analysis.channels import DEPTH, SHIFT
 from tbmor.analysis.poles import undelayed_poles
 from tbmor.analysis.response import both_signs
 from tbmor.automatic.sampling.intermediate import SKETCH
@@ -14,20 +14,27 @@ from tbmor.systems.system import BilinearSystem
 _PER_DECADE = 8  # resolves a response whose poles are real
 _FEWEST, _MOST = 40, 1200  # points; the search solves at all of them for each candidate
 _BEND = 0.05  # how far G1 may stray from the line between its neighbours
+_CHANNEL_BEND = 0.2  # the same for one channel, whose phase then moves by under 0.7 a point
 _REFINEMENTS = 8  # halvings, which reach the peaks of damping ratios near 0.001
 _LIGHT_DAMPING = 0.2  # a broader peak shows on the plain grid
 _JITTER = 0.2  # of their spacing, by which the seed moves the first frequencies
 _ONLY_ROUNDING = 1e-9  # a smaller relative residual, or gap between frequencies, means nothing
 
 
-def resolve(system: BilinearSystem, band: tuple[float, float], team: Team, real: bool) -> Sampled:
+def resolve(
+    system: BilinearSystem,
+    band: tuple[float, float],
+    team: Team,
+    real: bool,
+    by_channel: bool = False,
+) -> Sampled:
     """Sample a dense model on a grid that holds its resonances and its bends. Collective."""
     count = np.clip(_PER_DECADE * np.log10(band[1] / band[0]) + 1, _FEWEST, _MOST // 4)
     omegas = both_signs(np.geomspace(*band, int(count)), real)
-    omegas = np.r_[omegas, team.first(lambda: resonances(system, band, real))]
-    sampled = Sampled(system, Grid(np.unique(omegas)), team)
+    peaks = team.first(lambda: resonances(system, band, real))
+    sampled = Sampled(system, Grid(np.union1d(omegas, peaks)), team)
     for _ in range(_REFINEMENTS):
-        extra = team.broadcast(_where_it_bends(sampled))
+        extra = team.broadcast(_where_it_bends(sampled, by_channel and not len(peaks)))
         if not len(extra):
             break
         sampled = sampled.on(np.union1d(sampled.grid.omegas, extra), team)
@@ -62,8 +69,11 @@ def resonances(system: BilinearSystem, band: tuple[float, float], real: bool) ->
     return omegas[(band[0] < np.abs(omegas)) & (np.abs(omegas) < band[1])][: _MOST // 2]
 
 
-def _where_it_bends(sampled: Sampled) -> Array:
-    """The middles of the intervals beside a point where G1's size or direction bends."""
+def _where_it_bends(sampled: Sampled, by_channel: bool) -> Array:
+    """The middles of the intervals beside a point where G1's size or direction bends.
+
+    A fading channel turns quickly while it is small, which shows only ``by_channel``.
+    """
     omegas = sampled.grid.omegas
     if len(omegas) < 3:
         return np.zeros(0)
@@ -77,6 +87,10 @@ def _where_it_bends(sampled: Sampled) -> Array:
     with np.errstate(all="ignore"):
         share = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
         bend = np.linalg.norm(shape[1:-1] - (1 - share) * shape[:-2] - share * shape[2:], axis=1)
+        if by_channel:
+            turns = G / np.maximum(np.abs(G), np.maximum(floors, DEPTH))
+            gaps = np.abs(turns[1:-1] - (1 - share) * turns[:-2] - share * turns[2:])
+            bend = np.maximum(bend, gaps.max(axis=1) * _BEND / _CHANNEL_BEND)
     bend = np.pad(np.where(omegas[:-2] * omegas[2:] > 0, np.nan_to_num(bend), 0), 1)
     need = np.maximum(bend[:-1], bend[1:]) * _wide(omegas)
     chosen = np.argsort(-need)[: min(np.count_nonzero(need > _BEND), max(_MOST - len(omegas), 0))]

@@ -64,7 +64,9 @@ class BandGoal(Goal):
                 model = self.intermediate.model()
                 if self._samples.real_points:  # only a definite model is sure to have real poles
                     self._samples.real_points = self.team.first(lambda: dissipative(model))
-                self._new = grids.resolve(model, self.band, self.team, self.real)
+                self._new = grids.resolve(
+                    model, self.band, self.team, self.real, bool(self.tolerance)
+                )
                 self._weights = self.team.first(lambda: Weights(self._new, self.tolerance))
 
     def _target(self, sampled: Sampled, effort: float = 1.0) -> BandTarget:

@@ -178,6 +178,8 @@ fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state) {
 
 fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *events) {
     memset(events, 0, sizeof *events);
+    /* An event is a jump of an input. Some solvers step past it, and restart only if told this. */
+    events->valuesOfContinuousStatesChanged = fmi2True;
     return fmi2OK;
 }
 
