@@ -23,8 +23,8 @@ def both_sides(space: Workspace, s: complex, start: Array | None = None) -> Arra
     """[X, Z] at s. A real model's columns are pairs of real ones, unless s is real too."""
     paired, system = space.real and bool(s.imag), space.system
     start = None if start is None else join(start, paired)
-    B, Ch = (space.ports(F, s) for F in (system.B, system.C))
-    solved = space.factors(s).solve_both_sides(B, Ch, start)
+    loads = np.vstack([space.ports(F, s).T for F in (system.B, system.C)]).T
+    solved = space.factors(s).solve_both_sides(loads, system.m, start)
     return split([solved], True) if paired else solved if space.real else solved.astype(complex)
 
 

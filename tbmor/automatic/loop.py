@@ -8,6 +8,7 @@ import numpy as np
 
 from tbmor.automatic.goals.goal import ROUNDING, Evidence, Found, Goal
 from tbmor.automatic.progress import History
+from tbmor.engines import memory
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
@@ -79,6 +80,7 @@ def _search_and_judge(goal: Goal, doubt: Array) -> Found:
         aim = goal.caution * goal.tolerance - _DOUBT_MARGIN * doubt.max()
         aim = max(aim, _LEAST_SHARE * goal.tolerance, min(doubt.max() / _STRICTER, _USEFUL))
     goal.engine.release()  # the factors are seldom needed again, and the search wants their memory
+    memory.give_back()
     goal.monitor.note("searching for the reduced model")
     for _ in range(_ATTEMPTS):
         with goal.monitor.phase("search"):

@@ -1,5 +1,6 @@
 """How much memory this process uses, and how much more it may take."""
 
+import ctypes
 import math
 import os
 import resource
@@ -43,6 +44,12 @@ def available(ranks_on_node: int = 1, root: Path = Path("/")) -> float:
         if limit != resource.RLIM_INFINITY:
             room = min(room, limit - status.get(field, 0) * 1024)
     return max(room, 0.0)
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps the many small blocks of a solver."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def format_bytes(count: float) -> str:

@@ -56,7 +56,7 @@ class Solver(ABC):
         """Solve with the matrix or its plain transpose, for a block of right-hand sides.
 
         A real matrix and a real block give a real answer, at less cost. An iteration sets out
-        from ``start``.
+        from ``start``, which it overwrites.
         """
         if self.real and np.iscomplexobj(rhs) and not self.team.any(rhs.imag.any()):
             return self.solve(rhs.real, transpose, start).astype(complex)
@@ -72,7 +72,8 @@ class Solver(ABC):
             return x
         b = np.asfortranarray(rhs * (1 / sizes), dtype=dtype)
         if start is not None:
-            start = np.asfortranarray((start if dtype is complex else start.real) / sizes, dtype)
+            start = np.asfortranarray(start if dtype is complex else start.real, dtype)
+            start /= sizes
         with np.errstate(all="ignore"):
             while (solution := self._refined(b, transpose and not self.symmetric, start)) is None:
                 if not (self._take_more_care() and self._factor()):
@@ -80,11 +81,14 @@ class Solver(ABC):
         solution *= sizes
         return solution
 
-    def solve_both_sides(self, right: Array, left: Array, start: Array | None = None) -> Array:
-        """[K⁻¹ right, K⁻ᴴ left], in one block solve if K is symmetric."""
-        k, loads = right.shape[1], np.vstack([right.T, left.conj().T]).T
-        if start is not None and np.iscomplexobj(start):
-            start = np.hstack([start[:, :k], start[:, k:].conj()])
+    def solve_both_sides(self, loads: Array, k: int, start: Array | None = None) -> Array:
+        """K⁻¹ times the first k loads and K⁻ᴴ times the others, at once if K is symmetric.
+
+        ``loads`` and ``start`` are overwritten.
+        """
+        for block in (loads, start):
+            if block is not None and np.iscomplexobj(block):
+                block.imag[:, k:] *= -1
         if self.symmetric:
             x = self.solve(loads, False, start)
         else:

@@ -176,10 +176,10 @@ def test_the_validation_survives_a_death_in_the_search_for_poles():
 
 def test_the_search_for_poles_takes_the_users_settings_and_symmetry():
     cli("run --example cooled-plate --size 400 --method stt --points 2")
-    flags = "--out-of-core scratch -mat_mumps_icntl_14 77 -st_ksp_view"
+    flags = "--out-of-core scratch -mat_mumps_icntl_4 2 -mat_mumps_icntl_3 6 -st_ksp_view"
     text = cli(f"validate --grid 2 --no-simulation {flags}").stdout
-    assert "type: cholesky" in text and re.search(r"ICNTL\(14\).* 77\n", text)
-    assert re.search(r"ICNTL\(22\).* 1\n", text)
+    search = text.partition("frequencies: 2/2")[2]
+    assert "type: cholesky" in search and "Entering" in search and "OOC" in search
 
 
 def test_too_little_memory_in_a_solve_is_retried_with_larger_groups():

@@ -176,7 +176,7 @@ class PetscEngine(Engine):
         wanted = self._group.rows if self._group and team.rank // size < len(blocks) else range(0)
         sources = [rank for rank in range(team.size) if meet(share(n, rank, team.size), wanted)]
         parts = team.exchange(outgoing, sources)
-        return np.hstack([part.T for part in parts]).T if parts else None
+        return np.hstack([part.T for part in parts]).T if parts[1:] else next(iter(parts), None)
 
     def _open(self, system: BilinearSystem) -> "PetscEngine":
         return PetscEngine(system, self.team, self.resources, self.monitor)
