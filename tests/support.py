@@ -1,5 +1,6 @@
 """Running the command line as a user does, under a real mpiexec and with a time-out."""
 
+import importlib.util
 import json
 import os
 import shutil
@@ -35,7 +36,8 @@ def build(kind):
     builds = [
         sorted(Path(f"/usr/lib/{name}dir").glob(f"*/*-{kind}")) for name in ("petsc", "slepc")
     ]
-    if not all(builds) or "/usr/lib/petscdir" not in os.environ.get("PETSC_DIR", ""):
+    own = importlib.util.find_spec("petsc4py")
+    if not all(builds) or not (own and own.origin.startswith("/usr/lib/petsc")):
         pytest.skip("needs Debian's real and complex builds side by side")
     return {"PETSC_DIR": str(builds[0][-1]), "SLEPC_DIR": str(builds[1][-1])}
 

@@ -113,7 +113,9 @@ def _solve(space: Workspace, task: Task, guess: Array | None = None) -> Array:
         [None] * len(task) if guess is None else [join(*x) for x in _parts(space, task, guess)]
     )
     for (s, u), near in zip(task, guesses, strict=True):
-        loads = np.hstack([space.ports(system.B, s), _memory(space, s, u, x), space.ports(system.C, s)])
+        loads = np.hstack(
+            [space.ports(system.B, s), _memory(space, s, u, x), space.ports(system.C, s)]
+        )
         solved = space.frozen(s, u).solve_both_sides(loads, system.m + 2, near)
         x = np.column_stack([start, solved[:, : system.m] @ u + solved[:, system.m]])
         paired = _paired(space, Point(s, u))
