@@ -134,7 +134,7 @@ def _validity(result: Reduction) -> Validity | None:
     if settings.band is None or found is None:
         return Validity(settings.band) if settings.band else None
     errors = (found.err_range, found.err_G1, found.err_G2, found.err_channel)
-    error = max(x for x in errors if x is not None)
+    error = None if found.inherent else max(x for x in errors if x is not None)
     return Validity(settings.band, settings.input_range, error, found.tolerance)
 
 

@@ -1,6 +1,7 @@
 """Running a command so that every rank ends, with one message and one status."""
 
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 
@@ -32,6 +33,7 @@ def main(words: Sequence[str]) -> int:
         if world is not None and runtime.by_srun():
             cause, advice = "MPI does not know of them", "use srun --mpi=pmix or --mpi=pmi2"
         Console(rank == 0).fail(f"error: {launched} ranks were started, but {cause}; {advice}")
+        time.sleep(_PATIENCE / 2 * (rank > 0))  # or the launcher may end the first before it speaks
         return TbmorError.status
     console = Console(team.rank == 0)
     failures = world.Dup() if team.size > 1 else None

@@ -104,7 +104,7 @@ def test_units_change_nothing(name):
 @pytest.mark.parametrize("name", list(MODELS)[:2])
 def test_without_the_scaling_they_do(name, monkeypatch):
     plain = plainly(name)
-    monkeypatch.setattr(units, "find_units", lambda space: None)
+    monkeypatch.setattr(units, "find_units", lambda *_: None)
     with pytest.raises((AssertionError, tbmor.TbmorError)):
         check_invariance(name, 0, plain)
 

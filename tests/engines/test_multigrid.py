@@ -1,10 +1,13 @@
 """Iterative solves, on both builds."""
 
+import warnings
+
 import numpy as np
 import pytest
 from support import build, cli, gap, model_gap, report
 
 import tbmor
+from tbmor.analysis.response import both_sides
 from tbmor.analysis.simulation import respond
 from tbmor.engines import open_engine
 from tbmor.engines.choice import why_iterative
@@ -75,3 +78,38 @@ def test_auto_iterates_for_large_3d_diffusion_only():
         ("mass-spring", 40_000, False),
     ):
         assert bool(why_iterative(SerialWorkspace(tbmor.example(name, size)))) is iterates
+
+
+@pytest.mark.parametrize("s", [3.0 + 0j, 40j])
+def test_a_start_is_used_on_any_ranks_and_improved_on(s, world):
+    plate = tbmor.example("cooled-plate", 144).in_memory()
+    system = plate.replace(K=[*plate.K, tbmor.term(20 * (np.eye(144) - np.eye(144, k=1)))])
+    exact, counts = both_sides(SerialWorkspace(system), s), []
+    near = exact * (1 + 1e-12 * np.cos(np.arange(144)))[:, None]
+    for shared in (1, world.size):
+        for start in (None, near):
+            resources = tbmor.Resources(shared, solver="iterative")
+            with open_engine(system, world, resources=resources) as engine:
+                own = engine.space.own
+                for _, block in engine.sweep(
+                    lambda group, _, x: both_sides(group, s, x),
+                    ["a", "b"],
+                    Demand(2),
+                    guess=lambda _, x=start, own=own: None if x is None else own(x).copy(),
+                ):
+                    assert gap(block, own(exact)) < 1e-8
+                counts.append(engine.tally().iterations)
+        assert 0 < counts[-1] < counts[-2] / 2
+
+
+def test_real_points_give_way_to_the_axis_if_the_model_is_not_definite(monkeypatch):
+    monkeypatch.setattr("tbmor.engines.choice._LARGE", 0)
+    plate = tbmor.example("cooled-plate", 400).in_memory()
+    unstable = plate.replace(K=[*plate.K, tbmor.term(-9 * np.eye(400))])
+    for system, all_real in ((plate, True), (unstable, False)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = tbmor.reduce_with_report(system, band=(0.1, 100), tolerance=1e-3)
+        points = np.array([walk.points[0] for walk in result.walks])
+        assert (points.imag == 0).any() and (points.imag == 0).all() == all_real
+        assert tbmor.validate(system, result.rom, band=(0.1, 100), grid=15).err_G2 < 1e-3

@@ -62,14 +62,15 @@ def test_ranks_without_a_point_or_a_row(shared, here):
 
 
 def test_groups_grow_when_the_analysis_finds_that_a_factorisation_does_not_fit(here):
-    cli(BLOCK, "--output", "roomy", ranks=2)
+    options = {"ranks": 2, "env": build("complex")}
+    cli(BLOCK, "--output", "roomy", **options)
     assert report("roomy")["ranks_per_solve"] == 1
     held = report("roomy")["phases"]["model"]["peak_bytes_sum"]
-    result = cli(BLOCK, "--memory", f"{held / 1e6 + 260:.0f}MB", ranks=2)
+    result = cli(BLOCK, "--memory", f"{held / 1e6 + 260:.0f}MB", **options)
     assert "forming larger solver groups" in result.stdout and report()["ranks_per_solve"] == 2
     assert model_gap("tbmor-output/rom.h5", "roomy/rom.h5") < 1e-8
     assert "--out-of-core" in refusal(
-        BLOCK, "--memory", f"{held / 1e6 + 30:.0f}MB", ranks=2, status=1
+        BLOCK, "--memory", f"{held / 1e6 + 30:.0f}MB", **options, status=1
     )
 
 
