@@ -105,7 +105,7 @@ def test_a_start_is_used_on_any_ranks_and_improved_on(s, world):
 def test_real_points_give_way_to_the_axis_if_the_model_is_not_definite(monkeypatch):
     monkeypatch.setattr("tbmor.engines.choice._LARGE", 0)
     plate = tbmor.example("cooled-plate", 400).in_memory()
-    unstable = plate.replace(K=[*plate.K, tbmor.term(-9 * np.eye(400))])
+    unstable = plate.replace(K=[plate.K.terms[0], tbmor.term(plate.K(0).real - 9 * np.eye(400))])
     for system, all_real in ((plate, True), (unstable, False)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
