@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.errors import TbmorError
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, unstrided
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -76,7 +76,7 @@ class Team:
 
     def inner(self, left: Array, right: Array) -> Array:
         """leftᴴ · right, for blocks whose rows are spread over the team."""
-        return self.sum(hermitian(left) @ right)
+        return self.sum(hermitian(left) @ unstrided(right))
 
     def norms(self, block: Array) -> Array:
         """The 2-norms of a spread block's columns, safe from underflow."""

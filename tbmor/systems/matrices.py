@@ -110,6 +110,15 @@ def times(matrix: Stored, x: Array) -> Array:
     return np.ascontiguousarray(matrix @ np.ascontiguousarray(x).view(float)).view(complex)
 
 
+def unstrided(block: Array) -> Array:
+    """A block, or a stack of them, in which a lone column has its entries next to each other.
+
+    A row times such a column is a dot product, and OpenBLAS 0.3.21's complex one reads beyond the
+    end of a vector with gaps, which now and then ends the process.
+    """
+    return np.ascontiguousarray(block) if block.shape[-1] == 1 else block
+
+
 def times_right(matrix: Matrix, factor: Sparse) -> Matrix:
     """matrix · factor, read or spread as the matrix is. Every rank holds all of the factor."""
     shape = (matrix.shape[0], factor.shape[1])

@@ -7,11 +7,13 @@ import scipy.sparse as sp
 from support import gap, model_gap
 
 import tbmor
+from tbmor.automatic.sampling.sampled import stacked
 from tbmor.engines import open_engine, team_of
 from tbmor.engines.digest import block_digest, fingerprint
 from tbmor.engines.team import Team, share
 from tbmor.engines.tsqr import orthonormalise
 from tbmor.engines.workspace import Solve
+from tbmor.systems.matrices import unstrided
 
 
 def mine(team, matrix):
@@ -135,3 +137,11 @@ def test_separate_communicators_work_side_by_side(comm):
         < 1e-8
     )
     half.Free()
+
+
+def test_no_lone_column_reaches_blas_with_gaps():
+    wide = np.arange(24).reshape(6, 4) * 1j
+    assert stacked(wide, 4).flags.c_contiguous and (stacked(wide, 4)[..., 0] == wide.T).all()
+    assert unstrided(wide[:, :1]).flags.c_contiguous and np.shares_memory(
+        unstrided(wide[:, :2]), wide
+    )

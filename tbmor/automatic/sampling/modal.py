@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
-from tbmor.systems.matrices import Array, times, widen
+from tbmor.systems.matrices import Array, times, unstrided, widen
 from tbmor.systems.system import BilinearSystem
 
 
@@ -35,4 +35,4 @@ class Modes:
         else:
             modal = gains[:, :, None] * np.tensordot(first, loads, (1, 1))
         solved = times(second, modal.reshape(len(modal), -1))
-        return solved.reshape(len(solved), len(omegas), -1).transpose(1, 0, 2)
+        return unstrided(solved.reshape(len(solved), len(omegas), -1).transpose(1, 0, 2))

@@ -10,7 +10,7 @@ from tbmor.analysis.channels import FLOOR, factor_sizes
 from tbmor.automatic.sampling.modal import Modes
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.functions import MatrixFunction
-from tbmor.systems.matrices import Array, times
+from tbmor.systems.matrices import Array, times, unstrided
 from tbmor.systems.system import BilinearSystem
 
 _MODAL_STATES, _MODAL_POINTS = 32, 150  # from here an eigendecomposition costs less than the LUs
@@ -179,7 +179,7 @@ def side_by_side(stack: Array) -> Array:
 
 def stacked(matrix: Array, count: int) -> Array:
     """The inverse of :func:`side_by_side`."""
-    return matrix.reshape(len(matrix), count, -1).transpose(1, 0, 2)
+    return unstrided(matrix.reshape(len(matrix), count, -1).transpose(1, 0, 2))
 
 
 def peak_norms(stack: Array) -> Array:

@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, unstrided
 from tbmor.systems.system import BilinearSystem
 
 HOPELESS = 1e30  # stands for the error of a candidate that is singular or blows up
@@ -60,7 +60,8 @@ class Target(ABC):
         )
 
     def candidate(self, V: Array, W: Array | None = None, **options: bool) -> Candidate:
-        W = V if W is None else W
+        one_sided, V = W is None or W is V, unstrided(V)
+        W = V if one_sided or W is None else unstrided(W)
         self.hurried = self.hurry(V.shape[1])
         with np.errstate(all="ignore"):
             rom = project(self.system, W, V)
