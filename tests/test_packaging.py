@@ -57,5 +57,6 @@ def test_an_installed_tbmor(kind, folder, here):
     assert report("parallel")["engine"] == "petsc"
     assert model_gap("serial/rom.h5", "parallel/rom.h5") < 1e-8
 
+    assert Path("site/tbmor/io/fmu/c/unit.c").is_file()
     run(bare / "tbmor", "simulate", "parallel/rom.h5", "--end", 1)
     assert len(Path("response.csv").read_text().splitlines()) == 102

@@ -90,6 +90,7 @@ class Bench:
                 "1 rank": cost(one),
                 "2 ranks": cost(two),
                 "ratio": ratio,
+                "serial part": f"{2 * two['wall'] - one['wall']:.1f} s",
             }
 
     def auto(self, models: list[Model]) -> Iterator[Row]:

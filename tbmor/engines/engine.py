@@ -25,7 +25,9 @@ _EXACT = 1e-11  # the residual of iterative solves whose values are taken for ex
 
 @dataclass(frozen=True)
 class Resources:
-    """How the PETSc engine may use the machine. Only ``solver`` can change the result."""
+    """How the PETSc engine may use the machine. ``solver`` can change the result, and so can a
+    ``memory`` that is short.
+    """
 
     ranks_per_solve: int | None = None  # None: from the tasks, the ranks and the memory
     out_of_core: str | None = None  # a folder where MUMPS keeps its factors

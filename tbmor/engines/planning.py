@@ -10,7 +10,7 @@ _HEADROOM = 0.9  # the part of the available memory that a plan may use
 _ROWS_PER_RANK = 5_000  # with fewer, a spare rank slows a factorisation down
 _BYTES_PER_NONZERO = 110  # K's terms, their combination in PETSc, and MUMPS's copy and indices
 _TRIANGLES = 8  # copies of the TSQR's square factor R that a rank may hold
-_COPIES = 7  # of a task's columns: right-hand sides, solutions, residuals and messages
+_COPIES = 5  # of a task's columns: right-hand sides, solutions, residuals and messages
 
 
 @dataclass(frozen=True)

@@ -196,3 +196,14 @@ def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():
     target, V = target_of(system, np.array([1.0]), True), la.orth(np.ones((3, 1)))
     assert target.candidate(V).unstable
     assert not stabilising.in_lyapunov_norm(target, V).unstable
+
+
+def test_with_little_memory_the_basis_stays_small_and_the_estimate_true(monkeypatch):
+    monkeypatch.setattr("tbmor.automatic.goals.goal._FREE_SIZES", (0, 0))
+    system = tbmor.example("cooled-plate", 2500)
+    options = {"order": 30, "band": (0.1, 100)}
+    roomy = tbmor.reduce_with_report(system, **options)
+    short = tbmor.reduce_with_report(system, **options, resources=tbmor.Resources(memory=8.4e6))
+    sizes = [max(x["intermediate_order"] for x in y.estimate.history) for y in (short, roomy)]
+    assert sizes[0] <= 60 < sizes[1]
+    assert tbmor.validate(system, short.rom, band=(0.1, 100)).err_G2 < 1.2 * short.estimate.err_G2

@@ -140,9 +140,7 @@ def test_a_cantilever_keeps_calculixs_own_frequencies():
         frequencies(tbmor.load("tbmor-output/rom.h5")), np.double(expected[:3]), 1e-4
     )
     for name in ("beam.mas", "beam.dof", "beam"):
-        assert (
-            tbmor.load(name, map={"B": "dof:189.2", "C": "dof:189.2"}).n == report()["model"]["n"]
-        )
+        assert tbmor.load(name, map={"B": "dof:189.2", "C": "B.T"}).n == report()["model"]["n"]
     assert "node 1 is unknown, or constrained" in refusal(
         "info beam.sti --map B=dof:1.1 --map C=dof:2.1"
     )

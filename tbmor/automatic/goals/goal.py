@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick 
 ROUNDING = 1e-12  # a relative error that no number of samples lowers
 _BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
 _KEPT = 3  # times the final order: an intermediate basis of that size is mostly far more accurate
+_KEPT_IF_SHORT = (2, 1.5)  # the same where memory is short; with fewer the search has no choice
 _LOST, _MORE_KEPT = 0.3, 1.25  # if it loses more than this share of what is wanted, it grows so
 _USUAL_ORDER = 100  # to plan the memory for, when the order is not known
 _SHARE_OF_TOLERANCE = 0.25  # for the intermediate model; its error falls fast with more samples
@@ -74,10 +76,24 @@ class Goal(ABC):
         self.engine, self.team, self.monitor = engine, engine.team, engine.monitor
         self.band, self.seed, self.tolerance = settings.band, settings.seed, settings.target
         self.real, self.limit = engine.space.real, settings.order or LARGEST_ORDER
-        self.demand = demand_of(engine.space, settings.order, task_bytes, BATCH)
+        usual = self._room(settings.order or _USUAL_ORDER, task_bytes)
+        self._most_kept = usual if usual < _KEPT * (settings.order or _USUAL_ORDER) else None
+        self.demand = demand_of(engine.space, usual, task_bytes, BATCH)
         self.batch = settings.batch or self._widest_batch()
-        self.demand = demand_of(engine.space, settings.order, task_bytes, self.batch)
+        self.demand = demand_of(engine.space, usual, task_bytes, self.batch)
         self.factorisations = self.tested_order = 0
+
+    def _room(self, order: int, task_bytes: int) -> int:
+        """The columns of the intermediate basis: fewer than it should have, if memory is short."""
+        for share in (_KEPT, *_KEPT_IF_SHORT):
+            demand = demand_of(self.engine.space, int(share * order), task_bytes, BATCH)
+            with suppress(InputError):  # the columns alone do not fit
+                if (plan := self.engine.plan_for(demand)).rank_bytes <= plan.available_bytes:
+                    break
+        columns = int(self._settled("columns", lambda: [int(share * order)])[0])
+        if columns < min(_KEPT * order, self.engine.system.n):
+            self.monitor.note(f"memory is short, so the intermediate model keeps {columns} columns")
+        return columns
 
     def _widest_batch(self) -> int:
         """A task for each group that the ranks can form. A resumed run keeps its first choice."""
@@ -155,6 +171,9 @@ class Goal(ABC):
             kept = size if small else max(_KEPT * order, _FREE_SIZES[0])
             while kept < size and (target.candidate(Q[:, :kept]).errors > _LOST * wanted).any():
                 kept = int(_MORE_KEPT * kept)
+            if self._most_kept and self._most_kept < min(kept, size):
+                kept = self._most_kept  # what that loses, no further samples bring back
+                wanted = np.maximum(wanted, target.candidate(Q[:, :kept]).errors / _LOST)
             return kept, wanted
 
         Q = self.intermediate.leading(size)
@@ -192,9 +211,9 @@ class Goal(ABC):
         return store.settle(key, self.team, choice) if store else choice
 
 
-def demand_of(space: Workspace, order: int | None, task_bytes: int, batch: int) -> Demand:
-    """For tasks that return so many bytes a state."""
-    kept = min(_KEPT * (order or _USUAL_ORDER), space.system.n) * (8 if space.real else 16)
+def demand_of(space: Workspace, columns: int, task_bytes: int, batch: int) -> Demand:
+    """For a basis of so many columns, and tasks that return so many bytes a state."""
+    kept = min(columns, space.system.n) * (8 if space.real else 16)
     return Demand(batch, task_bytes, kept + batch * task_bytes)
 
 

@@ -98,6 +98,7 @@ class PetscEngine(Engine):
 
     def plan_for(self, demand: Demand) -> Plan:
         neighbours = self.team.on_this_node()
+        memory.give_back()
         room = memory.available(neighbours)
         if self.resources.memory is not None:
             room = min(room, max(self.resources.memory / neighbours - memory.resident(), 0))

@@ -55,7 +55,7 @@ def sniff(path: Path) -> str | None:
         ("OP4", nastran.recognises_op4(head, text)),
         ("CalculiX", calculix.recognises(path, text)),
         ("Harwell-Boeing", harwell_boeing.recognises(decode(head))),
-        ("Abaqus", abaqus.recognises(text)),
+        ("Abaqus", abaqus.recognises(text) and path.suffix.lower() != ".csv"),
         ("DMIG", nastran.recognises_dmig(text)),
     ):
         if recognised:

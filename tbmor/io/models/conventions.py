@@ -1,8 +1,10 @@
 """The maps that other programs' own names imply. A user's map overrules them."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements.labelled import DAMPING, LOAD, MASS, STIFFNESS
 from tbmor.io.models import roles
 from tbmor.io.models.pool import Pool
@@ -33,7 +35,8 @@ def _exported(pool: Pool, source: Source, given: set[str]) -> dict[str, Any]:
     with an E or an A in the map, it is heat, whose capacity is exported as a damping or a mass.
     """
     for reference in source.references():
-        pool.resolve(reference)
+        with suppress(InputError):  # which is raised in its turn
+            pool.resolve(reference)
     K, M, D, loads = (
         [label for label in pool.unused if pool.kinds.get(label) == kind]
         for kind in (STIFFNESS, MASS, DAMPING, LOAD)

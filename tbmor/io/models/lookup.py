@@ -26,12 +26,14 @@ class Lookup:
     def __init__(self, pool: Pool, names: Mapping[str, Any]) -> None:
         self.pool = pool
         self.mapped: dict[tuple[str, int | None], Found] = {}
-        for key, reference in names.items():
+        for key, reference in sorted(names.items(), key=lambda x: roles.parse(x[0]) != ("B", None)):
             name = roles.parse(key)
             if name is None or (name[1] is not None and name[0] not in roles.NUMBERED):
                 raise InputError(f"cannot map to {key!r}{nearest_name(key, roles.NAMES)}")
             function = name[0][0] if name[0] in ("B", "C", "Cp", "Cv") else ""
             self.mapped[name] = Found(str(reference), pool.resolve(reference, function))
+            if name == ("B", None) and pool.find("B") is None:  # so that C may be B.T
+                pool.variables["B"] = self.mapped[name].value
         self._scalars = True
 
     def is_mapped(self, *names: str) -> bool:
