@@ -67,8 +67,8 @@ def reduce_automatically(goal: Goal) -> Outcome:
             return _finish(goal, found, errors, history, "the tolerance")
         if found.rom.n >= goal.limit and _is_final(goal, found, doubt):
             return _finish(goal, found, errors, history, f"the order limit, {goal.limit}")
-        if stuck or goal.obstacle:
-            return _finish(goal, found, errors, history, stuck)
+        if stuck or goal.obstacle or goal.cramped:
+            return _finish(goal, found, errors, history, stuck or "too little memory")
         strictness *= _STRICTER
 
 
@@ -112,6 +112,7 @@ def _is_final(goal: Goal, found: Found, doubt: Array) -> bool:
 def _finish(goal: Goal, found: Found, errors: Array, history: History, reason: str) -> Outcome:
     monitor, tolerance, evidence = goal.monitor, goal.tolerance, goal.evidence(found)
     goal.engine.release()
+    goal.engine.held_bytes = 0
     with monitor.phase("bases"):
         W = None if found.W is None else goal.intermediate.U[:, : len(found.W)] @ found.W
         V = np.array(goal.intermediate.combine(found.V), order="F")

@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
@@ -73,6 +73,7 @@ class Engine(ABC):
         self.solved = 0  # and those that were not
         self.iterative = ""  # why solves iterate, if they do
         self.accuracy = _EXACT  # their relative residual; set it before groups are formed
+        self.held_bytes = 0  # of what a demand keeps, for each state: taken already, so not free
         self.well_scaled = False  # until tbmor.engines.scaling has found that it is
         self._grouped = False
         self._group: Workspace | None = None  # None on a rank that is in no group
@@ -113,7 +114,8 @@ class Engine(ABC):
     def prepare(self, demand: Demand) -> Plan:
         """Form solver groups, unless there are some. They last until :meth:`release`."""
         if self.plan is None or not self._grouped:
-            self.plan, self._group = self._form_groups(demand)
+            kept = max(demand.kept_bytes - self.held_bytes, 0)
+            self.plan, self._group = self._form_groups(replace(demand, kept_bytes=kept))
             self._grouped = True
         return self.plan
 

@@ -3,6 +3,7 @@ import pytest
 import tbmor
 from tbmor.engines import memory
 from tbmor.engines.planning import Demand, make_plan
+from tbmor.engines.serial import SerialEngine
 
 GB = 1e9
 
@@ -66,3 +67,11 @@ def test_the_limit_of_an_enclosing_cgroup_counts(line, folder, names, tmp_path):
     (group / names[1]).write_text("3000\n")
     (group / "memory.stat").write_text(f"{names[2]} 2000\n")
     assert memory.available(2, tmp_path) == 4000
+
+
+def test_columns_that_are_held_already_are_not_asked_for_again():
+    engine = SerialEngine(tbmor.example("cooled-plate", 10_000), tbmor.Resources(memory=5e7))
+    with pytest.raises(tbmor.InputError, match="the columns need"):
+        engine.prepare(Demand(1, 8, 8000))
+    engine.held_bytes = 7000
+    assert engine.prepare(Demand(1, 8, 8000)).groups == 1

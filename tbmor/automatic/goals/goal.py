@@ -69,6 +69,7 @@ class Goal(ABC):
     caution: float  # the share of its allowance at which a first search aims
     dealing: bool  # whether further ranks gain more in a search than their own targets cost
     noise = 0.0  # the error that rounding alone may cause, where that is known
+    cramped = False  # whether memory bounds the intermediate model, so that samples cannot help
     obstacle = ""  # why no tolerance can be met, once that is known
 
     def __init__(self, engine: Engine, settings: Settings, task_bytes: int) -> None:
@@ -156,6 +157,7 @@ class Goal(ABC):
     def _plan(self, make_target: Callable[[], Target]) -> Array:
         """Compress the intermediate model if it is large, and return how accurate it has to be."""
         size = self.intermediate.size
+        self.engine.held_bytes = max(self.engine.held_bytes, self.intermediate.U.itemsize * size)
         small = size <= np.clip(_FREE_ENTRIES / self.engine.system.n, *_FREE_SIZES)
 
         def plan() -> tuple[int, Array]:
@@ -178,6 +180,7 @@ class Goal(ABC):
 
         Q = self.intermediate.leading(size)
         kept, wanted = self.team.first(plan)
+        self.cramped = kept == self._most_kept and kept < size
         self.intermediate.compress(kept)
         self.tested_order = self.intermediate.size
         return wanted

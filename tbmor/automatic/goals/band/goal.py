@@ -145,6 +145,8 @@ class BandGoal(Goal):
         return float(np.finfo(float).eps * np.nanmax(sizes))
 
     def search(self, aim: float | None) -> Found:
+        if self.cramped:  # the older model has lost too much to be searched
+            self._old = self._new.on(self._old.grid.omegas, self.team)
         self._fine = grids.halved(np.union1d(self._fine, self._old.grid.omegas))
         judge = self._new.on(self._fine, self.team)
         found = self._search(lambda: self._target(self._old, self._effort), aim)
