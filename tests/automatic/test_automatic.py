@@ -159,7 +159,7 @@ def test_the_intermediate_basis_grows_and_shrinks_with_its_projection(real, comm
             intermediate.room_for(batch.shape[1])[:] = batch[rows.start : rows.stop]
             intermediate.absorb(batch.shape[1])
         assert intermediate.size == 14
-        intermediate.compress(9)
+        intermediate.compress(intermediate.leading(9))
         U, model = np.vstack(engine.team.allgather(intermediate.U)), intermediate.model()
     assert (
         gap(U.conj().T @ U, np.eye(9)) < 1e-13 and gap(U @ (U.conj().T @ columns), columns) < 1e-7

@@ -160,10 +160,10 @@ class Goal(ABC):
         self.engine.held_bytes = max(self.engine.held_bytes, self.intermediate.U.itemsize * size)
         small = size <= np.clip(_FREE_ENTRIES / self.engine.system.n, *_FREE_SIZES)
 
-        def plan() -> tuple[int, Array]:
+        def plan() -> tuple[Array, Array, bool]:
             wanted = np.array([_SHARE_OF_TOLERANCE * (self.tolerance or 0) + ROUNDING])
             if small and size <= self.limit:
-                return size, wanted
+                return Q, wanted, False
             target, order = make_target(), self.limit
             if order < size:
                 reachable = target.quick(order).errors.clip(max=1)
@@ -173,15 +173,19 @@ class Goal(ABC):
             kept = size if small else max(_KEPT * order, _FREE_SIZES[0])
             while kept < size and (target.candidate(Q[:, :kept]).errors > _LOST * wanted).any():
                 kept = int(_MORE_KEPT * kept)
-            if self._most_kept and self._most_kept < min(kept, size):
-                kept = self._most_kept  # what that loses, no further samples bring back
-                wanted = np.maximum(wanted, target.candidate(Q[:, :kept]).errors / _LOST)
-            return kept, wanted
+            if not self._most_kept or min(kept, size) <= self._most_kept:
+                return Q[:, :kept], wanted, False
+            # What this loses, no further samples bring back; so the errors choose what stays.
+            starts = [
+                target.candidate(Q[:, : self._most_kept]),
+                *target.compressions(self._most_kept),
+            ]
+            best = min(starts, key=lambda each: target.value(each, bool(self.tolerance)))
+            return best.V, np.maximum(wanted, best.errors / _LOST), True
 
         Q = self.intermediate.leading(size)
-        kept, wanted = self.team.first(plan)
-        self.cramped = kept == self._most_kept and kept < size
-        self.intermediate.compress(kept)
+        directions, wanted, self.cramped = self.team.first(plan)
+        self.intermediate.compress(directions)
         self.tested_order = self.intermediate.size
         return wanted
 

@@ -131,13 +131,12 @@ class Intermediate:
         rest = self.space.team.first(lambda: left_singular(self._snapshots[k:])[0])
         return la.block_diag(np.eye(k), rest)[:, : max(size, k)]
 
-    def compress(self, size: int) -> None:
-        """Keep only the leading directions."""
-        if size >= self.size:
+    def compress(self, Q: Array) -> None:
+        """Keep only U · Q, for orthonormal directions that start with the initial states."""
+        if Q.shape[1] >= self.size:
             return
-        Q = self.leading(size)
         self.combine(Q)
-        self._snapshots, self.size = hermitian(Q) @ self._snapshots, size
+        self._snapshots, self.size = hermitian(Q) @ self._snapshots, Q.shape[1]
         extended = la.block_diag(np.eye(SKETCH), Q)
         for label, t in self.space.system.terms():
             matrix = self._terms[t] if label == "C" else hermitian(extended) @ self._terms[t]
