@@ -89,8 +89,6 @@ def many_modes(count=50):
     generator = np.random.default_rng(0)
     omegas = np.geomspace(1, 60, count) * (1 + 0.02 * generator.random(count))
     A = sp.block_diag([[[0, 1], [-(w**2), -0.01 * w]] for w in omegas])
-    B, C = (
-        np.kron(generator.standard_normal((count, 2)), [[0], [1]]),
-        np.kron(generator.standard_normal((2, count)), [0, 1]),
-    )
+    B = np.kron(generator.standard_normal((count, 2)), [[0], [1]])
+    C = np.kron(generator.standard_normal((2, count)), [0, 1])
     return tbmor.first_order(A=A, B=B, C=C)

@@ -34,10 +34,8 @@ def write_v73(path, variables):
             node, kind = group.create_dataset(name, data=references, dtype=h5py.ref_dtype), "cell"
         elif sp.issparse(value):
             node = group.create_group(name)
-            node.attrs["MATLAB_sparse"], node["jc"] = (
-                np.uint64(value.shape[0]),
-                value.indptr.astype("u8"),
-            )
+            node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+            node["jc"] = value.indptr.astype("u8")
             if value.nnz:
                 node["data"], node["ir"] = numbers(value.data), value.indices.astype("u8")
         else:

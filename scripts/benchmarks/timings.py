@@ -58,10 +58,8 @@ class Bench:
         import tbmor
 
         for model in models:
-            (ours,), result = (
-                self.medians(partial(self.run, model, 2, flags)),
-                self.folder / "peer.npz",
-            )
+            (ours,) = self.medians(partial(self.run, model, 2, flags))
+            result = self.folder / "peer.npz"
             seconds, peak = timed(sys.executable, FOLDER / "baselines.py", name, model[1], result)
             theirs, mine = tbmor.load(result), tbmor.load(self.folder / "run/rom.h5")
             G, H = (tbmor.transfer_function(rom, 1e-3j) for rom in (mine, theirs))

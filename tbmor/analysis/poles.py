@@ -85,10 +85,8 @@ def _without_rounding(system: BilinearSystem, poles: Array, proven: bool) -> tup
     dropped, and any other put on the axis.
     """
     size, poles = np.abs(poles), poles.astype(complex)
-    typical, norms = (
-        np.median(size) if len(poles) else 0.0,
-        [la.norm(dense(t.matrix), 1) for t in system.K],
-    )
+    typical = np.median(size) if len(poles) else 0.0
+    norms = [la.norm(dense(t.matrix), 1) for t in system.K]
     for i in np.flatnonzero(poles.real > 0):
         if not proven and poles[i].real > _ON_AXIS * size[i]:
             s = poles[i] - poles[i].real / 2

@@ -115,6 +115,9 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     rows["sampled values" if estimate else "interpolation"] = (
         f"largest mismatch {conditions['largest_mismatch']:.1e} in {conditions['count']} conditions"
     )
+    points = [s for chain in report["chains"]["right"] for s in chain["points"]]
+    if estimate and points and all(isinstance(s, float) for s in points):
+        rows["sampled values"] += ", at real points, where no tolerance applies"
     rows |= describe_stability(report["stability"])
     rows["work"] = f"{report['solver']['factorisations']} factorisations"
     if iterations := report["solver"]["iterations"]:

@@ -72,10 +72,8 @@ def choose_experiment(
     elif kind.lower() == "step":
         name, u = "a unit step", 1.0
     else:
-        name, u = (
-            kind,
-            team.first(lambda: read_inputs(Path(kind), count, [x.name for x in system.inputs])),
-        )
+        name = kind
+        u = team.first(lambda: read_inputs(Path(kind), count, [x.name for x in system.inputs]))
         end = u.times[-1] if end is None else end
     if system.parameters:
         held = _parameter_values(system, dict(arguments.parameter))

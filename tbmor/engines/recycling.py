@@ -72,10 +72,8 @@ class RecyclingSolver:
         return x.real if real else x
 
     def _recycled(self, weights: Array, b: Array, before: Array, real: bool) -> Array | None:
-        scale, parts = (
-            np.abs(weights) @ self._row_sums,
-            list(zip(weights, self._terms, strict=True)),
-        )
+        scale = np.abs(weights) @ self._row_sums
+        parts = list(zip(weights, self._terms, strict=True))
         if self._Q.shape[1] == 0 or (not real and np.isrealobj(self._Q)):
             self._Q = np.empty((len(b), _CAPACITY), float if real else complex, order="F")
             self._projected = np.zeros((len(weights), 0, 0), self._Q.dtype)

@@ -177,11 +177,9 @@ def test_what_has_no_explicit_form_is_refused(changes, reason):
 
 @pytest.mark.parametrize("structure", ["first-order", "second-order"])
 def test_a_linearisation_is_the_slope_of_the_response(structure):
-    system, u, s = (
-        reference.structured(structure, n=5, m=2, p=3, real=True),
-        np.array([0.4, -0.2]),
-        0.7j,
-    )
+    system = reference.structured(structure, n=5, m=2, p=3, real=True)
+    u = np.array([0.4, -0.2])
+    s = 0.7j
 
     def K(s):
         return system.K(s) - sum(x * N_j(s) for x, N_j in zip(u, system.N, strict=True) if N_j)

@@ -152,17 +152,13 @@ def test_a_cantilever_keeps_calculixs_own_frequencies():
 def write_harwell_boeing(path, title, matrix, load, packed=False):
     """As HBMAT does, with a number a line; or with numbers that touch."""
     lower = sp.csc_matrix(np.tril(matrix))
-    digits, formats, each = (
-        2,
-        "(40I2)          (40I2)          (1P,3E22.15)        (1P,3E22.15)",
-        3,
-    )
+    digits = 2
+    formats = "(40I2)          (40I2)          (1P,3E22.15)        (1P,3E22.15)"
+    each = 3
     if not packed:
-        digits, formats, each = (
-            14,
-            "(I14)           (I14)           (d25.15)            (d25.15)",
-            1,
-        )
+        digits = 14
+        formats = "(I14)           (I14)           (d25.15)            (d25.15)"
+        each = 1
 
     def lines(values, spell, count):
         return ["".join(map(spell, values[i : i + count])) for i in range(0, len(values), count)]

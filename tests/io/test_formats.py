@@ -59,11 +59,9 @@ def test_an_hdf5_file_written_by_hand(here):
     with h5py.File("model.h5", "w") as file:
         file.attrs.update(format=np.bytes_("tbmor-model"), version=[1])
         file["K/0"], file["B/0"], file["C/0"], file["N/1/0"] = X["E"], X["B"], X["C"], X["N"][1]
-        file["K/1/data"], file["K/1/indices"], file["K/1/indptr"] = (
-            A.data,
-            A.indices.astype("u8"),
-            A.indptr,
-        )
+        file["K/1/data"] = A.data
+        file["K/1/indices"] = A.indices.astype("u8")
+        file["K/1/indptr"] = A.indptr
         file["K/0"].attrs["power"] = 1
         file["K/1"].attrs.update(shape=A.shape, scale=-1)
     assert model_gap("model.h5", tbmor.first_order(**X | {"N": [None, X["N"][1]]})) < 1e-13

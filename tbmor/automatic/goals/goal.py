@@ -98,10 +98,8 @@ class Goal(ABC):
 
     def _widest_batch(self) -> int:
         """A task for each group that the ranks can form. A resumed run keeps its first choice."""
-        plan, size = (
-            self.engine.plan_for(replace(self.demand, tasks=_WIDEST)),
-            self.demand.task_bytes,
-        )
+        plan = self.engine.plan_for(replace(self.demand, tasks=_WIDEST))
+        size = self.demand.task_bytes
         room = _BATCH_MEMORY * plan.available_bytes * self.team.size / self.engine.system.n
         width = max(min(plan.groups, 8 * _WIDEST_COLUMNS // size, room // size), BATCH)
         return int(self._settled("width", lambda: [width])[0])

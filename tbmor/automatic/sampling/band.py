@@ -98,10 +98,8 @@ def _poles_near(space: Workspace, shift: float) -> Array:
 
     curved = any(t.weight(s, 2) for t in system.K)
     x = solved(load[:, None])
-    Q, H = (
-        np.vstack([x, 0 * x[: len(x) * curved]]) / team.norms(x),
-        np.zeros((_STEPS + 1, _STEPS), complex),
-    )
+    Q = np.vstack([x, 0 * x[: len(x) * curved]]) / team.norms(x)
+    H = np.zeros((_STEPS + 1, _STEPS), complex)
     for k in range(_STEPS):
         x, y = Q[: len(load), -1:], Q[len(load) :, -1:]
         rhs = space.apply(system.K, s, x, order=1)

@@ -54,10 +54,8 @@ class Intermediate:
         part = slice(0 if sketched else SKETCH, None)
 
         def cut(label: str, t: Term) -> Array:
-            rows, columns = (
-                slice(None) if label == "C" else part,
-                slice(None) if label == "B" else part,
-            )
+            rows = slice(None) if label == "C" else part
+            columns = slice(None) if label == "B" else part
             return np.ascontiguousarray(self._terms[t][rows, columns])
 
         basis = self._store[:, : SKETCH + self.size][:, part]

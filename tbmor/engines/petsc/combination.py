@@ -44,10 +44,10 @@ class Combination:
         doubled, structure = not (COMPLEX or real), (self._pattern.indices, self._pattern.indptr)
         if doubled:
             P, Q = values.real, -values.imag
-            squares, shape = (
-                np.stack([P, Q, Q, -P] if mirrored else [P, Q, -Q, P], axis=1).reshape(-1, 2, 2),
-                2 * np.array(self._pattern.shape),
+            squares = np.stack([P, Q, Q, -P] if mirrored else [P, Q, -Q, P], axis=1).reshape(
+                -1, 2, 2
             )
+            shape = 2 * np.array(self._pattern.shape)
             block = sp.bsr_matrix((squares, *structure), tuple(shape), blocksize=(2, 2)).tocsr()
         else:
             block = sp.csr_matrix((values, *structure), self._pattern.shape)

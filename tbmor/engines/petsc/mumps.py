@@ -29,10 +29,7 @@ _ORDERING = (-38, -50)  # this MUMPS has no parallel one, or that has failed
 _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
-_ORDERED_IN_PARALLEL = (
-    4,
-    500_000,
-)  # ranks and states; with fewer, a serial ordering repays its time
+_ORDERED_IN_PARALLEL = (4, 500_000)  # ranks and states; with fewer, a serial ordering is better
 _ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
 _MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
 _serial_numbers = itertools.count()

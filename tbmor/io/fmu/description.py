@@ -9,9 +9,7 @@ from typing import Any
 from tbmor.io.fmu.equations import Equations, input_bounds
 from tbmor.systems.system import BilinearSystem
 
-_TOLERANCE = (
-    1e-8  # for a simulator's own solver, since an output may be far smaller than the states
-)
+_TOLERANCE = 1e-8  # for a simulator's solver: an output may be far smaller than the states
 _STEPS = 500
 
 

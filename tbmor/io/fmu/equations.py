@@ -59,10 +59,8 @@ def equations_of(system: BilinearSystem) -> Equations:
         system = units.of(system)
     low, high = np.array([pair or (-1.0, 1.0) for pair in input_bounds(system)]).T
     inputs = state_space.operating_point(system)
-    outside, held = (
-        (inputs < low) | (inputs > high),
-        np.arange(system.m) >= system.m - len(system.parameters),
-    )
+    outside = (inputs < low) | (inputs > high)
+    held = np.arange(system.m) >= system.m - len(system.parameters)
     inputs = np.where(held & outside, (low + high) / 2, inputs.clip(low, high))
     points = [inputs, low, high] if all(input_bounds(system)) else [inputs]
     matrices = (

@@ -95,10 +95,8 @@ def operating_point(system: BilinearSystem, at: Any = None) -> Array:
 def linearised(system: BilinearSystem, at: Any, state: Any) -> tuple[Array, Array, Array, Array]:
     """A, B, C and D for small changes of the inputs, with the parameters held."""
     system = system.in_memory()
-    degree, u = (
-        explicit_degree(system, "a linear state-space model", delays=False),
-        operating_point(system, at),
-    )
+    degree = explicit_degree(system, "a linear state-space model", delays=False)
+    u = operating_point(system, at)
     sums, n, count = by_power(system, u, degree), system.n, system.m - len(system.parameters)
     A, B = first_order_matrix(sums), dense(system.B(0)).real
     if state is not None:

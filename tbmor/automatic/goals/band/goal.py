@@ -38,16 +38,12 @@ class BandGoal(Goal):
     dealing = True
 
     def __init__(self, engine: Engine, settings: Settings) -> None:
-        real, ports = (
-            real_points(engine.space, bool(engine.iterative)),
-            engine.system.m + engine.system.p,
-        )
+        real = real_points(engine.space, bool(engine.iterative))
+        ports = engine.system.m + engine.system.p
         super().__init__(engine, settings, (8 if real else 16) * ports)
         self._samples = Samples(engine, self.demand, real)
-        self._unseen, self._norms = (
-            np.zeros(0),
-            [engine.space.operator(t).norm for t in engine.system.K],
-        )
+        self._unseen = np.zeros(0)
+        self._norms = [engine.space.operator(t).norm for t in engine.system.K]
 
     def _residual(self) -> float:
         return float(np.clip(_SOLVED * (self.tolerance or 1), *_RESIDUALS))
@@ -94,11 +90,9 @@ class BandGoal(Goal):
             return np.zeros(1)
         errors = []
         for omegas, exact in self._samples.exact():
-            new, sampled, each = (
-                Sampled(self._new.system, Grid(omegas)),
-                Sampled(model, Grid(omegas)),
-                np.arange(len(omegas)),
-            )
+            new = Sampled(self._new.system, Grid(omegas))
+            sampled = Sampled(model, Grid(omegas))
+            each = np.arange(len(omegas))
             gaps = [(sampled.G1 - exact[0]) / self._weights.first(new, resolved=False)[0]]
             for G2 in exact[1:]:
                 scales = self._weights.second(new, each, each, G2)
@@ -108,10 +102,8 @@ class BandGoal(Goal):
 
     def prepare(self) -> Array:
         with self.monitor.phase("intermediate model"):
-            self._old, wanted = (
-                self._new,
-                self._plan(lambda: self._target(self._new)),
-            )
+            self._old = self._new
+            wanted = self._plan(lambda: self._target(self._new))
             if self.intermediate.size < self._new.system.n:
                 self._old = Sampled(self.intermediate.model(), self._new.grid, self.team)
         return wanted

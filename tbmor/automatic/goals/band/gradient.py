@@ -34,12 +34,8 @@ def objective(misfit: Misfit, *, level: bool) -> tuple[float, list[Array]]:
 
 def gradient(target: Reference, candidate: Candidate, seeds: list[Array]) -> tuple[Array, Array]:
     """The objective's gradients in V and in W, by one adjoint solve on each side."""
-    small, grid, pairs, misfit = (
-        candidate.misfit.sampled,
-        target.grid,
-        target.pairs,
-        candidate.misfit,
-    )
+    misfit, small = candidate.misfit, candidate.misfit.sampled
+    grid, pairs = target.grid, target.pairs
     V, W, X, Z = candidate.V, candidate.W, small.X, small.Z
     gV, gW = np.zeros_like(V), np.zeros_like(W)
 

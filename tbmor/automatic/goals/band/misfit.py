@@ -31,12 +31,8 @@ class Reference:
         effort: float = 1.0,
         part: tuple[int, int] = (0, 1),
     ) -> None:
-        self.sampled, self.system, self.grid, self.real = (
-            sampled,
-            sampled.system,
-            sampled.grid,
-            real,
-        )
+        self.sampled, self.real = sampled, real
+        self.system, self.grid = sampled.system, sampled.grid
         self.scale1, self.floored = weights.first(sampled, resolved=True)
         # Factors for each input and each output at each frequency, whose products undo the scales
         logarithms = np.log(self.scale1)

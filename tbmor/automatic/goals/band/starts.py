@@ -15,9 +15,7 @@ from tbmor.systems.matrices import Array
 _ONE_MORE_POINT = 32  # a greedy step takes a further point for so many vectors, to bound the steps
 _REWEIGHTINGS = 6  # the errors have levelled out by then
 _PATIENCE = 2  # rounds without a gain
-_LEAST_BLAME = (
-    1e-4  # so that a column which one round gets exactly right is not dropped by the next
-)
+_LEAST_BLAME = 1e-4  # or a column that one round gets exactly right is dropped by the next
 
 
 def greedy(target: Target, reference: Reference, order: int, aim: float | None) -> Array:

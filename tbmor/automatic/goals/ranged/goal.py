@@ -154,10 +154,8 @@ class RangeGoal(Goal):
         self._pole = complex(pole.real, pole.imag * (abs(pole.imag) > 1e-6 * abs(pole)))
 
     def sample(self) -> bool:
-        sketched, count = (
-            self.intermediate.model(sketched=True),
-            self._batch_size(len(self._samples.tasks)),
-        )
+        sketched = self.intermediate.model(sketched=True)
+        count = self._batch_size(len(self._samples.tasks))
         generator, self._older = self._generator(), None
 
         def choose() -> list[float]:

@@ -42,11 +42,9 @@ class RangeTarget(Target):
         super().__init__(system, real)
         self.paths, self.run = paths, Run(system, paths)
         self.watch(watched)
-        self._observability, self._balancing, self._one_sided = (
-            cache(self._find_observability),
-            cache(self._find_balancing),
-            cache(self._find_one_sided),
-        )
+        self._observability = cache(self._find_observability)
+        self._balancing = cache(self._find_balancing)
+        self._one_sided = cache(self._find_one_sided)
         self._grown, self._greedy_errors = self.pinned, [(0, np.inf)]
 
     def watch(self, inputs: Array) -> None:

@@ -64,10 +64,8 @@ def read(path: Path) -> Labelled:
     del text, first
     if width == 3:
         i, j = (_equations(path, table[:, k]) for k in (0, 1))
-        matrix, labels = (
-            sp.csr_matrix((table[:, 2], (i, j)), (max(i.max(), j.max()) + 1,) * 2),
-            None,
-        )
+        matrix = sp.csr_matrix((table[:, 2], (i, j)), (max(i.max(), j.max()) + 1,) * 2)
+        labels = None
     else:
         rows, columns = (labels_of(path, table[:, k], table[:, k + 1]) for k in (0, 2))
         matrix, labels = labelled.square_from(rows, columns, table[:, 4])

@@ -140,10 +140,8 @@ def _fours(lines: list[bytes]) -> tuple[Array, Array, Array]:
 def _cut(lines: list[bytes]) -> tuple[Array, Array]:
     """Each line's first field, and eight more: of 8 characters, or four of 16 after a star."""
     table = np.array(lines, "S72").view(np.uint8).reshape(-1, 72).clip(_SPACE)
-    large, fields = (
-        (table[:, :8] == ord("*")).any(axis=1),
-        np.full((len(table), 8, 17), _SPACE, np.uint8),
-    )
+    large = (table[:, :8] == ord("*")).any(axis=1)
+    fields = np.full((len(table), 8, 17), _SPACE, np.uint8)
     fields[large, :4, :16] = table[large, 8:].reshape(-1, 4, 16)
     fields[~large, :, :8] = table[~large, 8:].reshape(-1, 8, 8)
     return table[:, :8], fields
