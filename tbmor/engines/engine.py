@@ -161,6 +161,8 @@ class Engine(ABC):
             return block
 
         self.monitor.progress(what, found, len(keys))
+        if pending and self.plan and self.plan.tight:
+            self.space.shed()
         while pending:
             self.stop_if_asked(self._longest_round)
             start = time.monotonic()
@@ -170,6 +172,7 @@ class Engine(ABC):
             batch, pending = pending[:count], pending[count:]
             self.solved += len(batch)
             yield from zip(batch, self._gather(block, len(batch)), strict=True)
+            del block
             self._longest_round = max(self._longest_round or 0, time.monotonic() - start)
             self.monitor.progress(what, len(keys) - len(pending), len(keys))
         self.stop_if_asked(None)

@@ -8,6 +8,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+_M_MMAP_THRESHOLD, _M_MMAP_MAX = -3, -4  # from malloc.h
+_LARGE_BLOCK, _MAPPED_BLOCKS = 2**25, 2**16  # glibc's largest threshold, and its default count
+
 # limit, usage and the reclaimable part of the usage, for cgroup versions 2 and 1
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", ("active_file", "inactive_file")),
@@ -44,6 +47,17 @@ def available(ranks_on_node: int = 1, root: Path = Path("/")) -> float:
         if limit != resource.RLIM_INFINITY:
             room = min(room, limit - status.get(field, 0) * 1024)
     return max(room, 0.0)
+
+
+def map_large_blocks() -> None:
+    """Let glibc return a large block to the system when it is freed, as it does by default.
+
+    SuperLU_DIST, which many builds of PETSc load, turns that off for the whole process. Blocks of
+    columns would then leave holes in the heap, which count towards the peak.
+    """
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(_M_MMAP_THRESHOLD, _LARGE_BLOCK)
+        tune(_M_MMAP_MAX, _MAPPED_BLOCKS)
 
 
 def give_back() -> None:

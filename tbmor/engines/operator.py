@@ -1,6 +1,8 @@
 """One constant matrix, with its rows spread over a team."""
 
+import math
 from abc import ABC, abstractmethod
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +10,8 @@ import scipy.sparse as sp
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array, Stored, entries
 
-_PANEL = 56  # columns multiplied at a time in a projection; bounds its extra memory
+_PANEL = 56  # columns multiplied at a time in a projection; bounds its extra memory ...
+_PANEL_ENTRIES = 2**25  # ... as does this, for a rank with millions of rows
 
 
 class Operator(ABC):
@@ -28,6 +31,7 @@ class Operator(ABC):
         height, stored, complex_ranks = team.sum(np.array(counts, float))
         self.real = not complex_ranks
         self.norm = float(team.max(np.array([row_sums(block).max(initial=0)]))[0])
+        self._height = max(int(min(height, stored)) // team.size, _PANEL_ENTRIES // _PANEL)
         width = len(owned)
         if sp.issparse(block) and 0 < stored < height:
             touched = np.unique(np.concatenate(team.allgather(np.unique(block.indices))))
@@ -49,14 +53,21 @@ class Operator(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Free what the garbage collector cannot. Collective."""
+        """Free what the garbage collector cannot, until the next product. Collective."""
 
     def project(self, W: Array, V: Array, adjoint: bool = False) -> Array:
         """Wᴴ · matrix · V, or Wᴴ · matrixᴴ · V, the same on every rank."""
         rows, columns = (self.columns, self.rows) if adjoint else (self.rows, self.columns)
         left, right = hermitian(W[rows]), V[columns]
-        panels = (right[:, i : i + _PANEL] for i in range(0, max(V.shape[1], 1), _PANEL))
-        return self.team.sum(np.hstack([left @ self.multiply(x, adjoint) for x in panels]))
+        parts = panels(0, V.shape[1], self._height, _PANEL_ENTRIES) or [slice(0)]
+        return self.team.sum(np.hstack([left @ self.multiply(right[:, x], adjoint) for x in parts]))
+
+
+def panels(first: int, stop: int, height: int, entries: int) -> list[slice]:
+    """A range of columns in even parts of at most so many entries, or of one column each."""
+    count = math.ceil((stop - first) / max(entries // max(height, 1), 1))
+    cuts = np.linspace(first, stop, count + 1).round().astype(int).tolist()
+    return [slice(*ends) for ends in pairwise(cuts)]
 
 
 def row_sums(block: Stored) -> Array:

@@ -34,6 +34,11 @@ class Plan:
     available_bytes: float  # on the poorest rank
     budget: float  # what factors may take on a rank
 
+    @property
+    def tight(self) -> bool:
+        """Whether the work may not fit."""
+        return self.rank_bytes > self.available_bytes
+
 
 def guess_factor_bytes(n: int, nonzeros: int, symmetric: bool) -> float:
     """MUMPS's memory for a 2-D mesh: O(n log n), fitted to the steel profile.

@@ -31,7 +31,7 @@ class SerialOperator(Operator):
         return times(self._matrix.T, x.conj()).conj() if adjoint else times(self._matrix, x)
 
     def close(self) -> None:
-        del self._matrix
+        """The matrix is the model's own, or the garbage collector's."""
 
 
 class SerialSolver(Solver):

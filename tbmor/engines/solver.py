@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.engines.operator import row_sums
+from tbmor.engines.operator import panels, row_sums
 from tbmor.engines.team import Team
 from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array, Stored
@@ -14,6 +14,7 @@ _BACKWARD_ERROR = 1e-13  # a solve is accepted below this, and refined or redone
 _NO_DIGITS = 1e-2  # a backward stable solve with this relative residual means a singular matrix
 _REFINEMENTS = 2  # exact factors that need more are unstable
 _DIRECTIONS = 8  # that a preconditioned iteration keeps; each takes two copies of the block
+_BLOCK_ENTRIES = 2**24  # on a rank, solved at a time: a solve takes about six copies of them
 
 
 class Solver(ABC):
@@ -31,6 +32,7 @@ class Solver(ABC):
         self.largest_backward_error = 0.0
         self._real_blocks = not team.any(any(block.dtype.kind == "c" for block in blocks))
         self.real = False  # whether the matrix that is held is
+        self._height = blocks[0].shape[1] // team.size
         self._row_sums = np.array([row_sums(block) for block in blocks])
 
     @property
@@ -89,15 +91,12 @@ class Solver(ABC):
         for block in (loads, start):
             if block is not None and np.iscomplexobj(block):
                 block.imag[:, k:] *= -1
-        if self.symmetric:
-            x = self.solve(loads, False, start)
-        else:
-            starts = (None, None) if start is None else (start[:, :k], start[:, k:])
-            sides = (
-                self.solve(loads[:, :k], False, starts[0]),
-                self.solve(loads[:, k:], True, starts[1]),
-            )
-            x = np.vstack([side.T for side in sides]).T
+        x, total = loads if self.real else loads.astype(complex, copy=False), loads.shape[1]
+        for first, stop in [(0, total)] if self.symmetric else [(0, k), (k, total)]:
+            for part in panels(first, stop, self._height, _BLOCK_ENTRIES):
+                x[:, part] = self.solve(
+                    x[:, part], first >= k, None if start is None else start[:, part]
+                )
         if np.iscomplexobj(x):
             x.imag[:, k:] *= -1
         return x

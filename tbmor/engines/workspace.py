@@ -216,11 +216,15 @@ class Workspace(ABC):
         states = [self.own(x) / np.linalg.norm(x) for x in self.system.initial.values()]
         return np.reshape(states, (len(states), len(self.rows))).T
 
+    def shed(self) -> None:
+        """Free the operators' copies of their matrices, until their next products."""
+        for operator in self._operators.values():
+            operator.close()
+
     def release(self) -> None:
         """Free all factors and operators. They are made again if they are needed again."""
         for solver in self._solvers:
             self.tally.add(solver)
             solver.close()
-        for operator in self._operators.values():
-            operator.close()
+        self.shed()
         self._solvers, self._factors, self._operators, self._frozen = [], {}, {}, None

@@ -70,6 +70,26 @@ def test_solves_and_the_verdict_on_symmetry(kind, adjoint, comm):
     assert residual < 1e-12 and space.symmetric == (kind == "symmetric")
 
 
+@pytest.mark.parametrize("k", [0, 3, 7])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_solves_and_projections_in_narrow_panels(symmetric, k, comm, monkeypatch):
+    monkeypatch.setattr("tbmor.engines.solver._BLOCK_ENTRIES", 120)
+    monkeypatch.setattr("tbmor.engines.operator._PANEL_ENTRIES", 120)
+    A, s = reference.matrices(n=60, real=False)["A"], 0.3 + 2j
+    A = A + A.T if symmetric else A
+    b = np.random.default_rng(0).standard_normal((60, 14)).view(complex)
+    with open_engine(tbmor.first_order(A=A, **ports(60)), comm) as engine:
+        team, space = engine.team, engine.space
+        x = np.vstack(team.allgather(space.factors(s).solve_both_sides(mine(team, b), k)))
+        space.project(mine(team, b), mine(team, b))
+        space.shed()
+        small = space.project(mine(team, b), mine(team, b))
+        space.release()
+    K = s * np.eye(60) - A
+    assert gap(np.hstack([K @ x[:, :k], K.conj().T @ x[:, k:]]), b) < 1e-12
+    assert gap(small.K(s), b.conj().T @ K @ b) < 1e-12
+
+
 @pytest.mark.parametrize("pivot", [0, 1e-18])
 def test_a_symmetric_matrix_that_needs_pivoting_is_still_solved(pivot, comm):
     A = sp.diags([1.0, pivot, 1.0], [-1, 0, 1], (40, 40)).toarray() * np.outer(

@@ -23,6 +23,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 BATCH = 6  # tasks at a time, unless there are more ranks to keep at work
+_NARROW_BATCH = 4  # where memory is short; a narrower one tests too little of the band
 _WIDEST, _WIDEST_COLUMNS = 32, 512  # one such batch is all that a smooth response needs
 _BATCH_MEMORY = 0.2  # the share of the free memory that a wider batch's columns may take
 LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
@@ -89,7 +90,7 @@ class Goal(ABC):
         for share in (_KEPT, *_KEPT_IF_SHORT):
             demand = demand_of(self.engine.space, int(share * order), task_bytes, BATCH)
             with suppress(InputError):  # the columns alone do not fit
-                if (plan := self.engine.plan_for(demand)).rank_bytes <= plan.available_bytes:
+                if not self.engine.plan_for(demand).tight:
                     break
         columns = int(self._settled("columns", lambda: [int(share * order)])[0])
         if columns < min(_KEPT * order, self.engine.system.n):
@@ -102,6 +103,8 @@ class Goal(ABC):
         size = self.demand.task_bytes
         room = _BATCH_MEMORY * plan.available_bytes * self.team.size / self.engine.system.n
         width = max(min(plan.groups, 8 * _WIDEST_COLUMNS // size, room // size), BATCH)
+        if self.engine.plan_for(self.demand).tight:
+            width = _NARROW_BATCH
         return int(self._settled("width", lambda: [width])[0])
 
     def start(self) -> None:

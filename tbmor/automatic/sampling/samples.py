@@ -56,6 +56,7 @@ class Samples:
                 norms = response.record(i, block).clip(1e-290)
                 scales = np.repeat(1 / norms, width // len(norms))
                 np.multiply(block, scales, out=room[:, i * width : (i + 1) * width])
+                del block  # or it stays through the next solve
             exact = [(response.G1, response.G1_floor)]
             if not space.system.linear:
                 values, floors = zip(*map(response.G2, range(len(omegas))), strict=True)

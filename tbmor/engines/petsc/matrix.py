@@ -74,12 +74,20 @@ class PetscOperator(Operator):
     """On a real build, a complex matrix is two: its real and its imaginary part."""
 
     def _store(self, block: Sparse, width: int) -> None:
+        self._block, self._width = block, width
+        self._parts: list[AijMatrix] = []
+        self._open()
+
+    def _open(self) -> None:
+        block = self._block
         parts = [block] if COMPLEX or self.real else [block.real, _imaginary(block)]
-        self._parts, self._block = [AijMatrix(self.team, x, width) for x in parts], block
+        self._parts = [AijMatrix(self.team, x, self._width) for x in parts]
 
     def multiply(self, x: Array, adjoint: bool = False) -> Array:
         if self.real and COMPLEX and self.team.size == 1 and x.shape[1] == 1 and np.isrealobj(x):
             return (self._block.T if adjoint else self._block) @ x  # a third of the complex cost
+        if not self._parts:
+            self._open()
         if self.real:
             return self._parts[0].multiply(x, adjoint, paired=not np.iscomplexobj(x))
         products = [part.multiply(x.conj() if adjoint else x, adjoint) for part in self._parts]
@@ -87,8 +95,8 @@ class PetscOperator(Operator):
         return y.conj() if adjoint else y
 
     def close(self) -> None:
-        for part in self._parts:
-            part.close()
+        while self._parts:
+            self._parts.pop().close()
 
 
 def _imaginary(block: Sparse) -> Sparse:

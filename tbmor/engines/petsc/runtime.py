@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from tbmor.engines import memory
 from tbmor.errors import TbmorError
 
 FIX = "run scripts/setup and use its .venv, or see docs/clusters.md for conda and Spack"
@@ -77,6 +78,7 @@ def require_petsc(options: Sequence[str] = ()) -> None:
         raise TbmorError(f"this PETSc's scalars are not of double precision; {FIX}")
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise TbmorError(f"this PETSc was built without MUMPS; {FIX}")
+    memory.map_large_blocks()
 
 
 def unused_options(words: Sequence[str]) -> list[str]:
