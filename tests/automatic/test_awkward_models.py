@@ -105,7 +105,8 @@ def test_rounding_is_no_instability_but_a_small_true_one_is():
 
 def test_the_search_talks_and_obeys_the_signal(here):
     tbmor.save(awkward.many_modes(120), "model.h5")
-    process = start("-m", "tbmor", "run", "--model", "model.h5", "--engine", "serial")
+    talkative = "import tbmor.__main__ as m, tbmor.cli.console as c; c._SILENCE = 0; m.main()"
+    process = start("-c", talkative, "run", "--model", "model.h5", "--engine", "serial")
     while "searching: at order" not in process.stdout.readline():
         assert process.poll() is None
     os.kill(process.pid, signal.SIGUSR1)

@@ -113,4 +113,6 @@ def test_real_points_give_way_to_the_axis_if_the_model_is_not_definite(monkeypat
             result = tbmor.reduce_with_report(system, band=(0.1, 100), tolerance=1e-3)
         points = np.array([walk.points[0] for walk in result.walks])
         assert (points.imag == 0).any() and (points.imag == 0).all() == all_real
+        assert result.estimate.reached and result.rom.n < 40
+        assert tbmor.stability(result.rom).stable is all_real
         assert tbmor.validate(system, result.rom, band=(0.1, 100), grid=15).err_G2 < 1e-3

@@ -77,9 +77,10 @@ class Samples:
                 yield 1, omegas, relative_error(G2, *exact[1])
 
     def exact(self) -> Iterator[tuple[Array, list[Array]]]:
-        """Each batch's frequencies, and its G1 and G2 with the axes that Sampled gives them."""
+        """Each batch on the axis: its frequencies, and its G1 and G2 in the shapes of Sampled."""
         for omegas, ((G1, _), *rest) in self._batches:
-            yield omegas, [G1, *(G2.transpose(1, 2, 0, 3) for G2, _ in rest)]
+            if np.isrealobj(omegas):
+                yield omegas, [G1, *(G2.transpose(1, 2, 0, 3) for G2, _ in rest)]
 
     def check(self, rom: BilinearSystem) -> Check:
         """The mismatch at the samples. None counts as lost, since none was promised."""

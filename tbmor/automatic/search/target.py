@@ -75,7 +75,8 @@ class Target(ABC):
         """The logarithm of a smoothed error. With ``level`` all measures count alike."""
 
     @abstractmethod
-    def unstable(self, rom: BilinearSystem) -> bool: ...
+    def unstable(self, rom: BilinearSystem) -> bool:
+        """Whether a model is unstable in a way that another candidate may avoid."""
 
     @abstractmethod
     def quick(self, order: int) -> Candidate:

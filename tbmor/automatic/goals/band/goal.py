@@ -84,9 +84,7 @@ class BandGoal(Goal):
 
     def _at_samples(self, model: BilinearSystem) -> Array:
         """A small model's errors against the full model's own values. On one rank."""
-        # The intermediate model is far more exact than iterative solves, and nothing is promised
-        # off the axis.
-        if self.engine.iterative or self._samples.real_points:
+        if self.engine.iterative:  # the intermediate model is far more exact than such solves
             return np.zeros(1)
         errors = []
         for omegas, exact in self._samples.exact():
@@ -98,7 +96,7 @@ class BandGoal(Goal):
                 scales = self._weights.second(new, each, each, G2)
                 gaps.append(((sampled.G2(each, each) - G2) / scales).transpose(0, 2, 1, 3))
             errors.append([spectral_norms(gap).max() for gap in gaps])
-        return np.max(errors, axis=0)
+        return np.max(errors or [[0.0]], axis=0)
 
     def prepare(self) -> Array:
         with self.monitor.phase("intermediate model"):

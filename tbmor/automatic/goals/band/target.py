@@ -16,6 +16,7 @@ from tbmor.systems.system import BilinearSystem
 
 _CALLS = 3e6  # Python's overhead at one frequency, in the operations that BLAS does meanwhile
 _PER_ENTRY = 300  # the same for the elementwise work on one entry of G2
+_SAME_POLE = 1e-3  # relative; a spurious pole moves by far more from one projection to another
 
 
 class BandTarget(Target):
@@ -33,7 +34,18 @@ class BandTarget(Target):
         return objective(candidate.misfit, level=level)[0]
 
     def unstable(self, rom: BilinearSystem) -> bool:
-        return not dissipative(rom) and verdict_on(rom).stable is False
+        if dissipative(rom) or (verdict := verdict_on(rom)).stable is not False:
+            return False
+        own = self._own_growing_poles
+        growing = verdict.poles[verdict.poles.real > 0]
+        return not (abs(growing[:, None] - own) <= _SAME_POLE * abs(own)).any(axis=1).all()
+
+    @cached_property
+    def _own_growing_poles(self) -> Array:
+        """The target's unstable poles, up to the band's top. Faster ones may be artefacts."""
+        verdict = verdict_on(self.system)
+        poles = verdict.poles[(verdict.poles.real > 0) & (verdict.stable is False)]
+        return poles[abs(poles) <= abs(self.reference.grid.omegas).max()]
 
     @cached_property
     def _compressed(self) -> Array:
