@@ -107,12 +107,19 @@ def test_real_points_give_way_to_the_axis_if_the_model_is_not_definite(monkeypat
     monkeypatch.setattr("tbmor.engines.choice._LARGE", 0)
     plate = tbmor.example("cooled-plate", 400).in_memory()
     unstable = plate.replace(K=[plate.K.terms[0], tbmor.term(plate.K(0).real - 9 * np.eye(400))])
+    points, factors = [], SerialWorkspace.factors
+
+    def recorded(space, s, *rest):
+        points.append(s)
+        return factors(space, s, *rest)
+
+    monkeypatch.setattr(SerialWorkspace, "factors", recorded)
     for system, all_real in ((plate, True), (unstable, False)):
+        points.clear()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = tbmor.reduce_with_report(system, band=(0.1, 100), tolerance=1e-3)
-        points = np.array([walk.points[0] for walk in result.walks])
-        assert (points.imag == 0).any() and (points.imag == 0).all() == all_real
+        assert np.isreal(points[:6]).all() and np.isreal(points).all() == all_real
         assert result.estimate.reached and result.rom.n < 40
         assert tbmor.stability(result.rom).stable is all_real
         assert tbmor.validate(system, result.rom, band=(0.1, 100), grid=15).err_G2 < 1e-3
