@@ -5,8 +5,8 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - petsc=*=complex* # without this pin, conda-forge gives real scalars
-  - slepc=*=complex*
+  - petsc=*=real* # or complex*, here and below
+  - slepc=*=real*
   - petsc4py
   - slepc4py
   - mpi4py
