@@ -6,6 +6,10 @@ from pathlib import Path
 import pytest
 from support import ROOT, cli, model_gap, report
 
+# The release's fingerprint of the chain below. The rod's would not do: its matrices hold sines,
+# whose last bits depend on the processor.
+CHAIN = "8654fd35d0ba8ed2cf7cd89cbe966d9a4e367e0d0b900a1d8edf9aaac4672648"
+
 
 def test_files_of_the_first_release_still_open(here):
     released = ROOT / "tests/released"
@@ -17,7 +21,6 @@ def test_files_of_the_first_release_still_open(here):
         assert now[key] == pytest.approx(before[key], rel=1e-7)
     cli("run --example heated-rod --size 30 --order 6")
     assert report(released).keys() <= report().keys() and before.keys() <= now.keys()
-    assert report(released)["fingerprint"] == report()["fingerprint"]
     assert report(released)["estimate"].keys() <= report()["estimate"].keys()
 
 
@@ -27,3 +30,4 @@ def test_checkpoints_of_the_first_release_are_not_misread(here):
     cli(job)
     cli(job, "--output", "fresh")
     assert model_gap("tbmor-output/rom.h5", "fresh/rom.h5") < 1e-10
+    assert report()["fingerprint"] == CHAIN
