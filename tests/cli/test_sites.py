@@ -108,7 +108,7 @@ def test_options_that_nothing_used_are_named():
 def test_out_of_core_files_do_not_outlive_a_run(number):
     job = "run --example cooled-plate --size 10000 --method stt --points 12 --out-of-core scratch"
     process = start("-m", "tbmor", *job.split())
-    while not list(Path().glob("scratch/*/mumps*")):
+    while not list(Path().glob("scratch/*/*mumps*")):
         assert process.poll() is None
         time.sleep(0.01)
     os.kill(process.pid, number)
@@ -184,6 +184,7 @@ def test_the_search_for_poles_takes_the_users_settings_and_symmetry():
 
 def test_too_little_memory_in_a_solve_is_retried_with_larger_groups():
     script = """if True:
+        import mpi4py.MPI  # which loads the MPI that a wheel's PETSc needs
         import tbmor.__main__ as m
         from tbmor.engines.petsc.mumps import MumpsSolver
         solve = MumpsSolver._solve
