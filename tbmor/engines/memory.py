@@ -6,9 +6,10 @@ import os
 import resource
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-_M_MMAP_THRESHOLD, _M_MMAP_MAX = -3, -4  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4  # from malloc.h
 _LARGE_BLOCK, _MAPPED_BLOCKS = 2**25, 2**16  # glibc's largest threshold, and its default count
 
 # limit, usage and the reclaimable part of the usage, for cgroup versions 2 and 1
@@ -55,9 +56,28 @@ def map_large_blocks() -> None:
     SuperLU_DIST, which many builds of PETSc load, turns that off for the whole process. Blocks of
     columns would then leave holes in the heap, which count towards the peak.
     """
+    _tune_malloc(_M_MMAP_THRESHOLD, _LARGE_BLOCK)
+    _tune_malloc(_M_MMAP_MAX, _MAPPED_BLOCKS)
+    _tune_malloc(_M_TRIM_THRESHOLD, -1)  # the heap shrinks only in give_back
+
+
+@contextmanager
+def reusing_large_blocks() -> Iterator[None]:
+    """Take large blocks from the heap for a while.
+
+    Each factorisation frees the workspace of the last and asks for the same again. Fresh pages
+    for it would cost a tenth of the time on a 2-D mesh.
+    """
+    _tune_malloc(_M_MMAP_MAX, 0)
+    try:
+        yield
+    finally:
+        _tune_malloc(_M_MMAP_MAX, _MAPPED_BLOCKS)
+
+
+def _tune_malloc(setting: int, value: int) -> None:
     if tune := getattr(ctypes.CDLL(None), "mallopt", None):
-        tune(_M_MMAP_THRESHOLD, _LARGE_BLOCK)
-        tune(_M_MMAP_MAX, _MAPPED_BLOCKS)
+        tune(setting, value)
 
 
 def give_back() -> None:

@@ -9,6 +9,8 @@ from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array, Sparse
 
+_SLAB = 2**14  # entries summed at a time, so that they stay in the cache
+
 
 class Combination:
     """Σ weights[i] · blocks[i] on the union of the patterns, so that only values ever change.
@@ -34,13 +36,10 @@ class Combination:
     def assemble(self, weights: Sequence[complex], real: bool, mirrored: bool = True) -> bool:
         """Set the values of a combination that is ``real`` or not. True if the matrix is new."""
         values = np.zeros(self._pattern.nnz, float if real else complex)
-        for weight, term in zip(weights, self._values, strict=True):
-            if np.iscomplexobj(term):
-                values += weight * term
-            elif weight.real:
-                values.real += weight.real * term
-            if weight.imag and np.isrealobj(term):
-                values.imag += weight.imag * term
+        for first in range(0, len(values), _SLAB):
+            part = slice(first, first + _SLAB)
+            for weight, term in zip(weights, self._values, strict=True):
+                values[part] += (weight.real if real else weight) * term[part]
         doubled, structure = not (COMPLEX or real), (self._pattern.indices, self._pattern.indptr)
         if doubled:
             P, Q = values.real, -values.imag

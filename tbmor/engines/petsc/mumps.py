@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from tbmor.engines.memory import format_bytes
+from tbmor.engines.memory import format_bytes, reusing_large_blocks
 from tbmor.engines.petsc.combination import Combination
 from tbmor.engines.petsc.matrix import AijMatrix
 from tbmor.engines.planning import guess_factor_bytes
@@ -140,7 +141,8 @@ class MumpsSolver(Solver):
             self._factors = self._pc.getFactorMatrix()
             self._factors.setOptionsPrefix(prefix)
         try:
-            self._pc.setUp()
+            with nullcontext() if self._out_of_core else reusing_large_blocks():
+                self._pc.setUp()
         except PETSc.Error:
             if self._factors.getMumpsInfog(1) >= 0:
                 raise
