@@ -1,5 +1,4 @@
 # conda env create -f jobs/environment.yml && conda activate tbmor && pip install --no-deps .
-# This file has not been run by the project's tests.
 name: tbmor
 channels:
   - conda-forge
