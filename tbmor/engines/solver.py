@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.engines.operator import panels, row_sums
+from tbmor.engines.operator import panels, row_sums, zero_block
 from tbmor.engines.team import Team
 from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array, Stored
@@ -66,7 +66,7 @@ class Solver(ABC):
         sizes = self._peaks(rhs)
         live = sizes >= np.finfo(float).tiny
         if not live.all():
-            x = np.zeros(rhs.shape, dtype, order="F")
+            x = zero_block(rhs.shape, dtype)
             if live.any():
                 x[:, live] = self.solve(
                     rhs[:, live], transpose, None if start is None else start[:, live]

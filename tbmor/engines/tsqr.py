@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.engines.operator import zero_block
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array
 
@@ -97,7 +98,7 @@ def _local_qr(columns: Array) -> tuple[Array, Callable[[Array], Array]]:
             columns[: len(tops), :r] = tops
             return columns[:, :r]
         for chunk, T, top in zip(chunks, reflectors, np.split(tops, count), strict=True):
-            padded = np.zeros((len(chunk), r), columns.dtype, order="F")
+            padded = zero_block((len(chunk), r), columns.dtype)
             padded[:k] = top
             chunk[:, :r] = gemqrt(chunk, T, padded, overwrite_c=True)[0]
         return columns[:, :r]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.engines.operator import Operator
+from tbmor.engines.operator import Operator, zero_block
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, hermitian, share
 from tbmor.systems.coefficients import format_number
@@ -114,7 +114,7 @@ class Workspace(ABC):
         to_ports = not adjoint if is_output else adjoint and first in self.system.B.terms
         height = (self.system.p if is_output else self.system.m) if to_ports else len(self.rows)
         real = self.real and np.isrealobj(x) and all(isinstance(w, float) for w, _ in parts)
-        total = np.zeros((height, x.shape[1]), float if real else complex, order="F")
+        total = zero_block((height, x.shape[1]), float if real else complex)
         for weight, t in parts:
             if weight:
                 A, weight = self.operator(t), weight.conjugate() if adjoint else weight

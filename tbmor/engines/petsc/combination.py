@@ -35,9 +35,10 @@ class Combination:
 
     def assemble(self, weights: Sequence[complex], real: bool, mirrored: bool = True) -> bool:
         """Set the values of a combination that is ``real`` or not. True if the matrix is new."""
-        values = np.zeros(self._pattern.nnz, float if real else complex)
+        values = np.empty(self._pattern.nnz, float if real else complex)
         for first in range(0, len(values), _SLAB):
             part = slice(first, first + _SLAB)
+            values[part] = 0
             for weight, term in zip(weights, self._values, strict=True):
                 values[part] += (weight.real if real else weight) * term[part]
         doubled, structure = not (COMPLEX or real), (self._pattern.indices, self._pattern.indptr)

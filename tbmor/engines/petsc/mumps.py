@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from tbmor.engines.memory import format_bytes, reusing_large_blocks
+from tbmor.engines.operator import zero_block
 from tbmor.engines.petsc.combination import Combination
 from tbmor.engines.petsc.matrix import AijMatrix
 from tbmor.engines.planning import guess_factor_bytes
@@ -179,7 +180,7 @@ class MumpsSolver(Solver):
     def _substitute(self, b: Array, transpose: bool, start: Array | None = None) -> Array:
         packed = self._combination.packed(b, transpose)
         if start is None:
-            x = np.zeros(packed.shape, PETSc.ScalarType, order="F")
+            x = zero_block(packed.shape, PETSc.ScalarType)
         else:
             x = self._combination.packed_solutions(start, transpose)
         # PETSc numbers the entries of a block with its own integers, however many ranks share it.
