@@ -1,8 +1,12 @@
 """Direct or iterative solves: from the kind of model and the dimension of its mesh."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from tbmor.engines.team import Team, share
 from tbmor.engines.workspace import Workspace
+from tbmor.systems.matrices import Stored
 
 _LARGE = 30_000  # states; below, even 3-D factors cost less than a few dozen iterative solves
 _RADIUS, _SEEDS = 6, 3
@@ -11,7 +15,9 @@ _GROWTH = 4.8  # a ball of twice the radius holds under 4 times the nodes in 2-D
 
 def why_iterative(space: Workspace) -> str:
     """The reason to iterate; empty if factors will do better. Collective."""
-    if space.system.n < _LARGE or not diffusive(space) or _growth(space) < _GROWTH:
+    if space.system.n < _LARGE or not diffusive(space):
+        return ""
+    if planar(space.team, [space.block(t) for t in space.system.K]):
         return ""
     return "the model is symmetric, of first order and 3-D, where factors grow fastest"
 
@@ -29,13 +35,15 @@ def diffusive(space: Workspace) -> bool:
     return not space.team.any((np.sum(parts, axis=0) <= 0).any() or (np.array(parts) < 0).any())
 
 
-def _growth(space: Workspace) -> float:
-    n, rows = space.system.n, np.arange(space.rows.start, space.rows.stop)
-    seeds = np.random.default_rng(0).integers(n, size=_SEEDS)
-    reached, counts = np.isin(rows, seeds), []
+def planar(team: Team, blocks: Sequence[Stored]) -> bool:
+    """Whether the matrices' graph grows like a 2-D mesh around a few nodes. Collective."""
+    n, counts = blocks[0].shape[1], []
+    first = share(n, team.rank, team.size).start
+    reached = front = np.unique(np.random.default_rng(0).integers(n, size=_SEEDS))
     for _ in range(2 * _RADIUS):
-        x = (reached * (1.5 + np.cos(rows)))[:, None]  # uneven, so that nothing cancels
-        for t in space.system.K:
-            reached = reached | (space.combine([(1.0, t)], x)[:, 0] != 0)
-        counts.append(space.team.sum(np.array([float(reached.sum())]))[0])
-    return counts[-1] / counts[_RADIUS - 1]
+        mine = front[(front >= first) & (front < first + blocks[0].shape[0])] - first
+        neighbours = np.unique(np.concatenate([block[mine].nonzero()[1] for block in blocks]))
+        front = np.setdiff1d(np.concatenate(team.allgather(neighbours)), reached)
+        reached = np.concatenate([reached, front])
+        counts.append(len(reached))
+    return counts[-1] < _GROWTH * counts[_RADIUS - 1]

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from tbmor.engines.choice import planar
 from tbmor.engines.memory import format_bytes, reusing_large_blocks
 from tbmor.engines.operator import zero_block
 from tbmor.engines.petsc.combination import Combination
-from tbmor.engines.petsc.matrix import AijMatrix
+from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
 from tbmor.engines.planning import guess_factor_bytes
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team
@@ -32,6 +33,9 @@ _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
 _ORDERED_IN_PARALLEL = (4, 500_000)  # ranks and states; with fewer, a serial ordering is better
+# On a 2-D mesh of these sizes, with rows this short, real factors cost overhead and not arithmetic.
+# The ordering AMF then serves as well as nested dissection, and takes a fifth of its time to find.
+_AMF, _AMF_STATES, _AMF_ROW = 2, range(30_000, 1_000_000), 20
 _ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
 _MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
 _serial_numbers = itertools.count()
@@ -60,6 +64,11 @@ class MumpsSolver(Solver):
         self._relaxation: int | None = None
         ranks, states = _ORDERED_IN_PARALLEL
         self._parallel_ordering = team.size >= ranks and blocks[0].shape[1] >= states
+        self._thin = (
+            blocks[0].shape[1] in _AMF_STATES
+            and not team.any(any((np.diff(block.indptr) > _AMF_ROW).any() for block in blocks))
+            and planar(team, blocks)
+        )
         self._low_rank = self._asked_for_low_rank = mumps_settings(None).get("icntl_35", "0") != "0"
         if self._low_rank:
             self.refinements = _ITERATIONS
@@ -159,7 +168,9 @@ class MumpsSolver(Solver):
     def _settings(self) -> dict[str, Any]:
         """Our MUMPS options, overruled by the user's ``-mat_mumps_…``, overruled by a retry's."""
         settings: dict[str, Any] = dict(_FAST) if self._fast else {}
-        if self._parallel_ordering:
+        if self._thin and self.real and not COMPLEX:
+            settings["icntl_7"] = _AMF
+        elif self._parallel_ordering:
             settings["icntl_28"] = 2
         if self._limit:
             settings["icntl_23"] = self._limit
@@ -192,8 +203,11 @@ class MumpsSolver(Solver):
 
     def _solve(self, b: Array, x: Array, transpose: bool) -> None:
         X = self._dense(x)
-        if self.team.size == 1 and np.count_nonzero(b.any(axis=1)) < _SPARSE_RHS * len(b):
-            rows = AijMatrix(self.team, sp.csr_matrix(b.T), len(b))
+        loaded = np.flatnonzero(b.any(axis=1))
+        if self.team.size == 1 and len(loaded) < _SPARSE_RHS * len(b):
+            cut = sp.csr_matrix(b[loaded].T)
+            loads = sp.csr_matrix((cut.data, loaded[cut.indices], cut.indptr), b.T.shape)
+            rows = AijMatrix(self.team, loads, len(b))
             B = PETSc.Mat().createTranspose(rows.mat)
             rows.close()
         else:

@@ -17,6 +17,7 @@ import numpy as np
 
 from tbmor.engines.digest import block_digest
 from tbmor.engines.engine import Engine
+from tbmor.engines.operator import zero_block
 from tbmor.engines.team import Team, meet, overlap
 from tbmor.io.runs.atomic import write_files, writing
 from tbmor.systems.matrices import Array
@@ -73,7 +74,7 @@ class Checkpoints:
         if record is None:
             return None
         dtype = complex if record["complex"] else float
-        block = np.zeros((len(rows), record["columns"]), dtype, order="F")
+        block = zero_block((len(rows), record["columns"]), dtype)
         for part in (range(*bounds) for bounds in record["parts"]):
             if meet(part, rows):
                 with suppress(Exception):  # whatever the damage, the checksum will show it
