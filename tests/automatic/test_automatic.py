@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from support import DATA, cli, gap, needs_data, report
 
 import tbmor
-from tbmor.automatic.goals.band.gradient import gradient, objective
 from tbmor.automatic.goals.band.misfit import Reference
 from tbmor.automatic.goals.band.target import BandTarget
 from tbmor.automatic.goals.band.weights import Weights
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.automatic.search import stabilising
+from tbmor.automatic.search.target import Helpers
 from tbmor.engines import open_engine
 from tbmor.examples import scenario_of
 
@@ -173,17 +173,22 @@ def test_the_intermediate_basis_grows_and_shrinks_with_its_projection(real, comm
 
 @pytest.mark.parametrize("level", [False, True])
 @pytest.mark.parametrize("real", [True, False])
-def test_the_gradient_against_differences(real, level):
+@pytest.mark.parametrize("shares", [1, 2, 3, 9])
+def test_the_gradient_against_differences(real, level, shares, monkeypatch):
     system, generator = reference.general_system(n=12, real=real), np.random.default_rng(0)
-    target = target_of(system, np.geomspace(0.5, 4, 5), real)
+    monkeypatch.setattr("tbmor.automatic.goals.band.misfit._G2_ENTRIES", 0)
+    monkeypatch.setattr("tbmor.automatic.goals.band.misfit._FEWEST_PAIRS", 4)
+    target = target_of(system, np.geomspace(0.5, 4, 9), real)
     V, W, dV, dW = generator.standard_normal((4, 12, 4, 2)) @ ([1, 0] if real else [1, 1j])
 
     def value(h):
-        return objective(target.candidate(V + h * dV, W + h * dW).misfit, level=level)
+        return target.value(target.candidate(V + h * dV, W + h * dW), level)
 
-    gV, gW = gradient(target.reference, target.candidate(V, W, keep=True), value(0)[1])
+    helpers = Helpers(shares, lambda jobs: [job[0](target, *job[1:]) for job in jobs])
+    at_start, gV, gW = target.slope(level, helpers, V, W)
+    assert at_start == pytest.approx(value(0), rel=1e-12)
     slope = (np.vdot(gV, dV) + np.vdot(gW, dW)).real
-    assert slope == pytest.approx((value(1e-6)[0] - value(-1e-6)[0]) / 2e-6, rel=1e-5)
+    assert slope == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6, rel=1e-5)
 
 
 def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():

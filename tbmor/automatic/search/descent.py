@@ -18,7 +18,7 @@ _MEMORY = 20  # of L-BFGS: all the evaluations between two restarts
 _WHITENING = 0.03  # of the largest error; a state that is weaker than this is not magnified further
 _ROUNDING = 1e-14  # the least error of a state, relative to it
 
-Slope = Callable[[Array, Array], tuple[Candidate, float, Array, Array]]
+Slope = Callable[[Array, Array], tuple[float, Array, Array]]
 
 
 class Snapshots(NamedTuple):
@@ -31,8 +31,8 @@ class Snapshots(NamedTuple):
 def descend(
     start: Candidate, slope: Slope, right: Snapshots, left: Snapshots, evaluations: int
 ) -> Candidate:
-    """The best candidate met in so many evaluations of ``slope(V, W)``, which gives the candidate,
-    the objective, and its gradients in V and in W.
+    """The best candidate met in so many evaluations of ``slope(V, W)``, which gives the objective
+    and its gradients in V and in W.
     """
     target, one_sided = start.target, start.W is start.V
     fixed = hermitian(start.V) @ target.pinned
@@ -40,23 +40,23 @@ def descend(
     if not one_sided:
         charts.append(_Chart(start.W, [left], fixed[:, :0], target.real))
     cuts = np.cumsum([chart.size for chart in charts])
-    best, lowest = start, np.inf
+    best, lowest = [start.V, start.W], np.inf
 
     def value_and_slope(x: Array) -> tuple[float, Array]:
         nonlocal best, lowest
         bases = [chart.basis(part) for chart, part in zip(charts, np.split(x, cuts), strict=False)]
         with np.errstate(all="ignore"):
-            candidate, value, gV, gW = slope(bases[0], bases[-1])
+            value, gV, gW = slope(bases[0], bases[-1])
             parts = zip(charts, [gV + gW] if one_sided else [gV, gW], strict=True)
             gradient = np.concatenate([chart.slope(g) for chart, g in parts])
         if value < lowest:
-            best, lowest = candidate, value
+            best, lowest = bases, value
         return value, np.nan_to_num(gradient, nan=0, posinf=0, neginf=0)
 
     if cuts[-1]:
         options = {"maxfun": evaluations, "maxiter": evaluations, "maxcor": _MEMORY, "gtol": 0}
         minimize(value_and_slope, np.zeros(cuts[-1]), jac=True, method="L-BFGS-B", options=options)
-    return target.candidate(orthonormal(best.V), None if one_sided else orthonormal(best.W))
+    return target.candidate(orthonormal(best[0]), None if one_sided else orthonormal(best[1]))
 
 
 class _Chart:

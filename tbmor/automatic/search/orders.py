@@ -1,6 +1,7 @@
 """The search for a small projection of the intermediate model.
 
-Its starts and orders are dealt to the ranks. The result is the one that a single rank would find.
+Its starts and orders are dealt to the ranks, and a lone descent is shared among them. But for
+rounding, the result is the one that a single rank would find.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 
 from tbmor.automatic.search import stabilising
 from tbmor.automatic.search.crew import Crew, Job
-from tbmor.automatic.search.target import Candidate, Target
+from tbmor.automatic.search.target import Candidate, Helpers, Target
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
@@ -74,6 +75,10 @@ def _bisect(low: int, high: int, suffices: Callable[[int], bool]) -> int:
 def _bases_from(searcher: "_Search", method: Callable[..., Any], *arguments: Any) -> Bases | None:
     found = method(searcher, *arguments)
     return found.bases if found else None
+
+
+def _on_target(searcher: "_Search", method: Callable[..., Any], *arguments: Any) -> Any:
+    return method(searcher.target, *arguments)
 
 
 class _Search:
@@ -182,10 +187,13 @@ class _Search:
     def _descend(self, start: Candidate, flops: float) -> Candidate:
         """The best of the start and of what some rounds of descent make of it."""
         affordable, found = flops / self.target.descent_cost(start), [start]
+        crew = self._crew
+        helpers = Helpers(crew.free, lambda jobs: crew.deal([(_on_target, *job) for job in jobs]))
         for left in range(int(np.clip(affordable, *_EVALUATIONS)), 0, -_RESTART):
             if self._meets(found[-1]) or affordable < 1 or self.target.hurried:
                 break
-            found.append(self.target.descend(found[-1], min(left, _RESTART), bool(self.aim)))
+            steps = min(left, _RESTART)
+            found.append(self.target.descend(found[-1], steps, bool(self.aim), helpers))
             if self._value(found[-1]) > self._value(found[-2]) - _LEAST_GAIN:
                 break
         return self._best(found)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.automatic.search.crew import Job
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE
 from tbmor.systems.matrices import Array, unstrided
@@ -45,6 +46,15 @@ class Candidate:
 
 
 Balanced = Callable[[int, bool], Candidate]  # of an order; the flag asks for the best of several
+Part = tuple[int, int]  # of some work: its index, and the number of parts
+
+
+@dataclass(frozen=True)
+class Helpers:
+    """So many ranks, each with its own target. Job i always goes to the same one."""
+
+    count: int
+    deal: Callable[[list[Job]], list[Any]]
 
 
 class Target(ABC):
@@ -59,13 +69,13 @@ class Target(ABC):
             np.zeros((system.n, 0), float if real else complex), list(states.T), real
         )
 
-    def candidate(self, V: Array, W: Array | None = None, **options: bool) -> Candidate:
+    def candidate(self, V: Array, W: Array | None = None) -> Candidate:
         one_sided, V = W is None or W is V, unstrided(V)
         W = V if one_sided or W is None else unstrided(W)
         self.hurried = self.hurry(V.shape[1])
         with np.errstate(all="ignore"):
             rom = project(self.system, W, V)
-            return Candidate(self, V, W, rom, self._misfit_of(rom, **options))
+            return Candidate(self, V, W, rom, self._misfit_of(rom))
 
     @abstractmethod
     def _misfit_of(self, rom: BilinearSystem) -> Any: ...
@@ -102,7 +112,9 @@ class Target(ABC):
         """The operations of one step of descent; infinite where descent does not pay."""
         return np.inf
 
-    def descend(self, start: Candidate, evaluations: int, level: bool) -> Candidate:
+    def descend(
+        self, start: Candidate, evaluations: int, level: bool, helpers: Helpers
+    ) -> Candidate:
         return start
 
 

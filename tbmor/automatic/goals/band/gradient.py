@@ -4,7 +4,6 @@ import numpy as np
 
 from tbmor.automatic.goals.band.misfit import Misfit, Reference
 from tbmor.automatic.sampling.sampled import side_by_side, stacked
-from tbmor.automatic.search.target import Candidate
 from tbmor.engines.team import hermitian
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.matrices import Array
@@ -12,14 +11,13 @@ from tbmor.systems.matrices import Array
 _POWER = 8  # the largest error is smoothed to this norm over the grid
 
 
-def objective(misfit: Misfit, *, level: bool) -> tuple[float, list[Array]]:
+def objective(errors: list[Array], *, level: bool) -> tuple[float, list[Array]]:
     """The logarithm of the smoothed errors, and its derivatives in their squares, doubled.
 
     With ``level`` the errors of G1 and G2 count as one set, as a common tolerance needs.
     Otherwise their logarithms are averaged, with half the weight on G1: its error is quadratic in
     that of the states, and would else take the whole effort.
     """
-    errors = misfit.frobenius
     peaks = np.array([e.max() for e in errors])
     peaks = np.full_like(peaks, peaks.max()) if level else peaks
     powers = [(e / peak) ** _POWER / e.size for e, peak in zip(errors, peaks, strict=True)]
@@ -32,11 +30,12 @@ def objective(misfit: Misfit, *, level: bool) -> tuple[float, list[Array]]:
     return value, [factor * power / e**2 for power, e, factor in parts]
 
 
-def gradient(target: Reference, candidate: Candidate, seeds: list[Array]) -> tuple[Array, Array]:
+def gradient(
+    target: Reference, V: Array, W: Array, misfit: Misfit, seeds: list[Array]
+) -> tuple[Array, Array]:
     """The objective's gradients in V and in W, by one adjoint solve on each side."""
-    misfit, small = candidate.misfit, candidate.misfit.sampled
-    grid, pairs = target.grid, target.pairs
-    V, W, X, Z = candidate.V, candidate.W, small.X, small.Z
+    small, grid = misfit.sampled, target.grid
+    X, Z = small.X, small.Z
     gV, gW = np.zeros_like(V), np.zeros_like(W)
 
     def pull_back(F: MatrixFunction, a: Array, b: Array, at: Array | slice = slice(None)) -> None:
@@ -58,19 +57,20 @@ def gradient(target: Reference, candidate: Candidate, seeds: list[Array]) -> tup
     adjoint_X = Z @ S1
     pull_back(target.system.C, S1, X)
     if misfit.E2 is not None:
+        first, second = target.pairs, target.second
         S2 = misfit.E2 * (seeds[1][:, None, :, None] / target.scale2)
-        S2 = S2.reshape(len(pairs) * small.system.p, -1)
-        gY = stacked(side_by_side(Z[pairs]) @ S2, len(pairs))
-        gZ = stacked(hermitian(S2 @ hermitian(side_by_side(small.Y(pairs)))), len(pairs))
+        S2 = S2.reshape(len(second) * small.system.p, -1)
+        gY = stacked(side_by_side(Z[second]) @ S2, len(first))
+        gZ = stacked(hermitian(S2 @ hermitian(side_by_side(small.Y(first)))), len(second))
         active = [j for j, N_j in enumerate(small.system.N) if N_j]
-        gX = np.zeros_like(X[pairs])
+        gX = np.zeros_like(X[first])
         for j, part in zip(active, np.split(gY, len(active), axis=2), strict=True):
-            gX += grid.apply(small.system.N[j], part, pairs, adjoint=True)
-            pull_back(target.system.N[j], part, X[pairs], pairs)
-        adjoint_X[pairs] += small.solve(gX, pairs, adjoint=True)
-        adjoint_Z = small.solve(gZ, pairs)
-        pull_back(target.system.K, -Z[pairs], adjoint_Z, pairs)
-        pull_back(target.system.C, identities(len(pairs), small.system.p), adjoint_Z, pairs)
+            gX += grid.apply(small.system.N[j], part, first, adjoint=True)
+            pull_back(target.system.N[j], part, X[first], first)
+        adjoint_X[first] += small.solve(gX, first, adjoint=True)
+        adjoint_Z = small.solve(gZ, second)
+        pull_back(target.system.K, -Z[second], adjoint_Z, second)
+        pull_back(target.system.C, identities(len(second), small.system.p), adjoint_Z, second)
     pull_back(target.system.K, -adjoint_X, X)
     pull_back(target.system.B, adjoint_X, identities(len(grid), small.system.m))
     return gV, gW

@@ -9,7 +9,7 @@ from tbmor.analysis.channels import SHIFT
 from tbmor.analysis.response import relative_error, spectral_norms
 from tbmor.automatic.goals.band.weights import Weights
 from tbmor.automatic.sampling.sampled import Sampled
-from tbmor.automatic.search.target import HOPELESS
+from tbmor.automatic.search.target import HOPELESS, Part
 from tbmor.systems.matrices import Array
 
 _G2_ENTRIES = 450_000  # bounds the cost of one evaluation in the search
@@ -20,7 +20,7 @@ _TINY = 1e-150
 class Reference:
     """G1 on the whole grid, and G2 at the pairs of an evenly thinned one.
 
-    One of several ``parts``, given as (index, count), has only some of the second frequencies.
+    One of several parts has only some of the second frequencies.
     """
 
     def __init__(
@@ -29,10 +29,10 @@ class Reference:
         weights: Weights,
         real: bool,
         effort: float = 1.0,
-        part: tuple[int, int] = (0, 1),
+        part: Part = (0, 1),
     ) -> None:
         self.sampled, self.real = sampled, real
-        self.system, self.grid = sampled.system, sampled.grid
+        self.system, self.grid, self.G1 = sampled.system, sampled.grid, sampled.G1
         self.scale1, self.floored = weights.first(sampled, resolved=True)
         # Factors for each input and each output at each frequency, whose products undo the scales
         logarithms = np.log(self.scale1)
@@ -44,17 +44,17 @@ class Reference:
             count = int(np.sqrt(effort * _G2_ENTRIES / (self.system.p * self.system.m * active)))
             spread = np.linspace(0, len(self.grid) - 1, max(count, _FEWEST_PAIRS))
             self.pairs = pairs = np.unique(spread.round().astype(int))
-            self._second = pairs[part[0] % len(pairs) :: part[1]]
-            self.G2 = sampled.G2(pairs, self._second)
-            self.scale2 = weights.second(sampled, pairs, self._second, self.G2)
+            self.second = pairs[part[0] % len(pairs) :: part[1]]
+            self.G2 = sampled.G2(pairs, self.second)
+            self.scale2 = weights.second(sampled, pairs, self.second, self.G2)
 
     def misfit(self, other: Sampled) -> "Misfit":
         """Of a model sampled on the same grid."""
         with np.errstate(all="ignore"):
-            E1 = (other.G1 - self.sampled.G1) / self.scale1
+            E1 = (other.G1 - self.G1) / self.scale1
             if not len(self.pairs):
                 return Misfit(other, E1, None)
-            E2 = other.G2(self.pairs, self._second)
+            E2 = other.G2(self.pairs, self.second)
             E2 -= self.G2
             E2 /= self.scale2
         return Misfit(other, E1, E2)
@@ -71,7 +71,7 @@ class Reference:
         if misfit.E2 is not None:
             exact, gap = (x.transpose(0, 2, 1, 3) for x in (self.G2, misfit.E2 * self.scale2))
             errors.append(
-                relative_error(exact + gap, exact, full.G2_floor(self.pairs, self._second)).max()
+                relative_error(exact + gap, exact, full.G2_floor(self.pairs, self.second)).max()
             )
         return np.clip(errors, 0, HOPELESS)
 
