@@ -34,7 +34,7 @@ _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
 _ORDERED_IN_PARALLEL = (4, 500_000)  # ranks and states; with fewer, a serial ordering is better
 # On a 2-D mesh of these sizes, with rows this short, real factors cost overhead and not arithmetic.
-# The ordering AMF then serves as well as nested dissection, and takes a fifth of its time to find.
+# The ordering AMF makes each a seventh dearer than PORD does, but saves the time of three to find.
 _AMF, _AMF_STATES, _AMF_ROW = 2, range(30_000, 1_000_000), 20
 _ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
 _MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
