@@ -73,9 +73,9 @@ class Session:
             options.get("solver") or "auto",
         )
 
-    def read(self, source: Source) -> Reading:
+    def read(self, source: Source, in_parts: bool = False) -> Reading:
         """Open the model, and say what was recognised."""
-        reading = open_model(source, self.team)
+        reading = open_model(source, self.team, in_parts)
         system, name = reading.system, source.example or source.file or "the job file"
         self.console.note(
             f"model: {name} ({reading.format}): {system.structure}, "
@@ -94,7 +94,7 @@ class Session:
     def open(self, source: Source, comm: Any, resources: Resources) -> Engine:
         """Read the model and lay it out. Nothing but the engine keeps its matrices."""
         with self.console.phase("model"):
-            system = self.read(source).system
+            system = self.read(source, in_parts=True).system
             engine = open_engine(system, comm, resources=resources, monitor=self.console)
         if engine.iterative:
             self.console.note(f"solving by multigrid: {engine.iterative}")

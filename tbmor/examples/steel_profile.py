@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from tbmor.errors import InputError
 from tbmor.examples.scenario import Scenario
-from tbmor.systems.matrices import as_matrix
+from tbmor.systems.matrices import loaded
 from tbmor.systems.structures import first_order
 from tbmor.systems.system import BilinearSystem
 
@@ -41,7 +41,7 @@ def assemble(variables: Mapping[str, Any]) -> BilinearSystem:
         shape = np.shape(variables[name])
         if shape != (1 if name.startswith("B") else n, n) or n < 92:
             raise InputError(f"mismatched sizes: the steel profile's {name} has the shape {shape}")
-    data = {name: sp.csr_matrix(as_matrix(variables[name], name)) for name in VARIABLES}
+    data = {name: sp.csr_matrix(loaded(variables[name], name)) for name in VARIABLES}
     loads = [(_GAMMA if j == 6 else 0.02) * _RHO * data[f"B_{j}"] for j in range(7)]
     rows, nodes, weights = np.array([(k, *w) for k, y in enumerate(_OUTPUTS) for w in y.items()]).T
     system = first_order(

@@ -159,6 +159,11 @@ def whole(matrix: Matrix, name: str) -> Stored:
     return matrix
 
 
+def loaded(matrix: Any, name: str) -> Stored:
+    """A user's matrix in double precision, and all of it in memory."""
+    return whole(as_matrix(matrix, name), name)
+
+
 def identity(n: int) -> Sparse:
     return sp.identity(n, format="csr")
 

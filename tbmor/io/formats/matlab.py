@@ -3,6 +3,8 @@
 import io
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,8 @@ from tbmor.errors import InputError
 from tbmor.io.formats import notes
 from tbmor.io.formats.hdf5 import attribute, open_file
 from tbmor.io.formats.text import read_bytes, reading
-from tbmor.systems.matrices import check_indices
+from tbmor.io.formats.unread import Unread, worth_sharing
+from tbmor.systems.matrices import Sparse, check_indices
 
 Variables = dict[str, Any]  # arrays, sparse matrices, lists for cells, and None for the rest
 _LARGEST, _HEADER = 2**31, 256  # bytes: of a variable in version 5, and of its tags at most
@@ -70,18 +73,24 @@ def _cell(items: list[Any]) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def read_hdf5(path: Path) -> Variables:
-    """The variables of a version 7.3 file."""
+def read_hdf5(path: Path, lazily: bool = False) -> Variables:
+    """The variables of a version 7.3 file. ``lazily`` leaves large matrices unread."""
+    with _opened(path) as file:
+        return dict(_members(file, "", 0, lazily))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     with reading(path), open_file(path) as file:
         try:
-            return dict(_members(file, "", 0))
+            yield file
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, IndexError, OverflowError, RuntimeError) as error:
             raise InputError(f"{path} is a damaged MATLAB v7.3 file: {error}") from None
 
 
-def _members(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+def _members(group: Any, prefix: str, depth: int, lazily: bool) -> Iterator[tuple[str, Any]]:
     for name, node in group.items():
         if name.startswith("#"):
             continue
@@ -90,38 +99,57 @@ def _members(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
         elif (
             isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs and depth < _DEEPEST
         ):
-            yield from _members(node, f"{prefix}{name}.", depth + 1)
+            yield from _members(node, f"{prefix}{name}.", depth + 1, lazily)
         else:
-            yield prefix + name, _node(node, prefix + name, depth)
+            yield prefix + name, _node(node, prefix + name, depth, lazily)
 
 
-def _node(node: Any, name: str, depth: int) -> Any:
+def _node(node: Any, name: str, depth: int, lazily: bool) -> Any:
     kind = attribute(node, "MATLAB_class")
     if isinstance(node, h5py.Group):
-        return _sparse(node, name) if "MATLAB_sparse" in node.attrs else None
+        return _sparse(node, name, lazily) if "MATLAB_sparse" in node.attrs else None
     if attribute(node, "MATLAB_empty"):
         return [] if kind == "cell" else np.zeros((0, 0))
     if h5py.check_ref_dtype(node.dtype):
         references = node[()].ravel() if depth < _DEEPEST else ()
-        return _cell([_node(node.file[reference], name, depth + 1) for reference in references])
+        return _cell(
+            [_node(node.file[reference], name, depth + 1, lazily) for reference in references]
+        )
     numeric = kind in ("double", "single", "logical") or "int" in str(kind)
     return _numbers(node).T if numeric else None
 
 
-def _numbers(dataset: Any) -> Any:
+def _numbers(dataset: Any, part: slice | tuple[()] = ()) -> Any:
     if dataset.nbytes > 2000 * dataset.id.get_storage_size() + 10**6:
         raise InputError(f"{dataset.name} claims an absurd size, {dataset.shape}, for its file")
-    values = dataset[()]
+    values = dataset[part]
     return values["real"].astype(float) + 1j * values["imag"] if values.dtype.names else values
 
 
-def _sparse(group: Any, name: str) -> Any:
+def _sparse(group: Any, name: str, lazily: bool) -> Any:
     """A matrix without nonzeros has neither ``data`` nor ``ir``."""
+    if lazily and all(key in group and group[key].ndim == 1 for key in ("jc", "ir", "data")):
+        n, count = int(attribute(group, "MATLAB_sparse")), int(group["jc"][-1])
+        if worth_sharing(n, len(group["jc"]) - 1, count) and group["jc"][0] == 0:
+            path = Path(group.file.filename)
+            return Unread.of(path, n, count, partial(_columns, path, group.name, name)).T
     starts = _numbers(group["jc"]).ravel().astype(np.int64)
     data = _numbers(group["data"]).ravel() if "data" in group else np.zeros(0)
     rows = _numbers(group["ir"]).ravel().astype(np.int64) if "ir" in group else np.zeros(0, int)
     shape = (int(attribute(group, "MATLAB_sparse")), len(starts) - 1)
     matrix = sp.csc_matrix((data, rows, starts), shape=shape)
+    check_indices(matrix, name)
+    return matrix
+
+
+def _columns(path: Path, location: str, name: str, wanted: range) -> Sparse:
+    """Some columns of a square sparse matrix, as rows."""
+    with _opened(path) as file:
+        group = file[location]
+        starts = _numbers(group["jc"], slice(wanted.start, wanted.stop + 1)).astype(np.int64)
+        data, rows = (_numbers(group[key], slice(starts[0], starts[-1])) for key in ("data", "ir"))
+        shape = (len(wanted), len(group["jc"]) - 1)
+        matrix = sp.csr_matrix((data, rows.astype(np.int64), starts - starts[0]), shape)
     check_indices(matrix, name)
     return matrix
 

@@ -63,8 +63,11 @@ def sniff(path: Path) -> str | None:
     return "MATLAB" if path.suffix.lower() == ".mat" and 0 in head[:4] else None  # version 4
 
 
-def read_file(path: Path) -> Contents:
-    """One file's variables. A lone matrix has the name ``""``."""
+def read_file(path: Path, lazily: bool = False) -> Contents:
+    """One file's variables. A lone matrix has the name ``""``.
+
+    ``lazily`` leaves large matrices unread, where the format allows it.
+    """
     match kind := sniff(path):
         case "MATLAB":
             variables = matlab.read(path)
@@ -73,13 +76,13 @@ def read_file(path: Path) -> Contents:
             )
             return Contents(kind, variables, notes=about)
         case "MATLAB v7.3":
-            return Contents(kind, matlab.read_hdf5(path))
+            return Contents(kind, matlab.read_hdf5(path, lazily))
         case "NumPy":
             return Contents(kind, numpy_files.read(path))
         case "Matrix Market":
             return Contents(kind, {"": matrix_market.read(path)})
         case "PETSc binary":
-            objects = petsc_binary.read(path)
+            objects = petsc_binary.read(path, lazily)
             names = [f"object{i + 1}" for i in range(len(objects))] if len(objects) > 1 else [""]
             return Contents(kind, dict(zip(names, objects, strict=True)))
         case "Abaqus" | "CalculiX":
@@ -102,30 +105,30 @@ def read_file(path: Path) -> Contents:
     )
 
 
-def read_contents(path: Path) -> Contents:
+def read_contents(path: Path, lazily: bool = False) -> Contents:
     """The variables of a file, or of a set: a folder, a common stem, or one of its files."""
     with reading(path):
         if path.is_dir():
-            return _read_set(path, "")
+            return _read_set(path, "", lazily)
         if not path.exists():
-            return _read_set(path.parent, path.name, missing=path)
+            return _read_set(path.parent, path.name, lazily, missing=path)
         kind = sniff(path)
         if kind in ("Abaqus", "CalculiX"):
             files = (abaqus if kind == "Abaqus" else calculix).companions(path)
             if files != [path] or not _MATRIX_NAME.search(_bare(path)):
-                return _read_files(files or [path], files or [path])
+                return _read_files(files or [path], files or [path], lazily)
         elif kind not in ("Matrix Market", "Harwell-Boeing"):
-            contents = read_file(path)
+            contents = read_file(path, lazily)
             if "" not in contents.variables:
                 return contents
-        return _read_set(path.parent, _MATRIX_NAME.sub("", _bare(path)))
+        return _read_set(path.parent, _MATRIX_NAME.sub("", _bare(path)), lazily)
 
 
 def _bare(path: Path) -> str:
     return _PLAIN_SUFFIXES.sub("", path.name)
 
 
-def _read_set(folder: Path, stem: str, missing: Path | None = None) -> Contents:
+def _read_set(folder: Path, stem: str, lazily: bool, missing: Path | None = None) -> Contents:
     """A matrix for each file that starts with the stem, named by the rest of its file's name."""
     pattern = re.compile(re.escape(stem.rstrip("._-")) + r"[._-]" if stem else r"[^.]")
     files = sorted(p for p in folder.iterdir() if p.is_file() and pattern.match(p.name))
@@ -138,7 +141,7 @@ def _read_set(folder: Path, stem: str, missing: Path | None = None) -> Contents:
         raise InputError(
             f"{missing} does not exist" if missing else f"{folder} holds no matrix file"
         )
-    contents = _read_files([path for path in files if path.name != notes.FILE], known)
+    contents = _read_files([path for path in files if path.name != notes.FILE], known, lazily)
     if not stem and (folder / notes.FILE).is_file():
         try:
             contents.notes = dict(json.loads(read_text(folder / notes.FILE)))
@@ -147,7 +150,7 @@ def _read_set(folder: Path, stem: str, missing: Path | None = None) -> Contents:
     return contents
 
 
-def _read_files(files: list[Path], known: list[Path]) -> Contents:
+def _read_files(files: list[Path], known: list[Path], lazily: bool) -> Contents:
     """Those that are ``known`` to hold matrices. A matrix is named by what sets its file apart."""
     common = os.path.commonprefix([_bare(path) for path in known])
     start = max(common.rfind(separator) for separator in "._-") + 1
@@ -165,7 +168,7 @@ def _read_files(files: list[Path], known: list[Path]) -> Contents:
                 read_file(path)  # named like a matrix, so its message is due
             contents.skipped.append(path.name)
             continue
-        file = read_file(path)
+        file = read_file(path, lazily)
         formats.add(file.format)
         for inner, value in file.variables.items():
             key = f"{name}.{inner}" if inner and name else name or inner

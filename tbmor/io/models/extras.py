@@ -104,5 +104,5 @@ def _term(parameter: str, n: int, spec: Mapping[str, Any], value: Any) -> tuple[
         what = size(value) if np.ndim(value) and not isinstance(value, list) else "no matrix"
         raise InputError(f"mismatched sizes: {spec['matrix']} is {what} but must be {n}x{shape[1]}")
     options = {key: spec[key] for key in ("scale", "power", "delay") if key in spec}
-    t = term(value.reshape(shape), name=spec["matrix"], **options)
+    t = term(value if np.ndim(value) == 2 else value.reshape(shape), name=spec["matrix"], **options)
     return ("K", t.times(-1.0)) if function == "N" else (function, t)

@@ -4,11 +4,8 @@ import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import scipy.sparse as sp
 
 from tbmor import examples
 from tbmor.engines import memory, team_of
@@ -17,15 +14,15 @@ from tbmor.errors import InputError, ReductionWarning
 from tbmor.io.fmu import archive as fmu
 from tbmor.io.formats import hdf5, matlab, matrix_market, notes
 from tbmor.io.formats.text import reading
-from tbmor.io.formats.variables import HDF5, Contents, read_contents, sniff
+from tbmor.io.formats.variables import HDF5, sniff
 from tbmor.io.models.export import to_variables
 from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.pool import Pool
-from tbmor.io.models.recognition import Reading, recognise
+from tbmor.io.models.recognition import Reading
+from tbmor.io.models.sharing import read_in_parts, read_on_first
 from tbmor.io.models.source import Source
 from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.io.runs.visibility import require_visible
-from tbmor.systems.matrices import Piece
 from tbmor.systems.system import BilinearSystem
 
 _BYTES_PER_STATE = 400  # less than any model takes once it is laid out
@@ -55,11 +52,12 @@ def load(
     return result.system.in_memory() if comm is None else result.system
 
 
-def open_model(source: Source, team: Team) -> Reading:
+def open_model(source: Source, team: Team, in_parts: bool = False) -> Reading:
     """Open a model on a team. Collective.
 
     Examples and tbmor's HDF5 files are left for each rank to take its rows of. Rank 0 alone reads
-    any other format, and holds it until an engine spreads it.
+    any other format, and holds it until an engine spreads it; ``in_parts`` lets all ranks read
+    where the format allows it.
     """
     if source.example is not None:
         result = Reading(examples.example(source.example, source.size), "built-in example")
@@ -68,7 +66,7 @@ def open_model(source: Source, team: Team) -> Reading:
         system = team.together(lambda: hdf5.read(Path(str(source.file))))
         result = Reading(system, "tbmor HDF5")
     else:
-        return _read_once(source, team)
+        return (read_in_parts if in_parts else read_on_first)(source, team)
     if without_extras(source).map or source.terms or source.ignore or source.triangle == "mirror":
         raise InputError(f"a {result.format} has no variables to map, to ignore or to mirror")
     needed = _BYTES_PER_STATE * result.system.n
@@ -87,33 +85,6 @@ def _is_native(source: Source) -> bool:
     path = Path(source.file or "")
     with reading(path):
         return path.is_file() and sniff(path) == HDF5 and hdf5.is_model(path)
-
-
-def _read_once(source: Source, team: Team) -> Reading:
-    def read() -> Reading:
-        contents = Contents("mapped files", {})
-        if source.file is not None:
-            contents = read_contents(Path(source.file))
-        with reading(Path(source.file or source.folder)):
-            try:
-                return recognise(contents, source)
-            except InputError as error:
-                raise InputError(f"{source.file or 'the model'}: {error}") from None
-
-    def as_pieces(system: BilinearSystem, held: bool) -> BilinearSystem:
-        def piece(matrix: Any) -> Piece:
-            values = sp.csr_matrix(matrix if held else (0, matrix.shape[1]))
-            return Piece(matrix.shape, range(values.shape[0]), range(values.shape[1]), values)
-
-        return system.map(lambda _, t: piece(t.matrix))
-
-    result = team.together(lambda: read() if team.rank == 0 else None)
-    if result is None:
-        return team.broadcast(result)  # type: ignore[return-value]
-    if team.size == 1:
-        return result
-    team.broadcast(replace(result, system=as_pieces(result.system, held=False)))
-    return replace(result, system=as_pieces(result.system, held=True))
 
 
 def save(system: BilinearSystem, path: str | os.PathLike[str]) -> None:

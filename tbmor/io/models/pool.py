@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements.labelled import Labelled
+from tbmor.io.formats.unread import Unread
 from tbmor.io.formats.variables import read_file
 from tbmor.io.models.layout import Layout
 from tbmor.io.models.source import Source, nearest_name
@@ -27,8 +28,8 @@ class Pool:
     ``kinds`` says what their program calls them.
     """
 
-    def __init__(self, variables: Mapping[str, Any], source: Source) -> None:
-        self.variables = dict(variables)
+    def __init__(self, variables: Mapping[str, Any], source: Source, lazily: bool = False) -> None:
+        self.variables, self._lazily = dict(variables), lazily
         model = Path(source.file or source.folder)
         self._folders = [Path(source.folder), model if model.is_dir() else model.parent]
         for name in source.ignore:
@@ -88,9 +89,10 @@ class Pool:
         bare = text if self.find(text) else _bare(text)
         value, exported = self._value(bare)
         if bare != text:
-            if not hasattr(value, "astype"):
+            if hasattr(value, "astype"):
+                value = widen(value)  # or an unsigned −B would wrap
+            elif not isinstance(value, Unread):
                 raise InputError(f"{bare} is not a matrix, so {text} has no meaning")
-            value = widen(value)  # or an unsigned −B would wrap
             value = -value if text.startswith("-") else value
             value = value.T if text.endswith((".T", "'")) else value
         if exported and function == "C" and value is not None and value.shape[0] > value.shape[1]:
@@ -150,7 +152,7 @@ class Pool:
         if key not in self._files:
             own = {label: x for x, label in self._labels.items() if x.path.resolve() == key}
             self._files[key] = {"": own.popitem()[1]} if len(own) == 1 and not name else {}
-            self._files[key] = self._files[key] or read_file(path).variables
+            self._files[key] = self._files[key] or read_file(path, self._lazily).variables
         variables = self._files[key]
         if name in variables or (not name and len(variables) == 1):
             return variables.get(name, next(iter(variables.values())))

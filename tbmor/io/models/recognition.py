@@ -14,6 +14,7 @@ from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import steel_profile
 from tbmor.io.formats.notes import with_notes
+from tbmor.io.formats.unread import Unread
 from tbmor.io.formats.variables import Contents
 from tbmor.io.models import roles, suspicions
 from tbmor.io.models.bilinear_storage import split_by_input
@@ -24,7 +25,7 @@ from tbmor.io.models.lookup import Found, Lookup, matrix_shape
 from tbmor.io.models.pool import Pool
 from tbmor.io.models.source import Source
 from tbmor.systems.functions import Term, term
-from tbmor.systems.matrices import as_matrix, dense, entries, identity
+from tbmor.systems.matrices import as_matrix, dense, entries, identity, loaded
 from tbmor.systems.system import BilinearSystem
 
 
@@ -38,8 +39,9 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
 
 
-def recognise(contents: Contents, source: Source) -> Reading:
-    pool = Pool(contents.variables, source)
+def recognise(contents: Contents, source: Source, lazily: bool = False) -> Reading:
+    """``lazily`` leaves the large matrices of mapped files unread, where their format allows."""
+    pool = Pool(contents.variables, source, lazily)
     suspicions.refuse_sample_time(pool.variables)
     source = with_implied_names(pool, source)
     extras, source = Extras(pool, source), without_extras(source)
@@ -62,7 +64,7 @@ def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
     """The general terms: the user's, or those of a file that tbmor exported."""
     if source.terms or roles.TERM_TABLE not in pool.unused:
         return source.terms
-    table = dense(as_matrix(pool.take(roles.TERM_TABLE), roles.TERM_TABLE)).real
+    table = dense(loaded(pool.take(roles.TERM_TABLE), roles.TERM_TABLE)).real
     if table.shape[1] != 6 or not np.isin(table[:, 0], range(len(roles.FUNCTIONS))).all():
         raise InputError(f"{roles.TERM_TABLE} is not a table of terms as tbmor writes it")
     return [
@@ -113,7 +115,7 @@ class _Builder:
         D = None
         if feedthrough:
             self.account.append(f"feedthrough = {feedthrough.label}")
-            D = self._matrix(feedthrough, (self.p, self.m))
+            D = loaded(self._matrix(feedthrough, (self.p, self.m)), feedthrough.label)
         K, B, C = (self.terms.get((function, 0), []) for function in "KBC")
         N = [self.terms.get(("N", j), []) for j in range(self.m)]
         system = BilinearSystem(K, B, C, N, D if D is not None and entries(D).any() else None)
@@ -215,7 +217,9 @@ class _Builder:
         shape = {"B": (self.n, self.m), "C": (self.p, self.n)}.get(role.function, (self.n, self.n))
         matrix = self._matrix(found, shape)
         self.account.append(name if name == found.label else f"{name} = {found.label}")
-        if role.function in "BC" or name in ("A", "E", "M", "K") or entries(matrix).any():
+        matrix = loaded(matrix, name) if role.function in "BC" else matrix
+        needed = role.function in "BC" or name in ("A", "E", "M", "K")
+        if needed or isinstance(matrix, Unread) or entries(matrix).any():
             t = term(matrix, scale=role.scale, power=role.power, delay=delay, name=name)
             self.terms.setdefault((role.function, j), []).append(t)
         else:

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from tbmor.engines.operator import row_sums
 from tbmor.errors import InputError
+from tbmor.io.formats.unread import Unread
 from tbmor.io.models.lookup import Found, matrix_shape
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Stored, as_matrix, dense, entries
+from tbmor.systems.matrices import Sparse, Stored, dense, entries, loaded
 from tbmor.systems.system import BilinearSystem
 
 _SAMPLE_TIME = re.compile(r"ts|tsamp|tsample|sampl(e|ing)(time|period)")
@@ -33,7 +34,7 @@ def refuse_damping_as_output(C: Found, n: int) -> None:
     """In a second-order model without damping. A diagonal of ones does select all positions."""
     if C.shape != (n, n) or n == 1:
         return
-    matrix = as_matrix(C.value, C.label)
+    matrix = loaded(C.value, C.label)
     selects = np.isin(entries(matrix), (0, 1)).all()
     if not selects and (
         abs(matrix - matrix.T).max() <= _SYMMETRIC * abs(matrix).max() or _side(matrix)
@@ -78,6 +79,8 @@ def settle_triangles(
 def without_empty_states(system: BilinearSystem, notes: list[str]) -> BilinearSystem:
     """Drop the unknowns that have neither an equation nor a part in one, as constrained ones."""
     square = [t.matrix for _, t in system.frozen_terms(np.zeros(system.m))]
+    if any(isinstance(matrix, Unread) for matrix in square):
+        return system
     empty = np.flatnonzero(sum(map(row_sums, square)) == 0)
     if not 0 < len(empty) < system.n:
         return system
@@ -101,15 +104,19 @@ def _name(t: Term) -> str:
     return t.name or "a matrix"
 
 
-def _side(matrix: Stored) -> int:
-    """1 or −1 if all entries off the diagonal lie above or below it; else 0."""
-    matrix = sp.csr_matrix(matrix)
-    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype).repeat(np.diff(matrix.indptr))
-    stored = matrix.data != 0
-    above, below = (
-        bool((stored & side).any()) for side in (matrix.indices > rows, matrix.indices < rows)
-    )
+def _side(matrix: Stored | Unread) -> int:
+    """1 or −1 if all entries off the diagonal are seen to lie above or below it; else 0."""
+    above, below = (False, False) if isinstance(matrix, Unread) else sides(sp.csr_matrix(matrix))
     return above - below
+
+
+def sides(block: Sparse, first: int = 0) -> tuple[bool, bool]:
+    """Whether these rows, from the ``first`` on, have entries above and below the diagonal."""
+    rows = np.arange(first, first + block.shape[0], dtype=block.indices.dtype)
+    rows, stored = rows.repeat(np.diff(block.indptr)), block.data != 0
+    return bool((stored & (block.indices > rows)).any()), bool(
+        (stored & (block.indices < rows)).any()
+    )
 
 
 def _mirrored(matrix: Stored) -> Stored:
