@@ -6,8 +6,9 @@ exchange.py [ENTRIES]    of the largest export; default: ten million
 
 import sys
 import tempfile
-import time
+import timeit
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,13 +84,13 @@ def units() -> Iterator[Row]:
                 return u[max(int(time / STEP - 1e-6), 0)]
 
             columns = np.rec.fromarrays([t, *u.T], [(x, float) for x in ["time", *names]])
-            clock = [time.perf_counter()]
-            found = fmpy.simulate_fmu(
-                path, fmi_type="CoSimulation", input=columns, stop_time=t[-1], output_interval=STEP
+            options = {"input": columns, "stop_time": t[-1], "output_interval": STEP}
+            runs = (
+                partial(fmpy.simulate_fmu, path, fmi_type="CoSimulation", **options),
+                partial(tbmor.simulate, rom, held, end=t[-1], step=STEP),
             )
-            clock.append(time.perf_counter())
-            tbmor.simulate(rom, held, end=t[-1], step=STEP)
-            seconds = np.diff([*clock, time.perf_counter()])
+            seconds = [np.median(timeit.repeat(run, number=1, repeat=5)) for run in runs]
+            found = runs[0]()
             y = tbmor.simulate(rom, held, end=t[-1], step=STEP / 16).y[::16]
             gaps = np.column_stack([found[f"y{i}"] for i in range(1, 5)]) - y
             yield {

@@ -15,6 +15,7 @@ from tbmor.automatic.goals.band.weights import Weights
 from tbmor.automatic.sampling.intermediate import Intermediate
 from tbmor.automatic.sampling.sampled import Grid, Sampled
 from tbmor.automatic.search import stabilising
+from tbmor.automatic.search.orders import balanced_order
 from tbmor.automatic.search.target import Helpers
 from tbmor.engines import open_engine
 from tbmor.examples import scenario_of
@@ -189,6 +190,15 @@ def test_the_gradient_against_differences(real, level, shares, monkeypatch):
     assert at_start == pytest.approx(value(0), rel=1e-12)
     slope = (np.vdot(gV, dV) + np.vdot(gW, dW)).real
     assert slope == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("broken", [range(0), range(200, 500), range(200, 999), range(128, 129)])
+def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken):
+    def error(order):
+        return 1e6 if order in broken else (150 / order) ** 3 * 1e-4
+
+    target = target_of(reference.general_system(n=12, real=True), np.array([1.0]), True)
+    assert 150 <= balanced_order(target, 600, 1e-4, error) <= 168
 
 
 def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():

@@ -19,7 +19,7 @@ import tbmor
 from tbmor.cli import arguments, run, slurm, values
 from tbmor.cli.console import Console
 from tbmor.cli.session import Session
-from tbmor.engines import team_of
+from tbmor.engines import open_engine, team_of
 from tbmor.engines.team import Team
 from tbmor.io.formats import matlab
 from tbmor.io.runs import lock
@@ -221,3 +221,18 @@ def test_a_parallel_ordering_is_tried_and_need_not_exist(comm, monkeypatch):
     system, shared = tbmor.example("cooled-plate", 400), tbmor.Resources(comm.size)
     roms = (tbmor.reduce(system, points=2, **x) for x in ({"comm": comm, "resources": shared}, {}))
     assert model_gap(*roms) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("name", "s", "cheap"),
+    [("cooled-plate", 2 + 0j, True), ("cooled-plate", 2j, False), ("cooled-block", 2 + 0j, False)],
+)
+def test_only_thin_real_factors_take_the_cheap_ordering(name, s, cheap, comm):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    from tbmor.engines.petsc.matrix import COMPLEX
+
+    with open_engine(tbmor.example(name, 33_000), comm) as engine:
+        solver = engine.space.solver(engine.system.K.terms)
+        solver.forecast([t.weight(s) for t in engine.system.K])
+        assert (solver._settings().get("icntl_7") == 2) is (cheap and not COMPLEX)

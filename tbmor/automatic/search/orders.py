@@ -6,6 +6,7 @@ rounding, the result is the one that a single rank would find.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from itertools import islice, takewhile
 from typing import Any
 
@@ -54,6 +55,27 @@ def search(
 def quick_order(target: Target, aim: float) -> int:
     """About the order at which a first guess reaches ``aim``."""
     return _gallop(target, target.system.n, lambda r: target.quick(r).errors.max() <= aim)
+
+
+def balanced_order(target: Target, limit: int, aim: float, error: Callable[[int], float]) -> int:
+    """About the lowest order at which balanced truncation has an ``error`` below ``aim``.
+
+    Beyond some order the Gramians hold only noise, and truncations break down. So an order that
+    is hopeless, after a lower one was not, is first taken to be too high.
+    """
+    error = cache(error)
+    hopeful: list[int] = []
+
+    def high_enough(order: int) -> bool:
+        if error(order) > _HOPE * aim:
+            return any(lower < order for lower in hopeful)
+        hopeful.append(order)
+        return error(order) <= aim
+
+    order = _gallop(target, limit, high_enough)
+    if order == limit or error(order) <= aim:
+        return order
+    return _gallop(target, limit, lambda r: error(r) <= aim)
 
 
 def _gallop(target: Target, high: int, suffices: Callable[[int], bool]) -> int:
@@ -108,7 +130,9 @@ class _Search:
     def smallest(self, limit: int) -> Candidate:
         target, found = self.target, []
         if balanced := self.balanced:
-            order = _gallop(target, limit, lambda r: self._meets(balanced(r, False)))
+            order = balanced_order(
+                target, limit, self.aim or 0, lambda r: balanced(r, False).errors.max()
+            )
             found = list(self._near(order, limit))
         bound = min([limit, *(each.order for each in found if self._good(each))])
         best = self._best([target.candidate(target.greedy(bound, self.aim)), *found])
