@@ -49,7 +49,7 @@ def write_set(folder, variables, **options):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_parts_make_up_the_model_that_one_rank_reads(comm, ranks, here):
+def test_parts_make_up_the_model_that_one_rank_reads(ranks, here):
     plain = matrices()
     keep = sp.diags(1.0 * (np.arange(N) != N - 3))
     zero = plain["N1"].copy()
@@ -85,7 +85,7 @@ def test_parts_make_up_the_model_that_one_rank_reads(comm, ranks, here):
         assert part == pytest.approx(1 / ranks if name in shared else 1, abs=0.01), name
 
 
-def test_a_run_on_parts_and_a_fault_in_the_last(comm, here):
+def test_a_run_on_parts_and_a_fault_in_the_last(here):
     variables = matrices()
     write_v73("model.mat", variables)
     for ranks in (1, 3):
