@@ -113,6 +113,7 @@ def _finish(goal: Goal, found: Found, errors: Array, history: History, reason: s
     monitor, tolerance, evidence = goal.monitor, goal.tolerance, goal.evidence(found)
     goal.engine.release()
     goal.engine.held_bytes = 0
+    memory.give_back()  # or the copies below would come on top of the solvers' memory
     with monitor.phase("bases"):
         W = None if found.W is None else goal.intermediate.U[:, : len(found.W)] @ found.W
         V = np.array(goal.intermediate.combine(found.V), order="F")
