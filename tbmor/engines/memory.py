@@ -86,6 +86,14 @@ def give_back() -> None:
         trim(0)
 
 
+def left_below(ceiling: float) -> float:
+    """The bytes that this process may take until its resident size is ``ceiling``."""
+    if math.isinf(ceiling):
+        return ceiling
+    give_back()
+    return ceiling - resident()
+
+
 def format_bytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
 

@@ -80,7 +80,8 @@ def make_plan(
         if size > spare:
             size = ranks // (ranks // size) if size > 1 else 1  # leave fewer ranks over
     size = min(size, ranks, n)  # PETSc's block solve crashes if MUMPS's host has no row
-    # The largest group has no larger one to fall back on, so it gets the benefit of the doubt.
+    # The largest group has no larger one to fall back on, so no guess may count against it. Its
+    # solver measures what is left once the matrix is there.
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
     groups = max(1, min(ranks // size, demand.tasks))
     rank_bytes = kept + (factor_bytes + working) / size

@@ -14,7 +14,7 @@ _BACKWARD_ERROR = 1e-13  # a solve is accepted below this, and refined or redone
 _NO_DIGITS = 1e-2  # a backward stable solve with this relative residual means a singular matrix
 _REFINEMENTS = 2  # exact factors that need more are unstable
 _DIRECTIONS = 8  # that a preconditioned iteration keeps; each takes two copies of the block
-_BLOCK_ENTRIES = 2**24  # on a rank, solved at a time: a solve takes about six copies of them
+_BLOCK_ENTRIES = 2**24  # on a rank, solved at a time: a solve takes several copies of them
 
 
 class Solver(ABC):
@@ -33,6 +33,7 @@ class Solver(ABC):
         self._real_blocks = not team.any(any(block.dtype.kind == "c" for block in blocks))
         self.real = False  # whether the matrix that is held is
         self._height = blocks[0].shape[1] // team.size
+        self._affordable = np.inf  # entries of a block, where memory is short
         self._row_sums = np.array([row_sums(block) for block in blocks])
 
     @property
@@ -92,8 +93,9 @@ class Solver(ABC):
             if block is not None and np.iscomplexobj(block):
                 block.imag[:, k:] *= -1
         x, total = loads if self.real else loads.astype(complex, copy=False), loads.shape[1]
+        entries = int(min(_BLOCK_ENTRIES, self._affordable))
         for first, stop in [(0, total)] if self.symmetric else [(0, k), (k, total)]:
-            for part in panels(first, stop, self._height, _BLOCK_ENTRIES):
+            for part in panels(first, stop, self._height, entries):
                 x[:, part] = self.solve(
                     x[:, part], first >= k, None if start is None else start[:, part]
                 )

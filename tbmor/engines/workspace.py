@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbmor.engines.memory import left_below
 from tbmor.engines.operator import Operator, zero_block
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, hermitian, share
@@ -66,6 +67,7 @@ class Workspace(ABC):
         self.real = traits.real
         self.symmetric = all(t in traits.symmetric for t in system.K)
         self.budget = math.inf  # the bytes that factors may take on each rank
+        self.ceiling = math.inf  # the resident size that solvers may bring this rank to
         self.accuracy: float | None = None  # the residual of iterative solves; None for direct ones
         self.tally = Tally()
         self._operators: dict[Term, Operator] = {}
@@ -172,8 +174,9 @@ class Workspace(ABC):
             held = list(self._factors)
             spare = [s for s in held if s not in keep]
             if held and not spare:
-                needed = (len(held) + 1) * self._factors[held[0]].footprint()
-                spare = held[-1:] if needed > self.budget else []
+                each = self._factors[held[0]].footprint()  # and at most that again for the matrix
+                full = (len(held) + 1) * each > self.budget or 2 * each > left_below(self.ceiling)
+                spare = held[-1:] if self.team.any(full) else []
             solver = self._factors.pop(spare[0]) if spare else self.solver(self.system.K.terms)
             where = f"K(s) is singular at the point s = {format_number(point)}"
             advice = "move the point, or the band, off the pole"

@@ -1,5 +1,7 @@
 """The PETSc engine under a real mpiexec."""
 
+import json
+
 import h5py
 import numpy as np
 import pytest
@@ -72,6 +74,21 @@ def test_groups_grow_when_the_analysis_finds_that_a_factorisation_does_not_fit(h
     assert "--out-of-core" in refusal(
         BLOCK, "--memory", f"{held / 1e6 + 30:.0f}MB", **options, status=1
     )
+
+
+def test_the_largest_group_counts_its_matrix_and_its_solves_against_the_memory(here):
+    options = {"ranks": 2, "env": build("real")}
+    cli("run --example cooled-plate --size 90000 --method stt --points 1", **options)
+    validate = "validate --grid 1 --no-simulation --poles 0 --ranks-per-solve 2"
+    cli(validate, **options)
+    record = here / "tbmor-output/validation.json"
+    roomy = json.loads(record.read_text())
+    peak = roomy["peak_bytes_sum"] / 1e6
+    cli(validate, "--memory", f"{peak:.0f}MB", **options)
+    assert json.loads(record.read_text())["err_G2"] == pytest.approx(roomy["err_G2"], rel=1e-6)
+    # The factors alone would fit into this.
+    message = refusal(validate, "--memory", f"{0.72 * peak:.0f}MB", **options, status=1)
+    assert "--out-of-core" in message and "complex build" in message
 
 
 def test_out_of_core_gives_the_same_model_and_leaves_no_files(here):

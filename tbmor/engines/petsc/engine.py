@@ -54,7 +54,8 @@ class PetscWorkspace(Workspace):
     def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool, light: bool) -> Solver:
         if light and self.team.size == 1 and not self.accuracy:
             return SerialSolver(blocks, symmetric)
-        options: dict[str, Any] = {"budget": self.budget, "out_of_core": self._out_of_core}
+        options: dict[str, Any] = {"budget": self.budget, "ceiling": self.ceiling}
+        options["out_of_core"] = self._out_of_core
         if self.accuracy:
             return MultigridSolver(self.team, blocks, symmetric, accuracy=self.accuracy, **options)
         return MumpsSolver(self.team, blocks, symmetric, **options)
@@ -118,6 +119,8 @@ class PetscEngine(Engine):
 
     def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace | None]:
         plan, group = self.plan_for(demand), None
+        results = 2 * demand.task_bytes * self.system.n / plan.size  # as solved, and as sent on
+        ceiling = memory.resident() + plan.available_bytes - results
         if plan.size == self.team.size:
             group = self.space
         else:
@@ -132,7 +135,8 @@ class PetscEngine(Engine):
             else:
                 comm.Free()
         if group:
-            group.budget, group.accuracy = plan.budget, self.accuracy if self.iterative else None
+            group.budget, group.ceiling = plan.budget, ceiling
+            group.accuracy = self.accuracy if self.iterative else None
         return plan, group
 
     def _make_room(self, shortage: MemoryShortage) -> bool:

@@ -23,7 +23,7 @@ class AijMatrix:
 
     def __init__(self, team: Team, block: Sparse, width: int) -> None:
         check_nonzeros(int(team.max(np.array([float(block.nnz)]))[0]))
-        self.shape = (block.shape[0], width)
+        self.shape, self.nonzeros = (block.shape[0], width), block.nnz
         self._pattern = [a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices)]
         sizes = ((block.shape[0], PETSc.DECIDE), (width, block.shape[1]))
         self.mat: Any = PETSc.Mat().create(team.comm)

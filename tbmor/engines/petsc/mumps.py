@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from tbmor.engines.choice import planar
-from tbmor.engines.memory import format_bytes, reusing_large_blocks
+from tbmor.engines.memory import format_bytes, left_below, reusing_large_blocks
 from tbmor.engines.operator import zero_block
 from tbmor.engines.petsc.combination import Combination
 from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
@@ -31,6 +31,9 @@ _ORDERING = (-38, -50)  # this MUMPS has no parallel one, or that has failed
 # No pivoting, matching or scaling: faster, and safe because every solve's residual is checked.
 _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
+_WORST_FILL = 30  # times the guess, which is for 2-D meshes
+_ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + 8  # in the copy that PETSc makes for MUMPS
+_SOLVE_BYTES = 160  # for each entry of a complex block: ten copies, ours, PETSc's and MUMPS's
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
 _ORDERED_IN_PARALLEL = (4, 500_000)  # ranks and states; with fewer, a serial ordering is better
 # On a 2-D mesh of these sizes, with rows this short, real factors cost overhead and not arithmetic.
@@ -44,8 +47,10 @@ _serial_numbers = itertools.count()
 class MumpsSolver(Solver):
     """LDLᵀ for symmetric matrices and LU otherwise, on the union of their patterns.
 
-    A factorisation that would exceed ``budget`` bytes on a rank raises MemoryShortage after the
-    analysis, before the memory is taken. ``out_of_core`` is a folder for the factors.
+    A factorisation that would exceed ``budget`` bytes on a rank, or lift the rank's resident size
+    above ``ceiling``, raises MemoryShortage after the analysis, before the memory is taken.
+    Near the ceiling, blocks are solved a few columns at a time. ``out_of_core`` is a folder
+    for the factors.
     """
 
     def __init__(
@@ -55,6 +60,7 @@ class MumpsSolver(Solver):
         symmetric: bool,
         *,
         budget: float = math.inf,
+        ceiling: float = math.inf,
         out_of_core: str | None = None,
     ) -> None:
         super().__init__(team, blocks, symmetric)
@@ -72,17 +78,16 @@ class MumpsSolver(Solver):
         self._low_rank = self._asked_for_low_rank = mumps_settings(None).get("icntl_35", "0") != "0"
         if self._low_rank:
             self.refinements = _ITERATIONS
-        # MUMPS reserves address space for all of a limit, so small problems go without one.
-        worst = 30 * guess_factor_bytes(blocks[0].shape[1], self._combination.nonzeros, symmetric)
-        self._limit = max(1, int(budget / 1e6)) if worst > budget else 0
+        self._budget, self._ceiling, self._limit = budget, ceiling, 0
+        self._guess = guess_factor_bytes(blocks[0].shape[1], self._combination.nonzeros, symmetric)
 
     def forecast(self, weights: Sequence[complex]) -> float:
         """The bytes that a factorisation would take over the team, from the analysis alone."""
         self.real = self._is_real(weights)
         self._assemble(weights)
-        self._limit = 1
+        budget, self._budget = self._budget, 0.0
         self._set_up()
-        needed = self._estimate(total=True)
+        needed, self._budget = self._estimate(total=True), budget
         self._discard()
         return needed
 
@@ -121,10 +126,11 @@ class MumpsSolver(Solver):
         needed, fullest = self._estimate(total=True), self._estimate(total=False)
         over_limit = self._limit and status in _WORKSPACE and fullest > 1e6 * self._limit
         if status in _MEMORY or over_limit:
+            other_build = "; a complex build of PETSc needs less" * self._combination.doubled
             return MemoryShortage(
                 f"a factorisation needs about {format_bytes(needed)}, more than is free on "
                 f"the {self.team.size} rank(s) that share it; use more nodes, a larger "
-                "--ranks-per-solve, or --out-of-core",
+                f"--ranks-per-solve, or --out-of-core{other_build}",
                 needed,
             )
         if status == _DISK:
@@ -136,8 +142,8 @@ class MumpsSolver(Solver):
     def _set_up(self) -> int:
         """Factor, after an analysis if there is none yet, and return MUMPS's status."""
         database, names = PETSc.Options(), []
-        if self._pc is None:
-            self.analyses += 1
+        if analysed := self._pc is None:
+            self.analyses, self._limit = self.analyses + 1, self._megabytes_allowed()
             prefix = f"tbmor_{next(_serial_numbers)}_"
             for name, value in self._settings().items():
                 names.append(f"{prefix}mat_mumps_{name}")
@@ -163,7 +169,19 @@ class MumpsSolver(Solver):
             self._parallel_ordering = False
             self._discard()
             return self._set_up()
+        if analysed and self._limit:
+            self._affordable = max(self._left() / _SOLVE_BYTES, self._height)
         return status
+
+    def _megabytes_allowed(self) -> int:
+        """MUMPS's limit, or 0 for a problem too small to need one: it reserves all of a limit."""
+        copy = _ENTRY_BYTES * self._matrix.nonzeros / (1 + self.symmetric)
+        room = min(self._budget, self._left(copy) - _SOLVE_BYTES * self._height)
+        return max(1, int(room / 1e6)) if _WORST_FILL * self._guess > room else 0
+
+    def _left(self, promised: float = 0.0) -> float:
+        """The bytes below the ceiling on the fullest rank."""
+        return min(self.team.allgather(left_below(self._ceiling) - promised))
 
     def _settings(self) -> dict[str, Any]:
         """Our MUMPS options, overruled by the user's ``-mat_mumps_…``, overruled by a retry's."""
