@@ -32,7 +32,7 @@ class Solver(ABC):
         self.largest_backward_error = 0.0
         self._real_blocks = not team.any(any(block.dtype.kind == "c" for block in blocks))
         self.real = False  # whether the matrix that is held is
-        self._height = blocks[0].shape[1] // team.size
+        self._height = max(blocks[0].shape[1] // team.size, 1)
         self._affordable = np.inf  # entries of a block, where memory is short
         self._row_sums = np.array([row_sums(block) for block in blocks])
 
@@ -64,6 +64,13 @@ class Solver(ABC):
         if self.real and np.iscomplexobj(rhs) and not self.team.any(rhs.imag.any()):
             return self.solve(rhs.real, transpose, start).astype(complex)
         dtype = float if self.real and np.isrealobj(rhs) else complex
+        if len(parts := self._panels(0, rhs.shape[1], rhs.shape[1] * self._height)) > 1:
+            x = zero_block(rhs.shape, dtype)
+            for part in parts:
+                x[:, part] = self.solve(
+                    rhs[:, part], transpose, None if start is None else start[:, part]
+                )
+            return x
         sizes = self._peaks(rhs)
         live = sizes >= np.finfo(float).tiny
         if not live.all():
@@ -93,15 +100,18 @@ class Solver(ABC):
             if block is not None and np.iscomplexobj(block):
                 block.imag[:, k:] *= -1
         x, total = loads if self.real else loads.astype(complex, copy=False), loads.shape[1]
-        entries = int(min(_BLOCK_ENTRIES, self._affordable))
         for first, stop in [(0, total)] if self.symmetric else [(0, k), (k, total)]:
-            for part in panels(first, stop, self._height, entries):
+            for part in self._panels(first, stop, _BLOCK_ENTRIES):
                 x[:, part] = self.solve(
                     x[:, part], first >= k, None if start is None else start[:, part]
                 )
         if np.iscomplexobj(x):
             x.imag[:, k:] *= -1
         return x
+
+    def _panels(self, first: int, stop: int, entries: int) -> list[slice]:
+        """Runs of columns with at most so many entries on a rank, or fewer if memory is short."""
+        return panels(first, stop, self._height, int(min(entries, self._affordable)))
 
     def estimate(self, rhs: Array) -> Array:
         """One substitution, unchecked: for a caller that checks residuals of its own."""

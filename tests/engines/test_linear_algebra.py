@@ -8,7 +8,7 @@ from support import gap, model_gap
 
 import tbmor
 from tbmor.automatic.sampling.sampled import stacked
-from tbmor.engines import open_engine, team_of
+from tbmor.engines import memory, open_engine, team_of
 from tbmor.engines.digest import block_digest, fingerprint
 from tbmor.engines.team import Team, share
 from tbmor.engines.tsqr import orthonormalise
@@ -88,6 +88,37 @@ def test_solves_and_projections_in_narrow_panels(symmetric, k, comm, monkeypatch
     K = s * np.eye(60) - A
     assert gap(np.hstack([K @ x[:, :k], K.conj().T @ x[:, k:]]), b) < 1e-12
     assert gap(small.K(s), b.conj().T @ K @ b) < 1e-12
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_a_wide_block_is_solved_in_parts_when_memory_is_short(real, comm, monkeypatch):
+    A, widths = reference.matrices(n=60, real=real)["A"], []
+    b = np.random.default_rng(0).standard_normal((60, 7))
+    with open_engine(tbmor.first_order(A=A, **ports(60)), comm) as engine:
+        team, solver = engine.team, engine.space.factors(0.3 + 0j)
+        substitute = solver._substitute
+        monkeypatch.setattr(solver, "_affordable", 3 * (60 // team.size))
+        monkeypatch.setattr(
+            solver, "_substitute", lambda b, *x: widths.append(b.shape[1]) or substitute(b, *x)
+        )
+        x = np.vstack(team.allgather(solver.solve(mine(team, b), transpose=True)))
+        engine.space.release()
+    assert max(widths) == 3 and np.isrealobj(x) == real
+    assert gap((0.3 * np.eye(60) - A).T @ x, b) < 1e-12
+
+
+def test_the_search_for_poles_keeps_below_the_memory_ceiling(comm):
+    if comm is None:
+        pytest.skip("runs under mpiexec")
+    from tbmor.engines.petsc.eigen import nearest_poles
+
+    with open_engine(tbmor.example("cooled-plate", 40_000), comm) as engine:
+        free = nearest_poles(engine.space, 1, 0.0, None)
+        engine.space.ceiling = memory.resident() + 3e8
+        assert nearest_poles(engine.space, 1, 0.0, None) == pytest.approx(free, rel=1e-8)
+        engine.space.ceiling = 0.0
+        with pytest.raises(tbmor.TbmorError, match="--out-of-core"):
+            nearest_poles(engine.space, 1, 0.0, None)
 
 
 @pytest.mark.parametrize("pivot", [0, 1e-18])

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from tbmor.engines.memory import format_bytes
 from tbmor.engines.petsc.matrix import AijMatrix
-from tbmor.engines.petsc.mumps import mumps_settings
+from tbmor.engines.petsc.mumps import besides_factors, memory_limit, mumps_settings
 from tbmor.engines.petsc.runtime import FIX
 from tbmor.engines.planning import guess_factor_bytes
 from tbmor.engines.workspace import Workspace
@@ -21,7 +22,8 @@ except ImportError as error:
     raise TbmorError(f"slepc4py cannot be loaded ({error}); {FIX}") from None
 
 _TOLERANCE = 1e-10
-_GREEDIEST, _DENSEST = 30, 30  # a 3-D model may take so many times the guess, at this row length
+_DENSEST = 30  # entries in a row, for a guess at the factors that errs on the large side
+_SPARE_VECTORS = 15  # SLEPc's basis has at least so many more than the poles that are asked for
 _RELAXATION = 200  # per cent of extra workspace
 
 
@@ -67,8 +69,8 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
     # Zeros on the diagonal delay pivots, for which MUMPS's own estimate leaves too little room.
     options, prefix = PETSc.Options(), ksp.getOptionsPrefix() or ""
     settings = {"icntl_14": _RELAXATION} | mumps_settings(out_of_core) | {"icntl_35": 0}
-    if _GREEDIEST * guess_factor_bytes(system.n, _DENSEST * system.n, False) > space.budget:
-        settings = {"icntl_23": max(1, int(space.budget / 1e6))} | settings
+    if limit := _limit(space, max(each.nonzeros for each in owned), count):
+        settings = {"icntl_23": limit} | settings
     for name, value in settings.items():
         options.setValue(f"{prefix}mat_mumps_{name}", value)
     ksp.setType("preonly")
@@ -83,7 +85,13 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
         solver.solve()
         poles = np.array([solver.getEigenpair(i) for i in range(solver.getConverged())], complex)
     except PETSc.Error as error:
-        raise TbmorError(f"SLEPc's search for poles failed with error {error.ierr}") from None
+        message = f"SLEPc's search for poles failed with error {error.ierr}"
+        if limit:
+            message += (
+                f"; if its factors need more than the {format_bytes(1e6 * limit)} that a rank "
+                "has free, use more nodes or --out-of-core"
+            )
+        raise TbmorError(message) from None
     finally:
         for petsc_object in (ksp, solver, *functions):
             petsc_object.destroy()
@@ -92,6 +100,16 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
         for each in owned:
             each.close()
     return unit * poles[np.argsort(np.abs(poles - target))][:count]
+
+
+def _limit(space: Workspace, nonzeros: int, count: int) -> int:
+    """MUMPS's limit, leaving room for the shifted matrix and the basis that SLEPc will make."""
+    n, height = space.system.n, len(space.rows)
+    scalars = 2 * nonzeros + (count + max(count, _SPARE_VECTORS)) * height
+    promised = np.dtype(PETSc.ScalarType).itemsize * scalars
+    ceiling = space.ceiling - promised - besides_factors(nonzeros, height, space.symmetric)
+    guess = guess_factor_bytes(n, _DENSEST * n, False)
+    return memory_limit(space.team, guess, space.budget, ceiling)
 
 
 def _in_own_time(space: Workspace) -> tuple[float, list[Monomial]]:

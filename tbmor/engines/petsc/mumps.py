@@ -85,9 +85,8 @@ class MumpsSolver(Solver):
         """The bytes that a factorisation would take over the team, from the analysis alone."""
         self.real = self._is_real(weights)
         self._assemble(weights)
-        budget, self._budget = self._budget, 0.0
-        self._set_up()
-        needed, self._budget = self._estimate(total=True), budget
+        self._set_up(budget=0.0)
+        needed = self._estimate(total=True)
         self._discard()
         return needed
 
@@ -111,7 +110,7 @@ class MumpsSolver(Solver):
         return self._combination.matrix
 
     def _factor(self) -> bool:
-        while (status := self._set_up()) < 0:
+        while (status := self._set_up(self._budget)) < 0:
             failure, relaxation = self._failure(status), self._factors.getMumpsIcntl(14)
             self._discard()  # after a failure PETSc's solver object stays broken
             if status in _SINGULAR:
@@ -139,11 +138,13 @@ class MumpsSolver(Solver):
             )
         return TbmorError(f"MUMPS failed with INFOG(1) = {status}; its manual has the cause")
 
-    def _set_up(self) -> int:
+    def _set_up(self, budget: float) -> int:
         """Factor, after an analysis if there is none yet, and return MUMPS's status."""
         database, names = PETSc.Options(), []
         if analysed := self._pc is None:
-            self.analyses, self._limit = self.analyses + 1, self._megabytes_allowed()
+            self.analyses += 1
+            promised = besides_factors(self._matrix.nonzeros, self._height, self.symmetric)
+            self._limit = memory_limit(self.team, self._guess, budget, self._ceiling - promised)
             prefix = f"tbmor_{next(_serial_numbers)}_"
             for name, value in self._settings().items():
                 names.append(f"{prefix}mat_mumps_{name}")
@@ -168,20 +169,10 @@ class MumpsSolver(Solver):
         if status in _ORDERING and self._parallel_ordering:
             self._parallel_ordering = False
             self._discard()
-            return self._set_up()
+            return self._set_up(budget)
         if analysed and self._limit:
-            self._affordable = max(self._left() / _SOLVE_BYTES, self._height)
+            self._affordable = max(_left(self.team, self._ceiling) / _SOLVE_BYTES, self._height)
         return status
-
-    def _megabytes_allowed(self) -> int:
-        """MUMPS's limit, or 0 for a problem too small to need one: it reserves all of a limit."""
-        copy = _ENTRY_BYTES * self._matrix.nonzeros / (1 + self.symmetric)
-        room = min(self._budget, self._left(copy) - _SOLVE_BYTES * self._height)
-        return max(1, int(room / 1e6)) if _WORST_FILL * self._guess > room else 0
-
-    def _left(self, promised: float = 0.0) -> float:
-        """The bytes below the ceiling on the fullest rank."""
-        return min(self.team.allgather(left_below(self._ceiling) - promised))
 
     def _settings(self) -> dict[str, Any]:
         """Our MUMPS options, overruled by the user's ``-mat_mumps_…``, overruled by a retry's."""
@@ -258,6 +249,24 @@ class MumpsSolver(Solver):
     def close(self) -> None:
         self._discard()
         self._combination.close()
+
+
+def besides_factors(nonzeros: int, height: int, symmetric: bool) -> float:
+    """A rank's bytes for MUMPS's copy of the matrix, and for solving with one column."""
+    return _ENTRY_BYTES * nonzeros / (1 + symmetric) + _SOLVE_BYTES * height
+
+
+def memory_limit(team: Team, guess: float, budget: float, ceiling: float) -> int:
+    """ICNTL(23) in megabytes, or 0 if ``guess`` is too small to need a limit, since MUMPS
+    reserves all of one. Collective.
+    """
+    room = min(budget, _left(team, ceiling))
+    return max(1, int(room / 1e6)) if _WORST_FILL * guess > room else 0
+
+
+def _left(team: Team, ceiling: float) -> float:
+    """The bytes below the ceiling on the fullest rank."""
+    return min(team.allgather(left_below(ceiling)))
 
 
 def mumps_settings(out_of_core: str | None) -> dict[str, Any]:
