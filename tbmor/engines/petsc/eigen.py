@@ -84,8 +84,11 @@ def nearest_poles(space: Workspace, count: int, target: float, out_of_core: str 
     try:
         solver.solve()
         poles = np.array([solver.getEigenpair(i) for i in range(solver.getConverged())], complex)
-    except PETSc.Error as error:
-        message = f"SLEPc's search for poles failed with error {error.ierr}"
+    except (PETSc.Error, SystemError) as error:
+        cause: Any = error.__cause__ or error  # slepc4py 3.25 wraps PETSc's error in a SystemError
+        if not isinstance(cause, PETSc.Error):
+            raise
+        message = f"SLEPc's search for poles failed with error {cause.ierr}"
         if limit:
             message += (
                 f"; if its factors need more than the {format_bytes(1e6 * limit)} that a rank "
