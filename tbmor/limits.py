@@ -9,6 +9,7 @@ DERIVATIVES = 50
 POINTS = 10_000
 COLUMNS = 20_000  # on each side of the projection
 GRID = 2_000
+SWEEPS = 100
 STEPS = 10_000_000
 _UNQUESTIONED = 1_000_000  # states; beyond this a file must hold entries to match
 

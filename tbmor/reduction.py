@@ -3,18 +3,20 @@
 import os
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tbmor.analysis.frozen import small_signal_limit
+from tbmor.analysis.default_band import estimate_band
+from tbmor.analysis.frozen import frozen, small_signal_limit
 from tbmor.analysis.poles import Stability, verdict_on
-from tbmor.automatic.goals.band.goal import BandGoal
-from tbmor.automatic.goals.goal import Goal
-from tbmor.automatic.goals.ranged.goal import RangeGoal
-from tbmor.automatic.loop import Estimate, reduce_automatically
-from tbmor.automatic.sampling.band import estimate_band
+from tbmor.analysis.worst_case.schedule import WorstInput
+from tbmor.automatic.band.measure import BandMeasure
+from tbmor.automatic.loop import Estimate, Outcome, reduce_automatically
+from tbmor.automatic.plan import plan_for
+from tbmor.automatic.ranged.measure import RangeMeasure
 from tbmor.engines import open_engine
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine, Resources
@@ -22,11 +24,12 @@ from tbmor.engines.scaling.units import in_good_units
 from tbmor.errors import InputError, ReductionWarning
 from tbmor.examples import scenario_of
 from tbmor.interpolation.bases import Bases, make_bases
-from tbmor.interpolation.chains import Walk
+from tbmor.interpolation.chains import Chain, Walk
 from tbmor.interpolation.columns import collect_columns
 from tbmor.interpolation.conditions import Check, Conditions
 from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
+from tbmor.systems.coefficients import format_number
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Validity
@@ -51,6 +54,8 @@ class Reduction:
     estimate: Estimate | None = None  # of the automatic method
     warnings: list[str] = field(default_factory=list)
     input_limit: float | None = None  # without a range: the inputs that G1 and G2 describe
+    worst_input: WorstInput | None = None  # with one: what gave the estimate
+    separate_inputs: bool = False  # whether they had no range, and were judged one at a time
 
 
 def reduce(system: BilinearSystem, **options: Any) -> BilinearSystem:
@@ -82,14 +87,9 @@ def reduce_with_report(
     settings = Settings(**options)
     settings.box(system)
     with open_engine(system, comm, resources=resources) as engine:
-        settings = completed(engine, settings)
-        store = None
-        if checkpoints is not None:
-            model = fingerprint(engine.space)
-            engine.store = store = Checkpoints(Path(checkpoints), engine, settings.as_dict(), model)
-        result = reduce_on(engine, settings)
-        if store:
-            store.remove()
+        result = reduce_on(engine, settings, None if checkpoints is None else Path(checkpoints))
+        if isinstance(engine.store, Checkpoints):
+            engine.store.remove()
     for message in result.warnings if engine.team.rank == 0 else ():
         warnings.warn(message, ReductionWarning, stacklevel=2)
     return result
@@ -97,29 +97,28 @@ def reduce_with_report(
 
 def completed(engine: Engine, settings: Settings) -> Settings:
     """Spell out the range of inputs, and fill in a missing band: the example's own, or one that
-    spans the poles. Collective.
+    spans the poles. For an engine in good units. Collective.
     """
-    if box := settings.box(engine.system):
+    if (box := settings.box(engine.system)) and not np.any(box.separate):
         settings = replace(settings, input_range=box.pairs)
     if settings.band is not None or settings.kind == "chains":
         return settings
     if scenario := scenario_of(engine.system):
         band, origin = scenario.band, "the example's own"
     else:
-        with engine.monitor.phase("band"), in_good_units(engine) as (scaled, _):
-            band, origin = estimate_band(scaled, box), "estimated from the poles"
+        with engine.monitor.phase("band"):
+            band, origin = estimate_band(engine, box), "estimated from the poles"
     engine.monitor.note(f"no --band given: using {band[0]:g} to {band[1]:g} rad/s, {origin}")
     return replace(settings, band=band)
 
 
-def goal_of(engine: Engine, settings: Settings) -> Goal:
-    box = settings.box(engine.system)
-    return RangeGoal(engine, settings, box) if box else BandGoal(engine, settings)
-
-
-def reduce_on(engine: Engine, settings: Settings) -> Reduction:
-    """Reduce the engine's system, with settings that are :func:`completed`. Collective."""
+def reduce_on(engine: Engine, settings: Settings, checkpoints: Path | None = None) -> Reduction:
+    """Reduce the engine's system. ``checkpoints`` names a folder for its store. Collective."""
     with in_good_units(engine) as (scaled, units):
+        settings = completed(scaled, settings)
+        if checkpoints:
+            identity = settings.as_dict(), fingerprint(engine.space)
+            engine.store = scaled.store = Checkpoints(checkpoints, engine, *identity)
         result = _reduce_from_initial_state(scaled, settings)
     if units:  # the bases go back to the user's units
         R, S = (engine.space.own(x)[:, None] for x in units)
@@ -144,7 +143,7 @@ def _reduce_from_initial_state(engine: Engine, settings: Settings) -> Reduction:
         monitor.warn(f"the method {settings.kind} makes no use of {', '.join(unused)}")
     if settings.order and settings.order <= len(system.initial):
         raise InputError(f"--order {settings.order} leaves no room beside the initial state")
-    ranged = settings.kind == "auto" and settings.input_range
+    ranged = settings.kind == "auto" and settings.box(system)
     if system.initial and not ranged:  # the free response is then the response to one more input
         with engine.variant(initial_state_as_input(system)) as wider:
             result = _reduce(wider, settings, system.m)
@@ -164,12 +163,7 @@ def _reduce(engine: Engine, settings: Settings, inputs: int) -> Reduction:
     """``inputs`` counts the user's own."""
     warnings = engine.monitor.warnings
     if settings.kind == "auto":
-        goal = goal_of(engine, settings)
-        rom, V, W, found, estimate = reduce_automatically(goal)
-        settings = replace(settings, batch=goal.batch)
-        return Reduction(
-            rom, V, W, settings, found.stability, found.walks, found.check, None, estimate, warnings
-        )
+        return _reduce_automatically(engine, settings)
     walks = settings.walks(engine.system, engine.space.real, inputs)
     rom, bases, check = _interpolate(engine, walks, settings.order)
     with engine.monitor.phase("stability"):
@@ -177,6 +171,50 @@ def _reduce(engine: Engine, settings: Settings, inputs: int) -> Reduction:
     return Reduction(
         rom, bases.V, bases.W, settings, verdict, walks, check, bases.rank, None, warnings
     )
+
+
+def _reduce_automatically(engine: Engine, settings: Settings) -> Reduction:
+    plan, system = plan_for(engine, settings), engine.system
+    for remark in plan.remarks:
+        engine.monitor.note(remark)
+    measure = (RangeMeasure if plan.box else BandMeasure)(engine, plan, partial(_poll, engine))
+    rom, V, W, verdict, estimate, surrogate = outcome = reduce_automatically(engine, plan, measure)  # type: ignore[misc]
+    tested = surrogate.points[: len(surrogate.points) - len(estimate.unseen_frequencies)]
+    points = sorted((x.s for x in tested if x.u is None), key=lambda s: s.real + s.imag)
+    walks = [Walk(Chain([s]), left, system.m, system.p) for left in (False, True) for s in points]
+    return Reduction(
+        rom,
+        V,
+        W,
+        replace(settings, batch=plan.batch, band=verdict.band, input_range=plan.box and plan.box.pairs),
+        verdict.stability,
+        walks,
+        engine.team.first(partial(_at_samples, outcome)),
+        estimate=estimate,
+        warnings=engine.monitor.warnings,
+        worst_input=verdict.worst_input,
+        separate_inputs=bool(plan.box and np.any(plan.box.separate)),
+    )
+
+
+def _poll(engine: Engine, order: int) -> bool:
+    """Give a sign of life and poll for cancellation. Collective.
+
+    A run that has solved nothing new would be stopped here again and again. So at the wall time
+    it is told True, and makes do with what it has found.
+    """
+    engine.monitor.pulse(f"searching: at order {order}")
+    engine.stop_if_asked(0.0 if engine.solved and engine.store else None)
+    return engine.team.any(engine.monitor.reason_to_stop(0.0))
+
+
+def _at_samples(outcome: Outcome) -> Check:
+    """The mismatch of the responses there. None counts as lost, since none was promised."""
+    mismatches = outcome.verdict.mismatches
+    s, u = outcome.surrogate.points[int(np.argmax(mismatches))][:2]
+    worst = f"G1 at s = {format_number(s)}" + ("" if u is None else f", {format_inputs(u)}")
+    K = (outcome.rom if u is None else frozen(outcome.rom, u)).K(s)
+    return Check(len(mismatches), 0, float(mismatches.max()), worst, float(np.linalg.cond(K)))
 
 
 def _warn_of_instability(engine: Engine, result: Reduction) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.automatic.search.target import project
+from tbmor.automatic.projections import project
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem

@@ -34,9 +34,9 @@ class Case:
         if (box := Settings(**options).box(system)) is None:
             raise SystemExit(f"{name} has no input range")
         self.box = box
-        signals = switching_signals(
-            system, box, options["band"], SIGNALS, np.random.default_rng(SEED)
-        )
+        generator = np.random.default_rng(SEED)
+        held = box.draw(SIGNALS, generator, box.held)
+        signals = switching_signals(system, box, options["band"], held, generator)
         self.respond: Callable[[BilinearSystem], Any] = lambda model: respond_to_all(
             SerialEngine(model), signals
         )

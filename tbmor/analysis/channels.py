@@ -12,14 +12,17 @@ from tbmor.systems.matrices import Array
 FLOOR = 1e-10
 DEPTH = 1e-4  # of its peak: a channel that has faded so far, while its neighbours have not, is done
 SHIFT = 1e-4  # beside a zero or an undamped pole, errors are relative to the change over this much
-_NOISE = 1e-14  # what a projection and a dense solve leave of that product
+NOISE = 1e-14  # what a projection and a dense solve leave of that product
+# Those norms depend on the units of the states. So that none can hide a channel, the floor is at
+# most this much of the largest channels of its input and its output.
+_HIGHEST_FLOOR = 1e-6
 _BALANCINGS = 30  # of Sinkhorn's iteration
-_TINY = 1e-150
+TINY = 1e-150
 
 
 def rounding_level(tolerance: float | None) -> float:
     """FLOOR, or as much more as leaves a channel there the digits that a tolerance needs."""
-    return float(np.clip(_NOISE / tolerance, FLOOR, DEPTH)) if tolerance else FLOOR
+    return float(np.clip(NOISE / tolerance, FLOOR, DEPTH)) if tolerance else FLOOR
 
 
 def balance(peaks: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -27,7 +30,7 @@ def balance(peaks: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
 
     The given ones are the start, and settle what the matrix leaves open.
     """
-    rows, columns = rows.clip(_TINY), columns.clip(_TINY)
+    rows, columns = rows.clip(TINY), columns.clip(TINY)
     counts = [np.count_nonzero(peaks, axis=axis).clip(1) for axis in (0, 1)]
     for _ in range(_BALANCINGS):
         sums = (peaks / rows[:, None] / columns).sum(axis=1) / counts[1]
@@ -43,13 +46,20 @@ def factor_sizes(X: Array, Z: Array, B: Array, C: Array) -> Array:
 
 
 class Channels:
-    """The peaks of G1 over a band. ``outputs`` and ``inputs`` are the sizes of Z and of X."""
+    """The peaks of G1 over a band, which count where they are above the ``noise``.
 
-    def __init__(self, G: Array, floors: Array, outputs: Array, inputs: Array) -> None:
+    ``outputs`` and ``inputs`` are the sizes of Z and of X.
+    """
+
+    def __init__(self, G: Array, noise: Array, floors: Array, outputs: Array, inputs: Array) -> None:
         sizes = np.nan_to_num(np.abs(G), posinf=0)
-        self.live = (sizes > floors).any(axis=0)  # the others are zero throughout
-        self._peaks = sizes.max(axis=0) * self.live
+        self._peaks = sizes.max(axis=0) * (sizes > noise).any(axis=0)
         self.units = balance(self._peaks, outputs, inputs)
+        self.live = (sizes > self.bounded(floors)).any(axis=0) & (self._peaks > 0)
+        self._peaks *= self.live  # the others count as zero throughout
+
+    def bounded(self, floors: Array | float) -> Array:
+        return np.minimum(floors, _HIGHEST_FLOOR * np.outer(*self.units))
 
     def floors(self, G: Array, rounding: Array) -> Array:
         """The level below which a channel's own size is not its scale.
@@ -63,7 +73,7 @@ class Channels:
         rows, columns = sizes.max(axis=2, keepdims=True), sizes.max(axis=1, keepdims=True)
         faded = np.fmin(DEPTH * self._peaks, np.fmin(rows, columns) * units * (1 - 1e-9))
         idle = rows.max(axis=1, keepdims=True) * units
-        return np.fmax(np.where(self.live, faded, idle), rounding).clip(_TINY)
+        return np.fmax(np.where(self.live, faded, idle), rounding).clip(TINY)
 
 
 def spans(omegas: Array, marked: Array) -> list[tuple[float, float]]:

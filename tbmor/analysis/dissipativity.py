@@ -1,31 +1,70 @@
 """A test for stability that needs no eigenvalue, and that one-sided projections keep."""
 
+from itertools import product
+
 import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
-from tbmor.systems.matrices import Array, dense
+from tbmor.systems.coefficients import Monomial
+from tbmor.systems.matrices import Array, dense, widen
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _ROUNDING = 1e-13  # of a matrix's norm: what projecting it leaves
+_ENUMERATED = 6  # indefinite inputs, all of whose corners are tried
 
 
-def dissipative(system: BilinearSystem, *, delays: bool = True) -> bool:
+def dissipative(
+    system: BilinearSystem, box: InputRange | None = None, *, delays: bool = True
+) -> bool:
     """Whether a small K(s) is like sE − A with E = Eᴴ ≥ 0 and A + Aᴴ ≤ 0, or like s²M + sD + K
     with M = Mᴴ, K = Kᴴ and all three ≥ 0. With ``delays``, A must also outweigh the delayed terms.
+
+    With a ``box``, this is proven of K − Σ u_j N_j for all u in it.
     """
-    if system.structure == "general":
+    terms = [(None, t) for t in system.K] + [(j, t) for j, F in enumerate(system.N) for t in F if box]
+    if system.structure == "general" or any(
+        not isinstance(c := t.coefficient, Monomial) or not c.integral for _, t in terms
+    ):
         return False
-    by_power: dict[float, Array] = {}
-    for t in system.K:
-        c, A = t.monomial(), dense(t.matrix)
-        if not c.delay:
-            by_power[c.power] = by_power.get(c.power, 0) + c.scale * A
-        elif delays:  # 2 |xᴴ A y| ≤ xᴴ U Σ Uᴴ x + yᴴ V Σ Vᴴ y
-            U, sigma, Vh = la.svd(c.scale * A)
-            bound = (U * sigma) @ hermitian(U) + (hermitian(Vh) * sigma) @ Vh
-            by_power[0] = by_power.get(0, 0) - bound / 2
-    return _definite(by_power, lossy=int(system.structure == "second-order"))
+    parts: dict[float, dict[int | None, Array]] = {}  # by power, and by input
+    for j, t in terms:
+        c, power = t.monomial(), t.monomial().power
+        A = c.scale * dense(t.matrix) * (1 if j is None else -1)
+        if c.delay:  # 2 |xᴴ A y| ≤ xᴴ U Σ Uᴴ x + yᴴ V Σ Vᴴ y
+            if not delays:
+                continue
+            U, sigma, Vh = la.svd(A * (box.amplitude[j] if box and j is not None else 1))
+            j, A = None, -((U * sigma) @ hermitian(U) + (hermitian(Vh) * sigma) @ Vh) / 2
+        parts.setdefault(power, {})[j] = parts.get(power, {}).get(j, 0) + widen(A)
+    lossy = int(system.structure == "second-order")
+    return max(parts) <= 1 + lossy and all(
+        (power == lossy or all(map(_hermitian, by_input.values()))) and _definite_over(by_input, box)
+        for power, by_input in parts.items()
+    )
+
+
+def _definite_over(by_input: dict[int | None, Array], box: InputRange | None) -> bool:
+    """Whether A + Σ u_j A_j is semidefinite. By convexity the corners decide, and a semidefinite
+    A_j has its worst end. Of many others the modulus |A_j| stands in, which is sufficient.
+    """
+    base, size, free = by_input.get(None, 0), la.norm(by_input.get(None, [[0]]), 1), []
+    for j, A in by_input.items():
+        if j is not None and box:
+            own = la.norm(A, 1)
+            size, low, high = size + box.amplitude[j] * own, box.low[j], box.high[j]
+            if low == high or _definite(A, own):
+                base = base + low * A
+            elif _definite(-A, own):
+                base = base + high * A
+            else:
+                base, free = base + (low + high) / 2 * A, [*free, (high - low) / 2 * A]
+    for A in free[_ENUMERATED:]:
+        values, vectors = la.eigh((A + hermitian(A)) / 2)
+        base = base - (vectors * np.abs(values)) @ hermitian(vectors)
+    corners = product(*((A, -A) for A in free[:_ENUMERATED]))
+    return all(_definite(sum(corner, base), size) for corner in corners)
 
 
 def hysteretic(system: BilinearSystem) -> bool:
@@ -40,17 +79,17 @@ def hysteretic(system: BilinearSystem) -> bool:
     if la.norm(loss, 1) <= _ROUNDING * len(K) * la.norm(K, 1):
         return False
     loss = loss * np.sign(np.trace(loss).real)  # some programs take exp(−iωt)
-    return bool(loss.any()) and _definite({0: K + hermitian(K), 1: D, 2: M, 3: loss}, lossy=1)
+    return bool(loss.any()) and _hermitian(M) and all(_definite(A, la.norm(A, 1)) for A in (K, D, M, loss))
 
 
-def _definite(by_power: dict[float, Array], lossy: int) -> bool:
-    """Whether all are semidefinite, and all but the ``lossy`` one Hermitian."""
-    for power, A in by_power.items():
-        margin = _ROUNDING * la.norm(A, 1) + 1e-300
-        if power != lossy and la.norm(A - hermitian(A), 1) > margin * len(A):
-            return False
-        try:
-            la.cholesky(A + hermitian(A) + margin * np.eye(len(A)))
-        except la.LinAlgError:
-            return False
+def _hermitian(A: Array) -> bool:
+    return bool(la.norm(A - hermitian(A), 1) <= _ROUNDING * la.norm(A, 1) * len(A))
+
+
+def _definite(A: Array, size: float) -> bool:
+    """Whether the Hermitian part is semidefinite, but for the rounding of a matrix of this size."""
+    try:
+        la.cholesky(A + hermitian(A) + (_ROUNDING * size + 1e-300) * np.eye(len(A)))
+    except la.LinAlgError:
+        return False
     return True

@@ -5,8 +5,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.analysis.channels import FLOOR
 from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.poles import Stability, undelayed_poles, verdict_on
+from tbmor.analysis.poles import Band, Stability, grows, poles_by_projection, undelayed_poles, verdict_on
+from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand
+from tbmor.engines.team import Team
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array, dense
@@ -15,10 +19,9 @@ from tbmor.systems.system import BilinearSystem
 
 CORNERS = 64  # all of six inputs; with more inputs, a random choice
 _INNER = 8  # points; the rightmost pole is nearly always at a corner
-_WITH_DELAYS = 3  # inputs, the most suspect ones, at which the dear search for delay poles runs
-_POWER_STEPS = 8  # give the size of a dominant eigenvalue, and a pole's place once it is near
-_SHIFTS = 3
-_BESIDE = 1e-3  # of its size: how far from a suspected pole the full model is factored
+_SUSPECTS = 4  # inputs at which the dear search for delay poles runs; and corners for each climb
+_POWER_STEPS = 8  # give the size of a dominant eigenvalue
+_BESIDE = 1e-6  # of its size: how far from a pole inverse iteration starts
 _FINEST = 0.1  # of the input that changes the response by its own size
 _PROBES = 12  # frequencies at which the third level is compared with the first
 
@@ -34,15 +37,12 @@ def bilinear_inputs(system: BilinearSystem) -> Array:
 
 
 def drives(system: BilinearSystem, box: InputRange, u: Array) -> Array:
-    """As columns, what a frozen response is applied to: u, and each linear input at full size."""
+    """As columns, what a frozen response is applied to: u, and each linear input's whole swing.
+
+    Of separate inputs, u says which one is on.
+    """
     linear = box.varying & ~box.held & ~bilinear_inputs(system)
-    return np.column_stack([u, np.diag(box.amplitude)[:, linear]])
-
-
-def dissipative_over(system: BilinearSystem, box: InputRange) -> bool:
-    """At all corners, and so, by convexity, everywhere; of very many corners, at a sample."""
-    corners = box.corners(CORNERS, np.random.default_rng(0), bilinear_inputs(system))
-    return all(dissipative(frozen(system, u)) for u in corners)
+    return np.column_stack([u, np.diag(np.where(box.separate, u, box.high - box.low))[:, linear]])
 
 
 def probes(system: BilinearSystem, box: InputRange, corners: int = CORNERS) -> Array:
@@ -52,49 +52,70 @@ def probes(system: BilinearSystem, box: InputRange, corners: int = CORNERS) -> A
     return np.vstack([box.corners(corners, generator, among), inner])
 
 
-def least_stable(system: BilinearSystem, inputs: Array) -> Stability:
+def least_stable(
+    system: BilinearSystem, inputs: Array, band: Band | None = None, team: Team | None = None
+) -> Stability:
     """The verdict on a small model at that one of the inputs which has the rightmost pole."""
-
-    def abscissa(poles: Array) -> float:
-        return poles.real.max(initial=-np.inf)
-
+    team = team or Team()
     if system.structure == "time-delay":
-        suspicion = [abscissa(undelayed_poles(frozen(system, u))) for u in inputs]
-        inputs = inputs[np.argsort(suspicion)[-_WITH_DELAYS:]]
-    verdicts = [replace(verdict_on(frozen(system, u)), input=u) for u in inputs]
-    return max(verdicts, key=lambda each: (each.stable is False, abscissa(each.poles)))
+        suspicion = team.map(lambda u: _rightmost(system, u).real, inputs)
+        inputs = inputs[np.argsort(suspicion)[-_SUSPECTS:]]
+    verdicts = team.map(lambda u: replace(verdict_on(frozen(system, u), band), input=u), inputs)
+    return max(verdicts, key=lambda x: (x.stable is False, x.poles.real.max(initial=-np.inf)))
 
 
-def stability_over(system: BilinearSystem, box: InputRange) -> Stability:
-    """The verdict on a small model for constant inputs in the range."""
-    if dissipative_over(system, box):  # a proof, so poles are only wanted for the report
-        return replace(least_stable(system, probes(system, box, 2)), stable=True)
-    return least_stable(system, probes(system, box))
+def stability_over(
+    system: BilinearSystem, box: InputRange, band: Band | None = None, team: Team | None = None
+) -> Stability:
+    """The verdict on a small model for constant inputs in the range. Collective over a ``team``."""
+    team = team or Team()
+    if team.first(lambda: dissipative(system, box)):  # a proof, so poles are only for the report
+        return replace(least_stable(system, probes(system, box, 2), band, team), stable=True)
+    inputs, count = probes(system, box), np.count_nonzero(box.varying & bilinear_inputs(system))
+    if 2**count <= CORNERS:
+        return least_stable(system, inputs, band, team)
+    summits = team.map(lambda u: climb(system, box, u)[1], inputs[: CORNERS // _SUSPECTS])
+    verdict = least_stable(system, np.unique(summits, axis=0), band, team)
+    caveat = f"the least stable of 2^{count} corners was searched for, which is no proof"
+    return replace(verdict, caveat="; ".join(filter(None, [verdict.caveat, caveat])))
 
 
-def unstable_pole_near(space: Workspace, guess: complex, u: Array) -> complex | None:
-    """The large model's own pole at the input u, by inverse iteration, if it is an unstable one.
-
-    Collective.
+def climb(system: BilinearSystem, box: InputRange, u: Array) -> tuple[complex, Array]:
+    """A small model's rightmost pole, with its delays set to zero, and the inputs at which it is
+    furthest right: from u, each step goes to the corner that the pole's gradient points to.
     """
-    x = space.own(np.cos(np.arange(space.system.n) ** 2))[:, None]
-    parts, pole = space.system.frozen_terms(u), guess
-    for _ in range(_SHIFTS):
-        s = complex(pole + _BESIDE * abs(pole))
-        try:
-            solver = space.frozen(s, u)
-            for _ in range(_POWER_STEPS):
-                x = x / space.team.norms(x)[0]
-                y = solver.solve(space.combine([(f * t.weight(s, 1), t) for f, t in parts], x))
-                x, growth = y, space.team.inner(x, y)[0, 0]
-        except SingularError:
-            return s if s.real > 2 * _BESIDE * abs(s) else None
-        before, pole = pole, s - 1 / growth
-        if not np.isfinite(pole) or pole.real <= 0:
-            return None
-        if abs(pole - before) < 0.1 * pole.real:
-            return pole if pole.real > _BESIDE**3 * abs(pole) else None
-    return None
+    pole, ones = _rightmost(system, u), np.cos(np.arange(system.n) ** 2)
+    while np.isfinite(pole):
+        s, held = pole + _BESIDE * (abs(pole) or 1), frozen(system, u)
+        factors = la.lu_factor(dense(held.K(s)), check_finite=False)
+        v, w = (la.lu_solve(factors, ones + 0j, side, check_finite=False) for side in (0, 1))
+        slopes = np.array([w @ (N_j(s) @ v) if N_j else 0 for N_j in system.N])
+        slopes = (slopes / (w @ (held.K(s, 1) @ v))).real
+        corner = np.where(slopes > 0, box.high, np.where(slopes < 0, box.low, u))
+        if (corner == u).all() or not (further := _rightmost(system, corner)).real > pole.real:
+            break
+        pole, u = further, corner
+    return pole, u
+
+
+def _rightmost(system: BilinearSystem, u: Array) -> complex:
+    poles = undelayed_poles(frozen(system, u))
+    return complex(poles[np.argmax(poles.real)]) if len(poles) else complex(-np.inf)
+
+
+def unstable_pole_near(engine: Engine, guess: complex, u: Array, band: Band) -> complex | None:
+    """The large model's own pole at the input u, if it has an unstable one there. Collective."""
+
+    def search(space: Workspace, _: int) -> Array:
+        return poles_by_projection(space, 1, guess + 1e3 * _BESIDE * abs(guess), u)
+
+    try:
+        (poles,) = engine.deal(search, Demand(1), what="poles")
+    except SingularError:
+        poles = np.array([guess])
+    if not len(poles) or not grows(poles[0], band):
+        return None
+    return complex(poles[0].real, poles[0].imag * (abs(poles[0].imag) > _BESIDE * abs(poles[0])))
 
 
 def finest_inputs(system: BilinearSystem, box: InputRange, omega: float) -> Array:
@@ -110,8 +131,31 @@ def finest_inputs(system: BilinearSystem, box: InputRange, omega: float) -> Arra
     return finest
 
 
+def one_at_a_time(box: InputRange, u: Array) -> Array:
+    """The rows of u with the separate inputs on in turn."""
+    if not len(separate := np.flatnonzero(box.separate)):
+        return u
+    alone = np.arange(u.shape[1]) == np.resize(separate, len(u))[:, None]
+    return np.where(box.separate, box.high * alone, u)
+
+
+def with_sizes(system: BilinearSystem, box: InputRange, omega: float) -> InputRange:
+    """The box with each separate input so large that, in a small model, it outweighs the initial
+    state and the parameters' loads, which cannot be switched off.
+    """
+    if not np.any(box.separate):
+        return box
+    X = np.linalg.lstsq(dense(frozen(system, box.smallest).K(omega)), dense(system.B(omega)), None)[0]
+    others = la.norm(X @ (box.amplitude * box.held)) + sum(map(la.norm, system.initial.values()))
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(10 ** np.ceil(np.log10(others / la.norm(X, axis=0))), posinf=1)
+    return replace(box, high=np.where(box.separate & (sizes > 0), sizes, box.high))
+
+
 def small_signal_limit(system: BilinearSystem, band: tuple[float, float], accuracy: float) -> float:
-    """About the size of input at which a small model's third level is ``accuracy`` of its first."""
+    """About the size of input at which a small model's third level is ``accuracy`` of its first,
+    in some output.
+    """
     ratio = 0.0
     with np.errstate(all="ignore"):
         for s in 1j * np.geomspace(*band, _PROBES):
@@ -119,6 +163,7 @@ def small_signal_limit(system: BilinearSystem, band: tuple[float, float], accura
             X = la.lu_solve(factors, dense(system.B(s)), check_finite=False)
             Zh = la.lu_solve(factors, C.T, 1, check_finite=False).T
             second = [la.lu_solve(factors, N(s) @ X, check_finite=False) for N in system.N if N]
-            third = sum(np.abs(Zh @ (N(s) @ Y)) for N in system.N if N for Y in second)
-            ratio = np.fmax(ratio, np.max(third) / np.abs(C @ X).max())
+            third = sum(np.abs(Zh @ N(s) @ np.array(second)).sum(axis=0) for N in system.N if N)
+            first = np.maximum(np.abs(C @ X).max(axis=1), FLOOR * la.norm(C, axis=1) * la.norm(X))
+            ratio = np.fmax(ratio, np.fmax.reduce(np.max(third, axis=1) / first))
         return float(np.sqrt(accuracy / np.float64(ratio)))

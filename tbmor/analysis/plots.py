@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tbmor.analysis.range_validation import RangeErrors
+from tbmor.analysis.range_validation import RangeErrors, Worst
 from tbmor.analysis.simulation import Trajectory, output_error
 from tbmor.analysis.validation import Validation
 from tbmor.systems.matrices import Array
@@ -36,6 +36,8 @@ def validation_plots(validation: Validation, system: BilinearSystem) -> dict[str
         figures["range.png"] = _over_range(found, names)
         if found.responses:
             figures["switching.png"] = _switching(found, names, outputs)
+        if found.worst:
+            figures["worst.png"] = _worst(found.worst, found.box.varying, names, outputs)
     return {name: png(figure) for name, figure in figures.items()}
 
 
@@ -162,11 +164,34 @@ def _switching(found: RangeErrors, names: Sequence[str], outputs: Sequence[str])
         ylabel="inputs", title=f"Switching inputs: the error is at most {found.switching.max():.1e}"
     )
     middle.set(ylabel="outputs")
-    for axes in (top, middle, bottom):
+    _finish(top, middle, bottom)
+    return figure
+
+
+def _worst(worst: Worst, varying: Array, names: Sequence[str], outputs: Sequence[str]) -> Figure:
+    """The input switches ever faster towards its end, so the time that is left is the axis."""
+    t, (y, small), i = worst.times, worst.responses, worst.output
+    left = t[-1] - t + np.diff(t, prepend=0)[-1]
+    figure = Figure((10, 6), layout="constrained")
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))
+    for j in np.flatnonzero(varying)[:_MOST_INPUTS]:
+        top.step(left, worst.inputs[:, j], where="pre", label=names[j])
+    _outputs(middle, outputs[i : i + 1], left, y[:, [i]], small[:, [i]])
+    with np.errstate(all="ignore"):
+        bottom.plot(left, _visible(np.abs(small - y)[:, i] / worst.scales[i]), "k")
+    top.set(ylabel="inputs", title=f"The worst input found: the error reaches {worst.error:.1e}")
+    middle.set(ylabel="output")
+    bottom.set(xscale="log", xlabel="time before the end", ylabel="error / full scale")
+    bottom.invert_xaxis()
+    _finish(top, middle, bottom)
+    return figure
+
+
+def _finish(*panels: Any) -> None:
+    for axes in panels:
         axes.grid(alpha=0.3)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
-    return figure
 
 
 def _outputs(axes: Any, names: Sequence[str], t: Array, full: Array, reduced: Array) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.analysis.channels import SHIFT
 from tbmor.analysis.dissipativity import dissipative, hysteretic
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
@@ -14,17 +15,22 @@ from tbmor.engines.planning import Demand
 from tbmor.engines.scaling.units import find_units, in_good_units
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.tsqr import orthonormalise
-from tbmor.engines.workspace import Solve, Workspace
+from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
+from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
 
 DENSE_LIMIT = 2_000  # the largest order whose poles are all computed
 _WELL_CONDITIONED = 1e10
 _SEARCH_ROUNDS, _CONVERGED = 25, 1e-8  # a round gains about a digit on the nearest poles
+_SHARP = 0.2  # a damping ratio; a broader peak shows on any grid
+_DRIFT = 1e-5  # of the band's lower end: a smaller pole changes nothing in the times that it spans
 _ON_AXIS = 1e-9  # of its size: how far rounding moves a simple pole
 _BACKWARD_ERROR = 1e-14  # what projecting and the eigensolver change K(s) by
+
+Band = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -47,10 +53,18 @@ def stability(system: BilinearSystem) -> Stability:
         return verdict_on(system)
     space = SerialWorkspace(system)
     units = find_units(space)
-    return verdict_on(units.of(space.system) if units else space.system)
+    band = system.validity.band if system.validity else None
+    return verdict_on(units.of(space.system) if units else space.system, band)
 
 
-def verdict_on(system: BilinearSystem) -> Stability:
+def grows(poles: Any, band: Band | None) -> Any:
+    """Whether poles lie right of the axis by more than rounding does, and by more than a
+    projection's errors move that of a conserved quantity from the origin.
+    """
+    return (poles.real > _ON_AXIS * abs(poles)) & (abs(poles) > _DRIFT * (band[0] if band else 0))
+
+
+def verdict_on(system: BilinearSystem, band: Band | None = None) -> Stability:
     """:func:`stability` for a model in memory whose units are good, as a projection's are."""
     if system.n > DENSE_LIMIT:
         return Stability(None, np.zeros(0), f"the order exceeds {DENSE_LIMIT}")
@@ -74,6 +88,9 @@ def verdict_on(system: BilinearSystem) -> Stability:
         caveat = "hysteretic damping holds for positive frequencies only, and not in time"
         return Stability(None, poles[poles.real <= 0], caveat)
     poles, stable = _without_rounding(system, poles, proven=dissipative(system))
+    if not stable and not grows(poles, band).any():
+        stable = True
+        caveats.append("a pole at the origin, as near as the band can tell, is a conserved quantity")
     return Stability(stable, poles, "; ".join(caveats))
 
 
@@ -106,6 +123,15 @@ def undelayed_poles(system: BilinearSystem) -> Array:
     return _polynomial_poles(
         _by_power([(replace(t.monomial(), delay=0), dense(t.matrix)) for t in system.K])
     )
+
+
+def resonances(poles: Array, band: tuple[float, float], real: bool) -> Array:
+    """The half-power points of the lightly damped poles in the band, sharpest first."""
+    poles = poles[(np.abs(poles.real) < _SHARP * np.abs(poles)) & ((poles.imag > 0) | (not real))]
+    poles = poles[np.argsort(np.abs(poles.real / poles.imag))]
+    widths = np.maximum(np.abs(poles.real), SHIFT * np.abs(poles))
+    omegas = (poles.imag[:, None] + widths[:, None] * [-1, 1]).ravel()
+    return omegas[(band[0] < np.abs(omegas)) & (np.abs(omegas) < band[1])]
 
 
 def _by_power(terms: list[tuple[Monomial, Array]]) -> list[Array]:
@@ -141,42 +167,49 @@ def nearest_poles(engine: Engine, count: int, target: float) -> Array:
                 "poles are computed for first-order, second-order and delay models only"
             )
         demand = Demand(1, 16 * _SEARCH_ROUNDS * count)
-        return scaled.solo(lambda group: _by_projection(group, count, target), demand)
+        return scaled.solo(lambda group: poles_by_projection(group, count, target), demand)
 
 
-def _by_projection(space: Workspace, count: int, target: float) -> Array:
-    """The nonlinear Arnoldi method: the basis grows by K(target)⁻¹ times the residuals of the
-    projection's nearest poles. Only those that converge are returned. Collective.
+def poles_by_projection(
+    space: Workspace, count: int, target: complex, u: Array | None = None
+) -> Array:
+    """The nonlinear Arnoldi method (Voss, BIT 44, 2004): the basis grows by K(target)⁻¹ times the
+    residuals of the projection's nearest poles. Only those that converge are returned.
+
+    With inputs u, these are the poles of K − Σ u_j N_j. Collective.
     """
     system, team, s = space.system, space.team, complex(target)
+    parts = [(1.0, t) for t in system.K] if u is None else system.frozen_terms(u.tolist())
+    solver = space.factors(s) if u is None else space.frozen(s, u)
     V = np.zeros((len(space.rows), 0), complex)
     residuals = space.own(np.cos(np.outer(np.arange(system.n) ** 2, 1 + np.arange(count)))) + 0j
 
-    def ritz_pairs(small: BilinearSystem) -> tuple[Array, Array]:
+    def ritz_pairs(matrices: list[Array]) -> tuple[Array, Array]:
+        K = [Term(A, t.coefficient).times(f) for A, (f, t) in zip(matrices, parts, strict=True) if f]
+        small = BilinearSystem(K, *[matrices[0]] * 2)
         poles = nearest(verdict_on(small).poles, count, target)
         return poles, np.array([la.svd(small.K(pole))[2][-1].conj() for pole in poles]).T
 
+    def weights(z: complex, order: int = 0) -> list[tuple[complex, Term]]:
+        return [(f * t.weight(z, order), t) for f, t in parts]
+
+    def size(z: complex, order: int) -> float:
+        return sum(abs(w) * space.operator(t).norm for w, t in weights(z, order))
+
     for _ in range(_SEARCH_ROUNDS):
-        V = orthonormalise(
-            team, np.asfortranarray(np.hstack([V, *space.solve([Solve(s, residuals)])]))
-        )[0]
-        poles, Y = team.first(partial(ritz_pairs, space.project(V, V)))
+        V = orthonormalise(team, np.asfortranarray(np.hstack([V, solver.solve(residuals)])))[0]
+        poles, Y = team.first(partial(ritz_pairs, [space.project_term(t, V, V) for _, t in parts]))
         if not len(poles):
             break
-        residuals = np.hstack(
-            [space.apply(system.K, z, V @ y[:, None]) for z, y in zip(poles, Y.T, strict=True)]
-        )
-        sizes = [
-            abs(z - s) * space.norm(system.K, z, 1)
-            + _BACKWARD_ERROR / _CONVERGED * space.norm(system.K, z)
-            for z in poles
-        ]
-        if (converged := team.norms(residuals) <= _CONVERGED * np.array(sizes)).all():
+        pairs = zip(poles, Y.T, strict=True)
+        residuals = np.hstack([space.combine(weights(z), V @ y[:, None]) for z, y in pairs])
+        sizes = [_CONVERGED * abs(z - s) * size(z, 1) + _BACKWARD_ERROR * size(z, 0) for z in poles]
+        if (converged := team.norms(residuals) <= sizes).all():
             break
     return poles[converged] if len(poles) else poles
 
 
-def nearest(poles: Array, count: int, target: float) -> Array:
+def nearest(poles: Array, count: int, target: complex) -> Array:
     return poles[np.argsort(np.abs(poles - target), kind="stable")][:count]
 
 

@@ -1,11 +1,30 @@
-"""Trying a range of inputs on the full model: frozen responses, and switching signals."""
+"""Trying a range of inputs on the full model: frozen responses, switching, and the worst input.
 
-from dataclasses import dataclass
+Nothing here comes from the reduction but its model and, as one more signal, its own worst input.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frozen import drives
+from tbmor.analysis.frozen import drives, frozen, one_at_a_time
+from tbmor.analysis.poles import undelayed_poles
+from tbmor.analysis.response import remembered
+from tbmor.analysis.rounding import responding
+from tbmor.analysis.simulation import obstacle
 from tbmor.analysis.switching import Switching, respond_to_all, switching_signals
+from tbmor.analysis.worst_case import search
+from tbmor.analysis.worst_case.pairs import full_pair
+from tbmor.analysis.worst_case.schedule import WorstInput, schedule_for
+from tbmor.analysis.worst_case.signals import (
+    SILENCE,
+    extents,
+    full_scales,
+    parameter_groups,
+    peaks_and_swings,
+    random_signals,
+)
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.serial import SerialEngine
@@ -18,7 +37,20 @@ from tbmor.systems.system import BilinearSystem
 _SEED = 2**40  # no reduction draws these samples, whatever its own seed
 _SIGNALS, _SIGNALS_WITH_PARAMETERS = 4, 16  # the second holds the corners of three parameters
 _SAMPLES_A_SIGNAL = 4  # at least, so that the frozen responses at each value have their peak
-_FLOOR = 1e-9  # of ‖C‖·‖x‖: an output below it keeps too few digits to have a scale of its own
+_SUSPECTS = 2  # trials of the ascent, and values of the parameters at which it runs
+
+
+class Worst(NamedTuple):
+    """The worst input that the search on the full model has found."""
+
+    error: float
+    output: int
+    table: Array  # rows (t, u), up to the time of that error
+    times: Array
+    inputs: Array  # at those times, as are ...
+    responses: tuple[Array, Array]  # ... the full and the reduced model's outputs
+    scales: Array
+    replayed: float | None  # the error under the reduction's own worst input
 
 
 @dataclass(frozen=True)
@@ -32,10 +64,13 @@ class RangeErrors:
     signals: list[Switching]
     responses: tuple[Array, Array] | None  # the full and the reduced: by signal, time and output
     switching: Array | None  # by signal and time
+    worst: Worst | None = None
+    plain: float = 0.0  # the largest, if outputs that are constant but for rounding count too
 
     @property
     def largest(self) -> float:
-        return float(max(self.frozen.max(), 0 if self.switching is None else self.switching.max()))
+        errors = [self.frozen.max(), 0 if self.switching is None else self.switching.max()]
+        return float(max(*errors, *((self.worst.error, self.worst.replayed or 0) if self.worst else ())))
 
 
 def compare_over(
@@ -45,55 +80,116 @@ def compare_over(
     band: tuple[float, float],
     count: int,
     *,
-    in_time: bool,
+    sweeps: int | None,
+    known: WorstInput | None = None,
 ) -> RangeErrors:
-    """At about ``count`` samples, and ``in_time`` on switching signals. Collective."""
+    """At about ``count`` frozen inputs. Unless ``sweeps`` is None also in time: on switching
+    signals, and by an ascent of so many sweeps from random signals and a ``known`` one. Collective.
+    """
     system, team, generator = engine.system, engine.team, np.random.default_rng(_SEED)
     groups = _SIGNALS_WITH_PARAMETERS if box.parametric else _SIGNALS
-    signals = switching_signals(system, box, band, groups, generator) if in_time else []
-    held = np.array([x.u[0] for x in signals]) if in_time else box.draw(groups, generator, box.held)
+    held = one_at_a_time(box, box.draw(groups, generator, box.held))
+    signals = [] if sweeps is None else switching_signals(system, box, band, held, generator)
     each = max(-(-count // groups), _SAMPLES_A_SIGNAL)
-    inputs = np.where(box.held, held.repeat(each, 0), box.draw(groups * each, generator, ~box.held))
+    inputs = np.where(box.naming, held.repeat(each, 0), box.draw(groups * each, generator, ~box.held))
     places = (np.arange(each) + generator.random((groups, each))) / each
     places[:, 0], places[::2, -1] = 0, 1
     omegas = band[0] * (band[1] / band[0]) ** places.ravel()
     omegas *= 1 if engine.space.real else generator.choice([-1, 1], len(omegas))
 
-    def response(space: Workspace, i: int) -> Array:
-        """The outputs for each drive; and as a last column, the level of their rounding."""
-        s, model = 1j * omegas[i], space.system
-        load = space.apply(model.B, s, drives(model, box, inputs[i]))
-        try:
-            x = space.frozen(s, inputs[i]).solve(load)
-        except SingularError:
-            if model.n == system.n:
-                raise
-            return np.full((model.p, load.shape[1] + 1), np.inf)
-        y = space.apply(model.C, s, x)
-        y += 0 if model.D is None else model.D @ drives(model, box, inputs[i])
-        rows = space.team.norms(space.apply(model.C, s, np.eye(model.p), adjoint=True))
-        return np.column_stack([y, _FLOOR * rows * space.team.norms(x).max()])
-
     def of(model: Engine) -> tuple[Array, Array | None]:
+        def response(space: Workspace, i: int) -> Array:
+            return _frozen_response(space, box, 1j * omegas[i], inputs[i], space.system.n < system.n)
+
         H = model.deal(response, Demand(len(omegas), 16 * system.m), what="frozen responses")
-        return np.array(H), respond_to_all(model, signals) if in_time else None
+        return np.array(H), respond_to_all(model, signals) if signals else None
 
     (H, y), (small_H, small_y) = of(engine), team.first(lambda: of(SerialEngine(rom)))
-    sizes = (
-        np.abs(H if y is None else H[..., -1:]).max(axis=2).reshape(groups, each, -1).max(axis=1)
-    )
-    if y is not None:
-        sizes = np.maximum(sizes, np.nan_to_num(np.abs(y), posinf=0).max(axis=1))
-    scales = np.broadcast_to(sizes if box.parametric else sizes.max(axis=0), sizes.shape).clip(
-        1e-300
-    )
+    level, H, small_H = H[..., -1].real.max(axis=0), H[..., :-1], small_H[..., :-1]
+    same = parameter_groups(held[:, None], box)
+    # Without signals the frozen responses stand in, each of which is a whole swing.
+    shown = np.abs(H).reshape(groups, each, system.p, -1).max(axis=(1, 3))[None] if y is None else y.swapaxes(0, 1)
+    sizes = peaks_and_swings(extents(shown, shown[0] * (y is not None)), same)
+    silence = level * (sizes[1] < level).all(axis=0)
+    if silence.any():
+        silence *= ~responding(engine, list(zip(1j * omegas, inputs, strict=True))).any(axis=1)
+
+    def shares(scales: Array) -> tuple[Array, Array | None]:
+        with np.errstate(all="ignore"):
+            peaks = np.maximum((1 + (y is not None)) * scales.repeat(each, 0)[:, :, None], np.abs(H))
+            at_points = _finite(np.abs(small_H - H) / peaks).max(axis=(1, 2))
+            if y is None or small_y is None:
+                return at_points, None
+            return at_points, _finite(np.abs(small_y - y) / scales[:, None]).max(axis=2)
+
+    scales, worst = full_scales(*sizes, silence), None
+    if sweeps is not None and np.isfinite(y).all():
+        suspects = held[np.argsort(-shares(scales)[1].max(axis=1))[: _SUSPECTS if box.parametric else 1]]
+        worst = _worst(engine, rom, box, band, suspects, silence, sweeps, known)
+        scales = scales if box.parametric else np.maximum(scales, worst.scales)
+    responses = None if y is None or small_y is None else (y, small_y)
+    at_points, switching = shares(scales)
+    result = RangeErrors(box, omegas, inputs, at_points, signals, responses, switching, worst)
+    unfloored = shares(np.where(silence > 0, full_scales(*sizes, 0.0), scales))
+    return replace(result, plain=max(result.largest, *(x.max() for x in unfloored if x is not None)))
+
+
+def _frozen_response(space: Workspace, box: InputRange, s: complex, u: Array, small: bool) -> Array:
+    """The transient from the initial state, and the response to each linear input's swing; and as
+    a last column, the level below which an output may be the states' rounding.
+    """
+    model, columns = space.system, drives(space.system, box, u)
+    start = np.zeros((len(space.rows), columns.shape[1]), complex)
+    load = space.apply(model.B, s, columns)
+    if model.x0 is not None and not obstacle(model):
+        start[:, 0] = space.own(model.x0)
+        load += remembered(space, s, u, start)
+    try:
+        x = space.frozen(s, u).solve(load)
+    except SingularError:
+        if not small:
+            raise
+        return np.full((model.p, load.shape[1] + 1), np.inf)
+    y = space.apply(model.C, s, x - start) + (0 if model.D is None else model.D @ columns)
+    rows = space.team.norms(space.ports(model.C, s))
+    return np.column_stack([y, SILENCE * rows * space.team.norms(x).max()])
+
+
+def _worst(
+    engine: Engine,
+    rom: BilinearSystem,
+    box: InputRange,
+    band: tuple[float, float],
+    held: Array,
+    silence: Array,
+    sweeps: int,
+    known: WorstInput | None,
+) -> Worst:
+    corners = np.where(box.held, held[0], [box.low, box.high])
+    poles = engine.team.first(lambda: np.concatenate([undelayed_poles(frozen(rom, u)) for u in corners]))
+    schedule, generator = schedule_for(rom, box, band, poles), np.random.default_rng(_SEED + 1)
+    u = random_signals(rom, box, schedule, held, max(_SUSPECTS, np.sum(box.separate)), 2, generator)
+    u = np.concatenate([u, known.on(schedule)[None]]) if known else u
+    with full_pair(engine, rom, box, schedule) as pair:
+        found = search.worst_case(pair, search.replay(pair, u), silence, _SUSPECTS, sweeps)
+        scales, groups = found.scales(box, silence), parameter_groups(np.r_[found.u, u[-1:]], box)
+        cases = [(WorstInput(schedule, found.u[0]), scales[0])]
+        cases += [(known, scales[np.argmax(groups == groups[-1])])] if known else []
+        replays = [_replayed(pair, *case) for case in cases]
+    return max(replays, key=lambda x: x.error)._replace(replayed=replays[-1].error if known else None)
+
+
+def _replayed(pair: search.Pair, signal: WorstInput, scales: Array) -> Worst:
+    finer, u = signal.schedule.ramped(signal.u[None])
+    work = [lambda models: [x.respond(u)[:, 0] for x in models]]
+    ((y, small),) = search.on_schedule(pair, finer).deal(work)
     with np.errstate(all="ignore"):
-        peaks = np.maximum(scales.repeat(each, 0)[:, :, None], np.abs(H))
-        frozen = _finite(np.abs(small_H - H) / peaks)[..., :-1].max(axis=(1, 2))
-        if y is None or small_y is None:
-            return RangeErrors(box, omegas, inputs, frozen, [], None, None)
-        switching = _finite(np.abs(small_y - y) / scales[:, None]).max(axis=2)
-    return RangeErrors(box, omegas, inputs, frozen, signals, (y, small_y), switching)
+        errors = _finite(np.abs(small - y) / scales)
+    step, output = np.unravel_index(np.argmax(errors), errors.shape)
+    times, part = finer.edges[1 : step + 2], slice(step + 1)
+    table = signal.schedule.table(signal.u, times[-1])
+    shown = times, finer.by_step(u[0])[part], (y[part], small[part])
+    return Worst(float(errors.max()), int(output), table, *shown, scales, None)
 
 
 def _finite(errors: Array) -> Array:

@@ -4,43 +4,48 @@ With X(s) = K⁻¹B and Z(s) = K⁻ᴴCᴴ, G2(s_1, s_2) = Z(s_2)ᴴ [N_1(s_1) X
 costs q factorisations, and of X and Z only the rows that some N_j touches are kept.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tbmor.analysis import channels
 from tbmor.analysis.channels import FLOOR
-from tbmor.engines.engine import Engine, Guess
+from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import hermitian
 from tbmor.engines.workspace import Workspace
 from tbmor.interpolation.columns import column_norms, join, split
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, widen
 
 
-def both_sides(space: Workspace, s: complex, start: Array | None = None) -> Array:
-    """[X, Z] at s. A real model's columns are pairs of real ones, unless s is real too."""
+def both_sides(
+    space: Workspace,
+    s: complex,
+    start: Array | None = None,
+    u: Array | None = None,
+    *states: Array,
+) -> Array:
+    """[X, Z] at s. A real model's columns are pairs of real ones, unless s is real too.
+
+    With inputs frozen at ``u``, two blocks of ``states`` give further loads, one for each side:
+    K_u(s) − K_u(0) times the first, and its adjoint times the second.
+    """
     paired, system = space.real and bool(s.imag), space.system
     start = None if start is None else join(start, paired)
-    loads = np.vstack([space.ports(F, s).T for F in (system.B, system.C)]).T
-    solved = space.factors(s).solve_both_sides(loads, system.m, start)
+    sides = [[space.ports(F, s).T] for F in (system.B, system.C)]
+    for side, x, adjoint in zip(sides, states, (False, True), strict=False):
+        side += [remembered(space, s, u, x, adjoint).T] if x.shape[1] else []
+    solver = space.factors(s) if u is None else space.frozen(s, u)
+    solved = solver.solve_both_sides(np.vstack(sides[0] + sides[1]).T, sum(map(len, sides[0])), start)
     return split([solved], True) if paired else solved if space.real else solved.astype(complex)
 
 
-def solve_both_sides(
-    engine: Engine, omegas: Array, demand: Demand, guess: Guess | None = None
-) -> Iterator[tuple[int, Array]]:
-    """Yield (i, :func:`both_sides` at iω_i). An imaginary ω stands for a real point."""
-    keys = [
-        f"real-{float(-w.imag).hex()}" if w.imag else f"frequency-{float(w.real).hex()}"
-        for w in omegas
-    ]
-
-    def work(group: Workspace, i: int, start: Array | None) -> Array:
-        return both_sides(group, complex(1j * omegas[i]), start)
-
-    return engine.sweep(work, keys, demand, what="frequencies", guess=guess)
+def remembered(space: Workspace, s: complex, u: Any, x: Array, adjoint: bool = False) -> Array:
+    """(K_u(s) − K_u(0)) x: what the state x leaves behind, after a switch to the inputs u."""
+    factors, terms = zip(*space.system.frozen_terms(u), strict=True)
+    weights = widen(np.multiply(factors, [t.weight(s) - t.weight(0) for t in terms]))
+    return space.combine(zip(weights, terms, strict=True), x, adjoint=adjoint)
 
 
 class Response:
@@ -53,10 +58,8 @@ class Response:
         for t in (t for N_j in system.N for t in N_j):
             rows[space.operator(t).rows] = columns[space.operator(t).columns] = True
         self._rows, self._columns = np.flatnonzero(rows), np.flatnonzero(columns)
-        self._paired = space.real and np.isrealobj(omegas)
-        dtype = float if space.real and not self._paired else complex
-        self._X = np.empty((q, len(self._columns), system.m), dtype)
-        self._Zh = np.empty((q, system.p, len(self._rows)), dtype)
+        self._X = np.empty((q, len(self._columns), system.m), complex)
+        self._Zh = np.empty((q, system.p, len(self._rows)), complex)
         self.G1 = np.empty((q, system.p, system.m), complex)
         self.G1_floor = np.empty(q)
         self.norms = np.empty((q, system.p)), np.empty((q, system.m))  # of the columns of Z and X
@@ -69,14 +72,17 @@ class Response:
         kept = engine.team.sum(np.array([float(response._X.nbytes + response._Zh.nbytes)]))[0]
         system = engine.system
         demand = Demand(len(omegas), 16 * (system.m + system.p), int(kept / system.n))
-        for i, block in solve_both_sides(engine, omegas, demand):
+        keys, points = [f"frequency-{float(w).hex()}" for w in omegas], (1j * omegas).tolist()
+        for i, block in engine.sweep(
+            lambda group, i, _: both_sides(group, points[i]), keys, demand, what="frequencies"
+        ):
             response.record(i, block)
         engine.release()
         return response
 
-    def record(self, i: int, block: Array) -> Array:
-        """Take what :func:`solve_both_sides` yielded for frequency i. Return the columns' norms."""
-        space, paired, s = self.space, self._paired, 1j * self.omegas[i]
+    def record(self, i: int, block: Array) -> None:
+        """Take :func:`both_sides` at frequency i."""
+        space, paired, s = self.space, self.space.real, 1j * self.omegas[i]
         system, m = space.system, space.system.m
         norms = column_norms(space.team, block, paired)
         X, Z = np.split(block, [m * (1 + paired)], axis=1)
@@ -90,7 +96,6 @@ class Response:
         self.norms[0][i], self.norms[1][i] = norms[m:], norms[:m]
         self._X[i] = join(X[self._columns], paired)
         self._Zh[i] = hermitian(join(Z[self._rows], paired))
-        return norms
 
     def bilinear(self, i: int) -> Array:
         """[N_1 X, N_2 X, …] at frequency i, over the inputs that have a bilinear term."""
@@ -128,32 +133,39 @@ class Errors:
     G2: Array | None  # None for a linear model
     channels: Array  # of G1 by frequency, output and input
     floored: Array  # whether a channel is below its floor, by frequency
+    plain: dict[str, float | None]  # the largest errors without any floor
 
 
-def compare(full: Response, reduced: Response, tolerance: float | None = None) -> Errors:
+def compare(
+    full: Response, reduced: Response, tolerance: float | None = None, zero: Array | bool = False
+) -> Errors:
     """The errors of one response against another on the same grid. Collective.
 
-    A ``tolerance`` sets the channels' floors as the automatic method does.
+    The floors follow from the full response and the ``tolerance``. Only a channel that is marked
+    as ``zero`` counts as that, and none is floored far above the others of its input and output.
     """
-    G2 = None
+    G2, plain = None, {"err_G2": None}
     if not full.space.system.linear:
-        rows = range(len(full.omegas))
-        G2 = np.array([relative_error(reduced.G2(i)[0], *full.G2(i)) for i in rows])
+        pairs = ((reduced.G2(i)[0], *full.G2(i)) for i in range(len(full.omegas)))
+        G2, unfloored = np.array([relative_error(x, y, [z, 0 * z]) for x, y, z in pairs]).swapaxes(0, 1)
+        plain = {"err_G2": float(unfloored.max())}
     rounding = channels.rounding_level(tolerance) * full.factor_sizes
-    found = channels.Channels(full.G1, rounding, *(x.max(axis=0) for x in full.norms))
-    sizes, floors = np.abs(full.G1), found.floors(full.G1, rounding)
-    each = np.abs(reduced.G1 - full.G1) / np.maximum(sizes, floors)
-    floored = ((sizes < floors) & found.live).any(axis=(1, 2))
-    return Errors(
-        full.omegas, relative_error(reduced.G1, full.G1, full.G1_floor), G2, each, floored
-    )
+    noise, units = np.where(zero, np.inf, 0), (x.max(axis=0) for x in full.norms)
+    found = channels.Channels(full.G1, noise, rounding, *units)
+    sizes, floors = np.abs(full.G1), found.floors(full.G1, found.bounded(rounding))
+    gaps, floored = np.abs(reduced.G1 - full.G1), ((sizes < floors) & found.live).any(axis=(1, 2))
+    lowest = np.minimum(full.G1_floor, found.bounded(np.inf).max())
+    G1, unfloored = relative_error(reduced.G1, full.G1, [lowest, 0 * lowest])
+    with np.errstate(all="ignore"):
+        plain |= {"err_G1": float(unfloored.max()), "err_channel": float(np.nan_to_num(gaps / sizes).max())}
+    return Errors(full.omegas, G1, G2, gaps / np.maximum(sizes, floors), floored, plain)
 
 
-def relative_error(approximate: Array, exact: Array, floor: Array) -> Array:
+def relative_error(approximate: Array, exact: Array, floor: Any) -> Array:
     """‖approximate − exact‖₂ / max(‖exact‖₂, floor) for each matrix of a stack."""
     size = np.maximum(spectral_norms(exact), floor)
     gap = spectral_norms(approximate - exact)
-    return np.divide(gap, size, out=np.zeros_like(gap), where=size > 1e-290)
+    return np.divide(gap, size, out=np.zeros_like(size), where=size > 1e-290)
 
 
 def spectral_norms(stack: Array) -> Array:

@@ -42,14 +42,14 @@ def switching_signals(
     system: BilinearSystem,
     box: InputRange,
     band: tuple[float, float],
-    count: int,
+    held: Array,
     generator: np.random.Generator,
 ) -> list[Switching]:
     """Each signal has spells of different rates: rising in half of the signals, else in any order.
-    It holds the parameters at values of its own.
+    It takes the parameters, and which separate input is on, from its row of ``held``.
     """
     longest = min(max(_SLOWEST_SPELL / _STEPS / band[0], 1 / band[1]), longest_step(system))
-    shortest = min(1 / band[1], longest)
+    shortest, count = min(1 / band[1], longest), len(held)
     # The first spell of the first signal is the fastest there is, and its last the slowest.
     places = (np.arange(_SPELLS) + generator.random((count, _SPELLS))) / _SPELLS
     places[::2, -1], places[::4, 0] = 1, 0
@@ -57,12 +57,11 @@ def switching_signals(
     switches = generator.choice(_SWITCHES, (count, _SPELLS))
     values = iter(box.draw(switches.sum(), generator, ~box.held))
     signals = []
-    for place, pieces, held in zip(
-        places, switches, box.draw(count, generator, box.held), strict=True
-    ):
+    for place, pieces, row in zip(places, switches, held, strict=True):
         u = [np.tile(next(values), (_STEPS // k, 1)) for k in pieces for _ in range(k)]
         steps = np.repeat(shortest * (longest / shortest) ** place, _STEPS)
-        signals.append(Switching(steps, np.where(box.held, held, np.vstack(u)), band[1]))
+        free = np.vstack(u) * ((row != 0) | ~box.naming)
+        signals.append(Switching(steps, np.where(box.held, row, free), band[1]))
     return signals
 
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from tbmor import limits
-from tbmor.analysis.channels import SHIFT
-from tbmor.analysis.frozen import finest_inputs, frozen, stability_over
+from tbmor.analysis.channels import NOISE, SHIFT
+from tbmor.analysis.frozen import finest_inputs, frozen, stability_over, with_sizes
 from tbmor.analysis.poles import Stability, nearest, nearest_poles, stability
 from tbmor.analysis.range_validation import RangeErrors, compare_over
 from tbmor.analysis.response import Errors, Response, both_signs, compare, spectral_norms
+from tbmor.analysis.rounding import responding
 from tbmor.analysis.simulation import Signal, Trajectory, obstacle, output_error, respond, time_grid
+from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
@@ -25,6 +27,7 @@ from tbmor.systems.ranges import InputRange, format_inputs
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_GRID = 50
+DEFAULT_SWEEPS = 3  # of the ascent; the first gains most, and each costs some hundred factorisations
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,11 @@ class Validation:
     @property
     def err_range(self) -> float | None:
         return self.over_range.largest if self.over_range else None
+
+    @property
+    def plain(self) -> dict[str, float | None]:
+        """The errors without any floor, by their names. Rounding may make them meaningless."""
+        return self.errors.plain | {"err_range": self.over_range and self.over_range.plain}
 
     @property
     def err_G1(self) -> float:
@@ -80,18 +88,20 @@ def validate(
     end: float | None = None,
     step: float | None = None,
     input_range: Any = None,
+    sweeps: int = DEFAULT_SWEEPS,
     comm: Any = None,
 ) -> Validation:
     """The largest relative errors of G1 and G2 on ``grid`` frequencies. Collective over ``comm``.
 
     With ``end``, also that of the response to ``u``, as :func:`tbmor.simulate` takes them.
-    With an ``input_range``, or parameters, also ``err_range``.
+    With an ``input_range``, or parameters, also ``err_range``, for which the worst input is
+    searched for in so many ``sweeps``.
     """
     times = None if end is None else time_grid(system, end, step)
     box = Settings(input_range=input_range).box(system)
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
         return validate_on(
-            scaled, rom, band=band, grid=grid, u=u, times=times, controlled=step is None, box=box
+            scaled, rom, band=band, grid=grid, u=u, times=times, controlled=step is None, box=box, sweeps=sweeps
         )
 
 
@@ -105,13 +115,17 @@ def validate_on(
     times: Array | None = None,
     controlled: bool = False,
     box: InputRange | None = None,
-    switching: bool = True,
+    sweeps: int | None = DEFAULT_SWEEPS,
+    known: WorstInput | None = None,
     tolerance: float | None = None,
 ) -> Validation:
-    """:func:`validate` on an engine in good units."""
+    """:func:`validate` on an engine in good units. Without ``sweeps``, a range is not tried in
+    time. ``known`` is the worst input that the reduction has found.
+    """
     system, team, monitor = engine.system, engine.team, engine.monitor
     band = check_band(band)
     limits.check_count("--grid", grid, 1, limits.GRID)
+    limits.check_count("--sweeps", sweeps or 0, 0, limits.SWEEPS)
     if [bool(N_j) for N_j in rom.N] != [bool(N_j) for N_j in system.N] or rom.p != system.p:
         raise InputError(f"the reduced model {rom} does not belong to the full model {system}")
     omegas, rom = both_signs(frequencies(band, grid), engine.space.real), rom.in_memory()
@@ -123,7 +137,10 @@ def validate_on(
             except SingularError:  # the grid has met an undamped pole
                 omegas = omegas * (1 + 2 * SHIFT)
                 full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
-            errors = compare(full, reduced, tolerance)
+            zero = (np.abs(full.G1) <= NOISE * full.factor_sizes).all(axis=0)
+            if zero.any() and full.G1[:, zero].any():  # it is not known that these are rounding
+                zero &= ~responding(engine, [(1j * w, None) for w in omegas])[:, :-1]
+            errors = compare(full, reduced, tolerance, zero)
             norms = spectral_norms(full.G1), spectral_norms(reduced.G1)
             del full, reduced
         if times is not None:
@@ -133,10 +150,11 @@ def validate_on(
     if box:
         with monitor.phase("input range"):
             box = replace(box, finest=team.first(partial(finest_inputs, rom, box, band[0])))
-            in_time = switching and not obstacle(system)
-            over_range = compare_over(engine, rom, box, band, grid, in_time=in_time)
+            box = team.first(partial(with_sizes, rom, box, band[0]))
+            sweeps = None if obstacle(system) else sweeps
+            over_range = compare_over(engine, rom, box, band, grid, sweeps=sweeps, known=known)
     with monitor.phase("poles"):
-        verdict = team.first(lambda: stability_over(rom, box) if box else stability(rom))
+        verdict = stability_over(rom, box, band, team) if box else team.first(lambda: stability(rom))
     return Validation(errors, norms, verdict, responses, None, over_range)
 
 

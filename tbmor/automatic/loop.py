@@ -1,4 +1,4 @@
-"""The automatic method's loop: sample, test, search, judge. docs/automatic.md describes it."""
+"""The automatic method: sample, compress, judge, and sample again. docs/automatic.md has more."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,31 +6,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.automatic.goals.goal import ROUNDING, Evidence, Found, Goal
-from tbmor.automatic.progress import History
-from tbmor.engines import memory
+from tbmor.automatic.history import History
+from tbmor.automatic.measure import ROUNDING, Candidate, Measure, Surrogate, T, Verdict
+from tbmor.automatic.plan import Plan
+from tbmor.automatic.sampler import Sampler
+from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-_STRICTER = 3  # after a search that failed, the intermediate model must be this much better
-_ATTEMPTS = 6  # searches on one intermediate model; they cost less than a batch of a large model
-_DOUBT_MARGIN = 1.5  # on the intermediate model's error, which the next test may find larger
-_LEAST_SHARE = 0.3  # of the tolerance, for the search, however poor the intermediate model
-_USEFUL = 1e-3  # an aim for when the doubt is large: that may lie at a few samples only
-_TIGHTENING = (0.02, 0.6)  # bounds on the factor by which a missed aim is lowered
-_NEGLIGIBLE_DOUBT = 0.5  # of an error: below it, more samples would change little
+_STRICTER = 3  # after a search that failed, the surrogate must be this much better
+_ATTEMPTS = 5  # searches on one surrogate; they cost less than a batch of a large model
+_TIGHTER = 0.7  # the aim of each, over that of the last
+_WORTHWHILE = 0.93  # of the order of a model that has passed: a larger one is not judged
+_BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The largest errors found, by the goal's measures. ``reached`` is None without a tolerance."""
+    """The largest errors found. ``reached`` is None without a tolerance."""
 
     err_G1: float | None
     err_G2: float | None
     tolerance: float | None
     reached: bool | None
     reason: str  # why the loop ended
-    unseen_frequencies: list[float]
+    unseen_frequencies: list[float]  # of the last batch, which tested the surrogate before it
     history: list[dict[str, Any]]
     err_range: float | None = None
     err_channel: float | None = None
@@ -43,98 +43,111 @@ class Outcome(NamedTuple):
     rom: BilinearSystem
     V: Array
     W: Array
-    evidence: Evidence
+    verdict: Verdict
     estimate: Estimate
+    surrogate: Surrogate
 
 
-def reduce_automatically(goal: Goal) -> Outcome:
-    """The smallest model found within the goal's tolerance and order; or the best of that order,
+def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Outcome:
+    """The smallest model found within the plan's tolerance and order; or the best of that order,
     if there is no tolerance or it is out of reach. Collective.
     """
-    history, strictness = History(goal), 1.0
-    goal.start()
+    sampler, history = Sampler(engine, plan, measure), History(engine, plan)
+    strictness, lost = 1.0, np.zeros(1)
+
+    def studied(surrogate: Surrogate, earlier: T | None) -> T:
+        with engine.monitor.phase("intermediate model"):
+            return measure.target(surrogate, earlier)
+
+    def enriched(target: T) -> T:
+        count = plan.batch * max(1, len(target.surrogate.points) // (_BATCH_GROWTH * plan.batch))
+        with engine.monitor.phase("intermediate model"):
+            points = measure.next_points(target, count)
+        surrogate = sampler.enriched(points, target.wanted / strictness)
+        history.record_test(target.surrogate, newer := studied(surrogate, target))
+        return newer
+
+    first = measure.first_points(sampler.initial)
+    target = studied(sampler.enriched(first, np.array([plan.tolerance or ROUNDING])), None)
     while True:
-        wanted = goal.prepare() / strictness
-        sampled = goal.sample()
-        doubt = history.record_test(goal.test())
-        stuck = history.stuck(sampled)
-        if (doubt > wanted).any() and not stuck:
+        if target.surrogate.model.n > plan.capacity:  # what this loses, no samples bring back
+            target = studied(sampler.truncated(measure.leading(target, plan.capacity)), target)
+            lost = target.error
+        target, wanted = enriched(target), target.wanted / strictness
+        stuck = history.stuck()
+        if (target.error > np.maximum(target.wanted / strictness, 2 * lost)).any() and not stuck:
             continue
-        found = _search_and_judge(goal, doubt)
-        errors = history.record_result(found.rom.n, found.errors + doubt)
-        reached = goal.tolerance and errors.max() <= goal.tolerance and not goal.obstacle
-        if reached:
-            return _finish(goal, found, errors, history, "the tolerance")
-        if found.rom.n >= goal.limit and _is_final(goal, found, doubt):
-            return _finish(goal, found, errors, history, f"the order limit, {goal.limit}")
-        if stuck or goal.obstacle or goal.cramped:
-            return _finish(goal, found, errors, history, stuck or "too little memory")
-        strictness *= _STRICTER
+        sampler.pause()
+        engine.monitor.note("searching for the reduced model")
+        with engine.monitor.phase("search"):
+            candidate, verdict, target = _search(plan, measure, target)
+        if (passed := _passes(plan, verdict)) or not plan.tolerance:
+            verdict, target = measure.confirm(candidate, verdict, target, enriched)
+        history.record_result(candidate.order, verdict)
+        limited = candidate.order >= plan.limit and verdict.foreseen
+        if _passes(plan, verdict):
+            reason = "the tolerance"
+        elif limited and target.error.max() <= verdict.errors.max() + ROUNDING:
+            reason = f"the order limit, {plan.limit}"
+        elif plan.memory_limited and (lost > wanted).any():
+            reason = "too little memory"
+        elif not (reason := stuck or verdict.failure_reason):
+            strictness *= 1 if passed else _STRICTER
+            continue
+        with engine.monitor.phase("bases"):
+            V, W = sampler.bases(candidate)
+        estimate = _estimate(engine, plan, candidate, verdict, history, reason)
+        return Outcome(candidate.rom, V, W, verdict, estimate, target.surrogate)
 
 
-def _search_and_judge(goal: Goal, doubt: Array) -> Found:
-    """Search until the judged errors fit the tolerance, or a further search cannot help."""
-    aim, allowed = None, 0.0
-    if goal.tolerance:
-        allowed = goal.tolerance - doubt.max()
-        aim = goal.caution * goal.tolerance - _DOUBT_MARGIN * doubt.max()
-        aim = max(aim, _LEAST_SHARE * goal.tolerance, min(doubt.max() / _STRICTER, _USEFUL))
-    goal.engine.release()  # the factors are seldom needed again, and the search wants their memory
-    memory.give_back()
-    goal.monitor.note("searching for the reduced model")
+def _passes(plan: Plan, verdict: Verdict) -> bool:
+    return bool(plan.tolerance and verdict.errors.max() <= plan.tolerance)
+
+
+def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verdict, T]:
+    """Until a candidate passes with little to spare, or a further search cannot help."""
+    share, best = 1.0, None
     for _ in range(_ATTEMPTS):
-        with goal.monitor.phase("search"):
-            found = goal.search(aim)
-        if goal.tolerance and (found.errors + doubt).max() <= goal.tolerance:
+        candidate, target = measure.compress(target, share)
+        if best and candidate.order > _WORTHWHILE * best[0].order:
             break
-        if not _agrees(goal, found, doubt):
-            goal.look_closer()
-        elif aim and found.believed.max() <= aim and doubt.max() < _NEGLIGIBLE_DOUBT * allowed:
-            aim = found.believed.max() * np.clip(
-                goal.caution * allowed / found.errors.max(), *_TIGHTENING
-            )
-        else:
+        verdict, learnt = measure.judge(candidate, target)
+        unchanged, target = learnt is target, learnt
+        if _passes(plan, verdict):
+            best = candidate, verdict
+            if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
+                break
+        elif best or (verdict.foreseen and not candidate.met):
             break
-        goal.engine.stop_if_asked(None)
-    return found
+        elif verdict.foreseen:
+            share *= _TIGHTER
+    return *(best or (candidate, verdict)), target
 
 
-def _agrees(goal: Goal, found: Found, doubt: Array | float) -> bool:
-    """Whether the search saw the errors that matter, but for the intermediate model's doubt."""
-    return bool((found.errors <= goal.optimism * (found.believed + doubt) + ROUNDING).all())
-
-
-def _is_final(goal: Goal, found: Found, doubt: Array) -> bool:
-    """Whether a better intermediate model would give no better model of this order."""
-    return _agrees(goal, found, 0.0) and doubt.max() <= found.errors.max() + ROUNDING
-
-
-def _finish(goal: Goal, found: Found, errors: Array, history: History, reason: str) -> Outcome:
-    monitor, tolerance, evidence = goal.monitor, goal.tolerance, goal.evidence(found)
-    goal.engine.release()
-    goal.engine.held_bytes = 0
-    memory.give_back()  # or the copies below would come on top of the solvers' memory
-    with monitor.phase("bases"):
-        W = None if found.W is None else goal.intermediate.U[:, : len(found.W)] @ found.W
-        V = np.array(goal.intermediate.combine(found.V), order="F")
-    estimate = Estimate(
-        **goal.name(errors),
-        tolerance=tolerance,
-        reached=bool(errors.max() <= tolerance and not goal.obstacle) if tolerance else None,
-        reason=goal.obstacle or reason,
-        unseen_frequencies=evidence.unseen_frequencies,
+def _estimate(
+    engine: Engine, plan: Plan, candidate: Candidate, verdict: Verdict, history: History, reason: str
+) -> Estimate:
+    """With the warnings that go with it."""
+    reached = _passes(plan, verdict) and not verdict.failure_reason if plan.tolerance else None
+    for message in verdict.warnings:
+        engine.monitor.warn(message)
+    if reached is False and not verdict.failure_reason:
+        engine.monitor.warn(
+            f"the tolerance {plan.tolerance:g} is out of reach because of {reason}; the best model "
+            f"found has order {candidate.order} and an error of about {verdict.errors.max():.1e}"
+        )
+    elif not plan.tolerance and candidate.order < plan.limit:
+        engine.monitor.warn(
+            f"the order is {candidate.order}, not {plan.limit}: the solves found no more directions"
+        )
+    return Estimate(
+        **{"err_G1": None, "err_G2": None} | verdict.named,  # type: ignore[arg-type]
+        tolerance=plan.tolerance,
+        reached=reached,
+        reason=verdict.failure_reason or reason,
+        unseen_frequencies=[x.s.imag or x.s.real for x in history.last_batch if not plan.box],
         history=history.rounds,
-        caveats=evidence.caveats,
-        floored=evidence.floored,
-        inherent=bool(goal.obstacle),
+        caveats=list(verdict.caveats),
+        floored=verdict.floored,
+        inherent=bool(verdict.failure_reason),
     )
-    if estimate.reached is False and not estimate.inherent:
-        monitor.warn(
-            f"the tolerance {tolerance:g} is out of reach because of {estimate.reason}; "
-            f"the best model found has order {found.rom.n} and an error of about {errors.max():.1e}"
-        )
-    elif not tolerance and found.rom.n < goal.limit:
-        monitor.warn(
-            f"the order is {found.rom.n}, not {goal.limit}: the solves found no more directions"
-        )
-    return Outcome(found.rom, V, V if W is None else W, evidence, estimate)

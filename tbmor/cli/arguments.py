@@ -87,6 +87,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _range_flag(validate, "default: the run's")
     _flag(validate, "--grid", values.whole, "Q", "frequencies (default %(default)s)", DEFAULT_GRID)
     _flag(validate, "--poles", values.whole, "K", "dominant poles to compare (default 6)", 6)
+    _flag(validate, "--sweeps", values.whole, "K", "of the search for the worst input (default 3)")
     validate.add_argument("--no-simulation", action="store_true", help="skip the time response")
     _time_flags(validate)
     _resource_flags(validate)

@@ -1,46 +1,57 @@
 """``tbmor run --dry-run``: the plan, from MUMPS's analysis and without a factorisation."""
 
-from tbmor.automatic.goals.goal import kept_columns
+from tbmor.automatic.plan import plan_for
 from tbmor.cli.report import table
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
+from tbmor.engines.scaling.units import in_good_units
 from tbmor.interpolation.columns import demand_of
-from tbmor.reduction import goal_of
+from tbmor.reduction import completed
 from tbmor.settings import Settings
 
 
 def describe_plan(engine: Engine, settings: Settings) -> str:
     """Collective."""
+    with in_good_units(engine) as (scaled, _):
+        return _described(scaled, completed(scaled, settings)) + "\ndry run: nothing was written"
+
+
+def _described(engine: Engine, settings: Settings) -> str:
     space, system = engine.space, engine.system
-    held = engine.team.allgather(memory.resident())
+    rows, extra, remarks = {"method": settings.kind}, 0.0, []
     if settings.kind == "auto":
-        assert settings.band is not None
-        demand, point = goal_of(engine, settings).demand, 1j * settings.band[1]
-        count = f"{demand.tasks} at a time, as the errors require"
+        plan = plan_for(engine, settings, analyse=True)
+        demand, layout, extra, remarks = plan.demand, plan.layout, plan.extra_bytes, plan.remarks
+        rows["points"] = "on the imaginary axis"
+        if plan.real_points:
+            rows["points"] = "real, unless the model turns out to have resonances"
+        count = f"{plan.batch} at a time, as the errors require"
+        size = 8 if space.real else 16
         columns = (
-            f"{demand.task_bytes // 8} tried in each task, about {kept_columns(space, demand)} kept"
+            f"{demand.task_bytes // size} tried at each point, about {demand.kept_bytes // size} "
+            f"held and {plan.capacity} kept at most"
         )
     else:
         walks = settings.walks(system, space.real)
-        demand, point = demand_of(space, walks), walks[0].points[0]
+        engine.analyse(walks[0].points[0], always=True)
+        layout = engine.plan_for(demand := demand_of(space, walks))
         count = str(len({space.canonical(s) for walk in walks for s in walk.points}))
         right, left = (sum(w.columns for w in walks if w.left == side) for side in (False, True))
         columns = f"{(1 + space.real) * right} right and {(1 + space.real) * left} left"
-    plan = engine.forecast(demand, point)
-    idle = engine.team.size - plan.groups * plan.size
-    kept_bytes = demand.kept_bytes * system.n
-    total = sum(held) + plan.groups * plan.size * plan.rank_bytes + idle * kept_bytes / len(held)
-    rows = {
-        "method": settings.kind,
-        "groups": f"{plan.groups} of {plan.size} rank(s)"
+    held, idle = engine.team.allgather(memory.resident()), engine.team.size - layout.groups * layout.size
+    kept_bytes, solving = demand.kept_bytes * system.n, layout.rank_bytes + extra
+    helping = kept_bytes / len(held) + demand.dense_bytes + extra
+    total = sum(held) + layout.groups * layout.size * solving + idle * helping
+    solver = "multigrid" if engine.iterative else "LDL^T" if space.symmetric else "LU"
+    rows |= {
+        "groups": f"{layout.groups} of {layout.size} rank(s)"
         + f"; {idle} more only hold rows" * bool(idle),
-        "factorisations": f"{count}; each {'LDL^T' if space.symmetric else 'LU'}, "
-        f"about {memory.format_bytes(plan.factor_bytes)}",
+        "factorisations": f"{count}; each {solver}, about {memory.format_bytes(layout.factor_bytes)}",
         "columns": f"{columns}, {memory.format_bytes(kept_bytes)}",
         "estimated memory": f"{memory.format_bytes(total)} in all, "
-        f"{memory.format_bytes(max(held) + plan.rank_bytes)} on a solving rank",
-        "free memory": f"{memory.format_bytes(max(held) + plan.available_bytes)} for each rank",
+        f"{memory.format_bytes(max(held) + solving)} on a solving rank",
+        "free memory": f"{memory.format_bytes(max(held) + layout.available_bytes)} for each rank",
     }
-    if plan.rank_bytes > plan.available_bytes:
+    if layout.tight:
         rows["advice"] = "this may not fit; use more nodes, larger groups or --out-of-core"
-    return table(rows) + "\ndry run: nothing was written"
+    return "\n".join([*remarks, table(rows)])

@@ -14,8 +14,8 @@ from tbmor.systems.matrices import entries, size
 
 
 def info(arguments: argparse.Namespace, session: Session) -> int:
-    source, comm = session.source(arguments), session.communicator(arguments.engine)
-    with session.open(source, comm, session.resources(vars(arguments))) as engine:
+    source, parallel = session.source(arguments), session.parallel(arguments.engine)
+    with session.open(source, parallel, session.resources(vars(arguments))) as engine:
         space, system = engine.space, engine.system
         rows = {"scalars": "real" if space.real else "complex"}
         rows["K(s)"] = f"{system.K}, {'symmetric' if space.symmetric else 'not symmetric'}"

@@ -13,7 +13,7 @@ import scipy
 
 import tbmor
 from tbmor.analysis.channels import DEPTH, format_spans, rounding_level
-from tbmor.automatic.goals.goal import BATCH
+from tbmor.automatic.plan import BATCH
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds
 from tbmor.engines import memory
@@ -73,6 +73,8 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
         "seconds": signals.elapsed(),
         "peak_bytes_sum": sum(team.allgather(memory.peak_resident())),
         "versions": versions | (runtime.versions() if engine.name == "petsc" else {}),
+        "separate_inputs": result.separate_inputs,
+        "worst_input": result.worst_input and result.worst_input.as_dict(),
         "chains": {
             side: [walk.chain.as_dict() for walk in result.walks if walk.left == (side == "left")]
             for side in ("right", "left")
@@ -89,7 +91,7 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     }
     if estimate:
         names = {
-            "err_range": "{:.1e} of full scale",
+            "err_range": "{:.1e} of full scale" + " for the worst input found," * bool(report["worst_input"]),
             "err_G1": "G1 {:.1e}",
             "err_G2": "G2 {:.1e}",
             "err_channel": "worst channel {:.1e}",
@@ -102,6 +104,7 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         )
         if estimate["err_range"] is not None:
             rows["inputs"] = format_pairs(report["settings"]["input_range"])
+            rows["inputs"] += "; those without a range each on its own" * report["separate_inputs"]
         if estimate["tolerance"]:
             verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
             rows["tolerance"] = f"{estimate['tolerance']:g}, {verdict}"

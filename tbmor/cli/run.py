@@ -18,8 +18,9 @@ from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.io.runs.visibility import require_shared
-from tbmor.reduction import Reduction, completed, reduce_on
+from tbmor.reduction import Reduction, reduce_on
 from tbmor.settings import Settings
+from tbmor.systems.system import BilinearSystem
 
 DEFAULT_JOB, DEFAULT_EXAMPLE = "tbmor.toml", "heated-rod"
 TOLERANCE_MISSED = 3
@@ -28,33 +29,33 @@ TOLERANCE_MISSED = 3
 def run(arguments: argparse.Namespace, session: Session) -> int:
     console = session.console
     source, settings, options = _request(arguments, session)
-    comm = session.communicator(arguments.engine)
-    if comm is None:
+    if not (parallel := session.parallel(arguments.engine)):
         console.note("running on the serial engine, without PETSc or MPI")
     console.wall_time = min(
         options.get("wall_time", math.inf), signals.elapsed() + slurm.seconds_left()
     )
     directory = Path(options.get("output") or options.get("directory", DEFAULT_OUTPUT))
+
+    def complex_points(system: BilinearSystem) -> bool:
+        return settings.kind != "auto" or system.structure != "first-order"
+
     if arguments.dry_run:
-        with session.open(source, comm, session.resources(options)) as engine:
-            console.note(describe_plan(engine, completed(engine, settings)))
+        with session.open(source, parallel, session.resources(options), complex_points) as engine:
+            console.note(describe_plan(engine, settings))
         return 0
 
-    folder = results.OutputFolder(directory, session.team)
+    folder, checkpoints = results.OutputFolder(directory, session.team), None
     try:
         if options.get("checkpoints", True):  # all else is written by rank 0
             require_shared(directory, session.team)
-        with session.open(source, comm, session.resources(options, directory)) as engine:
-            settings, model = completed(engine, settings), fingerprint(engine.space)
-            checkpoints = None
-            if options.get("checkpoints", True):
-                place = directory / results.CHECKPOINTS
-                engine.store = checkpoints = Checkpoints(place, engine, settings.as_dict(), model)
-            result = reduce_on(engine, settings)
-            content = report.build(engine, source, model, result)
+            checkpoints = directory / results.CHECKPOINTS
+        resources = session.resources(options, directory)
+        with session.open(source, parallel, resources, complex_points) as engine:
+            result = reduce_on(engine, settings, checkpoints)
+            content = report.build(engine, source, fingerprint(engine.space), result)
             _write(engine, folder, result, content, options.get("save_bases", False))
-            if checkpoints:
-                checkpoints.remove()
+            if isinstance(engine.store, Checkpoints):
+                engine.store.remove()
     finally:
         folder.release()
     console.note(report.summary(content, directory))

@@ -5,7 +5,7 @@ import math
 import socket
 import tempfile
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from tbmor.cli.jobfile import read_job
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.petsc import runtime
+from tbmor.engines.petsc.builds import prefer_complex
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, TbmorError
 from tbmor.examples import BUILT_IN
@@ -25,6 +26,7 @@ from tbmor.io.models.recognition import Reading
 from tbmor.io.models.source import Source
 from tbmor.io.runs.results import ROM
 from tbmor.io.runs.scratch import claim
+from tbmor.systems.system import BilinearSystem
 
 
 @dataclass
@@ -33,24 +35,22 @@ class Session:
     console: Console
     petsc_options: list[str] = field(default_factory=list)
 
-    def communicator(self, engine: str | None) -> Any:
-        """The communicator for the PETSc engine, or None for the serial one."""
+    def parallel(self, engine: str | None) -> bool:
+        """Whether the PETSc engine runs, and not the serial one."""
         installed = self.team.comm is not None and runtime.petsc_installed()
         if engine == "petsc" or (engine is None and installed):
             if self.team.comm is None:
                 raise TbmorError(f"mpi4py cannot be loaded; {runtime.FIX}")
-            self.team.together(lambda: runtime.require_petsc(self.petsc_options))
-            signals.listen()
             if warning := slurm.lopsided(self.team.allgather(socket.gethostname())):
                 self.console.warn(warning)
-            return self.team.comm
+            return True
         if self.team.size > 1:
             if engine == "serial":
                 raise InputError("--engine serial runs on one rank; leave out mpiexec")
             raise TbmorError(f"several ranks need PETSc, and petsc4py is missing; {runtime.FIX}")
         if self.petsc_options:
             raise InputError(f"{self.petsc_options[0]} is no option of the serial engine")
-        return None
+        return False
 
     def name_unused_options(self) -> None:
         """Warn of PETSc's options that nothing has read, once the work is done."""
@@ -91,14 +91,26 @@ class Session:
             self.console.warn(warning)
         return reading
 
-    def open(self, source: Source, comm: Any, resources: Resources) -> Engine:
-        """Read the model and lay it out. Nothing but the engine keeps its matrices."""
+    def open(
+        self,
+        source: Source,
+        parallel: bool,
+        resources: Resources,
+        complex_points: Callable[[BilinearSystem], bool] = lambda _: False,
+    ) -> Engine:
+        """Read the model and lay it out. Nothing but the engine keeps its matrices.
+
+        PETSc starts only now, when it is known whether most solves will be at ``complex_points``.
+        """
         with self.console.phase("model"):
-            system = self.read(source, in_parts=True).system
-            engine = open_engine(system, comm, resources=resources, monitor=self.console)
-        if engine.iterative:
-            self.console.note(f"solving by multigrid: {engine.iterative}")
-        return engine
+            system, comm = self.read(source, in_parts=True).system, None
+            if parallel:
+                if complex_points(system) and resources.solver != "iterative":
+                    prefer_complex()
+                self.team.together(lambda: runtime.require_petsc(self.petsc_options))
+                signals.listen()
+                comm = self.team.comm
+            return open_engine(system, comm, resources=resources, monitor=self.console)
 
     def job(self, path: str) -> dict[str, dict[str, Any]]:
         return self.team.first(lambda: read_job(Path(path)))

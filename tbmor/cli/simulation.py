@@ -35,12 +35,12 @@ class Experiment(NamedTuple):
 
 
 def simulate(arguments: argparse.Namespace, session: Session) -> int:
-    source, comm = session.source(arguments), session.communicator(arguments.engine)
+    source, parallel = session.source(arguments), session.parallel(arguments.engine)
     output, team = Path(arguments.output), session.team
     team.first(lambda: require_writable(output.parent))
     if team.first(output.is_dir):
         raise InputError(f"--output names the folder {output}; name a CSV file")
-    with session.open(source, comm, session.resources(vars(arguments))) as engine:
+    with session.open(source, parallel, session.resources(vars(arguments))) as engine:
         alone = engine.system if team.size == 1 else None
         experiment = choose_experiment(arguments, engine.system, team, alone)
         session.console.note(f"input: {experiment}")

@@ -1,6 +1,7 @@
 """``tbmor validate``."""
 
 import argparse
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,8 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.channels import spans
-from tbmor.analysis.validation import Validation, validate_on, with_poles
+from tbmor.analysis.validation import DEFAULT_SWEEPS, Validation, validate_on, with_poles
+from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.cli import signals
 from tbmor.cli.report import describe_floor, describe_stability, format_pole, table
 from tbmor.cli.session import Session
@@ -22,6 +24,7 @@ from tbmor.engines.scaling.units import in_good_units
 from tbmor.errors import InputError
 from tbmor.interpolation.methods import check_band
 from tbmor.io.formats import hdf5
+from tbmor.io.formats.tables import encode_outputs
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.settings import Settings
@@ -39,12 +42,14 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
     source, band = _source(report), check_band(arguments.band or report["band"])
     if arguments.model:
         source = replace(source, file=arguments.model, example=None)
-    comm, folder = session.communicator(arguments.engine), results.OutputFolder(directory, team)
+    parallel, folder = session.parallel(arguments.engine), results.OutputFolder(directory, team)
+    pairs = arguments.input_range or _range(report)
+    in_time = bool(pairs or rom.parameters) and not arguments.no_simulation
     try:
-        with session.open(source, comm, session.resources(vars(arguments), directory)) as engine:
+        resources = session.resources(vars(arguments), directory)
+        with session.open(source, parallel, resources, lambda _: not in_time) as engine:
             if fingerprint(engine.space) != report["fingerprint"]:
                 console.warn("the full model differs from the one that was reduced")
-            pairs = arguments.input_range or _range(report)
             box = Settings(input_range=pairs).box(engine.system)
             experiment = _experiment(arguments, engine, rom, ranged=bool(box))
             tolerance = (report.get("estimate") or {}).get("tolerance")
@@ -53,6 +58,8 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                 content = _content(engine, result, experiment) | {
                     "band": band,
                     "grid": arguments.grid,
+                    "tolerance": tolerance,
+                    "within_tolerance": tolerance and _largest(result) <= tolerance,
                 }
                 return {results.VALIDATION: results.encode_json(content)}
 
@@ -66,7 +73,8 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     times=experiment and experiment.times,
                     controlled=bool(experiment and experiment.controlled),
                     box=box,
-                    switching=not arguments.no_simulation,
+                    sweeps=_sweeps(arguments, engine.system),
+                    known=None if arguments.input_range else _known(report, rom),
                     tolerance=tolerance,
                 )
                 # The search for poles may exhaust the memory, so the rest is saved first.
@@ -80,6 +88,8 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         "written": f"{directory}: {', '.join(written)}"
     }
     console.note(table(rows))
+    if tolerance and not _largest(result) <= tolerance:
+        console.warn(f"the error, {_largest(result):.1e}, is beyond the tolerance {tolerance:g}")
     return 0
 
 
@@ -89,6 +99,10 @@ def _write(
     from tbmor.analysis.plots import validation_plots  # Matplotlib is slow to load
 
     files = files | validation_plots(result, rom)
+    if worst := result.over_range and result.over_range.worst:
+        count = rom.m - len(rom.parameters)
+        t, u = worst.table[:, 0], worst.table[:, 1 : count + 1]
+        files |= {results.WORST_INPUT: encode_outputs(t, u, rom.input_ports[:count])} if count else {}
     folder.replace(files, results.VALIDATION_FILES)
     return list(files)
 
@@ -111,7 +125,29 @@ def _terms(specs: Any) -> list[dict[str, Any]]:
 
 
 def _range(report: dict[str, Any]) -> Any:
-    return report.get("settings", {}).get("input_range")
+    return None if report.get("separate_inputs") else report.get("settings", {}).get("input_range")
+
+
+def _known(report: dict[str, Any], rom: BilinearSystem) -> WorstInput | None:
+    if not report.get("worst_input"):
+        return None
+    with suppress(ValueError, KeyError, TypeError, IndexError):
+        schedule, u = known = WorstInput.of(report["worst_input"])
+        if u.shape[1] == rom.m and np.isfinite(u).all() and min(schedule.ramp, *schedule.lengths) > 0:
+            return known
+    raise InputError(f"the worst input in {results.REPORT} is damaged")
+
+
+def _sweeps(arguments: argparse.Namespace, system: BilinearSystem) -> int | None:
+    default = DEFAULT_SWEEPS if system.n <= _LARGE else 1
+    return None if arguments.no_simulation else default if arguments.sweeps is None else arguments.sweeps
+
+
+def _largest(result: Validation) -> float:
+    """Of the errors that a tolerance is about."""
+    if result.err_range is not None:
+        return result.err_range
+    return max(result.err_G1, result.err_G2 or 0, result.err_channel)
 
 
 def _experiment(
@@ -134,6 +170,7 @@ def _experiment(
 
 def _content(engine: Engine, result: Validation, experiment: Experiment | None) -> dict[str, Any]:
     full, reduced = result.poles or (None, None)
+    worst = result.over_range.worst if result.over_range else None
     return {
         "err_G1": result.err_G1,
         "err_G2": result.err_G2,
@@ -142,6 +179,16 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "floored": spans(result.errors.omegas, result.errors.floored),
         "err_sim": result.err_sim,
         "err_range": result.err_range,
+        "plain": result.plain,
+        "worst_input": worst
+        and {
+            "error": worst.error,
+            "output": worst.output + 1,
+            "time": worst.times[-1],
+            "full_scale": worst.scales[worst.output],
+            "parameters": worst.inputs[0, result.over_range.box.held],
+            "replayed": worst.replayed,
+        },
         "input_range": result.over_range and result.over_range.box.pairs,
         "stable": result.stability.stable,
         "stability": result.stability.as_dict(),
@@ -170,6 +217,13 @@ def _summary(
         rows["  switching"] = "not tried"
         if found.switching is not None:
             rows["  switching"] = f"{found.switching.max():.2e} for {len(found.signals)} signals"
+        if case := found.worst:
+            held = found.box.held
+            rows["  worst input"] = (
+                f"{case.error:.2e} in output {case.output + 1}, at the end of {results.WORST_INPUT}"
+                + f" with the parameters {format_inputs(case.inputs[0, held])[4:]}" * bool(held.any())
+                + ("" if case.replayed is None else f"; {case.replayed:.2e} for the run's own")
+            )
     where = f"at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
     rows["err_G1"] = f"{result.err_G1:.2e} {where}" + "; for vanishing inputs" * bool(found)
     if result.err_G2 is not None:
@@ -178,6 +232,10 @@ def _summary(
     rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
     if floored := spans(result.errors.omegas, result.errors.floored):
         rows["floor"] = describe_floor(floored, tolerance)
+    errors = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
+    rows["without floors"] = ", ".join(errors)
+    if tolerance:
+        rows["tolerance"] = f"{tolerance:g}, {'held' if _largest(result) <= tolerance else 'NOT held'}"
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
     rows |= describe_stability(result.stability.as_dict())

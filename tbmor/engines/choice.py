@@ -8,28 +8,25 @@ from tbmor.engines.team import Team, share
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.matrices import Stored
 
-_LARGE = 30_000  # states; below, even 3-D factors cost less than a few dozen iterative solves
+LARGE = 30_000  # states; below, even 3-D factors cost less than a few dozen iterative solves
 _RADIUS, _SEEDS = 6, 3
 _GROWTH = 4.8  # a ball of twice the radius holds under 4 times the nodes in 2-D, 5.4 to 8 in 3-D
 
 
 def why_iterative(space: Workspace) -> str:
     """The reason to iterate; empty if factors will do better. Collective."""
-    if space.system.n < _LARGE or not diffusive(space):
+    if space.system.n < LARGE or not diffusive(space):
         return ""
     if planar(space.team, [space.block(t) for t in space.system.K]):
         return ""
     return "the model is symmetric, of first order and 3-D, where factors grow fastest"
 
 
-def real_points(space: Workspace, iterative: bool) -> bool:
-    """Whether to sample at real s; a small model can afford values on the axis. Collective."""
-    return (iterative or space.system.n >= _LARGE) and diffusive(space)
-
-
-def diffusive(space: Workspace) -> bool:
-    """Whether K(s) is real, symmetric and of first order, with positive diagonals for s > 0."""
-    if not (space.real and space.symmetric and space.system.structure == "first-order"):
+def diffusive(space: Workspace, symmetric: bool = True) -> bool:
+    """Whether K(s) is real and of first order, with positive diagonals for s > 0, and
+    ``symmetric`` if that is asked.
+    """
+    if not space.real or space.system.structure != "first-order" or symmetric > space.symmetric:
         return False
     parts = [t.weight(1).real * space.block(t).diagonal(space.rows.start) for t in space.system.K]
     return not space.team.any((np.sum(parts, axis=0) <= 0).any() or (np.array(parts) < 0).any())

@@ -9,8 +9,9 @@ from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from tbmor import limits
+from tbmor.engines import memory
 from tbmor.engines.monitor import Monitor
-from tbmor.engines.planning import Demand, Plan
+from tbmor.engines.planning import Demand, Layout
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Tally, Workspace
 from tbmor.errors import InputError, MemoryShortage, Stopped, TbmorError
@@ -18,7 +19,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 T = TypeVar("T")
-Guess = Callable[[int], Array | None]  # of a task's columns, on the rows of an engine's space
+Guess = Callable[[int], Array | None]  # columns for a task, on the rows of an engine's space
 SOLVERS = ("auto", "direct", "iterative")
 _EXACT = 1e-11  # the residual of iterative solves whose values are taken for exact
 
@@ -68,7 +69,7 @@ class Engine(ABC):
         self.space, self.system, self.team = space, space.system, space.team
         self.resources, self.monitor = resources or Resources(), monitor or Monitor()
         self.store: Store | None = None
-        self.plan: Plan | None = None
+        self.plan: Layout | None = None
         self.restored = 0  # tasks taken from the store
         self.solved = 0  # and those that were not
         self.iterative = ""  # why solves iterate, if they do
@@ -81,7 +82,7 @@ class Engine(ABC):
         self._longest_round: float | None = None
 
     @abstractmethod
-    def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace | None]: ...
+    def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace | None]: ...
 
     @abstractmethod
     def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
@@ -96,12 +97,25 @@ class Engine(ABC):
         """An engine of this kind, on the same ranks."""
 
     @abstractmethod
-    def plan_for(self, demand: Demand) -> Plan:
+    def plan_for(self, demand: Demand) -> Layout:
         """The groups that would be formed."""
 
-    def forecast(self, demand: Demand, point: complex) -> Plan:
-        """The plan for ``demand``, from an analysis of K(point) and without factoring it."""
-        return self.plan_for(demand)
+    def choose_solver(self) -> None:  # noqa: B027
+        """Decide whether solves iterate. :mod:`tbmor.engines.scaling` asks, once units are good."""
+
+    def analyse(self, point: complex, always: bool = False) -> None:  # noqa: B027
+        """Let later plans rest on an analysis of K(point): ``always``, or where the guess may be
+        so wrong that it matters.
+        """
+
+    def free_bytes(self) -> float:
+        """What the poorest rank may still take."""
+        neighbours = self.team.on_this_node()
+        memory.give_back()
+        room = memory.available(neighbours)
+        if self.resources.memory is not None:
+            room = min(room, max(self.resources.memory / neighbours - memory.resident(), 0))
+        return min(self.team.allgather(room))
 
     def search_poles(self, count: int, target: float) -> Array | None:
         """Up to ``count`` poles near ``target``, or None without an eigensolver for this model."""
@@ -111,7 +125,7 @@ class Engine(ABC):
         """Prepare larger groups, or return False if there can be none."""
         return False
 
-    def prepare(self, demand: Demand) -> Plan:
+    def prepare(self, demand: Demand) -> Layout:
         """Form solver groups, unless there are some. They last until :meth:`release`."""
         if self.plan is None or not self._grouped:
             kept = max(demand.kept_bytes - self.held_bytes, 0)
@@ -134,7 +148,7 @@ class Engine(ABC):
         groups work in rounds, after each of which all ranks learn of any failure or request to
         stop. Tasks found in the store are not done again, and finished ones are put there.
 
-        Where solves iterate, ``start`` is ``guess(i)``, moved the other way; else it is None.
+        ``start`` is ``guess(i)``, moved the other way, or None if any guess of its round is.
         """
         pending = []
         for i, key in enumerate(keys):
@@ -148,7 +162,7 @@ class Engine(ABC):
             self.monitor.note(f"resuming: {found} of {len(keys)} {what} come from checkpoints")
 
         def guesses(batch: Sequence[int], count: int) -> Array | None:
-            blocks = [guess(i) for i in batch[:count]] if guess and self.iterative else []
+            blocks = [guess(i) for i in batch[:count]] if guess else []
             known = [block for block in blocks if block is not None]
             return self._scatter(known) if 0 < len(known) == len(blocks) else None
 
@@ -200,6 +214,7 @@ class Engine(ABC):
         """An engine for a system derived from this one's. Its work counts as this engine's."""
         with self._open(system) as other:
             other.store, other.well_scaled = self.store, self.well_scaled
+            other.iterative = self.iterative
             yield other
             other.release()
             self._tally.add(other._tally)

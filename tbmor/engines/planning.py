@@ -21,10 +21,11 @@ class Demand:
     task_bytes: int = 0  # what one task returns
     kept_bytes: int = 0  # what is kept of all tasks
     rows_per_rank: int = _ROWS_PER_RANK  # with fewer, a task gains nothing from a further rank
+    dense_bytes: float = 0.0  # of small matrices, which every rank holds
 
 
 @dataclass(frozen=True)
-class Plan:
+class Layout:
     """``groups`` solver groups of ``size`` consecutive ranks. Ranks beyond them only hold rows."""
 
     groups: int
@@ -58,13 +59,14 @@ def make_plan(
     available: float,
     size: int | None = None,
     at_least: int = 1,
-) -> Plan:
+) -> Layout:
     """Choose the smallest groups that fit, and larger ones if ranks would otherwise idle.
 
     ``available`` is each rank's free memory, and ``size`` the user's choice of group size.
     """
-    kept = demand.kept_bytes * n / ranks
+    kept = demand.kept_bytes * n / ranks + demand.dense_bytes
     triangles = _TRIANGLES * demand.kept_bytes * min(n, demand.kept_bytes // 16)
+    triangles *= not demand.dense_bytes
     if kept + triangles > available:
         raise InputError(
             f"the columns need {format_bytes((kept + triangles) * ranks)} but only "
@@ -85,4 +87,4 @@ def make_plan(
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
     groups = max(1, min(ranks // size, demand.tasks))
     rank_bytes = kept + (factor_bytes + working) / size
-    return Plan(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6))
+    return Layout(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6))

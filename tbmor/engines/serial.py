@@ -11,7 +11,8 @@ from tbmor.engines import memory
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator, row_sums
-from tbmor.engines.planning import Demand, Plan, guess_factor_bytes, make_plan
+from tbmor.engines.pattern import Pattern
+from tbmor.engines.planning import Demand, Layout, guess_factor_bytes, make_plan
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Traits, Workspace
@@ -40,9 +41,13 @@ class SerialSolver(Solver):
     def __init__(self, blocks: Sequence[Stored], symmetric: bool) -> None:
         super().__init__(Team(), blocks, symmetric)
         self._sparse = any(map(sp.issparse, blocks))
-        self._blocks = [sp.csc_matrix(block) for block in blocks] if self._sparse else blocks
+        self._blocks = blocks
+        self._transposes = Pattern([block.T for block in blocks]) if self._sparse else None
 
     def _assemble(self, weights: Sequence[complex]) -> None:
+        if pattern := self._transposes:  # whose rows are the columns that SuperLU wants
+            self._matrix = pattern.matrix(pattern.values(weights, self.real)).T
+            return
         factors = [w.real if self.real else complex(w) for w in weights]
         parts = [w * block for w, block in zip(factors, self._blocks, strict=True)]
         self._matrix = sum(parts[1:], parts[0])
@@ -116,15 +121,15 @@ class SerialEngine(Engine):
     def _open(self, system: BilinearSystem) -> "SerialEngine":
         return SerialEngine(system, self.resources, self.monitor)
 
-    def plan_for(self, demand: Demand) -> Plan:
+    def plan_for(self, demand: Demand) -> Layout:
         n, nonzeros = self.system.n, max(entries(t.matrix).size for t in self.system.K)
-        available = min(memory.available(), self.resources.memory or np.inf)
+        available = self.free_bytes()
         guess = guess_factor_bytes(n, nonzeros, symmetric=False)
         return make_plan(
             demand, n=n, nonzeros=nonzeros, factor_bytes=guess, ranks=1, available=available
         )
 
-    def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace]:
+    def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace]:
         plan = self.plan_for(demand)
         self.space.budget = plan.budget
         return plan, self.space

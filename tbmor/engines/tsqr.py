@@ -37,13 +37,16 @@ def orthonormalise(team: Team, columns: Array, order: int | None = None) -> tupl
 
 def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values of a small matrix, empty ones too."""
+    return svd(matrix)[:2]
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if not matrix.size:
-        return matrix[:, :0], np.zeros(0)
+        return matrix[:, :0], np.zeros(0), matrix[:0]
     try:
-        U, sigma, _ = la.svd(matrix, full_matrices=False)
+        return la.svd(matrix, full_matrices=False)
     except la.LinAlgError:  # divide and conquer fails to converge, rarely
-        U, sigma, _ = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    return U, sigma
+        return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def tsqr(

@@ -19,6 +19,8 @@ from tbmor.systems.matrices import Array, Stored, widen
 from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
+_NOISE = 1e-14  # ε, and what assembling a matrix and factoring it add
+
 
 class Solve(NamedTuple):
     """A request for K(point)⁻¹ · rhs, or K(point)⁻ᴴ · rhs."""
@@ -193,6 +195,16 @@ class Workspace(ABC):
             f"the model has a pole at s = {format_number(s)} for {format_inputs(u)}",
         )
         return self._frozen
+
+    def noise(self, s: complex, u: Array, X: Array, Z: Array) -> Array:
+        """What rounding may make of Zᴴ K_u(s) X, entry by entry: a multiple of ε |Z|ᵀ |K_u| |X|."""
+        total = np.zeros((Z.shape[1], X.shape[1]))
+        for factor, t in self.system.frozen_terms(u):
+            if weight := abs(factor * t.weight(s)):
+                moduli = self._make_operator(abs(self.block(t)), self.rows)
+                total += weight * moduli.project(np.abs(Z), np.abs(X)).real
+                moduli.close()
+        return _NOISE * total
 
     def project_term(self, t: Term, W: Array, V: Array) -> Array:
         """Wᴴ · matrix · V; for a term of B without V, and for a term of C without W."""

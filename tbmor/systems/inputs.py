@@ -85,15 +85,16 @@ def range_of(system: BilinearSystem, pairs: Sequence[Pair] | None) -> InputRange
     """The box of these pairs and of the system's parameters; None without pairs or varying ones.
 
     There is a pair for each input, with or without the parameters, or one for all. An input that
-    acts only through B needs none, since its size does not matter.
+    acts only through B needs none, since it is judged on its own.
     """
     own, count = [(x.low, x.high) for x in system.parameters], system.m - len(system.parameters)
+    separate: Any = False
     if pairs is None:
         if all(low == high for low, high in own):
             return None
         if any(system.N[:count]):
             raise InputError("a model with parameters and bilinear inputs needs --input-range")
-        pairs = [(0.0, 1.0)] * count
+        pairs, separate = [(0.0, 1.0)] * count, np.arange(system.m) < count
     pairs = list(pairs) * (count if len(pairs) == 1 and count else 1)
     if len(pairs) not in (count, system.m):
         raise InputError(
@@ -102,7 +103,7 @@ def range_of(system: BilinearSystem, pairs: Sequence[Pair] | None) -> InputRange
             + "; give one for each input, or one for all"
         )
     low, high = np.array((pairs + own)[: system.m], float).T
-    return InputRange(low, high, np.arange(system.m) >= count)
+    return InputRange(low, high, np.arange(system.m) >= count, separate=separate)
 
 
 def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:

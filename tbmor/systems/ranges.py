@@ -78,6 +78,7 @@ class InputRange:
     high: Array
     held: Array
     finest: Array | None = None
+    separate: Any = False  # marks the inputs that have no size of their own: they are tried singly
 
     @property
     def pairs(self) -> tuple[Pair, ...]:
@@ -93,9 +94,18 @@ class InputRange:
         return bool((self.held & self.varying).any())
 
     @property
+    def naming(self) -> Array:
+        """The inputs whose largest values tell which signals share their full scales."""
+        return self.held | self.separate
+
+    @property
     def smallest(self) -> Array:
         """The point nearest the origin."""
         return np.clip(0.0, self.low, self.high)
+
+    @property
+    def middle(self) -> Array:
+        return (self.low + self.high) / 2
 
     @property
     def amplitude(self) -> Array:

@@ -42,6 +42,13 @@ def equations_of(space: Workspace) -> Equations:
     return _Dense(space) if DENSE_STATES and (n <= DENSE_STATES or full) else _Spread(space)
 
 
+def whole_matrix(space: Workspace, t: Term) -> Array:
+    """A term of a small model, dense on every rank. Collective."""
+    parts = space.team.allgather(space.block(t))
+    matrix = dense(sp.vstack(parts) if len(parts) > 1 else parts[0])
+    return hermitian(matrix) if t in space.system.C.terms else matrix
+
+
 class _Spread(NamedTuple):
     space: Workspace
 
@@ -69,12 +76,7 @@ class _Dense(NamedTuple):
         return state
 
     def _stack(self, terms: Sequence[Term]) -> Array:
-        def whole(t: Term) -> Array:
-            parts = self.space.team.allgather(self.space.block(t))
-            matrix = dense(sp.vstack(parts) if len(parts) > 1 else parts[0])
-            return hermitian(matrix) if t in self.space.system.C.terms else matrix
-
-        return np.array([whole(t) for t in terms])
+        return np.array([whole_matrix(self.space, t) for t in terms])
 
     def product(self, terms: Sequence[Term]) -> Product:
         stack = self._stack(terms)

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from tbmor.engines.pattern import Pattern
 from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array, Sparse
-
-_SLAB = 2**14  # entries summed at a time, so that they stay in the cache
 
 
 class Combination:
@@ -23,8 +22,8 @@ class Combination:
 
     def __init__(self, team: Team, blocks: Sequence[Sparse]) -> None:
         self._team = team
-        self._pattern, self._values = _on_union_pattern(blocks)
-        self.nonzeros = int(team.sum(np.array([float(self._pattern.nnz)]))[0])
+        self._pattern: Pattern | None = Pattern(blocks)
+        self.nonzeros = int(team.sum(np.array([float(self._pattern.union.nnz)]))[0])
         self._matrix: AijMatrix | None = None
         self.doubled = self._mirrored = False
 
@@ -35,22 +34,18 @@ class Combination:
 
     def assemble(self, weights: Sequence[complex], real: bool, mirrored: bool = True) -> bool:
         """Set the values of a combination that is ``real`` or not. True if the matrix is new."""
-        values = np.empty(self._pattern.nnz, float if real else complex)
-        for first in range(0, len(values), _SLAB):
-            part = slice(first, first + _SLAB)
-            values[part] = 0
-            for weight, term in zip(weights, self._values, strict=True):
-                values[part] += (weight.real if real else weight) * term[part]
-        doubled, structure = not (COMPLEX or real), (self._pattern.indices, self._pattern.indptr)
+        assert self._pattern is not None
+        values, union = self._pattern.values(weights, real), self._pattern.union
+        doubled, structure = not (COMPLEX or real), (union.indices, union.indptr)
         if doubled:
             P, Q = values.real, -values.imag
             squares = np.stack([P, Q, Q, -P] if mirrored else [P, Q, -Q, P], axis=1).reshape(
                 -1, 2, 2
             )
-            shape = 2 * np.array(self._pattern.shape)
+            shape = 2 * np.array(union.shape)
             block = sp.bsr_matrix((squares, *structure), tuple(shape), blocksize=(2, 2)).tocsr()
         else:
-            block = sp.csr_matrix((values, *structure), self._pattern.shape)
+            block = self._pattern.matrix(values)
         self._mirrored = mirrored
         if self._matrix is not None and doubled == self.doubled:
             self._matrix.refill(block.data)
@@ -100,26 +95,8 @@ class Combination:
 
     def close(self) -> None:
         self._drop_matrix()
-        self._values = []
+        self._pattern = None
 
 
 def _interleaved(x: Array) -> Array:
     return np.asfortranarray(x, complex).T.view(float).T
-
-
-def _on_union_pattern(blocks: Sequence[Sparse]) -> tuple[Sparse, list[Array]]:
-    """Return the union of the blocks' patterns, and each block's values in its order."""
-
-    def marked(block: Sparse, values: Array) -> Sparse:
-        return sp.csr_matrix((values, block.indices, block.indptr), shape=block.shape)
-
-    marks = [marked(block, np.ones(block.nnz, bool)) for block in blocks]
-    union = sum(marks[1:], marks[0])
-    aligned = []
-    for block, mark in zip(blocks, marks, strict=True):
-        values = block.data
-        if block.nnz < union.nnz:
-            values = np.zeros(union.nnz, block.dtype)
-            values[(union.astype(np.int8) + mark).data == 2] = block.data
-        aligned.append(values)
-    return union, aligned

@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from tbmor.engines import memory
-from tbmor.engines.choice import why_iterative
+from tbmor.engines.choice import planar, why_iterative
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator
 from tbmor.engines.petsc.matrix import COMPLEX, PetscOperator, check_nonzeros, is_symmetric
 from tbmor.engines.petsc.multigrid import MultigridSolver
-from tbmor.engines.petsc.mumps import MumpsSolver
+from tbmor.engines.petsc.mumps import WORST_FILL, MumpsSolver
 from tbmor.engines.petsc.rows import distribute, fetch_rows
 from tbmor.engines.petsc.team import MpiTeam
-from tbmor.engines.planning import Demand, Plan, guess_factor_bytes, make_plan
+from tbmor.engines.planning import Demand, Layout, guess_factor_bytes, make_plan
 from tbmor.engines.serial import SerialSolver
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, meet, overlap, share
@@ -54,11 +53,20 @@ class PetscWorkspace(Workspace):
     def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool, light: bool) -> Solver:
         if light and self.team.size == 1 and not self.accuracy:
             return SerialSolver(blocks, symmetric)
-        options: dict[str, Any] = {"budget": self.budget, "ceiling": self.ceiling}
-        options["out_of_core"] = self._out_of_core
-        if self.accuracy:
-            return MultigridSolver(self.team, blocks, symmetric, accuracy=self.accuracy, **options)
-        return MumpsSolver(self.team, blocks, symmetric, **options)
+
+        def direct() -> Solver:
+            limits = {"budget": self.budget, "ceiling": self.ceiling}
+            return MumpsSolver(self.team, blocks, symmetric, **limits, out_of_core=self._out_of_core)
+
+        def fallback() -> Solver:
+            self._solvers.append(direct())
+            return self._solvers[-1]
+
+        if not self.accuracy:
+            return direct()
+        return MultigridSolver(
+            self.team, blocks, symmetric, accuracy=self.accuracy, fallback=fallback
+        )
 
 
 class PetscEngine(Engine):
@@ -87,22 +95,23 @@ class PetscEngine(Engine):
         space = PetscWorkspace(system, team, traits, blocks, resources.out_of_core)
         super().__init__(space, resources, monitor)
         self._nonzeros = int(team.sum(np.array([float(blocks[t].nnz) for t in system.K])).max())
-        self._factor_bytes = guess_factor_bytes(system.n, self._nonzeros, space.symmetric)
-        if resources.out_of_core:
-            self._factor_bytes /= 3
+        self._analysed_bytes = 0.0  # of one factorisation, once MUMPS has said
         self._smallest_group = 1
         self.iterative = "as asked" if resources.solver == "iterative" else ""
-        if resources.solver == "auto" and not resources.out_of_core:
-            self.iterative = why_iterative(space)
-        if self.iterative:
-            self._factor_bytes = _HIERARCHY * self._nonzeros
 
-    def plan_for(self, demand: Demand) -> Plan:
-        neighbours = self.team.on_this_node()
-        memory.give_back()
-        room = memory.available(neighbours)
-        if self.resources.memory is not None:
-            room = min(room, max(self.resources.memory / neighbours - memory.resident(), 0))
+    def choose_solver(self) -> None:
+        if self.resources.solver == "auto" and not self.resources.out_of_core:
+            self.iterative = why_iterative(self.space)
+        if self.iterative:
+            self.monitor.note(f"solving by multigrid: {self.iterative}")
+
+    @property
+    def _factor_bytes(self) -> float:
+        guess = guess_factor_bytes(self.system.n, self._nonzeros, self.space.symmetric)
+        guess /= 3 if self.resources.out_of_core else 1
+        return self._analysed_bytes or (_HIERARCHY * self._nonzeros if self.iterative else guess)
+
+    def plan_for(self, demand: Demand) -> Layout:
         shared = min(self.team.size, self.system.n // _MULTIGRID_ROWS) if self.iterative else 1
         plan = make_plan(
             demand,
@@ -110,14 +119,14 @@ class PetscEngine(Engine):
             nonzeros=self._nonzeros,
             factor_bytes=self._factor_bytes,
             ranks=self.team.size,
-            available=min(self.team.allgather(room)),
+            available=self.free_bytes(),
             size=self.resources.ranks_per_solve,
             at_least=max(self._smallest_group, shared),
         )
         check_nonzeros(self._nonzeros // plan.size)
         return plan
 
-    def _form_groups(self, demand: Demand) -> tuple[Plan, Workspace | None]:
+    def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace | None]:
         plan, group = self.plan_for(demand), None
         results = 2 * demand.task_bytes * self.system.n / plan.size  # as solved, and as sent on
         ceiling = memory.resident() + plan.available_bytes - results
@@ -143,7 +152,7 @@ class PetscEngine(Engine):
         assert self.plan is not None
         if self.resources.ranks_per_solve or self.plan.size >= min(self.team.size, self.system.n):
             return False
-        self._factor_bytes = max(self._factor_bytes, shortage.needed)
+        self._analysed_bytes = max(self._factor_bytes, shortage.needed)
         self._smallest_group = math.ceil(1.25 * self.plan.size)
         self.monitor.note(
             f"a factorisation needs {memory.format_bytes(self._factor_bytes)}: "
@@ -186,14 +195,16 @@ class PetscEngine(Engine):
     def _open(self, system: BilinearSystem) -> "PetscEngine":
         return PetscEngine(system, self.team, self.resources, self.monitor)
 
-    def forecast(self, demand: Demand, point: complex) -> Plan:
-        if self.iterative:
-            return self.plan_for(demand)
-        solver = self.space.solver(self.system.K.terms)
-        assert isinstance(solver, MumpsSolver)
-        self._factor_bytes = solver.forecast([t.weight(point) for t in self.system.K])
-        self.space.release()
-        return self.plan_for(demand)
+    def analyse(self, point: complex, always: bool = False) -> None:
+        if self.iterative or self._analysed_bytes:
+            return
+        terms = self.system.frozen_terms(np.zeros(self.system.m))
+        roomy = WORST_FILL * self._factor_bytes < self.free_bytes()
+        if always or not (roomy or planar(self.team, [self.space.block(t) for _, t in terms])):
+            solver = self.space.solver(self.system.K.terms)
+            assert isinstance(solver, MumpsSolver)
+            self._analysed_bytes = solver.forecast([t.weight(point) for t in self.system.K])
+            self.space.release()
 
     def search_poles(self, count: int, target: float) -> Array | None:
         if self.iterative:

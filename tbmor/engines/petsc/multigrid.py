@@ -1,6 +1,6 @@
-"""Krylov methods with algebraic multigrid, for definite 3-D problems. MUMPS stands behind them."""
+"""Krylov methods with algebraic multigrid, for definite 3-D problems."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ from petsc4py import PETSc
 
 from tbmor.engines.petsc.combination import Combination
 from tbmor.engines.petsc.matrix import COMPLEX
-from tbmor.engines.petsc.mumps import MumpsSolver
+from tbmor.engines.petsc.solver import PetscSolver
+from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team
+from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array, Sparse
 
 _ITERATIONS = 200  # multigrid that suits a problem needs under 40
@@ -30,11 +32,11 @@ _DEFAULTS = {
 }
 
 
-class MultigridSolver(MumpsSolver):
+class MultigridSolver(PetscSolver):
     """CG for a real symmetric matrix and GMRES for any other, to a relative residual ``accuracy``.
 
     Multigrid fails on P + iQ as Q grows, so it is built for the real P + |Q|. After a solve that
-    does not converge, this solver factors.
+    does not converge, all further ones go to the solver that ``fallback`` makes.
     """
 
     def __init__(
@@ -44,31 +46,48 @@ class MultigridSolver(MumpsSolver):
         symmetric: bool,
         *,
         accuracy: float,
-        **options: Any,
+        fallback: Callable[[], Solver],
     ) -> None:
-        super().__init__(team, blocks, symmetric, **options)
+        super().__init__(team, blocks, symmetric)
         self._blocks, self._accuracy = blocks, accuracy
-        self._iterating = self._real_blocks
-        self.fallbacks = int(not self._iterating)
+        self._fallback, self._direct = fallback, None if self._real_blocks else fallback()
+        self.fallbacks = int(not self._real_blocks)
         self._shifted: Combination | None = None
         self._ksp: Any = None
         self._built_for, self._was_real = np.zeros(0), False
 
     @property
     def backward_error(self) -> float:
-        return self._accuracy if self._iterating else super().backward_error
+        return self._accuracy
+
+    def factor(self, weights: Sequence[complex], where: str) -> None:
+        if self._direct is None:
+            return super().factor(weights, where)
+        self._direct.factor(weights, where)
+        self.weights, self.real = self._direct.weights, self._direct.real
+
+    def solve(self, rhs: Array, transpose: bool = False, start: Array | None = None) -> Array:
+        if self._direct is None:
+            weights = self.weights or ()
+            try:
+                return super().solve(rhs, transpose, start)
+            except SingularError:
+                if self._direct is None:  # unless that has come from the fallback itself
+                    self.close()
+                    self._direct, self.fallbacks = self._fallback(), 1
+                self.factor(weights, self._where)
+        return self._direct.solve(rhs, transpose)
+
+    def estimate(self, rhs: Array) -> Array:
+        return self._direct.estimate(rhs) if self._direct else super().estimate(rhs)
 
     def _assemble(self, weights: Sequence[complex]) -> None:
-        if not self._iterating:
-            return super()._assemble(weights)
         if self.real != self._was_real:
             self._drop_ksp()
         self._was_real = self.real
         self._combination.assemble(weights, self.real, mirrored=False)
 
     def _factor(self) -> bool:
-        if not self._iterating:
-            return super()._factor()
         weights = np.array([w.real + abs(w.imag) for w in self.weights or ()])
         if self._ksp is not None and _alike(weights, self._built_for):
             self._ksp.getPC().setReusePreconditioner(True)
@@ -84,7 +103,7 @@ class MultigridSolver(MumpsSolver):
         ksp.setType("cg" if self.real and self.symmetric else "gmres")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setInitialGuessNonzero(True)
-        ksp.setTolerances(self._accuracy, 0.0, None, _ITERATIONS)
+        ksp.setTolerances(self._accuracy, 0.0, np.inf, _ITERATIONS)  # a poor start is no failure
         # hypre's cycle has no transpose, which an unsymmetric model needs.
         hypre = PETSc.Sys.hasExternalPackage("hypre") and self.symmetric and not COMPLEX
         ksp.getPC().setType("hypre" if hypre else "gamg")
@@ -99,12 +118,10 @@ class MultigridSolver(MumpsSolver):
         return True
 
     def _solve(self, b: Array, x: Array, transpose: bool) -> None:
-        if not self._iterating:
-            return super()._solve(b, x, transpose)
         solution, rhs = self._matrix.mat.createVecs()
         for j in range(b.shape[1]):
             rhs.setArray(b[:, j])
-            solution.setArray(x[:, j])
+            solution.setArray(x[:, j] * bool(rhs.norm()))
             self._ksp.setTolerances(self._aim(rhs, solution, transpose))
             try:
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(rhs, solution)
@@ -132,20 +149,8 @@ class MultigridSolver(MumpsSolver):
         residual.destroy()
         return min(self._accuracy, max(_LEAST_GAIN * initial, _ROUNDING))
 
-    def _take_more_care(self) -> bool:
-        if not self._iterating:
-            return super()._take_more_care()
-        assert self.weights is not None
-        self._iterating, self.fallbacks = False, 1
-        self._drop_ksp()
-        self._assemble(self.weights)
-        return True
-
     def footprint(self) -> float:
-        return np.inf if self._iterating else super().footprint()
-
-    def fill(self) -> float:
-        return np.inf
+        return self._direct.footprint() if self._direct else np.inf
 
     def _drop_ksp(self) -> None:
         if self._ksp is not None:
@@ -156,7 +161,7 @@ class MultigridSolver(MumpsSolver):
         self._drop_ksp()
         if self._shifted:
             self._shifted.close()
-        super().close()
+        self._combination.close()
 
 
 def _alike(weights: Array, others: Array) -> bool:

@@ -12,11 +12,10 @@ from petsc4py import PETSc
 
 from tbmor.engines.choice import planar
 from tbmor.engines.memory import format_bytes, left_below, reusing_large_blocks
-from tbmor.engines.operator import zero_block
-from tbmor.engines.petsc.combination import Combination
 from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
+from tbmor.engines.petsc.runtime import set_up
+from tbmor.engines.petsc.solver import PetscSolver
 from tbmor.engines.planning import guess_factor_bytes
-from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team
 from tbmor.errors import MemoryShortage, TbmorError
 from tbmor.systems.matrices import Array, Sparse
@@ -25,26 +24,26 @@ from tbmor.systems.matrices import Array, Sparse
 _SINGULAR = (-6, -10)
 _WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MEMORY = (-5, -7, -13, -19)
-_DISK = -90
+_DISK, _INDICES = -90, -51
 _ORDERING = (-38, -50)  # this MUMPS has no parallel one, or that has failed
 
 # No pivoting, matching or scaling: faster, and safe because every solve's residual is checked.
 _FAST = {"cntl_1": 0.0, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1}
 _LARGEST_RELAXATION = 10_000  # per cent of extra workspace
-_WORST_FILL = 30  # times the guess, which is for 2-D meshes
+WORST_FILL = 30  # times the guess, which is for 2-D meshes
 _ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + 8  # in the copy that PETSc makes for MUMPS
 _SOLVE_BYTES = 160  # for each entry of a complex block: ten copies, ours, PETSc's and MUMPS's
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
 _ORDERED_IN_PARALLEL = (4, 500_000)  # ranks and states; with fewer, a serial ordering is better
-# On a 2-D mesh of these sizes, with rows this short, real factors cost overhead and not arithmetic.
-# The ordering AMF makes each a seventh dearer than PORD does, but saves the time of three to find.
-_AMF, _AMF_STATES, _AMF_ROW = 2, range(30_000, 1_000_000), 20
+# A 2-D mesh with rows this short has real factors that cost overhead and not arithmetic, until
+# the dense work on its separators, which grows like n^1.5, takes over at about a million states.
+# Up to there AMF's factors are a seventh dearer than PORD's, but it saves the time of three.
+_AMF, _AMF_ROW, _AMF_STATES = 2, 20, 1_000_000
 _ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
-_MOST_COLUMNS = 256  # in one block solve; more are no faster each, and MUMPS's workspace grows
 _serial_numbers = itertools.count()
 
 
-class MumpsSolver(Solver):
+class MumpsSolver(PetscSolver):
     """LDLᵀ for symmetric matrices and LU otherwise, on the union of their patterns.
 
     A factorisation that would exceed ``budget`` bytes on a rank, or lift the rank's resident size
@@ -64,14 +63,13 @@ class MumpsSolver(Solver):
         out_of_core: str | None = None,
     ) -> None:
         super().__init__(team, blocks, symmetric)
-        self._combination = Combination(team, blocks)
         self._pc: Any = None
         self._fast, self._out_of_core = symmetric, out_of_core
         self._relaxation: int | None = None
         ranks, states = _ORDERED_IN_PARALLEL
         self._parallel_ordering = team.size >= ranks and blocks[0].shape[1] >= states
         self._thin = (
-            blocks[0].shape[1] in _AMF_STATES
+            blocks[0].shape[1] < _AMF_STATES
             and not team.any(any((np.diff(block.indptr) > _AMF_ROW).any() for block in blocks))
             and planar(team, blocks)
         )
@@ -105,10 +103,6 @@ class MumpsSolver(Solver):
         if self._combination.assemble(weights, self.real):
             self._discard()
 
-    @property
-    def _matrix(self) -> AijMatrix:
-        return self._combination.matrix
-
     def _factor(self) -> bool:
         while (status := self._set_up(self._budget)) < 0:
             failure, relaxation = self._failure(status), self._factors.getMumpsIcntl(14)
@@ -136,6 +130,11 @@ class MumpsSolver(Solver):
             return TbmorError(
                 f"MUMPS cannot write its factors to {self._out_of_core}; is the disk full?"
             )
+        if status == _INDICES:
+            return TbmorError(
+                "the matrix's graph is too large for the 32-bit indices of MUMPS's ordering; "
+                "use a build with 64-bit ones, or another ordering with -mat_mumps_icntl_7"
+            )
         return TbmorError(f"MUMPS failed with INFOG(1) = {status}; its manual has the cause")
 
     def _set_up(self, budget: float) -> int:
@@ -159,7 +158,7 @@ class MumpsSolver(Solver):
             self._factors.setOptionsPrefix(prefix)
         try:
             with nullcontext() if self._out_of_core else reusing_large_blocks():
-                self._pc.setUp()
+                set_up(self._pc)
         except PETSc.Error:
             if self._factors.getMumpsInfog(1) >= 0:
                 raise
@@ -197,19 +196,6 @@ class MumpsSolver(Solver):
         self._discard()
         return possible
 
-    def _substitute(self, b: Array, transpose: bool, start: Array | None = None) -> Array:
-        packed = self._combination.packed(b, transpose)
-        if start is None:
-            x = zero_block(packed.shape, PETSc.ScalarType)
-        else:
-            x = self._combination.packed_solutions(start, transpose)
-        # PETSc numbers the entries of a block with its own integers, however many ranks share it.
-        width = max(np.iinfo(PETSc.IntType).max // self._matrix.mat.getSize()[0], 1)
-        for first in range(0, x.shape[1], min(width, _MOST_COLUMNS)):
-            chunk = slice(first, first + min(width, _MOST_COLUMNS))
-            self._solve(packed[:, chunk], x[:, chunk], transpose)
-        return self._combination.unpacked(x, b, transpose)
-
     def _solve(self, b: Array, x: Array, transpose: bool) -> None:
         X = self._dense(x)
         loaded = np.flatnonzero(b.any(axis=1))
@@ -237,9 +223,6 @@ class MumpsSolver(Solver):
         sizes = ((len(block), self._matrix.mat.getSize()[0]), (PETSc.DECIDE, block.shape[1]))
         return PETSc.Mat().createDense(sizes, None, block if len(block) else None, self.team.comm)
 
-    def _multiply(self, x: Array, transpose: bool) -> Array:
-        return self._combination.multiply(x, transpose)
-
     def _discard(self) -> None:
         if self._pc is not None:
             self._factors.destroy()
@@ -261,7 +244,7 @@ def memory_limit(team: Team, guess: float, budget: float, ceiling: float) -> int
     reserves all of one. Collective.
     """
     room = min(budget, _left(team, ceiling))
-    return max(1, int(room / 1e6)) if _WORST_FILL * guess > room else 0
+    return max(1, int(room / 1e6)) if WORST_FILL * guess > room else 0
 
 
 def _left(team: Team, ceiling: float) -> float:

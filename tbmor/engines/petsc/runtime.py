@@ -97,6 +97,17 @@ def unused_options(words: Sequence[str]) -> list[str]:
     return [word for word in words if re.fullmatch(r"-[a-zA-Z]\w+", word) and not used(word)]
 
 
+def set_up(preconditioner: Any) -> None:
+    """PCSetUp without Python's lock, which petsc4py would hold: a thread can then give signs of
+    life during a long factorisation.
+    """
+    from petsc4py import PETSc
+
+    library = ctypes.CDLL(PETSc.__file__)
+    if status := library.PCSetUp(ctypes.c_void_p(preconditioner.handle)):
+        raise PETSc.Error(status)
+
+
 def versions() -> dict[str, str]:
     import mpi4py
     from mpi4py import MPI

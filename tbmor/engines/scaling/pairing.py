@@ -6,29 +6,62 @@ telling kind first; each further kind only moves the parts that those before lef
 result does not depend on the units that the model came in. It is found on one rank.
 """
 
-from contextlib import suppress
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
-from scipy.sparse.linalg import splu
 
+from tbmor.engines.scaling import probing
 from tbmor.systems.matrices import Array, Sparse
 
-SLOW = 1e-6  # of the typical rate: where one solve shows what the ports reach and see
 _SWEEPS = 200  # of conjugate gradients; a symmetric model in disguise needs none
 _LARGEST = 300.0  # of g, so that no product of two factors overflows
-_PROBED = 200_000  # states up to which that solve is affordable
-_LOSS = np.log(1e3)  # of accuracy, which the guarantees of symmetry are worth
+_LOSS = np.log(1e2)  # of accuracy, which the guarantees of symmetry are worth
 _JUMP = np.log(1e4)  # between an entry and its mirror image, that no physics explains
 
 
-def find(matrices: list[Sparse], h: Array, paired: bool) -> tuple[Array, Array]:
-    """g and h, given |K|, its leading term, |B|, |Cᴴ|, K at a slow s, and h where K has a diagonal.
+def find(matrices: list[Sparse], h: Array, paired: bool) -> tuple[Array, Array, Array]:
+    """g, h and which diagonal entries count, given |K|, its leading term, |B|, |Cᴴ|, |N|, K at
+    each of the probes' rates, and h where K has a diagonal.
 
     If the model is ``paired`` already, only its unconnected parts are set against each other.
+    Entries at the level of rounding are left out, and solves have the last word: a scaling that
+    loses the response in the rounding of the states gives way to none, or to the one in which each
+    state is as large as its adjoint. Making a flow symmetric is such a scaling.
     """
-    sizes, leading, B, Ch, probe = matrices
+    sizes, leading, B, Ch, N, *rates = matrices
+    h = np.where(_diagonal_is_residue(sizes, h), np.inf, h)
+    g, whole, jump = _from_entries(sizes, leading, B, Ch, h, paired)
+    solved = g.clip(-_LARGEST, _LARGEST) * (paired or np.abs(g).max() <= _LARGEST or jump > _JUMP)
+    units = _units(solved, whole)
+    if not (found := probing.probes(rates, B, Ch, N, *units)):
+        return solved * (paired or jump > _JUMP), whole, np.isfinite(h)
+    if (dropped := probing.residue(sizes, found, *units)).any():
+        kept, rest = (sp.csr_matrix((sizes.data * x, sizes.indices, sizes.indptr), sizes.shape) for x in (~dropped, dropped))
+        g, whole, _ = _from_entries(kept, leading.multiply(kept > 0), B, Ch, h, paired, rest)
+    choices = [(g, whole), (0 * g, whole), (0 * g, 0 * g), (solved + probing.evenness(found, *units), whole)]
+    choices = [(x.clip(-_LARGEST, _LARGEST), y) for x, y in choices]
+    losses = np.array([probing.loss(found, *_units(*x)) for x in choices])
+    return *choices[int(np.argmax(losses <= losses.min() + _LOSS))], np.isfinite(h)
+
+
+def _units(g: Array, h: Array) -> tuple[Array, Array]:
+    return np.exp(h + g / 2), np.exp(h - g / 2)
+
+
+def _diagonal_is_residue(sizes: Sparse, h: Array) -> Array:
+    """Where the diagonal is nothing beside what eliminating any one neighbour would add to it."""
+    i, j, size = _logarithms(sizes.multiply(sizes.T))
+    usable, least = (i != j) & np.isfinite(h[i] + h[j]), np.full(len(h), np.inf)
+    np.minimum.at(least, i[usable], (size + 2 * (h[i] + h[j]))[usable])
+    return np.isfinite(least) & (least > -np.log(probing.RESIDUE))
+
+
+def _from_entries(
+    sizes: Sparse, leading: Sparse, B: Sparse, Ch: Sparse, h: Array, paired: bool, residue: Sparse | None = None
+) -> tuple[Array, Array, float]:
+    """g, h, and the largest ratio of an entry to its mirror image. Any ``residue`` only has to
+    stay small.
+    """
     n, ports = len(h), B.shape[1] + Ch.shape[1]
     parts = _Parts(n + ports)
     pairs = _mirrored(sizes)
@@ -49,8 +82,12 @@ def find(matrices: list[Sparse], h: Array, paired: bool) -> tuple[Array, Array]:
     (i, k, into), (j, m, out) = _logarithms(B), _logarithms(Ch)
     wishes = -2 * np.r_[into + h[i], out + h[j]]
     parts.join(np.r_[i, n + B.shape[1] + m], np.r_[n + k, j], wishes, largest=True)
-    g = parts.g[:n] - np.median(parts.g[:n])
-    return (g if paired else _without_drift(g, h, probe, B, Ch, np.abs(pairs[2]).max(initial=0))), h
+    if residue is not None:
+        i, j, size = _logarithms(residue)
+        size += h[i] + h[j]
+        large = size + (parts.g[i] - parts.g[j]) / 2 > 0
+        parts.join(i[large], j[large], -2 * size[large], largest=True)
+    return parts.g[:n] - np.median(parts.g[:n]), h, np.abs(pairs[2]).max(initial=0)
 
 
 class _Parts:
@@ -99,7 +136,7 @@ def _potentials(n: int, i: Array, j: Array, wishes: Array) -> tuple[Array, Array
 
 
 def _logarithms(matrix: Sparse) -> tuple[Array, Array, Array]:
-    i, j, values = sp.find(matrix)
+    i, j, values = sp.find(sp.csr_matrix(matrix))
     return i, j, np.log(values)
 
 
@@ -123,35 +160,3 @@ def _completed(h: Array, sizes: Sparse, g: Array) -> Array:
             peaks[~known & np.isinf(peaks)] = 0
         h = np.where(np.isfinite(peaks), -peaks, h)
     return h
-
-
-def _without_drift(g: Array, h: Array, K: Sparse, B: Sparse, Ch: Sparse, jump: float) -> Array:
-    """Making a flow symmetric takes factors that grow exponentially along it, and the response is
-    then lost in the rounding of the states. One solve tells: keep g, or the pairing as it came, or
-    else the one in which each state is as large as its adjoint.
-    """
-    fallback = g.clip(-_LARGEST, _LARGEST) if jump > _JUMP else 0 * g
-    if len(g) > _PROBED or np.abs(g).max() > _LARGEST:
-        return fallback
-    R, S = np.exp(h + g / 2), np.exp(h - g / 2)
-    with suppress(RuntimeError), np.errstate(all="ignore"):
-        factors = splu(sp.csc_matrix(sp.diags(R) @ K @ sp.diags(S), dtype=complex))
-        b, c = R[:, None] * B.toarray(), S[:, None] * Ch.toarray()
-        solutions = np.abs(factors.solve(b + 0j)), np.abs(factors.solve(c + 0j, "H"))
-        x, z = ((X / X.max(axis=0).clip(1e-300)).max(axis=1) for X in solutions)
-        near = (K != 0) + (K.T != 0)  # a position and its velocity count as one place
-        x, z = near @ x, near @ z
-        if not (both := (x > 0) & (z > 0)).any():
-            return g
-        even = np.log(z) - np.log(x)
-        even = np.where(both, even, np.median(even[both]))
-
-        def loss(shift: Array) -> float:
-            return np.log(
-                np.linalg.norm(x * np.exp(shift / 2)) * np.linalg.norm(z * np.exp(-shift / 2))
-            )
-
-        for shift in (0 * g, -g, even):
-            if loss(shift) <= loss(even) + _LOSS:
-                return (g + shift).clip(-_LARGEST, _LARGEST)
-    return fallback

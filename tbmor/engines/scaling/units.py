@@ -6,15 +6,16 @@ pairing, and with it symmetry and dissipativity; :mod:`pairing` finds one for an
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from tbmor.engines.choice import LARGE
 from tbmor.engines.engine import Engine
-from tbmor.engines.scaling import pairing
+from tbmor.engines.scaling import pairing, probing
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
@@ -47,18 +48,18 @@ class Units(NamedTuple):
 @contextmanager
 def in_good_units(engine: Engine) -> Iterator[tuple[Engine, Units | None]]:
     """The engine itself if its units are good, else one for the scaled system. Collective."""
-    with engine.monitor.phase("scaling"):
-        units = None if engine.well_scaled else find_units(engine.space, bool(engine.iterative))
-    if units is None:
-        engine.well_scaled = True
+    if engine.well_scaled:
         yield engine, None
-    else:
-        with engine.variant(units.of(engine.system)) as scaled:
-            scaled.well_scaled = True
-            yield scaled, units
+        return
+    with engine.monitor.phase("scaling"):
+        units = find_units(engine.space, bool(engine.iterative) or engine.system.n >= LARGE)
+    with engine.variant(units.of(engine.system)) if units else nullcontext(engine) as scaled:
+        scaled.well_scaled = True
+        scaled.choose_solver()
+        yield scaled, units
 
 
-def find_units(space: Workspace, iterative: bool = False) -> Units | None:
+def find_units(space: Workspace, may_iterate: bool = False) -> Units | None:
     """None if the system's own will do. Collective."""
     team, K = space.team, space.system.K
     blocks = {t: sp.csr_matrix(space.block(t)) for t in K}
@@ -75,14 +76,15 @@ def find_units(space: Workspace, iterative: bool = False) -> Units | None:
     g, strength = np.zeros(len(h)), _strengths(space, sizes, h)
     paired = not team.any((strength.data > _OUTWEIGHS).any())
     if not (paired and np.isfinite(h).all() and _connected(space, strength)):
-        whole = [team.gather(x) for x in (sizes, blocks[_leading(K.terms)], *_ports(space))]
-        probe = team.gather(sum(t.weight(pairing.SLOW * rate) * x for t, x in blocks.items()))
-        found = team.first(
-            lambda: pairing.find([sp.vstack(x, "csr") for x in (*whole, probe)], h, paired)
-        )
-        g, h = found if np.ptp(found[0]) > _MILD else (g, found[1])
+        rates = (sum(t.weight(x * rate) * A for t, A in blocks.items()) for x in probing.RATES)
+        matrices = sizes, blocks[_leading(K.terms)], *_ports(space), *rates
+        whole = [team.gather(x) for x in matrices]
+        found, h, counts = team.first(lambda: pairing.find([sp.vstack(x, "csr") for x in whole], h, paired))
+        g, diagonal = found if np.ptp(found) > _MILD else g, np.where(counts, diagonal, np.inf)
+    # Rounding residue gives no equation its sign.
+    diagonals = {t: x * (weights[t] * np.abs(x) > probing.RESIDUE * diagonal) for t, x in diagonals.items()}
     exponents = np.round((h - np.median(h)) / np.log(2) / _COARSENESS) * _COARSENESS
-    if iterative:
+    if may_iterate:
         exponents[np.abs(exponents) <= _MATERIALS] = 0
     S, signs = 2.0**exponents, _signs(space, diagonals)
     if g.any() or (signs < 0).any():
@@ -114,9 +116,12 @@ def _leading(terms: tuple[Term, ...]) -> Term:
 
 
 def _ports(space: Workspace) -> list[Sparse]:
-    return [
-        sum(abs(sp.csr_matrix(space.block(t))) for t in F) for F in (space.system.B, space.system.C)
-    ]
+    """|B| with the initial states' loads, |Cᴴ| and |N|."""
+    system, zero = space.system, sp.csr_matrix((len(space.rows), space.system.n))
+    B, Ch = (sum(abs(sp.csr_matrix(space.block(t))) for t in F) for F in (system.B, system.C))
+    mass = abs(sp.csr_matrix(space.block(_leading(system.K.terms))))
+    B = sp.hstack([B, *(sp.csr_matrix(mass @ np.abs(x)).T for x in system.initial.values())], "csr")
+    return [B, Ch, sum((abs(sp.csr_matrix(space.block(t))) for F in system.N for t in F), zero)]
 
 
 def _strengths(space: Workspace, sizes: Sparse, h: Array) -> Sparse:

@@ -19,7 +19,9 @@ from tbmor.systems.matrices import Array
 
 ROM, REPORT, BASES, HISTORY = "rom.h5", "report.json", "bases.h5", "history.png"
 VALIDATION, CHECKPOINTS = "validation.json", "checkpoints"
-VALIDATION_FILES = (VALIDATION, "G1.png", "G2.png", "time.png", "range.png", "switching.png")
+WORST_INPUT = "worst-input.csv"
+_PLOTS = ("G1.png", "G2.png", "time.png", "range.png", "switching.png", "worst.png")
+VALIDATION_FILES = (VALIDATION, WORST_INPUT, *_PLOTS)
 _LOCK = ".lock"
 
 

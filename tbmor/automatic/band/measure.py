@@ -1,0 +1,195 @@
+"""Sampling and judging for G1 and G2 over a band."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tbmor.analysis.channels import TINY, spans
+from tbmor.analysis.dissipativity import dissipative, hysteretic
+from tbmor.analysis.poles import resonances, undelayed_poles, verdict_on
+from tbmor.analysis.response import both_signs, relative_error, spectral_norms
+from tbmor.analysis.rounding import unproven_zeros
+from tbmor.automatic.band import grids, search
+from tbmor.automatic.band.misfit import Reference
+from tbmor.automatic.band.weights import Weights, separable
+from tbmor.automatic.measure import ROUNDING, Candidate, Point, Sample, Surrogate, Verdict, Weighted
+from tbmor.automatic.plan import Plan
+from tbmor.automatic.points import Points, Sampled, distance, neediest, side_by_side
+from tbmor.engines.engine import Engine
+from tbmor.engines.team import Team, hermitian
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+_STRETCH = 4.0  # real points must pass the band's top to serve the axis up to it
+_JITTER = 0.2  # of their spacing, by which the seed moves the first frequencies
+_SURROGATE_SHARE = 0.25  # of the tolerance, or of a first guess's error at the order limit
+_CAUTION = 0.85  # the share of the tolerance at which a first search aims
+_EFFORTS = (2, 10)  # pairs of frequencies for G2 in a test and in a verdict, over the search's
+_SAME_POLE = 1e-3  # relative; a spurious pole moves by far more from one projection to another
+
+
+class BandTarget(NamedTuple):
+    surrogate: Surrogate
+    sampled: Sampled  # on a grid that resolves it
+    weights: Weights
+    poles: Array
+    error: Array
+    wanted: Array
+    noise: float
+    resonances: int
+    effort: float = 1.0
+
+
+@dataclass(frozen=True)
+class BandMeasure:
+    engine: Engine
+    plan: Plan
+    poll: Callable[[int], bool]
+
+    def first_points(self, initial: Array) -> list[Point]:
+        """Log-spaced from end to end of the band; the seed shifts those between a little."""
+        (low, high), real = self.plan.band, self.engine.space.real
+        count = self.plan.batch if real else self.plan.batch // 2
+        shifts = np.pad(np.random.default_rng(self.plan.seed).uniform(-1, 1, count - 2), 1)
+        omegas = low * (high / low) ** ((np.arange(count) + _JITTER * shifts) / (count - 1))
+        factor = _STRETCH if self.plan.real_points else 1j
+        return [Point(complex(factor * w)) for w in np.unique(both_signs(omegas.clip(low, high), real))]
+
+    def next_points(self, target: BandTarget, count: int) -> list[Point]:
+        real_points = self.plan.real_points and target.surrogate.dissipative
+        s, used = target.sampled.points.s, [x.s for x in target.surrogate.points]
+        gaps = np.min([distance(s, x if x.imag else 1j * x / _STRETCH) for x in used], axis=0)
+        residuals = target.sampled.residuals(target.surrogate.sketched).max(axis=0)
+        # Once only rounding is left, the widest gaps win.
+        needs = (residuals + ROUNDING**0.75) * np.sqrt(gaps) * (gaps > ROUNDING**0.75)
+        chosen = s[self.engine.team.broadcast(neediest(s, needs, count, 2))]
+        return [Point(complex(_STRETCH * x.imag if real_points else x)) for x in chosen]
+
+    def weigh(
+        self, model: BilinearSystem, earlier: Sequence[Point], samples: list[Sample], wanted: Array
+    ) -> list[Weighted]:
+        """G2 is linear in the error of X, which every Z sees through N; and the other way round."""
+        others = sorted(earlier, key=lambda x: abs(x.s))[:: 1 + len(earlier) // self.plan.batch]
+        sampled = Sampled(model, Points.of([*(x.point for x in samples), *others]))
+        weights, each = Weights(sampled, self.plan.tolerance), np.arange(len(sampled.points))
+        scale1, weighted = weights.first(sampled, resolved=False)[0], []
+        N = [N_j for N_j in model.N if N_j]
+        if N:
+            scale2 = weights.second(sampled, each, each, sampled.G2(each, each)) * wanted[-1]
+            scale2 = scale2.reshape(*scale2.shape[:3], len(N), model.m)
+        for i, (point, X, Z) in enumerate(samples):
+            outputs, inputs = (x[0] for x in separable(scale1[i : i + 1]))
+            outputs = (scale1[i] / inputs).min(axis=1)  # so that no channel counts less than it does
+            right = left = np.zeros((0, model.n))
+            if N:
+                seen, sizes = hermitian(side_by_side(sampled.Z)), (scale2[:, :, i] / inputs).min(-1)
+                rows = [seen @ N_j(point.s) / sizes[..., j].reshape(-1, 1) for j, N_j in enumerate(N)]
+                sizes = (scale2[i] / outputs[:, None, None, None]).min(axis=0).reshape(-1, 1)
+                right, left = np.vstack(rows), hermitian(side_by_side(sampled.Y(each))) / sizes
+            right, left = (x.real if np.isrealobj(X) else x for x in (right, left))
+            weighted.append(Weighted(X / inputs, Z / outputs, right, left, wanted[0]))
+        return weighted
+
+    def target(self, surrogate: Surrogate, earlier: BandTarget | None) -> BandTarget:
+        plan, team, real, model = self.plan, self.engine.team, self.engine.space.real, surrogate.model
+        poles = np.zeros(0, complex)
+        if not (plan.real_points and surrogate.dissipative):
+            poles = team.first(lambda: undelayed_poles(model))
+        peaks = resonances(poles, plan.band, real)
+        sampled = grids.resolve(model, plan.band, peaks, team, real)
+        weights = team.first(lambda: Weights(sampled, plan.tolerance))
+        error, wanted = np.ones(1), np.array([_SURROGATE_SHARE * (plan.tolerance or 0) + ROUNDING])
+        if earlier:
+            error = self._compare(sampled, weights, earlier.sampled.on(sampled.points.omegas), 0)[0]
+        if plan.limit < model.n:
+            reference = Reference(sampled, weights, real, team)
+            first = reference.candidate(search.compressed(reference, plan.limit))
+            wanted = np.maximum(wanted, _SURROGATE_SHARE * first.errors.clip(max=1))
+        at_samples = Sampled(model, Points.of(surrogate.points), team)
+        noise = spectral_norms(surrogate.noise / weights.first(at_samples, False)[0]).max()
+        noise = team.broadcast(float(noise))
+        return BandTarget(surrogate, sampled, weights, poles, error, wanted, noise, len(peaks) // 2)
+
+    def _compare(self, exact: Sampled, weights: Weights, other: Sampled, kind: int) -> Array:
+        """The largest scaled errors, and those in norm. G2 is taken in parts of the search's size."""
+
+        def part(index: int) -> tuple[Array, Array]:
+            share = slice(index, None, count)
+            reference = Reference(exact, weights, self.engine.space.real, Team(), effort, share)
+            misfit = reference.misfit(other)
+            return misfit.largest, reference.in_norm(misfit) if kind else misfit.largest
+
+        effort = _EFFORTS[kind]
+        count = 1 if exact.system.linear else effort
+        return np.max(self.engine.team.map(part, range(count)), axis=0)
+
+    def _reference(self, target: BandTarget) -> Reference:
+        real, team = self.engine.space.real, self.engine.team
+        return Reference(target.sampled, target.weights, real, team, target.effort, poll=self.poll)
+
+    def leading(self, target: BandTarget, size: int) -> Array:
+        return search.reweighted(self._reference(target), size).V
+
+    def compress(self, target: BandTarget, share: float) -> tuple[Candidate, BandTarget]:
+        team, model, tolerance = self.engine.team, target.surrogate.model, self.plan.tolerance or 0
+        error = target.error.max() + target.noise
+        # Where the surrogate is poor, an aim far below its error would only cost states.
+        aim = max(_CAUTION * tolerance - error, _SURROGATE_SHARE * max(tolerance, min(error, 0.01)))
+        own = target.poles[(target.poles.real > 0) & (abs(target.poles) <= self.plan.band[1])]
+
+        def unstable(rom: BilinearSystem) -> bool:
+            """But for poles in the band that the surrogate has too."""
+            verdict = verdict_on(rom)
+            growing = verdict.poles[(verdict.poles.real > 0) & (verdict.stable is False)]
+            return not (abs(growing[:, None] - own) <= _SAME_POLE * abs(own)).any(axis=1).all()
+
+        keeps = target.surrogate.dissipative  # as does any one-sided projection
+        two_sided = not keeps and team.first(lambda: not dissipative(model, delays=False) and not hysteretic(model))
+        candidate = search.smallest(
+            self._reference(target),
+            self.plan.limit,
+            share * aim * bool(tolerance),
+            two_sided,
+            lambda x: not keeps and team.first(lambda: unstable(x.rom)),
+        )
+        return candidate, target
+
+    def judge(self, candidate: Candidate, target: BandTarget) -> tuple[Verdict, BandTarget]:
+        """On a finer grid, and against the full model's own values on the axis."""
+        team, weights, surrogate = self.engine.team, target.weights, target.surrogate
+        finer = target.sampled.on(grids.halved(target.sampled.points.omegas))
+        found, in_norm = self._compare(finer, weights, Sampled(candidate.rom, finer.points, team), 1)
+        found = np.maximum(found, in_norm * weights.mild)
+        foreseen = bool((found <= 2 * candidate.errors + ROUNDING).all())
+        errors, in_norm = (x + target.error + target.noise for x in (found, in_norm))
+        named = dict(zip(("err_G1", "err_G2"), in_norm.tolist(), strict=False))
+        named["err_channel"] = float(errors.max()) if self.plan.tolerance else None
+        at_samples = Sampled(candidate.rom, Points.of(surrogate.points), team)
+        mismatches = relative_error(at_samples.C @ at_samples.X, np.array(surrogate.values), TINY)
+        caveats, idle = [], np.argwhere(weights.idle) + 1
+        if len(idle) and self.plan.tolerance:
+            caveats.append(
+                f"{len(idle)} channel(s) that are zero but for rounding, such as from input "
+                f"{idle[0, 1]} to output {idle[0, 0]}; their errors are relative to the others"
+            )
+        verdict = Verdict(
+            errors,
+            named,
+            team.first(lambda: verdict_on(candidate.rom)),
+            mismatches,
+            self.plan.band,
+            foreseen,
+            caveats=caveats,
+            floored=spans(finer.points.omegas, weights.first(finer, True)[1]),
+        )
+        return verdict, target if foreseen else target._replace(sampled=finer, effort=3 * target.effort)
+
+    def confirm(
+        self, candidate: Candidate, verdict: Verdict, target: BandTarget, enriched: object
+    ) -> tuple[Verdict, BandTarget]:
+        """An output that counts as zero has to be one. The last batch has tested the rest."""
+        silent = target.weights.silent & bool(self.plan.tolerance)
+        reason = unproven_zeros(self.engine, silent, [x[:2] for x in target.surrogate.points])
+        return replace(verdict, failure_reason=reason, warnings=[reason] * bool(reason)), target

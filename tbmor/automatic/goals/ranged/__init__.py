@@ -1,1 +1,0 @@
-"""The goal with an input range: each output close to the full model's at all times."""

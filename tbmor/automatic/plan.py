@@ -1,0 +1,123 @@
+"""The plan of a run, made once after scaling: solver, points, batches and memory."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbmor.analysis.worst_case.operators import CACHE_BYTES
+from tbmor.engines import memory
+from tbmor.engines.choice import diffusive
+from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand, Layout
+from tbmor.errors import InputError
+from tbmor.settings import Settings
+from tbmor.systems.ranges import InputRange
+
+BATCH = 6  # points at a time, unless there are more ranks to keep at work
+STATE_LOADS = 10  # on each side of a point, over a range: the paper's second level
+LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
+_NARROW = 4  # the same where memory is short; fewer test too little of the band
+_WIDEST = 24  # points; one such batch is all that a smooth response needs
+CHUNK = 96  # columns that are absorbed together, at which BLAS has its full speed
+_USUAL_ORDER = 100  # to plan for, where the order is not known
+# The surrogate's size over the order. At the upper one it is far more exact than the result, and
+# below the lower one the search has no choice.
+_SURROGATE = (1.5, 3.0)
+# The residual of iterative solves: of the tolerance, and the bounds on that. A faded channel is
+# lost in the residual, while over a range each output counts by its full scale.
+_RESIDUALS = {False: (3e-8, 1e-12, 1e-9), True: (1e-4, 1e-11, 1e-7)}
+# Beside the matrices: copies of each projected term, further squares of the surrogate's size,
+# its snapshots, and the bytes of plotting and of the heap's holes
+_COPIES, _SQUARES, _SNAPSHOTS, _OVERHEAD = 4, 24, 16_000, 7e7
+
+
+@dataclass(frozen=True)
+class Plan:
+    band: tuple[float, float]
+    box: InputRange | None
+    tolerance: float | None
+    limit: int  # of the order
+    seed: int
+    real_points: bool  # for as long as the surrogate shows no resonance
+    residual: float
+    batch: int
+    capacity: int  # the surrogate's largest size between two batches
+    memory_limited: bool  # whether the memory has set that
+    growth: int  # the columns that one batch may add
+    demand: Demand  # of the surrogate that is expected
+    layout: Layout
+    extra_bytes: float  # beyond the layout's: for plots, the heap's holes and small factors
+    remarks: list[str]  # for the user, before the work
+    most_bytes: float  # on a rank, with a surrogate of the full capacity
+
+
+def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
+    """For an engine in good units, and settings with a band. Collective."""
+    space, system, box, band = engine.space, engine.system, settings.box(engine.system), settings.band
+    assert band is not None
+    real_points = diffusive(space, symmetric=not box)
+    engine.analyse(band[1] * (1 if real_points else 1j), analyse)
+    size, ports = 8 if space.real else 16, system.m + system.p + 2 * STATE_LOADS * bool(box)
+    width, terms = ports * (1 + (space.real and not real_points)), sum(map(len, (system.K, *system.N)))
+    least, usual = (math.ceil(x * (settings.order or max(_USUAL_ORDER, 2 * ports))) for x in _SURROGATE)
+    least, usual = min(least if settings.order else least // 2, system.n), max(usual, _USUAL_ORDER)
+    wished = min(usual if settings.order else 2 * LARGEST_ORDER, system.n)
+
+    def demand_of(capacity: int, batch: int) -> Demand:
+        columns = min(capacity + min(batch * width, capacity // 2 + CHUNK), system.n)
+        entries = (_COPIES * terms + _SQUARES) * columns + _SNAPSHOTS * (1 + ports / CHUNK)
+        return Demand(batch, size * width, size * columns, dense_bytes=size * columns * entries)
+
+    def fits(capacity: int, batch: int = BATCH, factors: bool = True) -> bool:
+        try:
+            layout = engine.plan_for(demand_of(capacity, batch))
+        except InputError:  # the columns alone are too many
+            return False
+        return not factors or layout.rank_bytes + _OVERHEAD < layout.available_bytes
+
+    sizes = np.unique(np.geomspace(least, wished, 24).round().astype(int)).tolist()
+    capacity = next(filter(fits, sizes[::-1]), 0)
+    batch = engine.plan_for(demand_of(least, _WIDEST)).groups if fits(least, _WIDEST) else 0
+    batch = settings.batch or (max(batch, BATCH) if capacity else _NARROW)
+    if not capacity and not fits(least, batch, factors=False):
+        smaller = (r for r in range(least, 0, -1) if fits(r, batch, factors=False))
+        raise InputError(_shortage(engine, demand_of(least, batch), next(smaller, 0)))
+    capacity = capacity or least
+    if engine.store:  # a resumed run keeps its first choice, as far as that fits
+        earlier, batch = engine.store.settle("plan", engine.team, [capacity, batch])
+        capacity = min(capacity, earlier)
+    layout = engine.plan_for(demand := demand_of(min(usual, capacity), batch))
+    spare, remarks = layout.available_bytes - layout.rank_bytes, []
+    if capacity < min(usual, wished):
+        remarks.append(f"memory is short, so the surrogate keeps {capacity} states at most")
+    share, *bounds = _RESIDUALS[bool(box)]
+    return Plan(
+        band=band,
+        box=box,
+        tolerance=settings.target,
+        limit=settings.order or LARGEST_ORDER,
+        seed=settings.seed,
+        real_points=real_points,
+        residual=float(np.clip(share * (settings.target or 1), *bounds)),
+        batch=batch,
+        capacity=capacity,
+        memory_limited=capacity < wished,
+        growth=capacity // 2 if capacity < system.n else system.n,
+        demand=demand,
+        layout=layout,
+        extra_bytes=_OVERHEAD + min(CACHE_BYTES * bool(box), max(spare, 0) / 2),
+        remarks=remarks,
+        most_bytes=memory.resident() + engine.plan_for(demand_of(capacity, batch)).rank_bytes,
+    )
+
+
+def _shortage(engine: Engine, demand: Demand, fitting: int) -> str:
+    ranks, held = engine.team.size, sum(engine.team.allgather(memory.resident()))
+    needed = held + demand.kept_bytes * engine.system.n + ranks * (demand.dense_bytes + _OVERHEAD)
+    order = int(fitting / _SURROGATE[0])
+    return (
+        f"this job needs at least {memory.format_bytes(needed)} beside its factorisations, but "
+        f"its {ranks} rank(s) have {memory.format_bytes(held + ranks * engine.free_bytes())}; "
+        f"give it more memory{f', or ask for --order {order} or less' * (order > 0)}"
+    )

@@ -1,0 +1,183 @@
+"""What a small model is tried on over a range: signals in time, and frozen responses.
+
+Both know the surrogate's outputs, so that other models can be compared with it, and both leave
+snapshots of its states and adjoint states.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tbmor.analysis.channels import TINY
+from tbmor.analysis.frozen import drives
+from tbmor.analysis.simulation import obstacle
+from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.operators import Dense
+from tbmor.analysis.worst_case.schedule import Schedule
+from tbmor.analysis.worst_case.signals import SILENCE, extents, full_scales, parameter_groups, peaks_and_swings
+from tbmor.automatic.measure import HOPELESS
+from tbmor.automatic.points import Points, Sampled, combine, norms
+from tbmor.engines.team import Team
+from tbmor.systems.matrices import Array
+from tbmor.systems.ranges import InputRange
+from tbmor.systems.system import BilinearSystem
+
+
+class Snapshots(NamedTuple):
+    """Rows of states and of adjoint states, each of which belongs to a rate s.
+
+    The states are scaled to about one, so that every value of the parameters counts alike, and
+    the adjoint states to errors in shares of the full scale.
+    """
+
+    states: Array
+    adjoints: Array
+    rates: Array  # of the adjoint states
+
+
+class Signals(NamedTuple):
+    """Signals that have the same parameters, and the surrogate's outputs y for them."""
+
+    schedule: Schedule
+    u: Array
+    y: Array
+    scales: Array  # by signal and output
+    sizes: Array  # of each signal's states
+    snapshots: Snapshots
+
+    def typical(self, row: int, box: InputRange, mixing: np.random.Generator, count: int) -> Array:
+        """As columns, random sums of the states of the signals like one ``row``; and of their
+        adjoint states, times their rates.
+        """
+        groups = parameter_groups(self.u, box)
+        alike = np.resize(groups == groups[row], len(self.snapshots.rates))
+        weights = mixing.standard_normal((len(alike), count)) * alike[:, None]
+        weights *= np.sqrt(len(self.u) / alike.sum())
+        x, z, rates = self.snapshots
+        return np.array([x.T @ weights * self.sizes[row], z.T @ (weights * rates[:, None]) / self.sizes[row]])
+
+    def error(self, model: Dense) -> float:
+        return _largest(Dynamics(model, self.schedule).respond(self.u) - self.y, self.scales)
+
+
+def run_signals(
+    model: Dense,
+    box: InputRange,
+    schedule: Schedule,
+    u: Array,
+    seeds: Array,
+    ends: Array | None = None,
+    scales: Array | None = None,
+) -> Signals:
+    """The adjoint states are those of the outputs' sums with weights ``seeds``, at the steps
+    ``ends``. Unless ``scales`` are given, the signals themselves set the full scales.
+    """
+    dynamics = Dynamics(model, schedule)
+    ends = np.full(len(u), schedule.first[-1] - 1) if ends is None else ends
+    with np.errstate(all="ignore"):
+        states, outputs = zip(*((x[:, 0].reshape(-1, x.shape[-1]).copy(), y) for x, y in dynamics.segments(u)), strict=True)
+        x, y = _finite(np.concatenate(states)), dynamics.smoothed(list(outputs))
+        groups, x = parameter_groups(u, box), x.reshape(len(y), len(u), -1)
+        sizes = norms(x.swapaxes(1, 2)).max(axis=0) + TINY
+        sizes = np.where(groups[:, None] == groups, sizes, 0).max(axis=1, keepdims=True)
+        if scales is None:
+            reached = extents(y[schedule.measured], dynamics.initial_outputs(u))
+            scales = full_scales(*peaks_and_swings(reached, groups), silence(model.system) * sizes)
+        adjoints = dynamics.adjoint(u, seeds * sizes / scales, ends, np.zeros(u.shape))
+        z = _finite(np.concatenate(list(adjoints)[::-1])).conj()
+    states, adjoints = (a.reshape(-1, a.shape[2]) / np.sqrt(len(u)) for a in (x / sizes, z))
+    rates = schedule.by_step(schedule.sigmas).repeat(len(u))
+    return Signals(schedule, u, y, scales, sizes[:, 0], Snapshots(states, adjoints, rates))
+
+
+def silence(system: BilinearSystem) -> Array:
+    """For states of size one, the level below which an output is mostly their rounding."""
+    rows = [np.linalg.norm(t.matrix, axis=1) for t in system.C]
+    return SILENCE * np.max(rows, axis=0) + TINY
+
+
+class Frozen(NamedTuple):
+    """Responses H at frozen inputs: of the transient from the initial state, and to a sine in
+    each input that acts linearly. ``sampled`` is the surrogate's.
+    """
+
+    sampled: Sampled
+    drives: Array
+    H: Array
+    scales: Array  # by point, output and drive
+
+    def errors(self, model: BilinearSystem, team: Team) -> Array:
+        """By point, output and drive. At a resonance they are relative to the response itself."""
+        with np.errstate(all="ignore"):
+            gaps = _respond(model, self.sampled.points, self.drives, team)[1] - self.H
+            sizes = np.abs(gaps) / np.maximum(self.scales, np.abs(self.H))
+        return np.nan_to_num(sizes, nan=HOPELESS).clip(max=HOPELESS)
+
+    def columns(self) -> tuple[Array, Array]:
+        """Stacks of the states and adjoint states, each with half of a resonance's excess."""
+        excess = np.sqrt(np.maximum(np.abs(self.H) / self.scales, 1).max(axis=(1, 2)))
+        X, Z = self.sampled.X @ self.drives, self.sampled.Z / self.scales.min(axis=2)[:, None]
+        return _finite(X / excess[:, None, None]), _finite(Z / excess[:, None, None])
+
+    def snapshots(self, sizes: Array) -> Snapshots:
+        """For the ``sizes`` of the states at each point's parameters."""
+        X, Z = (x.swapaxes(1, 2) for x in self.columns())
+        X, Z, s = X / sizes[:, None, None], Z * sizes[:, None, None], self.sampled.points.s
+        rows = (x.reshape(-1, x.shape[2]) for x in (X, Z))
+        return Snapshots(*rows, np.abs(s).repeat(Z.shape[1]))
+
+
+def run_frozen(
+    model: BilinearSystem, box: InputRange, points: Points, scales: Array | None, team: Team
+) -> Frozen:
+    """Without ``scales``, the largest responses at each value of the parameters stand in."""
+    assert points.u is not None
+    columns = np.array([drives(model, box, u) for u in points.u])
+    columns = np.concatenate([columns, np.ones((len(points), 1, 1)) * np.eye(1, columns.shape[2])], 1)
+    with np.errstate(all="ignore"):
+        sampled, H = _respond(model, points, columns, team)
+    if scales is None:
+        floors = silence(model)[:, None] * norms(sampled.X @ columns)[:, None]
+        peaks = np.fmax(_finite(np.abs(H)), floors).clip(TINY)
+        peaks = peaks if np.any(box.separate) else peaks.max(axis=2, keepdims=True)
+        groups = parameter_groups(points.u[:, None], box)
+        np.maximum.at(scales := np.zeros(peaks.shape), groups, peaks)
+        scales = scales[groups]
+    else:  # these responses belong to whole swings of the inputs, and an error in time to half
+        scales = 2 * scales[:, :, None]
+    return Frozen(sampled, columns, H, scales)
+
+
+def memory_loads(system: BilinearSystem, points: Points, x: Array, adjoint: bool = False) -> Array:
+    """K_u(s) − K_u(0), or its adjoint, times a stack."""
+    factors, terms = points.frozen(system)
+    if not x.any():
+        return 0j * x
+    weights = factors * (points.weights(terms) - [t.weight(0) for t in terms])
+    return combine(weights, [t.matrix for t in terms], x, adjoint)
+
+
+def _respond(model: BilinearSystem, points: Points, drives: Array, team: Team) -> tuple[Sampled, Array]:
+    """The last row of the ``drives`` is for the initial state."""
+    x0 = np.zeros(model.n) if model.x0 is None or obstacle(model) else model.x0
+    start = np.broadcast_to(x0[:, None], (len(points), model.n, 1))
+    loads = memory_loads(model, points, start), start[:, :, :0]
+    sampled = Sampled(model, points, team, loads=loads)
+    free = sampled.C @ (sampled.X[:, :, -1:] - start)
+    return sampled, np.concatenate([sampled.G1, free], axis=2) @ drives
+
+
+def largest_error(experiments: Sequence[Signals], model: Dense, team: Team) -> float:
+    """Collective."""
+    return max(team.map(lambda x: x.error(model), experiments), default=0.0)
+
+
+def _largest(gaps: Array, scales: Array) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.abs(gaps) / scales, nan=HOPELESS).max().clip(max=HOPELESS))
+
+
+def _finite(x: Array) -> Array:
+    """The states of an unstable model may overflow, and still tell where to sample."""
+    return np.where(np.abs(x) < 1 / np.sqrt(TINY), x, 0)

@@ -1,0 +1,191 @@
+"""The large solves: the one part that owns the basis, its memory and the checkpoints."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from tbmor.analysis.channels import SHIFT
+from tbmor.analysis.dissipativity import dissipative
+from tbmor.analysis.response import both_sides
+from tbmor.automatic import tangential
+from tbmor.automatic.basis import Basis
+from tbmor.automatic.measure import Candidate, Measure, Point, Sample, Surrogate
+from tbmor.automatic.plan import CHUNK, Plan
+from tbmor.automatic.points import Points, Sampled
+from tbmor.engines import memory
+from tbmor.engines.engine import Engine
+from tbmor.engines.serial import SerialWorkspace
+from tbmor.engines.workspace import Workspace
+from tbmor.errors import InputError, SingularError
+from tbmor.interpolation.columns import column_norms, join
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+
+class Sampler:
+    """Every method is collective."""
+
+    def __init__(self, engine: Engine, plan: Plan, measure: Measure) -> None:
+        self._engine, self._plan, self._measure = engine, plan, measure
+        engine.accuracy = plan.residual
+        engine.prepare(plan.demand)
+        self._basis = Basis(engine.space, plan.capacity + 2 * plan.growth + CHUNK)
+        self._points: list[Point] = []
+        self._values: list[Array] = []
+        self._noise: list[Array] = []
+
+    @property
+    def initial(self) -> Array:
+        """The initial states, as columns in the basis."""
+        states = self._basis.model().initial.values() if self._basis.size else ()
+        return np.reshape(list(states), (len(states), self._basis.size)).T
+
+    def enriched(self, points: list[Point], wanted: Array) -> Surrogate:
+        """Solve at the points, and keep what makes more than the ``wanted`` errors."""
+        points, count = self._settled(points), len(self._points)
+        try:
+            self._add(points, wanted)
+        except SingularError:  # these points are our own choice, and one has met a pole
+            rest = [x._replace(s=x.s * (1 + 2 * SHIFT)) for x in points]
+            self._add(rest[len(self._points) - count :], wanted)
+        if not self._basis.size:
+            raise InputError("B and C are zero, so there is nothing to reduce")
+        return self._surrogate()
+
+    def truncated(self, directions: Array) -> Surrogate:
+        self._basis.compress(directions)
+        return self._surrogate()
+
+    def pause(self) -> None:
+        """Free the factors, which are seldom needed after a search, for the search's sake."""
+        self._engine.release()
+        memory.give_back()
+
+    def bases(self, candidate: Candidate) -> tuple[Array, Array]:
+        """This rank's rows of V and W. That ends the sampling."""
+        self.pause()
+        self._engine.held_bytes = 0
+        U = self._basis.U[:, : len(candidate.V)]
+        W = None if candidate.W is candidate.V else U @ candidate.W
+        V = np.array(self._basis.combine(candidate.V), order="F")
+        return V, V if W is None else W
+
+    def _surrogate(self) -> Surrogate:
+        engine, model = self._engine, self._basis.model()
+        engine.held_bytes = max(engine.held_bytes, self._basis.U.itemsize * model.n)
+        proven = engine.team.first(partial(dissipative, model, self._plan.box))
+        sketched = self._basis.model(sketched=True)
+        return Surrogate(model, sketched, proven, (*self._points,), (*self._values,), (*self._noise,))
+
+    def _settled(self, points: list[Point]) -> list[Point]:
+        """Where an earlier run went at this stage: rounding must not lead this one elsewhere."""
+        if not (store := self._engine.store):
+            return points
+        rows = [[x.s.real, x.s.imag, *([] if x.u is None else x.u.tolist())] for x in points]
+        saved = store.settle(f"points-{len(self._points)}", self._engine.team, rows)
+        return [
+            x._replace(s=complex(*row[:2]), u=None if x.u is None else np.array(row[2:]))
+            for x, row in zip(points, saved, strict=False)
+        ]
+
+    def _add(self, points: Sequence[Point], wanted: Array) -> None:
+        """Each block waits behind the basis until there are enough to absorb at BLAS's speed."""
+        engine, space, basis = self._engine, self._engine.space, self._basis
+        count = len(self._points)
+        waiting: list[tuple[Point, Array]] = []
+        quota = max(self._plan.growth // len(points), 2)
+        guide = SerialWorkspace(basis.model()) if engine.iterative and count else None
+
+        def given(i: int) -> Array | None:
+            """The states that load a point, and where solves iterate, the surrogate's answer."""
+            columns = [] if points[i].u is None else [_loads(points[i])]
+            if guide:
+                guide.real = space.real
+                columns.append(space.team.first(partial(_guess, guide, points[i], *columns)))
+            known = np.hstack(columns) if columns else None
+            return None if known is None else (known.T @ basis.U[:, : len(known)].T).T
+
+        def absorb() -> None:
+            with engine.monitor.phase("intermediate model"):
+                widths = np.cumsum([len(norms) for _, norms in waiting])
+                basis.absorb(widths[-1], partial(self._select, waiting, basis.size, wanted, quota))
+            waiting.clear()
+
+        keys = [f"sample-{count + i}-{_digest(x)}" for i, x in enumerate(points)]
+        blocks = engine.sweep(
+            lambda group, i, x: _solve(group, points[i], x), keys, self._plan.demand, guess=given
+        )
+        while True:
+            with engine.monitor.phase("solves"):
+                if (task := next(blocks, None)) is None:
+                    break
+                point, paired = points[task[0]], space.real and bool(points[task[0]].s.imag)
+                norms = column_norms(space.team, task[1], paired).repeat(1 + paired).clip(1e-290)
+                held = sum(len(x) for _, x in waiting)
+                np.divide(task[1], norms, out=basis.room_for(held + len(norms))[:, held:])
+                waiting.append((point, norms))
+                del task  # or it stays through the next solve
+            if held + 2 * len(norms) > CHUNK:
+                absorb()
+        if waiting:
+            absorb()
+
+    def _select(
+        self,
+        waiting: list[tuple[Point, Array]],
+        old: int,
+        wanted: Array,
+        quota: int,
+        model: BilinearSystem,
+        coordinates: Array,
+    ) -> Array:
+        real, samples = self._engine.space.real, []
+        for point, norms in waiting:
+            block, coordinates = np.split(coordinates, [len(norms)], axis=1)
+            block = join(block * norms, real and bool(point.s.imag))
+            right = model.m + (0 if point.states is None else point.states.shape[1])
+            samples.append(Sample(point, block[:, :right], block[:, right:]))
+
+        def select() -> tuple[Array, Array]:
+            with np.errstate(all="ignore"):
+                weighted = self._measure.weigh(model, self._points, samples, wanted)
+                directions = tangential.directions(model, old, points, weighted, quota, real)
+                own = Sampled(model, points)
+                return directions, np.nan_to_num(own.C @ own.X)
+
+        points = Points.of([x.point for x in samples])
+        directions, projected = self._engine.team.first(select)
+        for x, value in zip(samples, projected, strict=True):  # which is more exact than iterations
+            exact = value if self._engine.iterative else model.C(x.point.s) @ x.X[:, : model.m]
+            self._points.append(x.point)
+            self._values.append(exact)
+            self._noise.append(np.abs(exact - value))
+        return directions
+
+
+def _loads(point: Point) -> Array:
+    assert point.states is not None and point.adjoints is not None
+    return np.hstack([point.states, point.adjoints])
+
+
+def _solve(space: Workspace, point: Point, given: Array | None) -> Array:
+    """[X, Z], as :func:`both_sides` stores them."""
+    if point.u is None:
+        return both_sides(space, point.s, given)
+    assert given is not None and point.states is not None
+    states, adjoints, start = np.split(given, [point.states.shape[1], _loads(point).shape[1]], 1)
+    return both_sides(space, point.s, start if start.shape[1] else None, point.u, states, adjoints)
+
+
+def _guess(small: Workspace, point: Point, loads: Array | None = None) -> Array:
+    try:
+        return _solve(small, point, loads)
+    except SingularError:
+        return _solve(small, point._replace(s=point.s * (1 + SHIFT)), loads)
+
+
+def _digest(point: Point) -> str:
+    loads = [] if point.u is None else [*point.u, _loads(point).shape[1]]
+    return hashlib.sha256(np.array([point.s, *loads], complex).tobytes()).hexdigest()[:16]

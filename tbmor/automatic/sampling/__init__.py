@@ -1,1 +1,0 @@
-"""Where to solve next, the large solves, and the intermediate model."""

@@ -1,0 +1,76 @@
+"""Keeping of each sample only the directions in which the surrogate is wrong.
+
+Let X̃ and Z̃ be the errors of the surrogate's Galerkin solutions at a sample. The error of its
+response there is Z̃ᴴ K X̃. For each pair of singular vectors (c, b) of that matrix whose singular
+value matters, X b and Z c join the basis. The surrogate then interpolates along b and c, with the
+derivative: Theorem 1 of Benner, Gugercin and Werner, with the directions chosen by the error as in
+Druskin, Simoncini and Zaslavsky, SIAM J. Matrix Anal. Appl. 35 (2014).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg as la
+
+from tbmor.automatic.measure import Weighted
+from tbmor.automatic.points import Points
+from tbmor.engines.team import hermitian
+from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular
+from tbmor.systems.matrices import Array, times, widen
+from tbmor.systems.system import BilinearSystem
+
+# Of the wanted error. The errors between the samples, and on the axis beside real ones, are larger.
+_NEGLIGIBLE = 0.05
+# Of a sample's largest error: kept in any case, or the next test would find nothing to compare.
+_LEADING = 0.3
+
+
+def directions(
+    model: BilinearSystem, old: int, points: Points, samples: Sequence[Weighted], most: int, real: bool
+) -> Array:
+    """Orthonormal directions among the states of ``model`` beyond the ``old`` ones, and at
+    ``most`` so many for each sample. Each sample counts those of the samples before it as kept.
+    """
+    T = np.zeros((model.n - old, 0), float if real else complex)
+    weights, terms = points.K(model)
+    for row, sample in zip(weights, samples, strict=True):
+        K = np.asarray(sum(w * t.matrix for w, t in zip(widen(row), terms, strict=True) if w))
+        Q = la.block_diag(np.eye(old), T) if old else T
+        X, Z = _galerkin_errors(K, Q, sample.X, sample.Z)
+        both = hermitian(Z) @ times(K, X) / sample.level
+        columns = np.hstack(
+            [
+                _wrong(sample.X, X, np.vstack([both, sample.right @ X]))[old:],
+                _wrong(sample.Z, Z, np.vstack([hermitian(both), sample.left @ Z]))[old:],
+            ]
+        )
+        columns = np.hstack([columns.real, columns.imag]) if real else columns
+        for _ in range(2):
+            columns = columns - T @ (hermitian(T) @ columns)
+        new, sizes = left_singular(columns)
+        new = new[:, : min(np.count_nonzero(sizes > 1), most, len(T) - T.shape[1])]
+        T = np.hstack([T, np.linalg.qr(new - T @ (hermitian(T) @ new))[0]])
+    return T
+
+
+def _galerkin_errors(K: Array, Q: Array, X: Array, Z: Array) -> tuple[Array, Array]:
+    """Of the projection onto Q, for the loads whose solutions are X and Z."""
+    left = times(Q.T.conj(), K)
+    try:
+        small = times(Q.T, left.T).T
+        x = np.linalg.solve(small, left @ X)
+        z = np.linalg.solve(hermitian(small), times(Q.T.conj(), hermitian(K) @ Z))
+    except np.linalg.LinAlgError:
+        return X, Z
+    return X - times(Q, x), Z - times(Q, z)
+
+
+def _wrong(exact: Array, errors: Array, costs: Array) -> Array:
+    """The errors along the right singular vectors of their ``costs``, each as long as its cost is
+    over the threshold, and no longer than its digits allow.
+    """
+    b, sigma = left_singular(hermitian(np.nan_to_num(costs, nan=1, posinf=1, neginf=-1)))
+    threshold = min(_NEGLIGIBLE, _LEADING * sigma.max(initial=0)) + 1e-300
+    b, sigma = b[:, sigma > threshold], sigma[sigma > threshold]
+    lengths, sizes = (np.linalg.norm(x @ b, axis=0) + 1e-290 for x in (errors, exact))
+    return errors @ b * np.minimum(2 * sigma / threshold / lengths, 1 / RANK_TOLERANCE / sizes)
