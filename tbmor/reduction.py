@@ -5,17 +5,20 @@ import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from tbmor.analysis.default_band import estimate_band
 from tbmor.analysis.frozen import frozen, small_signal_limit
 from tbmor.analysis.poles import Stability, verdict_on
+from tbmor.analysis.response import relative_error
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.band.measure import BandMeasure
 from tbmor.automatic.loop import Estimate, Outcome, reduce_automatically
+from tbmor.automatic.measure import Measure
 from tbmor.automatic.plan import plan_for
+from tbmor.automatic.points import Points, Sampled
 from tbmor.automatic.ranged.measure import RangeMeasure
 from tbmor.engines import open_engine
 from tbmor.engines.digest import fingerprint
@@ -114,7 +117,7 @@ def completed(engine: Engine, settings: Settings) -> Settings:
 
 def reduce_on(engine: Engine, settings: Settings, checkpoints: Path | None = None) -> Reduction:
     """Reduce the engine's system. ``checkpoints`` names a folder for its store. Collective."""
-    with in_good_units(engine) as (scaled, units):
+    with in_good_units(engine, settings.one_sided) as (scaled, units):
         settings = completed(scaled, settings)
         if checkpoints:
             identity = settings.as_dict(), fingerprint(engine.space)
@@ -177,8 +180,12 @@ def _reduce_automatically(engine: Engine, settings: Settings) -> Reduction:
     plan, system = plan_for(engine, settings), engine.system
     for remark in plan.remarks:
         engine.monitor.note(remark)
-    measure = (RangeMeasure if plan.box else BandMeasure)(engine, plan, partial(_poll, engine))
-    rom, V, W, verdict, estimate, surrogate = outcome = reduce_automatically(engine, plan, measure)  # type: ignore[misc]
+    poll = partial(_poll, engine)
+    measure = (
+        RangeMeasure(engine, plan, poll, plan.box) if plan.box else BandMeasure(engine, plan, poll)
+    )
+    outcome = reduce_automatically(engine, plan, cast(Measure, measure))
+    rom, V, W, verdict, estimate, surrogate = outcome
     tested = surrogate.points[: len(surrogate.points) - len(estimate.unseen_frequencies)]
     points = sorted((x.s for x in tested if x.u is None), key=lambda s: s.real + s.imag)
     walks = [Walk(Chain([s]), left, system.m, system.p) for left in (False, True) for s in points]
@@ -186,7 +193,9 @@ def _reduce_automatically(engine: Engine, settings: Settings) -> Reduction:
         rom,
         V,
         W,
-        replace(settings, batch=plan.batch, band=verdict.band, input_range=plan.box and plan.box.pairs),
+        replace(
+            settings, batch=plan.batch, band=verdict.band, input_range=plan.box and plan.box.pairs
+        ),
         verdict.stability,
         walks,
         engine.team.first(partial(_at_samples, outcome)),
@@ -210,11 +219,15 @@ def _poll(engine: Engine, order: int) -> bool:
 
 def _at_samples(outcome: Outcome) -> Check:
     """The mismatch of the responses there. None counts as lost, since none was promised."""
-    mismatches = outcome.verdict.mismatches
+    with np.errstate(all="ignore"):
+        own = Sampled(outcome.rom, Points.of(outcome.surrogate.points))
+        mismatches = relative_error(own.C @ own.X, np.array(outcome.surrogate.values), 0.0)
     s, u = outcome.surrogate.points[int(np.argmax(mismatches))][:2]
     worst = f"G1 at s = {format_number(s)}" + ("" if u is None else f", {format_inputs(u)}")
     K = (outcome.rom if u is None else frozen(outcome.rom, u)).K(s)
-    return Check(len(mismatches), 0, float(mismatches.max()), worst, float(np.linalg.cond(K)))
+    return Check(
+        len(mismatches), 0, float(mismatches.max()), worst, float(np.linalg.cond(np.nan_to_num(K)))
+    )
 
 
 def _warn_of_instability(engine: Engine, result: Reduction) -> None:

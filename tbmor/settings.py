@@ -19,7 +19,7 @@ METHODS = (*RECIPES, "auto")
 EXAMPLE = "example"
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_POINTS = 10
-_RECIPE_ONLY = ("points", "levels", "derivatives", "two_sided")
+_RECIPE_ONLY = ("levels", "derivatives")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Settings:
     points: int | None = None
     levels: int = 2
     derivatives: int = 0
-    two_sided: bool = False
+    two_sided: bool | None = None  # None: one side for a recipe, and the better choice for auto
     order: int | None = None
     tolerance: float | None = None
     seed: int = 0
@@ -78,9 +78,15 @@ class Settings:
             return "chains"
         return self.method or (
             "stt"
-            if self._given(_RECIPE_ONLY) and not (self.tolerance or self.input_range)
+            if (self._given(_RECIPE_ONLY) or self.two_sided or self.points)
+            and not (self.tolerance or self.input_range)
             else "auto"
         )
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether ``auto`` has been told to keep W = V."""
+        return self.kind == "auto" and self.two_sided is False
 
     @property
     def target(self) -> float | None:
@@ -98,9 +104,9 @@ class Settings:
 
     def unused(self) -> list[str]:
         """The flags that were given but mean nothing to the method."""
-        names = ("tolerance", "input_range", "batch") * (self.kind != "auto") + _RECIPE_ONLY * (
-            self.kind not in RECIPES
-        )
+        names = ("tolerance", "input_range", "batch") * (self.kind != "auto")
+        names += _RECIPE_ONLY * (self.kind not in RECIPES)
+        names += ("points", *["two_sided"] * bool(self.two_sided)) * (self.kind == "chains")
         return [f"--{name.replace('_', '-')}" for name in self._given(names)]
 
     def _given(self, names: Sequence[str]) -> list[str]:
@@ -127,7 +133,7 @@ class Settings:
                 real=real,
                 levels=self.levels,
                 derivatives=self.derivatives,
-                two_sided=self.two_sided,
+                two_sided=bool(self.two_sided),
                 seed=self.seed,
             )
         if m < system.m:
@@ -145,4 +151,5 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         chains = {side: [c.as_dict() for c in getattr(self, side)] for side in ("right", "left")}
-        return vars(self) | {"method": self.kind} | chains
+        sides = self.two_sided if self.kind == "auto" else bool(self.two_sided)
+        return vars(self) | {"method": self.kind, "two_sided": sides} | chains

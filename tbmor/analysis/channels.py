@@ -51,7 +51,9 @@ class Channels:
     ``outputs`` and ``inputs`` are the sizes of Z and of X.
     """
 
-    def __init__(self, G: Array, noise: Array, floors: Array, outputs: Array, inputs: Array) -> None:
+    def __init__(
+        self, G: Array, noise: Array, floors: Array, outputs: Array, inputs: Array
+    ) -> None:
         sizes = np.nan_to_num(np.abs(G), posinf=0)
         self._peaks = sizes.max(axis=0) * (sizes > noise).any(axis=0)
         self.units = balance(self._peaks, outputs, inputs)

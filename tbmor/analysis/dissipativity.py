@@ -23,7 +23,9 @@ def dissipative(
 
     With a ``box``, this is proven of K − Σ u_j N_j for all u in it.
     """
-    terms = [(None, t) for t in system.K] + [(j, t) for j, F in enumerate(system.N) for t in F if box]
+    terms = [(None, t) for t in system.K] + [
+        (j, t) for j, F in enumerate(system.N) for t in F if box
+    ]
     if system.structure == "general" or any(
         not isinstance(c := t.coefficient, Monomial) or not c.integral for _, t in terms
     ):
@@ -40,7 +42,8 @@ def dissipative(
         parts.setdefault(power, {})[j] = parts.get(power, {}).get(j, 0) + widen(A)
     lossy = int(system.structure == "second-order")
     return max(parts) <= 1 + lossy and all(
-        (power == lossy or all(map(_hermitian, by_input.values()))) and _definite_over(by_input, box)
+        (power == lossy or all(map(_hermitian, by_input.values())))
+        and _definite_over(by_input, box)
         for power, by_input in parts.items()
     )
 
@@ -79,7 +82,11 @@ def hysteretic(system: BilinearSystem) -> bool:
     if la.norm(loss, 1) <= _ROUNDING * len(K) * la.norm(K, 1):
         return False
     loss = loss * np.sign(np.trace(loss).real)  # some programs take exp(−iωt)
-    return bool(loss.any()) and _hermitian(M) and all(_definite(A, la.norm(A, 1)) for A in (K, D, M, loss))
+    return (
+        bool(loss.any())
+        and _hermitian(M)
+        and all(_definite(A, la.norm(A, 1)) for A in (K, D, M, loss))
+    )
 
 
 def _hermitian(A: Array) -> bool:

@@ -7,7 +7,14 @@ import scipy.linalg as la
 
 from tbmor.analysis.channels import FLOOR
 from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.poles import Band, Stability, grows, poles_by_projection, undelayed_poles, verdict_on
+from tbmor.analysis.poles import (
+    Band,
+    Stability,
+    grows,
+    poles_by_projection,
+    undelayed_poles,
+    verdict_on,
+)
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team
@@ -34,6 +41,11 @@ def frozen(system: BilinearSystem, u: Array) -> BilinearSystem:
 
 def bilinear_inputs(system: BilinearSystem) -> Array:
     return np.array([bool(N_j) for N_j in system.N])
+
+
+def coupled_inputs(system: BilinearSystem, box: InputRange) -> Array:
+    """Those that vary in time and act through N."""
+    return box.varying & ~box.held & bilinear_inputs(system)
 
 
 def drives(system: BilinearSystem, box: InputRange, u: Array) -> Array:
@@ -118,7 +130,12 @@ def unstable_pole_near(engine: Engine, guess: complex, u: Array, band: Band) -> 
     return complex(poles[0].real, poles[0].imag * (abs(poles[0].imag) > _BESIDE * abs(poles[0])))
 
 
-def finest_inputs(system: BilinearSystem, box: InputRange, omega: float) -> Array:
+def as_felt(system: BilinearSystem, box: InputRange, omega: float) -> InputRange:
+    """The box with what a small model says of the sizes at which its inputs act."""
+    return _with_sizes(system, replace(box, finest=_finest_inputs(system, box, omega)), omega)
+
+
+def _finest_inputs(system: BilinearSystem, box: InputRange, omega: float) -> Array:
     """For a small model, the power of ten below which each input does not act through N."""
     finest = box.amplitude.copy()
     factors = la.lu_factor(dense(frozen(system, box.smallest).K(omega)), check_finite=False)
@@ -139,13 +156,15 @@ def one_at_a_time(box: InputRange, u: Array) -> Array:
     return np.where(box.separate, box.high * alone, u)
 
 
-def with_sizes(system: BilinearSystem, box: InputRange, omega: float) -> InputRange:
+def _with_sizes(system: BilinearSystem, box: InputRange, omega: float) -> InputRange:
     """The box with each separate input so large that, in a small model, it outweighs the initial
     state and the parameters' loads, which cannot be switched off.
     """
     if not np.any(box.separate):
         return box
-    X = np.linalg.lstsq(dense(frozen(system, box.smallest).K(omega)), dense(system.B(omega)), None)[0]
+    X = np.linalg.lstsq(dense(frozen(system, box.smallest).K(omega)), dense(system.B(omega)), None)[
+        0
+    ]
     others = la.norm(X @ (box.amplitude * box.held)) + sum(map(la.norm, system.initial.values()))
     with np.errstate(all="ignore"):
         sizes = np.nan_to_num(10 ** np.ceil(np.log10(others / la.norm(X, axis=0))), posinf=1)

@@ -90,7 +90,9 @@ def verdict_on(system: BilinearSystem, band: Band | None = None) -> Stability:
     poles, stable = _without_rounding(system, poles, proven=dissipative(system))
     if not stable and not grows(poles, band).any():
         stable = True
-        caveats.append("a pole at the origin, as near as the band can tell, is a conserved quantity")
+        caveats.append(
+            "a pole at the origin, as near as the band can tell, is a conserved quantity"
+        )
     return Stability(stable, poles, "; ".join(caveats))
 
 
@@ -185,7 +187,9 @@ def poles_by_projection(
     residuals = space.own(np.cos(np.outer(np.arange(system.n) ** 2, 1 + np.arange(count)))) + 0j
 
     def ritz_pairs(matrices: list[Array]) -> tuple[Array, Array]:
-        K = [Term(A, t.coefficient).times(f) for A, (f, t) in zip(matrices, parts, strict=True) if f]
+        K = [
+            Term(A, t.coefficient).times(f) for A, (f, t) in zip(matrices, parts, strict=True) if f
+        ]
         small = BilinearSystem(K, *[matrices[0]] * 2)
         poles = nearest(verdict_on(small).poles, count, target)
         return poles, np.array([la.svd(small.K(pole))[2][-1].conj() for pole in poles]).T

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frozen import drives, frozen, one_at_a_time
+from tbmor.analysis.frozen import coupled_inputs, drives, frozen, one_at_a_time
 from tbmor.analysis.poles import undelayed_poles
 from tbmor.analysis.response import remembered
 from tbmor.analysis.rounding import responding
@@ -70,7 +70,9 @@ class RangeErrors:
     @property
     def largest(self) -> float:
         errors = [self.frozen.max(), 0 if self.switching is None else self.switching.max()]
-        return float(max(*errors, *((self.worst.error, self.worst.replayed or 0) if self.worst else ())))
+        return float(
+            max(*errors, *((self.worst.error, self.worst.replayed or 0) if self.worst else ()))
+        )
 
 
 def compare_over(
@@ -91,7 +93,9 @@ def compare_over(
     held = one_at_a_time(box, box.draw(groups, generator, box.held))
     signals = [] if sweeps is None else switching_signals(system, box, band, held, generator)
     each = max(-(-count // groups), _SAMPLES_A_SIGNAL)
-    inputs = np.where(box.naming, held.repeat(each, 0), box.draw(groups * each, generator, ~box.held))
+    inputs = np.where(
+        box.naming, held.repeat(each, 0), box.draw(groups * each, generator, ~box.held)
+    )
     places = (np.arange(each) + generator.random((groups, each))) / each
     places[:, 0], places[::2, -1] = 0, 1
     omegas = band[0] * (band[1] / band[0]) ** places.ravel()
@@ -99,7 +103,9 @@ def compare_over(
 
     def of(model: Engine) -> tuple[Array, Array | None]:
         def response(space: Workspace, i: int) -> Array:
-            return _frozen_response(space, box, 1j * omegas[i], inputs[i], space.system.n < system.n)
+            return _frozen_response(
+                space, box, 1j * omegas[i], inputs[i], space.system.n < system.n
+            )
 
         H = model.deal(response, Demand(len(omegas), 16 * system.m), what="frozen responses")
         return np.array(H), respond_to_all(model, signals) if signals else None
@@ -108,7 +114,11 @@ def compare_over(
     level, H, small_H = H[..., -1].real.max(axis=0), H[..., :-1], small_H[..., :-1]
     same = parameter_groups(held[:, None], box)
     # Without signals the frozen responses stand in, each of which is a whole swing.
-    shown = np.abs(H).reshape(groups, each, system.p, -1).max(axis=(1, 3))[None] if y is None else y.swapaxes(0, 1)
+    shown = (
+        np.abs(H).reshape(groups, each, system.p, -1).max(axis=(1, 3))[None]
+        if y is None
+        else y.swapaxes(0, 1)
+    )
     sizes = peaks_and_swings(extents(shown, shown[0] * (y is not None)), same)
     silence = level * (sizes[1] < level).all(axis=0)
     if silence.any():
@@ -116,7 +126,9 @@ def compare_over(
 
     def shares(scales: Array) -> tuple[Array, Array | None]:
         with np.errstate(all="ignore"):
-            peaks = np.maximum((1 + (y is not None)) * scales.repeat(each, 0)[:, :, None], np.abs(H))
+            peaks = np.maximum(
+                (1 + (y is not None)) * scales.repeat(each, 0)[:, :, None], np.abs(H)
+            )
             at_points = _finite(np.abs(small_H - H) / peaks).max(axis=(1, 2))
             if y is None or small_y is None:
                 return at_points, None
@@ -124,14 +136,18 @@ def compare_over(
 
     scales, worst = full_scales(*sizes, silence), None
     if sweeps is not None and np.isfinite(y).all():
-        suspects = held[np.argsort(-shares(scales)[1].max(axis=1))[: _SUSPECTS if box.parametric else 1]]
+        suspects = held[
+            np.argsort(-shares(scales)[1].max(axis=1))[: _SUSPECTS if box.parametric else 1]
+        ]
         worst = _worst(engine, rom, box, band, suspects, silence, sweeps, known)
         scales = scales if box.parametric else np.maximum(scales, worst.scales)
     responses = None if y is None or small_y is None else (y, small_y)
     at_points, switching = shares(scales)
     result = RangeErrors(box, omegas, inputs, at_points, signals, responses, switching, worst)
     unfloored = shares(np.where(silence > 0, full_scales(*sizes, 0.0), scales))
-    return replace(result, plain=max(result.largest, *(x.max() for x in unfloored if x is not None)))
+    return replace(
+        result, plain=max(result.largest, *(x.max() for x in unfloored if x is not None))
+    )
 
 
 def _frozen_response(space: Workspace, box: InputRange, s: complex, u: Array, small: bool) -> Array:
@@ -166,9 +182,11 @@ def _worst(
     known: WorstInput | None,
 ) -> Worst:
     corners = np.where(box.held, held[0], [box.low, box.high])
-    poles = engine.team.first(lambda: np.concatenate([undelayed_poles(frozen(rom, u)) for u in corners]))
+    poles = engine.team.first(
+        lambda: np.concatenate([undelayed_poles(frozen(rom, u)) for u in corners])
+    )
     schedule, generator = schedule_for(rom, box, band, poles), np.random.default_rng(_SEED + 1)
-    u = random_signals(rom, box, schedule, held, max(_SUSPECTS, np.sum(box.separate)), 2, generator)
+    u = random_signals(rom, box, schedule, held, _SUSPECTS, generator)
     u = np.concatenate([u, known.on(schedule)[None]]) if known else u
     with full_pair(engine, rom, box, schedule) as pair:
         found = search.worst_case(pair, search.replay(pair, u), silence, _SUSPECTS, sweeps)
@@ -176,11 +194,13 @@ def _worst(
         cases = [(WorstInput(schedule, found.u[0]), scales[0])]
         cases += [(known, scales[np.argmax(groups == groups[-1])])] if known else []
         replays = [_replayed(pair, *case) for case in cases]
-    return max(replays, key=lambda x: x.error)._replace(replayed=replays[-1].error if known else None)
+    return max(replays, key=lambda x: x.error)._replace(
+        replayed=replays[-1].error if known else None
+    )
 
 
 def _replayed(pair: search.Pair, signal: WorstInput, scales: Array) -> Worst:
-    finer, u = signal.schedule.ramped(signal.u[None])
+    finer, u = signal.schedule.ramped(signal.u[None], coupled_inputs(pair.system, pair.box))
     work = [lambda models: [x.respond(u)[:, 0] for x in models]]
     ((y, small),) = search.on_schedule(pair, finer).deal(work)
     with np.errstate(all="ignore"):

@@ -37,7 +37,9 @@ def both_sides(
     for side, x, adjoint in zip(sides, states, (False, True), strict=False):
         side += [remembered(space, s, u, x, adjoint).T] if x.shape[1] else []
     solver = space.factors(s) if u is None else space.frozen(s, u)
-    solved = solver.solve_both_sides(np.vstack(sides[0] + sides[1]).T, sum(map(len, sides[0])), start)
+    solved = solver.solve_both_sides(
+        np.vstack(sides[0] + sides[1]).T, sum(map(len, sides[0])), start
+    )
     return split([solved], True) if paired else solved if space.real else solved.astype(complex)
 
 
@@ -147,7 +149,9 @@ def compare(
     G2, plain = None, {"err_G2": None}
     if not full.space.system.linear:
         pairs = ((reduced.G2(i)[0], *full.G2(i)) for i in range(len(full.omegas)))
-        G2, unfloored = np.array([relative_error(x, y, [z, 0 * z]) for x, y, z in pairs]).swapaxes(0, 1)
+        G2, unfloored = np.array([relative_error(x, y, [z, 0 * z]) for x, y, z in pairs]).swapaxes(
+            0, 1
+        )
         plain = {"err_G2": float(unfloored.max())}
     rounding = channels.rounding_level(tolerance) * full.factor_sizes
     noise, units = np.where(zero, np.inf, 0), (x.max(axis=0) for x in full.norms)
@@ -157,7 +161,10 @@ def compare(
     lowest = np.minimum(full.G1_floor, found.bounded(np.inf).max())
     G1, unfloored = relative_error(reduced.G1, full.G1, [lowest, 0 * lowest])
     with np.errstate(all="ignore"):
-        plain |= {"err_G1": float(unfloored.max()), "err_channel": float(np.nan_to_num(gaps / sizes).max())}
+        plain |= {
+            "err_G1": float(unfloored.max()),
+            "err_channel": float(np.nan_to_num(gaps / sizes).max()),
+        }
     return Errors(full.omegas, G1, G2, gaps / np.maximum(sizes, floors), floored, plain)
 
 

@@ -2,6 +2,7 @@
 
 Rounding the entries of K changes zᴴ b = cᴴ x by up to ε Σ |z_i| |K_ij| |x_j| (Oettli and Prager,
 Numer. Math. 6, 1964). Unlike a product of norms, that sum does not depend on the states' units.
+All of this is collective.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ Points = Sequence[tuple[complex, Array | None]]
 
 
 def unproven_zeros(engine: Engine, outputs: Array, points: Points) -> str:
-    """Empty if the marked ``outputs`` are constant on the full model; else what to say. Collective."""
+    """Empty if the marked ``outputs`` are constant on the full model; else what to say."""
     if not outputs.any() or not (moving := outputs & responding(engine, points).any(axis=1)).any():
         return ""
     name = engine.system.output_ports[int(np.argmax(moving))].name

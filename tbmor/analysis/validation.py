@@ -8,7 +8,7 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.channels import NOISE, SHIFT
-from tbmor.analysis.frozen import finest_inputs, frozen, stability_over, with_sizes
+from tbmor.analysis.frozen import as_felt, frozen, stability_over
 from tbmor.analysis.poles import Stability, nearest, nearest_poles, stability
 from tbmor.analysis.range_validation import RangeErrors, compare_over
 from tbmor.analysis.response import Errors, Response, both_signs, compare, spectral_norms
@@ -27,7 +27,9 @@ from tbmor.systems.ranges import InputRange, format_inputs
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_GRID = 50
-DEFAULT_SWEEPS = 3  # of the ascent; the first gains most, and each costs some hundred factorisations
+DEFAULT_SWEEPS = (
+    3  # of the ascent; the first gains most, and each costs some hundred factorisations
+)
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,15 @@ def validate(
     box = Settings(input_range=input_range).box(system)
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
         return validate_on(
-            scaled, rom, band=band, grid=grid, u=u, times=times, controlled=step is None, box=box, sweeps=sweeps
+            scaled,
+            rom,
+            band=band,
+            grid=grid,
+            u=u,
+            times=times,
+            controlled=step is None,
+            box=box,
+            sweeps=sweeps,
         )
 
 
@@ -149,12 +159,13 @@ def validate_on(
                 responses = exact, team.first(lambda: respond(small, u, times, like=exact))
     if box:
         with monitor.phase("input range"):
-            box = replace(box, finest=team.first(partial(finest_inputs, rom, box, band[0])))
-            box = team.first(partial(with_sizes, rom, box, band[0]))
+            box = team.first(partial(as_felt, rom, box, band[0]))
             sweeps = None if obstacle(system) else sweeps
             over_range = compare_over(engine, rom, box, band, grid, sweeps=sweeps, known=known)
     with monitor.phase("poles"):
-        verdict = stability_over(rom, box, band, team) if box else team.first(lambda: stability(rom))
+        verdict = (
+            stability_over(rom, box, band, team) if box else team.first(lambda: stability(rom))
+        )
     return Validation(errors, norms, verdict, responses, None, over_range)
 
 

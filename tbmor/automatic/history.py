@@ -33,7 +33,12 @@ class History:
             "at unseen samples"
         )
         resonances = target.resonances
-        if error > _UNRESOLVED and 4 * resonances > size and len(self.rounds) > 1 and not self._warned:
+        if (
+            error > _UNRESOLVED
+            and 4 * resonances > size
+            and len(self.rounds) > 1
+            and not self._warned
+        ):
             self._warned, plan = True, self._plan
             self._monitor.note(
                 f"this run will be long, and of high order: {resonances} sharp resonances lie in "

@@ -16,7 +16,8 @@ from tbmor.systems.system import BilinearSystem
 
 _STRICTER = 3  # after a search that failed, the surrogate must be this much better
 _ATTEMPTS = 5  # searches on one surrogate; they cost less than a batch of a large model
-_TIGHTER = 0.7  # the aim of each, over that of the last
+_TIGHTER = 0.75  # the aim of each, over that of the last
+_BOLDER = 1.25  # the aim after a verdict with room to spare, which has told how far to trust it
 _WORTHWHILE = 0.93  # of the order of a model that has passed: a larger one is not judged
 _BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
 
@@ -82,7 +83,9 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         with engine.monitor.phase("search"):
             candidate, verdict, target = _search(plan, measure, target)
         if (passed := _passes(plan, verdict)) or not plan.tolerance:
-            verdict, target = measure.confirm(candidate, verdict, target, enriched)
+            verdict, target = measure.confirm(
+                candidate, verdict, target, enriched if passed else lambda same: same
+            )
         history.record_result(candidate.order, verdict)
         limited = candidate.order >= plan.limit and verdict.foreseen
         if _passes(plan, verdict):
@@ -114,18 +117,23 @@ def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verd
         verdict, learnt = measure.judge(candidate, target)
         unchanged, target = learnt is target, learnt
         if _passes(plan, verdict):
-            best = candidate, verdict
+            best, share = (candidate, verdict, target), _BOLDER
             if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
                 break
         elif best or (verdict.foreseen and not candidate.met):
             break
         elif verdict.foreseen:
             share *= _TIGHTER
-    return *(best or (candidate, verdict)), target
+    return best or (candidate, verdict, target)
 
 
 def _estimate(
-    engine: Engine, plan: Plan, candidate: Candidate, verdict: Verdict, history: History, reason: str
+    engine: Engine,
+    plan: Plan,
+    candidate: Candidate,
+    verdict: Verdict,
+    history: History,
+    reason: str,
 ) -> Estimate:
     """With the warnings that go with it."""
     reached = _passes(plan, verdict) and not verdict.failure_reason if plan.tolerance else None

@@ -10,6 +10,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 ROUNDING = 1e-12  # a relative error that no number of samples lowers
+FORESEEN = 2.0  # times its training error: a larger test error shows what the search overlooks
 HOPELESS = 1e30  # stands for the error of a model that is singular or blows up
 
 
@@ -103,7 +104,6 @@ class Verdict:
     errors: Array
     named: dict[str, float | None]  # as a report has them
     stability: Stability
-    mismatches: Array  # at each of the surrogate's points
     band: tuple[float, float]  # over which all this holds
     foreseen: bool  # whether the training errors were as large
     failure_reason: str = ""  # why no tolerance can be met, where no setting helps

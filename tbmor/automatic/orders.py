@@ -7,17 +7,20 @@ from functools import cache
 from tbmor.automatic.measure import HOPELESS, Candidate
 
 _STRIDE = 1.25  # from one order to the next, until two enclose the aim
+_BROKEN = 30.0  # times the error of a lower order; no regular candidate is so much worse
 _INSTABILITY = 100.0  # a stable candidate wins unless its error is this much larger
 
 Family = Callable[[int], Candidate]
 
 
-def lowest(family: Family, orders: range, start: int, aim: float, step: float) -> Candidate:
+def lowest(
+    family: Family, orders: range, start: int, aim: float, step: float, patient: bool = True
+) -> Candidate:
     """Of the ``orders``, about the lowest whose errors are within ``aim``, to within a factor
     ``step``; or else the best that was tried.
 
     From the ``start`` two orders are found that enclose the aim, and the logarithm of the error
-    is interpolated between them.
+    is interpolated between them. Unless ``patient``, a breakdown on the way up ends the search.
     """
     family, errors = cache(family), {}
 
@@ -35,8 +38,13 @@ def lowest(family: Family, orders: range, start: int, aim: float, step: float) -
         while low > orders[0] and suffices(low := max(int(low / _STRIDE), orders[0])):
             high = low
     else:
-        while high < orders[-1] and not suffices(high := min(math.ceil(high * _STRIDE), orders[-1])):
-            low = high
+        while high < orders[-1] and not suffices(
+            high := min(math.ceil(high * _STRIDE), orders[-1])
+        ):
+            if patient or errors[high] < _BROKEN * errors[low]:
+                low = high
+            else:
+                break
     while errors[high] <= aim and high > low * step + 1:
         share = math.log(errors[low] / aim) / math.log(errors[low] / (errors[high] + 1e-300))
         order = min(low + math.ceil((high - low) * min(max(share, 0.25), 0.75)), high - 1)

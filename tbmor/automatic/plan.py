@@ -39,8 +39,10 @@ class Plan:
     tolerance: float | None
     limit: int  # of the order
     seed: int
+    two_sided: bool | None  # None leaves that to the search
     real_points: bool  # for as long as the surrogate shows no resonance
     residual: float
+    first: int  # points
     batch: int
     capacity: int  # the surrogate's largest size between two batches
     memory_limited: bool  # whether the memory has set that
@@ -54,13 +56,23 @@ class Plan:
 
 def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
     """For an engine in good units, and settings with a band. Collective."""
-    space, system, box, band = engine.space, engine.system, settings.box(engine.system), settings.band
+    space, system, box, band = (
+        engine.space,
+        engine.system,
+        settings.box(engine.system),
+        settings.band,
+    )
     assert band is not None
     real_points = diffusive(space, symmetric=not box)
     engine.analyse(band[1] * (1 if real_points else 1j), analyse)
     size, ports = 8 if space.real else 16, system.m + system.p + 2 * STATE_LOADS * bool(box)
-    width, terms = ports * (1 + (space.real and not real_points)), sum(map(len, (system.K, *system.N)))
-    least, usual = (math.ceil(x * (settings.order or max(_USUAL_ORDER, 2 * ports))) for x in _SURROGATE)
+    width, terms = (
+        ports * (1 + (space.real and not real_points)),
+        sum(map(len, (system.K, *system.N))),
+    )
+    least, usual = (
+        math.ceil(x * (settings.order or max(_USUAL_ORDER, 2 * ports))) for x in _SURROGATE
+    )
     least, usual = min(least if settings.order else least // 2, system.n), max(usual, _USUAL_ORDER)
     wished = min(usual if settings.order else 2 * LARGEST_ORDER, system.n)
 
@@ -91,6 +103,11 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
     spare, remarks = layout.available_bytes - layout.rank_bytes, []
     if capacity < min(usual, wished):
         remarks.append(f"memory is short, so the surrogate keeps {capacity} states at most")
+    if system.structure == "second-order" and all(t.monomial().power != 1 for t in system.K):
+        remarks.append(
+            "the model has no damping: if the band holds many of its modes, the run will be long, "
+            "and the order will be their number; --rayleigh adds damping"
+        )
     share, *bounds = _RESIDUALS[bool(box)]
     return Plan(
         band=band,
@@ -98,8 +115,10 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
         tolerance=settings.target,
         limit=settings.order or LARGEST_ORDER,
         seed=settings.seed,
+        two_sided=settings.two_sided,
         real_points=real_points,
         residual=float(np.clip(share * (settings.target or 1), *bounds)),
+        first=max(settings.points or batch, _NARROW),
         batch=batch,
         capacity=capacity,
         memory_limited=capacity < wished,

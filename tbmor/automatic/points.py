@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmor.analysis.channels import FLOOR, factor_sizes
+from tbmor.analysis.channels import FLOOR, TINY, factor_sizes
 from tbmor.analysis.worst_case.operators import Solve, factored, transposes
 from tbmor.automatic.measure import Point
 from tbmor.automatic.modal import Modes
@@ -50,7 +50,9 @@ class Points:
         if self.u is None:
             return factors, list(system.K)
         inputs = [j for j, N_j in enumerate(system.N) for _ in N_j]
-        return np.hstack([factors, -self.u[:, inputs]]), [t for F in (system.K, *system.N) for t in F]
+        return np.hstack([factors, -self.u[:, inputs]]), [
+            t for F in (system.K, *system.N) for t in F
+        ]
 
     def K(self, system: BilinearSystem) -> tuple[Array, list[Term]]:
         """The weights and the terms of K_u(s)."""
@@ -80,8 +82,8 @@ class Sampled:
     """X = K_u⁻¹B and Z = K_u⁻ᴴCᴴ at each point, as stacks, and what follows from them.
 
     A ``team`` shares the points out, but for those that ``known``, the same system at other
-    points, has solved already. ``keep`` holds the LU factors for :meth:`solve`. Further
-    ``loads``, a stack for each side, get the last columns of X and Z.
+    points, has solved already. ``keep`` holds the LU factors for :meth:`solve`. A stack of
+    further ``loads`` gets the last columns of X.
     """
 
     def __init__(
@@ -92,13 +94,11 @@ class Sampled:
         *,
         known: "Sampled | None" = None,
         keep: bool = False,
-        loads: tuple[Array, Array] | None = None,
+        loads: Array | None = None,
     ) -> None:
         self.system, self.points, self._team = system, points, team or Team()
         self.B, self.C = points.values(system.B), points.values(system.C)
-        self.loads = self.B, hermitian(self.C)
-        if loads:
-            self.loads = tuple(np.concatenate(x, 2) for x in zip(self.loads, loads, strict=True))
+        self.loads = self.B if loads is None else np.dstack([self.B, loads]), hermitian(self.C)
         self._Y: tuple[Array, Array] | None = None
         self._solvers: dict[int, Solve] = {}
         weights, terms = points.K(system)
@@ -155,22 +155,19 @@ class Sampled:
         x = np.zeros(rhs.shape, complex)
         for k, i in enumerate(at):
             if solver := self._solvers.get(i):
-                x[k] = solver(rhs[k].T.conj(), True).T.conj() if adjoint else solver(rhs[k].T, False).T
+                x[k] = (
+                    solver(rhs[k].T.conj(), True).T.conj() if adjoint else solver(rhs[k].T, False).T
+                )
         return self._team.sum(x)
 
-    def residuals(self, sketched: BilinearSystem, loads: tuple[Array, Array] | None = None) -> Array:
-        """On each side and at each point, the largest residual of a column on the full model, over
-        its load. ``loads`` are the sketches of any further ones.
-        """
-        weights, terms = self.points.K(sketched)
-        ports = self.points.values(sketched.B), hermitian(self.points.values(sketched.C))
-        blocks = [t.matrix[:SKETCH, SKETCH:] for t in terms], [t.matrix[SKETCH:, :SKETCH] for t in terms]
-        sizes = []
-        for side, x in enumerate((self.X, self.Z)):
-            b = np.concatenate([ports[side][:, :SKETCH], *([loads[side]] if loads else [])], 2)
-            residual = b - combine(weights, blocks[side], x, adjoint=bool(side))
-            sizes.append((norms(residual) / norms(b).clip(1e-150)).max(axis=1))
-        return np.array(sizes)
+    def residuals(self, sketched: BilinearSystem) -> Array:
+        """At each point, the largest residual of a column on the full model, over its load."""
+        K, points = sketched.K, self.points
+        B, Ch = points.values(sketched.B), hermitian(points.values(sketched.C))
+        right = combine(points.weights(K), [t.matrix[:SKETCH, SKETCH:] for t in K], self.X)
+        left = combine(points.weights(K), [t.matrix[SKETCH:, :SKETCH] for t in K], self.Z, True)
+        loads = np.dstack([B[:, :SKETCH], Ch[:, :SKETCH]])
+        return (norms(loads - np.dstack([right, left])) / norms(loads).clip(TINY)).max(axis=1)
 
     @cached_property
     def slopes(self) -> Array:
@@ -219,19 +216,3 @@ def stacked(matrix: Array, count: int) -> Array:
 def norms(stack: Array) -> Array:
     """Of the columns of each matrix."""
     return np.nan_to_num(np.linalg.norm(stack, axis=1), nan=1e150, posinf=1e150)
-
-
-def distance(s: Array, other: complex) -> Array:
-    """About what remains of an error at each s after interpolating at the ``other`` point."""
-    return np.abs(s - other) / (np.abs(s) + abs(other))
-
-
-def neediest(s: Array, needs: Array, count: int, power: float) -> list[int]:
-    """The indices of the largest needs. Each choice lowers those near it, by a ``power`` of their
-    distance.
-    """
-    chosen: list[int] = []
-    while len(chosen) < count and needs.max() > 0:
-        chosen.append(int(np.argmax(needs)))
-        needs = needs * distance(s, s[chosen[-1]]) ** power
-    return sorted(chosen, key=lambda i: abs(s[i]))

@@ -77,7 +77,9 @@ class Sampler:
         engine.held_bytes = max(engine.held_bytes, self._basis.U.itemsize * model.n)
         proven = engine.team.first(partial(dissipative, model, self._plan.box))
         sketched = self._basis.model(sketched=True)
-        return Surrogate(model, sketched, proven, (*self._points,), (*self._values,), (*self._noise,))
+        return Surrogate(
+            model, sketched, proven, (*self._points,), (*self._values,), (*self._noise,)
+        )
 
     def _settled(self, points: list[Point]) -> list[Point]:
         """Where an earlier run went at this stage: rounding must not lead this one elsewhere."""

@@ -26,7 +26,12 @@ _LEADING = 0.3
 
 
 def directions(
-    model: BilinearSystem, old: int, points: Points, samples: Sequence[Weighted], most: int, real: bool
+    model: BilinearSystem,
+    old: int,
+    points: Points,
+    samples: Sequence[Weighted],
+    most: int,
+    real: bool,
 ) -> Array:
     """Orthonormal directions among the states of ``model`` beyond the ``old`` ones, and at
     ``most`` so many for each sample. Each sample counts those of the samples before it as kept.

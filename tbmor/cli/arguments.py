@@ -167,10 +167,12 @@ def _reduction_flags(run: argparse.ArgumentParser) -> None:
     _range_flag(run, "default: small inputs")
     _flag(run, "--tolerance", values.real, "T", f"for auto (default {DEFAULT_TOLERANCE:g})")
     _flag(run, "--order", values.whole, "R", "basis vectors to keep; with --tolerance, at most")
-    _flag(run, "--points", values.whole, "Q", "log-spaced conjugate pairs, for a recipe")
+    _flag(
+        run, "--points", values.whole, "Q", "log-spaced conjugate pairs; for auto, its first batch"
+    )
     _flag(run, "--levels", values.whole, "K", "transfer functions to interpolate (default 2)")
     _flag(run, "--derivatives", values.whole, "L", "Hermite order at each level (default 0)")
-    _switch(run, "--two-sided", "also interpolate from the left")
+    _switch(run, "--two-sided", "also project from the left; by default auto chooses")
     _flag(run, "--batch", values.whole, "Q", "samples of auto at a time (default 6, or more ranks)")
     _flag(run, "--seed", values.whole, "S", "of the random choices (default 0)")
 

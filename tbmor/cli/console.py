@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from tbmor.engines.petsc import runtime
 
 _BAR = 30  # characters
 _SILENCE, _PULSES = 3.0, 50  # seconds between signs of life; in a long run, this part of its time
+_LONGEST_SILENCE = 8.0  # seconds, even within one long solve
 _SAFETY = 1.5  # a next step may take this many times the longest so far
 
 
@@ -33,6 +35,20 @@ class Console(Monitor):
     def pulse(self, message: str) -> None:
         if time.monotonic() > self._spoke + max(_SILENCE, signals.elapsed() / _PULSES):
             self._say(message)
+
+    def keep_talking(self) -> None:
+        """From now on a thread names the phase whenever nothing else has been said for long."""
+
+        def watch() -> None:
+            while True:
+                time.sleep(max(self._spoke + _LONGEST_SILENCE - time.monotonic(), 0.1))
+                if time.monotonic() >= self._spoke + _LONGEST_SILENCE:
+                    self._say(
+                        f"{self.current}: still at work after {format_seconds(signals.elapsed())}"
+                    )
+
+        if self._speaks:
+            threading.Thread(target=watch, daemon=True).start()
 
     def warn(self, message: str) -> None:
         super().warn(message)
@@ -58,7 +74,7 @@ class Console(Monitor):
         due = (
             waited > 0.1 if self._terminal else waited > 30 or (tenth > self._tenth and waited > 1)
         )
-        if done == self._first or not (due or done == total):
+        if done == self._first or total == 1 or not (due or done == total):
             return
         super().progress(what, done, total)
         self._shown, self._tenth, spent = now, tenth, now - self._began
@@ -68,7 +84,7 @@ class Console(Monitor):
             self._say(f"{what}: {done}/{total}, {timing}")
         else:
             bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-")
-            self._bar_open = done < total
+            self._bar_open, self._spoke = done < total, now
             end = "" if self._bar_open else "\n"
             print(f"\r\033[K{what} [{bar}] {done}/{total}, {timing}", end=end, flush=True)
 

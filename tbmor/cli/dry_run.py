@@ -12,7 +12,7 @@ from tbmor.settings import Settings
 
 def describe_plan(engine: Engine, settings: Settings) -> str:
     """Collective."""
-    with in_good_units(engine) as (scaled, _):
+    with in_good_units(engine, settings.one_sided) as (scaled, _):
         return _described(scaled, completed(scaled, settings)) + "\ndry run: nothing was written"
 
 
@@ -38,7 +38,10 @@ def _described(engine: Engine, settings: Settings) -> str:
         count = str(len({space.canonical(s) for walk in walks for s in walk.points}))
         right, left = (sum(w.columns for w in walks if w.left == side) for side in (False, True))
         columns = f"{(1 + space.real) * right} right and {(1 + space.real) * left} left"
-    held, idle = engine.team.allgather(memory.resident()), engine.team.size - layout.groups * layout.size
+    held, idle = (
+        engine.team.allgather(memory.resident()),
+        engine.team.size - layout.groups * layout.size,
+    )
     kept_bytes, solving = demand.kept_bytes * system.n, layout.rank_bytes + extra
     helping = kept_bytes / len(held) + demand.dense_bytes + extra
     total = sum(held) + layout.groups * layout.size * solving + idle * helping
@@ -46,7 +49,8 @@ def _described(engine: Engine, settings: Settings) -> str:
     rows |= {
         "groups": f"{layout.groups} of {layout.size} rank(s)"
         + f"; {idle} more only hold rows" * bool(idle),
-        "factorisations": f"{count}; each {solver}, about {memory.format_bytes(layout.factor_bytes)}",
+        "factorisations": f"{count}; each {solver}, about "
+        + memory.format_bytes(layout.factor_bytes),
         "columns": f"{columns}, {memory.format_bytes(kept_bytes)}",
         "estimated memory": f"{memory.format_bytes(total)} in all, "
         f"{memory.format_bytes(max(held) + solving)} on a solving rank",

@@ -41,6 +41,7 @@ def main(words: Sequence[str]) -> int:
         ours, petsc_options = arguments.split_petsc_options(words)
         options = arguments.parse(ours)
         session = Session(team, console, petsc_options)
+        console.keep_talking()
         status = _COMMANDS[options.command](options, session)
         session.name_unused_options()
         return status

@@ -91,7 +91,8 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     }
     if estimate:
         names = {
-            "err_range": "{:.1e} of full scale" + " for the worst input found," * bool(report["worst_input"]),
+            "err_range": "{:.1e} of full scale"
+            + " for the worst input found," * bool(report["worst_input"]),
             "err_G1": "G1 {:.1e}",
             "err_G2": "G2 {:.1e}",
             "err_channel": "worst channel {:.1e}",

@@ -102,7 +102,9 @@ def _write(
     if worst := result.over_range and result.over_range.worst:
         count = rom.m - len(rom.parameters)
         t, u = worst.table[:, 0], worst.table[:, 1 : count + 1]
-        files |= {results.WORST_INPUT: encode_outputs(t, u, rom.input_ports[:count])} if count else {}
+        files |= (
+            {results.WORST_INPUT: encode_outputs(t, u, rom.input_ports[:count])} if count else {}
+        )
     folder.replace(files, results.VALIDATION_FILES)
     return list(files)
 
@@ -133,14 +135,24 @@ def _known(report: dict[str, Any], rom: BilinearSystem) -> WorstInput | None:
         return None
     with suppress(ValueError, KeyError, TypeError, IndexError):
         schedule, u = known = WorstInput.of(report["worst_input"])
-        if u.shape[1] == rom.m and np.isfinite(u).all() and min(schedule.ramp, *schedule.lengths) > 0:
+        if (
+            u.shape[1] == rom.m
+            and np.isfinite(u).all()
+            and min(schedule.ramp, *schedule.lengths) > 0
+        ):
             return known
     raise InputError(f"the worst input in {results.REPORT} is damaged")
 
 
 def _sweeps(arguments: argparse.Namespace, system: BilinearSystem) -> int | None:
     default = DEFAULT_SWEEPS if system.n <= _LARGE else 1
-    return None if arguments.no_simulation else default if arguments.sweeps is None else arguments.sweeps
+    return (
+        None
+        if arguments.no_simulation
+        else default
+        if arguments.sweeps is None
+        else arguments.sweeps
+    )
 
 
 def _largest(result: Validation) -> float:
@@ -221,7 +233,8 @@ def _summary(
             held = found.box.held
             rows["  worst input"] = (
                 f"{case.error:.2e} in output {case.output + 1}, at the end of {results.WORST_INPUT}"
-                + f" with the parameters {format_inputs(case.inputs[0, held])[4:]}" * bool(held.any())
+                + f" with the parameters {format_inputs(case.inputs[0, held])[4:]}"
+                * bool(held.any())
                 + ("" if case.replayed is None else f"; {case.replayed:.2e} for the run's own")
             )
     where = f"at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
@@ -235,7 +248,9 @@ def _summary(
     errors = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
     rows["without floors"] = ", ".join(errors)
     if tolerance:
-        rows["tolerance"] = f"{tolerance:g}, {'held' if _largest(result) <= tolerance else 'NOT held'}"
+        rows["tolerance"] = (
+            f"{tolerance:g}, {'held' if _largest(result) <= tolerance else 'NOT held'}"
+        )
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
     rows |= describe_stability(result.stability.as_dict())

@@ -17,6 +17,7 @@ class Monitor:
         self.warnings: list[str] = []
         self._phases: dict[str, tuple[float, int]] = {}
         self._seen, self._looked = 0, 0.0
+        self.current = "starting"  # the phase that began last
 
     def note(self, message: str) -> None:
         """Something that the user may like to know."""
@@ -43,6 +44,7 @@ class Monitor:
         readings at the block's ends and at each report of progress.
         """
         start, peak_before, self._seen = time.monotonic(), memory.peak_resident(), memory.resident()
+        self.current = name
         yield
         peak = memory.peak_resident()
         if peak == peak_before:

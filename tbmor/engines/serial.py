@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from tbmor.engines import memory
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator, row_sums

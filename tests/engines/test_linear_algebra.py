@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from support import gap, model_gap
 
 import tbmor
-from tbmor.automatic.sampling.sampled import stacked
+from tbmor.automatic.points import stacked
 from tbmor.engines import memory, open_engine, team_of
 from tbmor.engines.digest import block_digest, fingerprint
 from tbmor.engines.team import Team, share

@@ -104,7 +104,6 @@ def test_a_start_is_used_on_any_ranks_and_improved_on(s, world):
 
 
 def test_real_points_give_way_to_the_axis_if_the_model_is_not_definite(monkeypatch):
-    monkeypatch.setattr("tbmor.engines.choice._LARGE", 0)
     plate = tbmor.example("cooled-plate", 400).in_memory()
     unstable = plate.replace(K=[plate.K.terms[0], tbmor.term(plate.K(0).real - 9 * np.eye(400))])
     points, factors = [], SerialWorkspace.factors

@@ -104,7 +104,6 @@ class Dense:
         return solve
 
 
-
 class Spread:
     """A large model on a solver group. Collective."""
 

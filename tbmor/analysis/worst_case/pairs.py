@@ -23,7 +23,7 @@ def small_pair(
     box: InputRange,
     schedule: Schedule,
     cache_bytes: float = CACHE_BYTES,
-    poll: Callable[[], None] = lambda: None,
+    poll: Callable[[], object] = lambda: None,
 ) -> Pair:
     """The ranks share the trials out, and ``poll`` for cancellation after each round."""
     entries = sum(x.n**2 for x in systems)

@@ -24,8 +24,8 @@ _DECAYS = 4.0  # time constants, after which a mode has lost all but 2% of its e
 _EARLY = 0.15
 _SLOWER = 3.0  # by how much the slowest pole at other inputs may be slower than at those tried
 _MOST = 1200  # segments that follow a resonance or a delay; each costs a millisecond a sweep
-_ABOVE_BAND = 3.0  # times its top: a faster resonance is out of reach of a smooth switch
-_RAMPED, _STAIRS = 6, 4  # switches: the longest segment that starts with a ramp; and its stairs
+ABOVE_BAND = 3.0  # times its top: a faster resonance is out of reach of a smooth switch
+_RAMPED, _STAIRS = 3, 4  # switches: the longest segment that starts with a ramp; and its stairs
 _ECHOES = 30  # of a delay that are followed; a longer segment takes the delay for zero
 _SHORT_DELAY = 8  # a delay that fits so often into the shortest segment is taken for zero too
 
@@ -46,12 +46,16 @@ class Schedule:
     ramp: float
     unfollowed: bool = False
     early: int = 0
+    stairs: bool = False  # whether the switches are resolved, and ``ramp`` is that of one stair
 
     @cached_property
     def relaxations(self) -> list[tuple[float, ...]]:
         """The w of each segment's steps. A segment as short as a switch takes twice as many."""
         pairs = zip(self.lengths, self.ringing, strict=True)
-        return [(_MIDPOINT if r else _SDIRK2) * (1 + (h < 1.5 * self.ramp)) for h, r in pairs]
+        return [
+            (_MIDPOINT if r else _SDIRK2) * (1 + (0.99 < h / self.ramp < 1.5 and not self.stairs))
+            for h, r in pairs
+        ]
 
     @cached_property
     def sigmas(self) -> Array:
@@ -105,25 +109,31 @@ class Schedule:
         late, early = (_cosine((ends[k] - t) / self.ramp) for t in (ends[j], starts))
         return sp.csr_matrix((early - late, (k, j)))
 
-    def ramped(self, u: Array) -> tuple["Schedule", Array]:
+    def ramped(self, u: Array, coupled: Array) -> tuple["Schedule", Array]:
         """A finer schedule and these signals on it, whose switches take their time.
 
-        A stiff bilinear term acts otherwise during a switch than the smoothed outputs show. That
+        The ``coupled`` inputs act otherwise during a switch than the smoothed outputs show. That
         matters neither in long segments nor in ringing ones, whose inputs have little time to act.
         """
-        if self.ringing[-1] or self.lengths[-1] < self.ramp:
+        if self.ringing[-1] or self.lengths[-1] < self.ramp or not coupled.any():
             return self, u
-        short = (self.lengths < _RAMPED * self.ramp)
+        short = (self.lengths < _RAMPED * self.ramp) & np.r_[
+            False, np.diff(u, axis=1).any(axis=(0, 2))
+        ]
         stair, rise = self.ramp / _STAIRS, _cosine((np.arange(_STAIRS + 1) + 0.5) / _STAIRS)
         pieces = [
             (i, length, z)
             for i, h in enumerate(self.lengths)
-            for length, z in (zip([stair] * _STAIRS + [h - self.ramp], rise, strict=True) if short[i] else [(h, 1)])
+            for length, z in (
+                zip([stair] * _STAIRS + [h - self.ramp], rise, strict=True)
+                if short[i]
+                else [(h, 1)]
+            )
             if length > stair / 2
         ]
         i, lengths, z = map(np.array, zip(*pieces, strict=True))
         before = u[:, (i - 1).clip(0)]
-        finer = Schedule(lengths, self.ringing[i], stair)
+        finer = Schedule(lengths, self.ringing[i], stair, early=np.sum(i < self.early), stairs=True)
         return finer, np.where(z[:, None] < 1, before + z[:, None] * (u[:, i] - before), u[:, i])
 
     def table(self, u: Array, end: float) -> Array:
@@ -132,7 +142,9 @@ class Schedule:
         z = np.linspace(0, 1, 9)[:, None]
         rows = [np.r_[0, u[0]][None]]
         for i in 1 + np.flatnonzero(np.diff(u, axis=0).any(axis=1)):
-            rows.append(np.hstack([starts[i] + ramp * z, u[i - 1] + (u[i] - u[i - 1]) * _cosine(z)]))
+            rows.append(
+                np.hstack([starts[i] + ramp * z, u[i - 1] + (u[i] - u[i - 1]) * _cosine(z)])
+            )
         table = np.vstack(rows)
         last = [np.interp(end, table[:, 0], column) for column in table.T[1:]]
         kept = np.r_[True, np.diff(table[:, 0]) > ramp / 100] & (table[:, 0] < end - ramp / 100)
@@ -170,26 +182,34 @@ def _cosine(z: Array) -> Array:
 
 
 def schedule_for(
-    system: BilinearSystem, box: InputRange, band: tuple[float, float], poles: Array, coarse: bool = False
+    system: BilinearSystem,
+    box: InputRange,
+    band: tuple[float, float],
+    poles: Array,
+    coarse: bool = False,
 ) -> Schedule:
     """For a small model with these poles at some of its inputs.
 
     An input holds for half a period of the band's top at least. The whole lasts until the band's
-    lower end or the slowest pole has settled, and the resonances have rung out. An initial state has a transient of its
-    own, and so has a load that is never zero: then the segments are short at the start too.
-    A ``coarse`` schedule, for random signals, follows no resonance and has half the segments.
+    lower end or the slowest pole has settled, and the resonances have rung out. An initial state
+    has a transient of its own, and so has a load that is never zero: then the segments are short
+    at the start too. A ``coarse`` schedule follows no resonance, and has half the segments.
     """
     ramp, delay = np.pi / band[1], longest_step(system)
     delay = delay if _SHORT_DELAY * delay > ramp else math.inf
     shortest, sides = min(ramp, delay), 1 + bool(system.initial)
-    sharp = (abs(poles.imag) > 2 * abs(poles.real)) & (abs(poles.imag) < _ABOVE_BAND * band[1])
+    sharp = (abs(poles.imag) > 2 * abs(poles.real)) & (abs(poles.imag) < ABOVE_BAND * band[1])
     sharp, per_octave = sharp & (not coarse), _PER_OCTAVE // (1 + coarse)
     lifetimes = _DECAYS / (-poles.real[sharp]).clip(1e-300) / sides
     slowest = (-poles.real).min() / _SLOWER if len(poles) else 0.0
     quarters = np.pi / 2 / abs(poles.imag[sharp])
     segments: list[tuple[float, bool]] = []
     t, unfollowed = 0.0, False
-    while len(alive := quarters[lifetimes > t]) or sides * t < _DECAYS / max(band[0], slowest) or not t:
+    while (
+        len(alive := quarters[lifetimes > t])
+        or sides * t < _DECAYS / max(band[0], slowest)
+        or not t
+    ):
         if len(alive) and sides * len(segments) >= _MOST:
             unfollowed, lifetimes = True, 0 * lifetimes
             if system.initial:  # long steps would damp what it sets ringing

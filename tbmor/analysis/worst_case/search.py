@@ -11,11 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frozen import bilinear_inputs
+from tbmor.analysis.frozen import coupled_inputs
 from tbmor.analysis.worst_case.ascent import Trials, sweep
 from tbmor.analysis.worst_case.dynamics import Dynamics, Rows
 from tbmor.analysis.worst_case.schedule import Schedule
-from tbmor.analysis.worst_case.signals import extents, full_scales, parameter_groups, peaks_and_swings
+from tbmor.analysis.worst_case.signals import (
+    extents,
+    full_scales,
+    parameter_groups,
+    peaks_and_swings,
+)
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
@@ -97,14 +102,15 @@ def replay(pair: Pair, u: Array) -> Found:
 
 def worst_case(pair: Pair, found: Found, silence: Array | float, trials: int, sweeps: int) -> Found:
     """What was ``found``, with the signals that ascents from it reach; the worst come first."""
-    box, bilinear = pair.box, bilinear_inputs(pair.system)
-    free = box.varying & ~box.held
-    if (free & ~bilinear).any():
+    box, coupled = pair.box, coupled_inputs(pair.system, pair.box)
+    if (box.varying & ~box.held & ~coupled).any():
         peaks = found.extents[..., 0] / found.sizes(box)[0].clip(1e-290)
-        largest, worst = (_on_best_signals(found, box, x) for x in (peaks, found.shares(box, silence)))
+        largest, worst = (
+            _on_best_signals(found, box, x) for x in (peaks, found.shares(box, silence))
+        )
         erring = _run(pair, _both_ways(worst), partial(_erring, box, False))
         found = joined(found, erring, _extremes(pair, largest, bilinear=False))
-    if (free & bilinear).any():
+    if coupled.any():
         # The full scales first: those that random signals show are too small.
         groups = parameter_groups(found.u, box)
         signals, outputs = _leaders(found, box, silence, trials)
@@ -114,7 +120,9 @@ def worst_case(pair: Pair, found: Found, silence: Array | float, trials: int, sw
             starts = found.trials(peaks.argmax(axis=1)[new], outputs[new])
             found = joined(found, _extremes(pair, starts, bilinear=True))
         leaders = _both_ways(found.trials(*_leaders(found, box, silence, trials)))
-        found = _ascend(pair, leaders.rows(slice(trials)), found, silence, sweeps) if sweeps else found
+        found = (
+            _ascend(pair, leaders.rows(slice(trials)), found, silence, sweeps) if sweeps else found
+        )
     return _ramped(pair, found.worst_first(box, silence), silence, trials)
 
 
@@ -126,10 +134,18 @@ def reviewed(pair: Pair, found: Found, silence: Array | float, sweeps: int = 1) 
     """
     furthest = np.argsort(-(found.extents[..., 0] / found.sizes(pair.box)[0].clip(1e-290)).sum(1))
     rows = np.union1d(range(_FINALISTS), furthest[:_FINALISTS])
-    new = _run(pair, found.trials(rows, found.shares(pair.box, silence)[rows].argmax(axis=1)), _replay)
+    new = _run(
+        pair, found.trials(rows, found.shares(pair.box, silence)[rows].argmax(axis=1)), _replay
+    )
     found = joined(new, found.scales_only())
     if sweeps:
-        found = _ascend(pair, found.trials(*_leaders(found, pair.box, silence, _FINALISTS)), found, silence, sweeps)
+        found = _ascend(
+            pair,
+            found.trials(*_leaders(found, pair.box, silence, _FINALISTS)),
+            found,
+            silence,
+            sweeps,
+        )
     return _ramped(pair, found.worst_first(pair.box, silence), silence, _FINALISTS)
 
 
@@ -138,18 +154,20 @@ def _ramped(pair: Pair, found: Found, silence: Array | float, count: int) -> Fou
     towards the full scales.
     """
     box = pair.box
-    finer, u = pair.schedule.ramped(found.u[:count])
-    if finer is pair.schedule or not (box.varying & ~box.held & bilinear_inputs(pair.system)).any():
+    finer, u = pair.schedule.ramped(found.u[:count], coupled_inputs(pair.system, box))
+    if finer is pair.schedule:
         return found
 
-    errors = np.pad(replay(on_schedule(pair, finer), u).errors, ((0, len(found.u) - len(u)), (0, 0)))
+    errors = np.pad(
+        replay(on_schedule(pair, finer), u).errors, ((0, len(found.u) - len(u)), (0, 0))
+    )
     return found._replace(errors=errors).worst_first(box, silence)
 
 
 def _ascend(pair: Pair, trials: Trials, found: Found, silence: Array | float, sweeps: int) -> Found:
     """After each sweep the better half goes on."""
     box, largest = pair.box, 0.0
-    linear = not (box.varying & ~box.held & bilinear_inputs(pair.system)).any()
+    linear = not coupled_inputs(pair.system, box).any()
     for left in reversed(range(sweeps)):
         new = _run(pair, trials, partial(_erring, pair.box, True))
         each = np.arange(len(new.u))
@@ -191,7 +209,9 @@ def _extremes(pair: Pair, starts: Trials, bilinear: bool) -> Found:
     return found._replace(extreme=bilinear & (trials.output[:, None] == np.arange(pair.system.p)))
 
 
-def _leaders(found: Found, box: InputRange, silence: Array | float, count: int) -> tuple[Array, Array]:
+def _leaders(
+    found: Found, box: InputRange, silence: Array | float, count: int
+) -> tuple[Array, Array]:
     signals, outputs = _best_for_each_output(found, box, shares := found.shares(box, silence))
     chosen = np.argsort(-shares[signals, outputs], kind="stable")[:count]
     return signals[chosen], outputs[chosen]
@@ -222,7 +242,9 @@ def _run(pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True)
             sizes, each = np.abs(gaps), np.arange(len(u))
             errors, ends = sizes.max(axis=0), np.array(len(y) - 1)
             if aimed:
-                ends = np.where(errors > _EARLIER * sizes[part.end, each], sizes.argmax(0), part.end[:, None])
+                ends = np.where(
+                    errors > _EARLIER * sizes[part.end, each], sizes.argmax(0), part.end[:, None]
+                )
             elif pair.system.initial:
                 ends = np.where(errors > _EARLIER * sizes[-1], sizes.argmax(0), ends)
             ends = np.broadcast_to(ends, errors.shape)

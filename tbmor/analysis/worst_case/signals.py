@@ -10,6 +10,7 @@ from tbmor.systems.system import BilinearSystem
 
 SILENCE = 1e-9  # of ‖C‖·‖x‖: an output that swings by less may be only the states' rounding
 _RESOLUTION = 1e-6  # the lowest tolerance that an output which is zero should meet
+_VALUES = 2  # of the bilinear inputs, in one set's segments of one length
 _SWITCHING = (0.9, 0.4, 0.12)  # the chances of a switch at each segment, for the signals in turn
 
 
@@ -19,14 +20,14 @@ def random_signals(
     schedule: Schedule,
     held: Array,
     count: int,
-    values: int,
     generator: np.random.Generator,
 ) -> Array:
-    """``count`` signals for each row of ``held``, which gives the parameters.
+    """``count`` signals, or one for each separate input, for each row of parameters ``held``.
 
-    Among those, in segments of one length, the bilinear inputs take only so many ``values``, corners and
+    Among those, in segments of one length, the bilinear inputs take only a few values, corners and
     inner points, since each costs a factorisation. The other inputs switch between their ends.
     """
+    count, values = max(count, np.sum(box.separate)), _VALUES
     levels = np.unique(schedule.lengths, return_inverse=True)[1]
     coupled, shape = ~box.held & bilinear_inputs(system), (len(held) * count, len(levels))
 
@@ -42,7 +43,7 @@ def random_signals(
     bilinear = pools[levels, rows // count * values + generator.integers(values, size=shape)[since]]
     linear = np.where(generator.random((*shape, system.m))[since] < 0.5, box.low, box.high)
     if len(separate := np.flatnonzero(box.separate)):
-        alone = np.arange(system.m) == np.resize(separate, shape[0])[:, None, None]
+        alone = np.arange(system.m) == np.tile(np.resize(separate, count), len(held))[:, None, None]
         linear[:, 0] = box.high
         linear *= alone
     return np.where(box.held, held.repeat(count, 0)[:, None], np.where(coupled, bilinear, linear))

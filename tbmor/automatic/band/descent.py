@@ -51,7 +51,9 @@ def descend(reference: Reference, start: Candidate, evaluations: int, level: boo
 
         if cuts[-1]:
             options = dict.fromkeys(("maxfun", "maxiter", "maxcor"), evaluations) | {"gtol": 0}
-            minimize(value_and_slope, np.zeros(cuts[-1]), jac=True, method="L-BFGS-B", options=options)
+            minimize(
+                value_and_slope, np.zeros(cuts[-1]), jac=True, method="L-BFGS-B", options=options
+            )
         team.broadcast([])
         return [orthonormal(basis) for basis in best[1][: 2 - one_sided]]
 
@@ -69,14 +71,14 @@ class _Chart:
     V · fixed does not move. Each side has the stacks of the surrogate's states and of the start's.
     """
 
-    def __init__(self, V: Array, sides: Sequence[Sequence[Array]], fixed: Array, real: bool) -> None:
+    def __init__(
+        self, V: Array, sides: Sequence[Sequence[Array]], fixed: Array, real: bool
+    ) -> None:
         self.V, self.real = V, real
         errors, states = [], []
         for exact, reduced in sides:
             error = exact - stacked(times(self.V, side_by_side(reduced)), len(exact))
-            sizes = np.linalg.norm(error, axis=(1, 2)) + NOISE * np.linalg.norm(
-                exact, axis=(1, 2)
-            )
+            sizes = np.linalg.norm(error, axis=(1, 2)) + NOISE * np.linalg.norm(exact, axis=(1, 2))
             scales = 1 / np.maximum(sizes, 1e-150)[:, None, None]
             errors.append(side_by_side(error * scales))
             states.append(side_by_side(reduced * scales))

@@ -6,17 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.channels import TINY, spans
+from tbmor.analysis.channels import spans
 from tbmor.analysis.dissipativity import dissipative, hysteretic
 from tbmor.analysis.poles import resonances, undelayed_poles, verdict_on
-from tbmor.analysis.response import both_signs, relative_error, spectral_norms
+from tbmor.analysis.response import both_signs, spectral_norms
 from tbmor.analysis.rounding import unproven_zeros
 from tbmor.automatic.band import grids, search
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.band.weights import Weights, separable
-from tbmor.automatic.measure import ROUNDING, Candidate, Point, Sample, Surrogate, Verdict, Weighted
+from tbmor.automatic.measure import (
+    FORESEEN,
+    ROUNDING,
+    Candidate,
+    Point,
+    Sample,
+    Surrogate,
+    Verdict,
+    Weighted,
+)
 from tbmor.automatic.plan import Plan
-from tbmor.automatic.points import Points, Sampled, distance, neediest, side_by_side
+from tbmor.automatic.points import Points, Sampled, side_by_side
 from tbmor.engines.engine import Engine
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array
@@ -25,8 +34,10 @@ from tbmor.systems.system import BilinearSystem
 _STRETCH = 4.0  # real points must pass the band's top to serve the axis up to it
 _JITTER = 0.2  # of their spacing, by which the seed moves the first frequencies
 _SURROGATE_SHARE = 0.25  # of the tolerance, or of a first guess's error at the order limit
+_AMPLIFIED = 0.1  # at a sample over the largest beside it, for a relative error of a fading channel
 _CAUTION = 0.85  # the share of the tolerance at which a first search aims
 _EFFORTS = (2, 10)  # pairs of frequencies for G2 in a test and in a verdict, over the search's
+_ONLY_ROUNDING = 1e-9  # a smaller relative residual, or gap between frequencies, means nothing
 _SAME_POLE = 1e-3  # relative; a spurious pole moves by far more from one projection to another
 
 
@@ -51,26 +62,36 @@ class BandMeasure:
     def first_points(self, initial: Array) -> list[Point]:
         """Log-spaced from end to end of the band; the seed shifts those between a little."""
         (low, high), real = self.plan.band, self.engine.space.real
-        count = self.plan.batch if real else self.plan.batch // 2
+        count = self.plan.first if real else self.plan.first // 2
         shifts = np.pad(np.random.default_rng(self.plan.seed).uniform(-1, 1, count - 2), 1)
         omegas = low * (high / low) ** ((np.arange(count) + _JITTER * shifts) / (count - 1))
         factor = _STRETCH if self.plan.real_points else 1j
-        return [Point(complex(factor * w)) for w in np.unique(both_signs(omegas.clip(low, high), real))]
+        return [
+            Point(complex(factor * w)) for w in np.unique(both_signs(omegas.clip(low, high), real))
+        ]
 
     def next_points(self, target: BandTarget, count: int) -> list[Point]:
         real_points = self.plan.real_points and target.surrogate.dissipative
         s, used = target.sampled.points.s, [x.s for x in target.surrogate.points]
-        gaps = np.min([distance(s, x if x.imag else 1j * x / _STRETCH) for x in used], axis=0)
-        residuals = target.sampled.residuals(target.surrogate.sketched).max(axis=0)
+        gaps = np.min([_distance(s, x if x.imag else 1j * x / _STRETCH) for x in used], axis=0)
         # Once only rounding is left, the widest gaps win.
-        needs = (residuals + ROUNDING**0.75) * np.sqrt(gaps) * (gaps > ROUNDING**0.75)
-        chosen = s[self.engine.team.broadcast(neediest(s, needs, count, 2))]
-        return [Point(complex(_STRETCH * x.imag if real_points else x)) for x in chosen]
+        needs = target.sampled.residuals(target.surrogate.sketched) + _ONLY_ROUNDING
+        needs, chosen = (
+            self.engine.team.broadcast(needs * np.sqrt(gaps) * (gaps > _ONLY_ROUNDING)),
+            [],
+        )
+        while len(chosen) < count and needs.max() > 0:
+            chosen.append(s[np.argmax(needs)])
+            needs = needs * _distance(s, chosen[-1]) ** 2
+        return [
+            Point(complex(_STRETCH * x.imag if real_points else x)) for x in sorted(chosen, key=abs)
+        ]
 
     def weigh(
         self, model: BilinearSystem, earlier: Sequence[Point], samples: list[Sample], wanted: Array
     ) -> list[Weighted]:
         """G2 is linear in the error of X, which every Z sees through N; and the other way round."""
+        wanted = _AMPLIFIED * wanted
         others = sorted(earlier, key=lambda x: abs(x.s))[:: 1 + len(earlier) // self.plan.batch]
         sampled = Sampled(model, Points.of([*(x.point for x in samples), *others]))
         weights, each = Weights(sampled, self.plan.tolerance), np.arange(len(sampled.points))
@@ -81,11 +102,15 @@ class BandMeasure:
             scale2 = scale2.reshape(*scale2.shape[:3], len(N), model.m)
         for i, (point, X, Z) in enumerate(samples):
             outputs, inputs = (x[0] for x in separable(scale1[i : i + 1]))
-            outputs = (scale1[i] / inputs).min(axis=1)  # so that no channel counts less than it does
+            outputs = (scale1[i] / inputs).min(
+                axis=1
+            )  # so that no channel counts less than it does
             right = left = np.zeros((0, model.n))
             if N:
                 seen, sizes = hermitian(side_by_side(sampled.Z)), (scale2[:, :, i] / inputs).min(-1)
-                rows = [seen @ N_j(point.s) / sizes[..., j].reshape(-1, 1) for j, N_j in enumerate(N)]
+                rows = [
+                    seen @ N_j(point.s) / sizes[..., j].reshape(-1, 1) for j, N_j in enumerate(N)
+                ]
                 sizes = (scale2[i] / outputs[:, None, None, None]).min(axis=0).reshape(-1, 1)
                 right, left = np.vstack(rows), hermitian(side_by_side(sampled.Y(each))) / sizes
             right, left = (x.real if np.isrealobj(X) else x for x in (right, left))
@@ -93,12 +118,17 @@ class BandMeasure:
         return weighted
 
     def target(self, surrogate: Surrogate, earlier: BandTarget | None) -> BandTarget:
-        plan, team, real, model = self.plan, self.engine.team, self.engine.space.real, surrogate.model
+        plan, team, real, model = (
+            self.plan,
+            self.engine.team,
+            self.engine.space.real,
+            surrogate.model,
+        )
         poles = np.zeros(0, complex)
         if not (plan.real_points and surrogate.dissipative):
             poles = team.first(lambda: undelayed_poles(model))
         peaks = resonances(poles, plan.band, real)
-        sampled = grids.resolve(model, plan.band, peaks, team, real)
+        sampled = grids.resolve(model, plan.band, peaks, team, real, bool(plan.tolerance))
         weights = team.first(lambda: Weights(sampled, plan.tolerance))
         error, wanted = np.ones(1), np.array([_SURROGATE_SHARE * (plan.tolerance or 0) + ROUNDING])
         if earlier:
@@ -113,7 +143,7 @@ class BandMeasure:
         return BandTarget(surrogate, sampled, weights, poles, error, wanted, noise, len(peaks) // 2)
 
     def _compare(self, exact: Sampled, weights: Weights, other: Sampled, kind: int) -> Array:
-        """The largest scaled errors, and those in norm. G2 is taken in parts of the search's size."""
+        """The largest scaled errors, and those in norm. G2 is dealt in parts."""
 
         def part(index: int) -> tuple[Array, Array]:
             share = slice(index, None, count)
@@ -146,28 +176,35 @@ class BandMeasure:
             return not (abs(growing[:, None] - own) <= _SAME_POLE * abs(own)).any(axis=1).all()
 
         keeps = target.surrogate.dissipative  # as does any one-sided projection
-        two_sided = not keeps and team.first(lambda: not dissipative(model, delays=False) and not hysteretic(model))
+        two_sided = not keeps and team.first(
+            lambda: not dissipative(model, delays=False) and not hysteretic(model)
+        )
+        sides = (
+            (False, True)[: 1 + two_sided]
+            if self.plan.two_sided is None
+            else (self.plan.two_sided,)
+        )
         candidate = search.smallest(
             self._reference(target),
             self.plan.limit,
             share * aim * bool(tolerance),
-            two_sided,
-            lambda x: not keeps and team.first(lambda: unstable(x.rom)),
+            sides,
+            lambda x: not (keeps and x.W is x.V) and team.first(lambda: unstable(x.rom)),
         )
         return candidate, target
 
     def judge(self, candidate: Candidate, target: BandTarget) -> tuple[Verdict, BandTarget]:
-        """On a finer grid, and against the full model's own values on the axis."""
-        team, weights, surrogate = self.engine.team, target.weights, target.surrogate
+        """On a finer grid. The surrogate's own error and its rounding add to what that shows."""
+        team, weights = self.engine.team, target.weights
         finer = target.sampled.on(grids.halved(target.sampled.points.omegas))
-        found, in_norm = self._compare(finer, weights, Sampled(candidate.rom, finer.points, team), 1)
+        found, in_norm = self._compare(
+            finer, weights, Sampled(candidate.rom, finer.points, team), 1
+        )
         found = np.maximum(found, in_norm * weights.mild)
-        foreseen = bool((found <= 2 * candidate.errors + ROUNDING).all())
+        foreseen = bool((found <= FORESEEN * candidate.errors + ROUNDING).all())
         errors, in_norm = (x + target.error + target.noise for x in (found, in_norm))
         named = dict(zip(("err_G1", "err_G2"), in_norm.tolist(), strict=False))
         named["err_channel"] = float(errors.max()) if self.plan.tolerance else None
-        at_samples = Sampled(candidate.rom, Points.of(surrogate.points), team)
-        mismatches = relative_error(at_samples.C @ at_samples.X, np.array(surrogate.values), TINY)
         caveats, idle = [], np.argwhere(weights.idle) + 1
         if len(idle) and self.plan.tolerance:
             caveats.append(
@@ -178,13 +215,14 @@ class BandMeasure:
             errors,
             named,
             team.first(lambda: verdict_on(candidate.rom)),
-            mismatches,
             self.plan.band,
             foreseen,
             caveats=caveats,
             floored=spans(finer.points.omegas, weights.first(finer, True)[1]),
         )
-        return verdict, target if foreseen else target._replace(sampled=finer, effort=3 * target.effort)
+        return verdict, target if foreseen else target._replace(
+            sampled=finer, effort=3 * target.effort
+        )
 
     def confirm(
         self, candidate: Candidate, verdict: Verdict, target: BandTarget, enriched: object
@@ -193,3 +231,8 @@ class BandMeasure:
         silent = target.weights.silent & bool(self.plan.tolerance)
         reason = unproven_zeros(self.engine, silent, [x[:2] for x in target.surrogate.points])
         return replace(verdict, failure_reason=reason, warnings=[reason] * bool(reason)), target
+
+
+def _distance(s: Array, other: complex) -> Array:
+    """About what remains of an error at each s after interpolating at the ``other`` point."""
+    return np.abs(s - other) / (np.abs(s) + abs(other))

@@ -1,7 +1,7 @@
 """The search for a small projection of the surrogate that matches G1 and G2. Collective."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -29,15 +29,16 @@ def smallest(
     reference: Reference,
     limit: int,
     aim: float,
-    two_sided: bool,
+    two_sided: Sequence[bool],
     unstable: Callable[[Candidate], bool],
 ) -> Candidate:
     """The smallest projection found with errors below ``aim``, or else the best of order
-    ``limit``. The starts are a weighted POD and balanced truncation, and descent improves them.
+    ``limit``. The starts are a weighted POD and balanced truncation, as the choices of
+    ``two_sided`` allow, and descent improves them.
     """
     system, low = reference.system, reference.pinned.shape[1]
-    families = [cache(lambda order: reweighted(reference, order, aim))]
-    families += [_balanced(reference)] if two_sided else []
+    one_sided = cache(lambda order: reweighted(reference, order, aim))
+    families = [_balanced(reference) if choice else one_sided for choice in two_sided]
 
     def value(candidate: Candidate) -> float:
         return math.exp(objective(reference.misfit(candidate.rom).frobenius, level=bool(aim))[0])
@@ -55,7 +56,15 @@ def smallest(
     limit = min(limit, system.n)
     if not aim:
         return of_order(limit, _FLOPS)
-    best = best_of([lowest(x, range(min(low + 1, limit), limit + 1), system.n // 2, aim, 1 / _STEP) for x in families], aim, unstable, value)
+    best = best_of(
+        [
+            lowest(x, range(min(low + 1, limit), limit + 1), system.n // 2, aim, 1 / _STEP)
+            for x in families
+        ],
+        aim,
+        unstable,
+        value,
+    )
     order = best.order
     while not good(best):
         best = best_of([best, of_order(order, _FLOPS / 4)], aim, unstable, value)
@@ -115,7 +124,9 @@ def reweighted(reference: Reference, order: int, aim: float = 0.0) -> Candidate:
         found.append((objective(misfit.frobenius, level=bool(aim))[0], candidate))
         if min(x for x, _ in found[-2:]) > min(x for x, _ in found):
             break
-        weights = [w * np.sqrt(e.clip(_LEAST_BLAME)) for w, e in zip(weights, _blame(misfit), strict=True)]
+        weights = [
+            w * np.sqrt(e.clip(_LEAST_BLAME)) for w, e in zip(weights, _blame(misfit), strict=True)
+        ]
     return min(found, key=lambda pair: pair[0])[1]
 
 

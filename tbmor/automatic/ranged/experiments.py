@@ -4,7 +4,6 @@ Both know the surrogate's outputs, so that other models can be compared with it,
 snapshots of its states and adjoint states.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,13 @@ from tbmor.analysis.simulation import obstacle
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import Schedule
-from tbmor.analysis.worst_case.signals import SILENCE, extents, full_scales, parameter_groups, peaks_and_swings
+from tbmor.analysis.worst_case.signals import (
+    SILENCE,
+    extents,
+    full_scales,
+    parameter_groups,
+    peaks_and_swings,
+)
 from tbmor.automatic.measure import HOPELESS
 from tbmor.automatic.points import Points, Sampled, combine, norms
 from tbmor.engines.team import Team
@@ -55,10 +60,14 @@ class Signals(NamedTuple):
         weights = mixing.standard_normal((len(alike), count)) * alike[:, None]
         weights *= np.sqrt(len(self.u) / alike.sum())
         x, z, rates = self.snapshots
-        return np.array([x.T @ weights * self.sizes[row], z.T @ (weights * rates[:, None]) / self.sizes[row]])
+        return np.array(
+            [x.T @ weights * self.sizes[row], z.T @ (weights * rates[:, None]) / self.sizes[row]]
+        )
 
     def error(self, model: Dense) -> float:
-        return _largest(Dynamics(model, self.schedule).respond(self.u) - self.y, self.scales)
+        with np.errstate(all="ignore"):
+            errors = np.abs(Dynamics(model, self.schedule).respond(self.u) - self.y) / self.scales
+        return float(np.nan_to_num(errors, nan=HOPELESS).max().clip(max=HOPELESS))
 
 
 def run_signals(
@@ -76,11 +85,13 @@ def run_signals(
     dynamics = Dynamics(model, schedule)
     ends = np.full(len(u), schedule.first[-1] - 1) if ends is None else ends
     with np.errstate(all="ignore"):
-        states, outputs = zip(*((x[:, 0].reshape(-1, x.shape[-1]).copy(), y) for x, y in dynamics.segments(u)), strict=True)
+        states, outputs = zip(
+            *((x[:, 0].reshape(-1, x.shape[-1]).copy(), y) for x, y in dynamics.segments(u)),
+            strict=True,
+        )
         x, y = _finite(np.concatenate(states)), dynamics.smoothed(list(outputs))
         groups, x = parameter_groups(u, box), x.reshape(len(y), len(u), -1)
-        sizes = norms(x.swapaxes(1, 2)).max(axis=0) + TINY
-        sizes = np.where(groups[:, None] == groups, sizes, 0).max(axis=1, keepdims=True)
+        sizes = _largest_alike(norms(x.swapaxes(1, 2)).max(axis=0) + TINY, groups)[:, None]
         if scales is None:
             reached = extents(y[schedule.measured], dynamics.initial_outputs(u))
             scales = full_scales(*peaks_and_swings(reached, groups), silence(model.system) * sizes)
@@ -120,10 +131,12 @@ class Frozen(NamedTuple):
         X, Z = self.sampled.X @ self.drives, self.sampled.Z / self.scales.min(axis=2)[:, None]
         return _finite(X / excess[:, None, None]), _finite(Z / excess[:, None, None])
 
-    def snapshots(self, sizes: Array) -> Snapshots:
-        """For the ``sizes`` of the states at each point's parameters."""
-        X, Z = (x.swapaxes(1, 2) for x in self.columns())
-        X, Z, s = X / sizes[:, None, None], Z * sizes[:, None, None], self.sampled.points.s
+    def snapshots(self, box: InputRange, size: float | None) -> Snapshots:
+        """Without a ``size`` of the states, that at each value of the parameters is taken."""
+        (X, Z), points = self.columns(), self.sampled.points
+        groups = parameter_groups(np.array(points.u)[:, None], box)
+        sizes = size or _largest_alike(norms(X).max(axis=1) + TINY, groups)[:, None, None]
+        X, Z, s = (X / sizes).swapaxes(1, 2), (Z * sizes).swapaxes(1, 2), points.s
         rows = (x.reshape(-1, x.shape[2]) for x in (X, Z))
         return Snapshots(*rows, np.abs(s).repeat(Z.shape[1]))
 
@@ -134,48 +147,40 @@ def run_frozen(
     """Without ``scales``, the largest responses at each value of the parameters stand in."""
     assert points.u is not None
     columns = np.array([drives(model, box, u) for u in points.u])
-    columns = np.concatenate([columns, np.ones((len(points), 1, 1)) * np.eye(1, columns.shape[2])], 1)
+    columns = np.concatenate(
+        [columns, np.ones((len(points), 1, 1)) * np.eye(1, columns.shape[2])], 1
+    )
     with np.errstate(all="ignore"):
         sampled, H = _respond(model, points, columns, team)
     if scales is None:
         floors = silence(model)[:, None] * norms(sampled.X @ columns)[:, None]
         peaks = np.fmax(_finite(np.abs(H)), floors).clip(TINY)
         peaks = peaks if np.any(box.separate) else peaks.max(axis=2, keepdims=True)
-        groups = parameter_groups(points.u[:, None], box)
-        np.maximum.at(scales := np.zeros(peaks.shape), groups, peaks)
-        scales = scales[groups]
+        scales = _largest_alike(peaks, parameter_groups(points.u[:, None], box))
     else:  # these responses belong to whole swings of the inputs, and an error in time to half
         scales = 2 * scales[:, :, None]
     return Frozen(sampled, columns, H, scales)
 
 
-def memory_loads(system: BilinearSystem, points: Points, x: Array, adjoint: bool = False) -> Array:
-    """K_u(s) − K_u(0), or its adjoint, times a stack."""
-    factors, terms = points.frozen(system)
-    if not x.any():
-        return 0j * x
-    weights = factors * (points.weights(terms) - [t.weight(0) for t in terms])
-    return combine(weights, [t.matrix for t in terms], x, adjoint)
-
-
-def _respond(model: BilinearSystem, points: Points, drives: Array, team: Team) -> tuple[Sampled, Array]:
+def _respond(
+    model: BilinearSystem, points: Points, drives: Array, team: Team
+) -> tuple[Sampled, Array]:
     """The last row of the ``drives`` is for the initial state."""
     x0 = np.zeros(model.n) if model.x0 is None or obstacle(model) else model.x0
     start = np.broadcast_to(x0[:, None], (len(points), model.n, 1))
-    loads = memory_loads(model, points, start), start[:, :, :0]
+    loads, (weights, terms) = 0j * start, points.K(model)
+    if x0.any():
+        weights = weights - points.frozen(model)[0] * [t.weight(0) for t in terms]
+        loads = combine(weights, [t.matrix for t in terms], start)
     sampled = Sampled(model, points, team, loads=loads)
     free = sampled.C @ (sampled.X[:, :, -1:] - start)
     return sampled, np.concatenate([sampled.G1, free], axis=2) @ drives
 
 
-def largest_error(experiments: Sequence[Signals], model: Dense, team: Team) -> float:
-    """Collective."""
-    return max(team.map(lambda x: x.error(model), experiments), default=0.0)
-
-
-def _largest(gaps: Array, scales: Array) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.abs(gaps) / scales, nan=HOPELESS).max().clip(max=HOPELESS))
+def _largest_alike(values: Array, groups: Array) -> Array:
+    """For each row, the largest values of all in its group."""
+    np.maximum.at(largest := np.zeros(values.shape), groups, values)
+    return largest[groups]
 
 
 def _finite(x: Array) -> Array:

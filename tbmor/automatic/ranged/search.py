@@ -5,129 +5,182 @@ Marsden and Glavaški, Int. J. Robust Nonlinear Control 12, 2002). Descent is le
 signals at hand, and gains nothing on others.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg as la
 
 from tbmor.analysis.channels import TINY
+from tbmor.analysis.frozen import least_stable
+from tbmor.analysis.worst_case.schedule import ABOVE_BAND
+from tbmor.analysis.worst_case.signals import parameter_groups
 from tbmor.automatic.measure import Candidate
-from tbmor.automatic.orders import Family, best_of, lowest
+from tbmor.automatic.orders import best_of, lowest
 from tbmor.automatic.points import Points
-from tbmor.automatic.projections import balancing, gram_factor, leading_directions, project
-from tbmor.automatic.ranged.experiments import Frozen, Snapshots
-from tbmor.engines.team import Team, hermitian
+from tbmor.automatic.projections import (
+    balancing,
+    gram_factor,
+    initial_states,
+    leading_directions,
+    project,
+)
+from tbmor.automatic.ranged.experiments import Snapshots, run_frozen
+from tbmor.automatic.ranged.target import SETS, SIGNALS, RangeTarget
+from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE
 from tbmor.systems.matrices import Array, widen
-from tbmor.systems.system import BilinearSystem
 
 # Adjoint states count with this power of their rate. At one, the Hankel singular values bound each
 # time scale's error alike; less favours slow modes, whose errors add up over many switches.
 _EMPHASIS = 0.5
+_TRACE = 1e-4  # of the other Gramian's factor; more costs accuracy at low orders
 _ADJOINT_SHARE = 0.3  # in a one-sided basis
 _ONE_MORE_POINT = 12  # a greedy step takes a further point for so many vectors, to bound the steps
 _STEP = 1.03  # to within which the order is found
-_NEIGHBOURS = 4  # spurious unstable poles come and go from one order to the next
 
 Bases = Callable[[int], tuple[Array, Array | None]]  # V and W of an order; W is None if it is V
 
 
 def smallest(
-    model: BilinearSystem,
+    target: RangeTarget,
     families: Iterator[Bases],
-    orders: range,
-    start: int,
+    limit: int,
     aim: float,
-    error: Callable[[BilinearSystem], float],
-    unstable: Callable[[Candidate], bool],
-    thorough: bool,
+    poll: Callable[[int], bool],
 ) -> Candidate:
     """The smallest stable projection found within ``aim``, or else the best of order ``limit``.
 
-    Once a family has given a stable one, a further family is searched only if ``thorough``, and
-    if it beats that at one order less.
+    The first family mostly wins. With parameters or resonances it may not, and a further one is
+    then searched too if it beats the best so far at one order less.
     """
+    model, verdicts, best, good = target.model, {}, None, False
+    limit, low = min(limit, model.n), initial_states(model, target.real).shape[1] + 1
 
-    def family_of(bases: Bases) -> Family:
-        def candidate(order: int) -> Candidate:
-            V, W = bases(order)
-            rom = project(model, W := V if W is None else W, V)
-            return Candidate(V, W, rom, errors := np.array([error(rom)]), bool(errors[0] <= aim))
+    def candidate(bases: Bases, order: int) -> Candidate:
+        poll(order)
+        V, W = bases(order)
+        rom = project(model, W := V if W is None else W, V)
+        error = target.training_error(rom, target.optimism, 2 * aim or np.inf)
+        return Candidate(V, W, rom, np.array([error]), error <= aim)
 
-        return cache(candidate)
+    def unstable(x: Candidate) -> bool:
+        if target.instability or (target.surrogate.dissipative and x.W is x.V):
+            return False
+        if x.rom not in verdicts:
+            verdicts[x.rom] = least_stable(x.rom, target.watched, target.band, target.team)
+        return verdicts[x.rom].stable is False
 
-    best, good = None, False
-    for family in map(family_of, families):
-        top = best.order - 1 if best and good else orders[-1]
-        if good and (top < orders[0] or not family(top).met):
+    for bases in families:
+        family, top = cache(partial(candidate, bases)), best.order - 1 if best and good else limit
+        if good and aim and (top < low or not family(top).met):
             continue
-        start = top if good or not aim else start
-        found = lowest(family, range(orders[0], top + 1), start, aim, _STEP) if aim else family(top)
-        for order in range(found.order + 1, min(found.order + _NEIGHBOURS, top) + 1):
-            if not found.met or not unstable(found):
-                break
-            found = family(order) if family(order).met else found
+        start, patient = top if good else target.order or model.n // 2, bases(1)[1] is None
+        orders = range(min(low, top), top + 1)
+        found = lowest(family, orders, start, aim, _STEP, patient) if aim else family(limit)
         best = best_of([best, found] if best else [found], aim, unstable)
-        good = best.met and not unstable(best)
-        if not thorough and (good or not aim and not unstable(best) and best.errors[0] < 1):
+        good = (best.met if aim else best.errors[0] < 1) and not unstable(best)
+        if good and not (target.box.parametric or target.resonances):
             break
     assert best is not None
     return best
 
 
-def gramians(model: BilinearSystem, snapshots: Snapshots, u: Array, real: bool) -> tuple[Array, Array]:
-    """Factors of the two Gramians, for a model whose inputs are about u."""
+def with_gramians(target: RangeTarget) -> RangeTarget:
+    """Those of many more signals than the training errors have, and of other ones."""
+    if target.gramians or not target.random:
+        return target
+    box, generator, ports = (
+        target.box,
+        target.generator("gramians"),
+        target.model.m + target.model.p,
+    )
+    held = box.draw(2 * SETS[box.parametric], generator, box.held)
+    count = max(SIGNALS * (3 - box.parametric), ports // 2)
+    found = target.run(held, count, generator, lambda x: _gramians(target, x.snapshots))
+    return replace(target, gramians=found)
+
+
+def gramians_of(target: RangeTarget, snapshots: Sequence[Snapshots]) -> list[tuple[Array, Array]]:
+    return target.team.map(partial(_gramians, target), snapshots)
+
+
+def _gramians(target: RangeTarget, snapshots: Snapshots) -> tuple[Array, Array]:
     rates, at = np.unique(snapshots.rates, return_inverse=True)
-    weights = _slopes(model, rates, u)[1][at, None] ** _EMPHASIS
-    return gram_factor(snapshots.states.T, real), gram_factor((snapshots.adjoints * weights).T, real)
+    adjoints = snapshots.adjoints * _slopes(target, rates)[1][at, None] ** _EMPHASIS
+    return gram_factor(snapshots.states.T, target.real), gram_factor(adjoints.T, target.real)
 
 
-def mass(model: BilinearSystem, band: tuple[float, float], u: Array) -> Array:
-    """The matrix that pairs the Gramians: s · dK_u/ds, as a mean of its directions over the band."""
-    slopes, sizes = _slopes(model, np.geomspace(*band, _ONE_MORE_POINT), u)
-    terms = model.frozen_terms(u)
-    means = widen((slopes / sizes[:, None]).mean(axis=0))
-    return np.asarray(sum(w * t.matrix for w, (_, t) in zip(means, terms, strict=True)))
-
-
-def _slopes(model: BilinearSystem, rates: Array, u: Array) -> tuple[Array, Array]:
-    """The weights of the terms of s · dK_u/ds at each rate, and its size."""
-    points = Points(rates, np.tile(u, (len(rates), 1)))
-    factors, terms = points.frozen(model)
+def _slopes(target: RangeTarget, rates: Array) -> tuple[Array, Array]:
+    """The weights of the terms of s · dK_u/ds in the middle of the range, and its size."""
+    points = Points(rates, np.tile(target.box.middle, (len(rates), 1)))
+    factors, terms = points.frozen(target.model)
     slopes = factors * points.weights(terms, 1) * rates[:, None]
-    return slopes, (np.abs(slopes) @ [la.norm(t.matrix, 1) for t in terms]).clip(TINY)
+    sizes = [la.norm(t.matrix, 1) if w.any() else 0 for t, w in zip(terms, slopes.T, strict=True)]
+    return slopes, (np.abs(slopes) @ sizes).clip(TINY)
 
 
-def balanced(pinned: Array, P: Array, Q: Array, mass: Array, team: Team) -> Bases:
-    V, W = team.first(lambda: balancing(pinned, P, Q, mass))
-    return lambda order: (V[:, :order], W[:, :order])
+def families(target: RangeTarget, two_sided: bool | None, real_points: bool) -> Iterator[Bases]:
+    """Nested bases, the most promising first."""
+    assert target.responses is not None
+    team, model, pinned = target.team, target.model, initial_states(target.model, target.real)
+    sets = [*target.worst, *([] if target.gramians else target.random)]
+    size = None if target.box.parametric or not target.random else target.random[0].sizes.max()
+    snapshots = [target.responses.snapshots(target.box, size), *(x.snapshots for x in sets)]
+    factors = [*target.gramians, *gramians_of(target, snapshots)]
+    P, Q = team.map(lambda i: gram_factor(np.hstack([x[i] for x in factors]), False), (0, 1))
+    P, Q = (x / (la.norm(x - pinned @ (hermitian(pinned) @ x)) + TINY) for x in (P, Q))
+    slopes, sizes = _slopes(target, np.geomspace(*target.band))
+    pairs = zip(
+        widen((slopes / sizes[:, None]).mean(axis=0)),
+        model.frozen_terms(target.box.low),
+        strict=True,
+    )
+    mass = np.asarray(sum(w * t.matrix for w, (_, t) in pairs))
+
+    def nested(V: Array, W: Array | None = None) -> Bases:
+        return lambda order: (V[:, :order], None if W is None else W[:, :order])
+
+    def balanced(trace: float) -> tuple[Array, Array]:
+        """Where one Gramian has directions that the other all but lacks, V and W turn orthogonal
+        and the truncation is unstable. So a second try gives each a ``trace`` of the other.
+        """
+        mixed = [
+            gram_factor(np.hstack([x, trace * y]), False) for x, y in ((P, Q), (Q, P)) if trace
+        ]
+        return balancing(pinned, *(mixed or (P, Q)), mass)  # type: ignore[call-arg]
+
+    for trace in (0.0, _TRACE) * (two_sided is not False):
+        yield nested(*team.first(partial(balanced, trace)))
+    if not two_sided:  # proper orthogonal decomposition keeps a dissipative model stable
+        yield nested(team.first(partial(leading_directions, pinned, P, _ADJOINT_SHARE * Q)))
+    if not two_sided and target.box.parametric:
+        yield _greedy(target, team.broadcast(pinned), real_points)
 
 
-def one_sided(pinned: Array, P: Array, Q: Array, team: Team) -> Bases:
-    """Proper orthogonal decomposition, which keeps a dissipative model stable."""
-    P = P - pinned @ (hermitian(pinned) @ P)
-    factors = P / (la.norm(P) + TINY), _ADJOINT_SHARE * Q / (la.norm(Q) + TINY)
-    V = team.first(lambda: leading_directions(pinned, *factors))
-    return lambda order: (V[:, :order], None)
-
-
-def greedy(pinned: Array, frozen: Frozen, groups: Array, real: bool, team: Team) -> Bases:
+def _greedy(target: RangeTarget, V: Array, real_points: bool) -> Bases:
     """Add the state of the worst frozen response, and its output's adjoint state, and repeat.
 
     Where a parameter pins some states, as a huge film coefficient does, only whole snapshots obey
-    it: averages over several values of the parameter lock. ``groups`` numbers those values.
+    it: averages over several values of the parameter lock.
     """
-    model, (X, Z), V = frozen.sampled.system, frozen.columns(), pinned
+    box, (low, top), generator = target.box, target.band, target.generator("greedy")
+    held = [*box.draw(2 * SETS[True], generator, box.held), *(x.u[0, 0] for x in target.worst)]
+    z = (np.arange(SIGNALS) + generator.random((len(held), SIGNALS)) - 1) / (SIGNALS - 1)
+    s = low * (ABOVE_BAND * top / low) ** z.ravel().clip(0)
+    u = np.where(box.held, np.repeat(held, SIGNALS, 0), box.draw(len(s), generator))
+    points = Points(s * (real_points or 1j), np.where(box.separate, box.high, u))
+    responses = run_frozen(target.model, box, points, None, target.team)
+    (X, Z), groups = responses.columns(), parameter_groups(np.array(points.u)[:, None], box)
 
-    def grown(errors: Array) -> Array:
+    def grown(basis: Array, errors: Array) -> Array:
         order = np.argsort(-errors.max(axis=(1, 2)), kind="stable")
         firsts = np.sort(np.unique(groups[order], return_index=True)[1])
-        basis = V
-        for i in order[firsts[: 1 + V.shape[1] // _ONE_MORE_POINT]]:
+        for i in order[firsts[: 1 + basis.shape[1] // _ONE_MORE_POINT]]:
             output, drive = np.unravel_index(np.argmax(errors[i]), errors[i].shape)
             for column in (X[i, :, drive], Z[i, :, output]):
-                for x in (column.real, column.imag) if real else (column,):
+                for x in (column.real, column.imag) if target.real else (column,):
                     for _ in range(2):
                         x = x - basis @ (hermitian(basis) @ x)
                     if (rest := la.norm(x)) > RANK_TOLERANCE * la.norm(column):
@@ -137,9 +190,9 @@ def greedy(pinned: Array, frozen: Frozen, groups: Array, real: bool, team: Team)
     def bases(order: int) -> tuple[Array, None]:
         nonlocal V
         while (size := V.shape[1]) < order:
-            errors = np.abs(frozen.H) / frozen.scales
-            errors = frozen.errors(project(model, V, V), team) if size else errors
-            if (V := team.first(lambda errors=errors: grown(errors))).shape[1] == size:  # type: ignore[misc]
+            errors = np.abs(responses.H) / responses.scales
+            errors = responses.errors(project(target.model, V, V), target.team) if size else errors
+            if (V := target.team.first(partial(grown, V, errors))).shape[1] == size:
                 break
         return V[:, :order], None
 

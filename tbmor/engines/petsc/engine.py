@@ -56,7 +56,9 @@ class PetscWorkspace(Workspace):
 
         def direct() -> Solver:
             limits = {"budget": self.budget, "ceiling": self.ceiling}
-            return MumpsSolver(self.team, blocks, symmetric, **limits, out_of_core=self._out_of_core)
+            return MumpsSolver(
+                self.team, blocks, symmetric, **limits, out_of_core=self._out_of_core
+            )
 
         def fallback() -> Solver:
             self._solvers.append(direct())

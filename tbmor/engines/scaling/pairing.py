@@ -36,9 +36,17 @@ def find(matrices: list[Sparse], h: Array, paired: bool) -> tuple[Array, Array, 
     if not (found := probing.probes(rates, B, Ch, N, *units)):
         return solved * (paired or jump > _JUMP), whole, np.isfinite(h)
     if (dropped := probing.residue(sizes, found, *units)).any():
-        kept, rest = (sp.csr_matrix((sizes.data * x, sizes.indices, sizes.indptr), sizes.shape) for x in (~dropped, dropped))
+        kept, rest = (
+            sp.csr_matrix((sizes.data * x, sizes.indices, sizes.indptr), sizes.shape)
+            for x in (~dropped, dropped)
+        )
         g, whole, _ = _from_entries(kept, leading.multiply(kept > 0), B, Ch, h, paired, rest)
-    choices = [(g, whole), (0 * g, whole), (0 * g, 0 * g), (solved + probing.evenness(found, *units), whole)]
+    choices = [
+        (g, whole),
+        (0 * g, whole),
+        (0 * g, 0 * g),
+        (solved + probing.evenness(found, *units), whole),
+    ]
     choices = [(x.clip(-_LARGEST, _LARGEST), y) for x, y in choices]
     losses = np.array([probing.loss(found, *_units(*x)) for x in choices])
     return *choices[int(np.argmax(losses <= losses.min() + _LOSS))], np.isfinite(h)
@@ -57,7 +65,13 @@ def _diagonal_is_residue(sizes: Sparse, h: Array) -> Array:
 
 
 def _from_entries(
-    sizes: Sparse, leading: Sparse, B: Sparse, Ch: Sparse, h: Array, paired: bool, residue: Sparse | None = None
+    sizes: Sparse,
+    leading: Sparse,
+    B: Sparse,
+    Ch: Sparse,
+    h: Array,
+    paired: bool,
+    residue: Sparse | None = None,
 ) -> tuple[Array, Array, float]:
     """g, h, and the largest ratio of an entry to its mirror image. Any ``residue`` only has to
     stay small.

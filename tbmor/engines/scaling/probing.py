@@ -29,8 +29,10 @@ class Probe(NamedTuple):
     Z: Array
 
 
-def probes(matrices: Sequence[Sparse], B: Sparse, Ch: Sparse, N: Sparse, R: Array, S: Array) -> list[Probe]:
-    """For K at each rate, solved in the units R and S. One more load on each side goes through N."""
+def probes(
+    matrices: Sequence[Sparse], B: Sparse, Ch: Sparse, N: Sparse, R: Array, S: Array
+) -> list[Probe]:
+    """For K at each rate, solved in the units R and S. A last load goes through N."""
     found = []
     for K in matrices if len(R) <= _LARGEST else ():
         with suppress(RuntimeError), np.errstate(all="ignore"):
@@ -70,7 +72,10 @@ def loss(found: Sequence[Probe], R: Array, S: Array) -> float:
     logarithms = []
     for _, *blocks in found:
         with np.errstate(all="ignore"):
-            b, c, x, z = (np.linalg.norm(A[:, :-1] * w[:, None], axis=0) for A, w in zip(blocks, (R, S, 1 / S, 1 / R), strict=True))
+            b, c, x, z = (
+                np.linalg.norm(A[:, :-1] * w[:, None], axis=0)
+                for A, w in zip(blocks, (R, S, 1 / S, 1 / R), strict=True)
+            )
             sizes = np.maximum(np.outer(c, x), np.outer(z, b))
             logarithms += np.log(np.nan_to_num(sizes[sizes != 0], nan=np.inf)).tolist()
     return float(np.mean(logarithms or [0.0]))

@@ -46,13 +46,18 @@ class Units(NamedTuple):
 
 
 @contextmanager
-def in_good_units(engine: Engine) -> Iterator[tuple[Engine, Units | None]]:
-    """The engine itself if its units are good, else one for the scaled system. Collective."""
+def in_good_units(engine: Engine, one_sided: bool = False) -> Iterator[tuple[Engine, Units | None]]:
+    """The engine itself if its units are good, else one for the scaled system. Collective.
+
+    For a projection that has to be ``one_sided`` in the user's units too, R is S.
+    """
     if engine.well_scaled:
         yield engine, None
         return
     with engine.monitor.phase("scaling"):
         units = find_units(engine.space, bool(engine.iterative) or engine.system.n >= LARGE)
+    if one_sided and units and units.R is not units.S:
+        units = Units(mean := np.sqrt(np.abs(units.R * units.S)), mean)
     with engine.variant(units.of(engine.system)) if units else nullcontext(engine) as scaled:
         scaled.well_scaled = True
         scaled.choose_solver()
@@ -79,10 +84,14 @@ def find_units(space: Workspace, may_iterate: bool = False) -> Units | None:
         rates = (sum(t.weight(x * rate) * A for t, A in blocks.items()) for x in probing.RATES)
         matrices = sizes, blocks[_leading(K.terms)], *_ports(space), *rates
         whole = [team.gather(x) for x in matrices]
-        found, h, counts = team.first(lambda: pairing.find([sp.vstack(x, "csr") for x in whole], h, paired))
+        found, h, counts = team.first(
+            lambda: pairing.find([sp.vstack(x, "csr") for x in whole], h, paired)
+        )
         g, diagonal = found if np.ptp(found) > _MILD else g, np.where(counts, diagonal, np.inf)
     # Rounding residue gives no equation its sign.
-    diagonals = {t: x * (weights[t] * np.abs(x) > probing.RESIDUE * diagonal) for t, x in diagonals.items()}
+    diagonals = {
+        t: x * (weights[t] * np.abs(x) > probing.RESIDUE * diagonal) for t, x in diagonals.items()
+    }
     exponents = np.round((h - np.median(h)) / np.log(2) / _COARSENESS) * _COARSENESS
     if may_iterate:
         exponents[np.abs(exponents) <= _MATERIALS] = 0

@@ -1,0 +1,174 @@
+"""A surrogate over a range, with the experiments that a search trains on.
+
+Those are random signals, the worst ones that verdicts have found, and frozen responses.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from tbmor.analysis import frozen
+from tbmor.analysis.poles import Stability, resonances, undelayed_poles
+from tbmor.analysis.simulation import obstacle
+from tbmor.analysis.worst_case.operators import Dense
+from tbmor.analysis.worst_case.schedule import ABOVE_BAND, Schedule, schedule_for
+from tbmor.analysis.worst_case.search import Found
+from tbmor.analysis.worst_case.signals import parameter_groups, random_signals
+from tbmor.automatic.measure import Surrogate
+from tbmor.automatic.points import Points
+from tbmor.automatic.ranged.experiments import Frozen, Signals, run_frozen, run_signals, silence
+from tbmor.engines.team import Team
+from tbmor.systems.matrices import Array
+from tbmor.systems.ranges import InputRange
+from tbmor.systems.system import BilinearSystem
+
+SETS = (4, 20)  # of random signals, each with one value of the parameters: without any, and with
+SIGNALS = 8  # in a set; they share its factorisations
+_FROZEN = (24, 96)  # points of a frozen test; the second where it has to find peaks
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class RangeTarget:
+    """Every method is collective, and returns what it finds."""
+
+    surrogate: Surrogate
+    team: Team
+    real: bool
+    box: InputRange
+    band: tuple[float, float]  # narrower than the plan's, if the full model is unstable
+    watched: Array  # the inputs at which a candidate has to be stable
+    seed: tuple[int, int]  # the user's, and the number of targets before this one
+    optimism: float  # the worst error over that of the random signals
+    cache_bytes: float = 0.0  # for the factors of small models
+    instability: Stability | None = None  # the full model's
+    poles: Sequence[tuple[Array, Array]] = ()  # two inputs, each with the surrogate's poles
+    resonances: int = 0
+    random: Sequence[Signals] = ()  # none, if the model has no form in time
+    worst: Sequence[Signals] = ()
+    responses: Frozen | None = None
+    found: tuple[Schedule, Found] | None = None  # by the last verdict
+    gramians: Sequence[tuple[Array, Array]] = ()  # of further signals, for the searches
+    order: int = 0  # that the last search has found
+    error: Array = field(default_factory=lambda: np.ones(1))
+    wanted: Array = field(default_factory=lambda: np.ones(1))
+    noise: float = 0.0
+
+    @property
+    def model(self) -> BilinearSystem:
+        return self.surrogate.model
+
+    @property
+    def silence(self) -> Array:
+        """The swing below which an output is mostly its states' rounding."""
+        return silence(self.model) * min(x.sizes.min() for x in self.random)
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng([*self.seed, *purpose.encode()])
+
+    def reseeded(self) -> "RangeTarget":
+        return replace(self, seed=(self.seed[0], self.seed[1] + 1))
+
+    def studied(self) -> "RangeTarget":
+        """With the surrogate's poles, and its responses to fresh experiments."""
+        box, generator = self.box, self.generator("study")
+        held = box.draw(SETS[box.parametric], generator, box.held)
+        inputs = np.where(box.held, held[:2], box.corners(2, generator, ~box.held)[[0, -1]])
+        poles = self.team.map(lambda u: undelayed_poles(frozen.frozen(self.model, u)), inputs)
+        reach = self.band[0], ABOVE_BAND * self.band[1]
+        count = max(len(resonances(x, reach, self.real)) for x in poles) // 2
+        target = replace(self, poles=list(zip(inputs, poles, strict=True)), resonances=count)
+        random = [] if obstacle(self.model) else target.run(held, SIGNALS, generator, lambda x: x)
+        if random and not box.parametric:
+            scales = np.max([x.scales for x in random], axis=0)
+            random = [x._replace(scales=scales) for x in random]
+        target = replace(target, random=random, gramians=()).with_worst()
+        return replace(target, responses=target.frozen("training"))
+
+    def run(
+        self, held: Array, count: int, generator: np.random.Generator, keep: Callable[[Signals], T]
+    ) -> list[T]:
+        """What to ``keep`` of a set of ``count`` random signals for each row of parameters."""
+        model, box, poles = self.model, self.box, np.concatenate([x for _, x in self.poles])
+        dense = Dense(model, self.cache_bytes)
+        schedule = schedule_for(model, box, self.band, poles, coarse=True)
+        sets = np.split(random_signals(model, box, schedule, held, count, generator), len(held))
+        seeds = generator.standard_normal((len(held), len(sets[0]), model.p))
+
+        def one(i: int) -> T:
+            dense.forget()  # no two sets share a factorisation
+            ramping = frozen.coupled_inputs(model, box) & bool(i % 2)  # which takes more steps
+            return keep(run_signals(dense, box, *schedule.ramped(sets[i], ramping), seeds[i]))
+
+        return self.team.map(one, range(len(held)))
+
+    def with_worst(self) -> "RangeTarget":
+        """With the surrogate's responses to the worst signals that have been found."""
+        if self.found is None:
+            return replace(self, worst=())
+        (schedule, found), model, box = self.found, self.model, self.box
+        dense, groups = Dense(model, self.cache_bytes), parameter_groups(found.u[:SIGNALS], box)
+        shares, scales = found.shares(box, self.silence), found.scales(box, self.silence)
+
+        def one(group: int) -> Signals:
+            rows = np.flatnonzero(groups == group)
+            trials = found.trials(rows, shares[rows].argmax(axis=1))
+            finer, u = schedule.ramped(trials.u, frozen.coupled_inputs(model, box))
+            ends = np.searchsorted(
+                finer.edges[1:], schedule.edges[trials.end + 1] - finer.ramp / 99
+            )
+            seeds = trials.weights(model.p) * np.sqrt(model.p)  # as long as random ones
+            return run_signals(dense, box, finer, u, seeds, ends, scales[rows])
+
+        return replace(self, worst=self.team.map(one, np.unique(groups).tolist()))
+
+    def points(
+        self, count: int, top: float, real: bool, generator: np.random.Generator
+    ) -> tuple[Points, list[tuple[Signals, int]]]:
+        """A random point in each part of the rates up to ``top``; and for each, a signal that has
+        its parameters. Some take the inputs of the worst signals, and some lie at resonances.
+        """
+        box, low, sets = self.box, self.band[0], [*self.worst, *self.random]
+        z = generator.permutation((np.arange(count) + generator.random(count) - 0.5) / (count - 1))
+        omegas = low * (top / low) ** z.clip(0, 1) * (self.real or generator.choice([-1, 1], count))
+        u = frozen.one_at_a_time(box, box.draw(count, generator))
+        u[:, box.held] = u[np.arange(count) % SETS[box.parametric]][:, box.held]
+        homes = generator.permutation(max(len(sets), count))[:count] % max(len(sets), 1)
+        if self.worst:
+            homes[1::2] = np.arange(count // 2) % len(self.worst)
+        for i in range(0, count * (not real), 2):
+            at, poles = self.poles[which := i // 2 % 2]
+            if len(peaks := resonances(poles, (low, top), self.real)):
+                omegas[i], u[i] = generator.choice(peaks), np.where(box.separate, u[i], at)
+                homes[i] = len(self.worst) + which
+        signals = [(sets[k], int(generator.integers(len(sets[k].u)))) for k in homes if sets]
+        for i, (x, row) in enumerate(signals):
+            if homes[i] < len(self.worst):  # its inputs in a segment of about this rate
+                gaps = np.abs(np.log(x.schedule.lengths * abs(omegas[i])))
+                u[i] = x.u[row, generator.choice(np.flatnonzero(gaps <= gaps.min() + 1))]
+            u[i] = np.where(box.naming, x.u[row].max(axis=0), u[i])
+        return Points(omegas * (1 if real else 1j), u), signals
+
+    def frozen(self, purpose: str) -> Frozen:
+        """Frozen responses at fresh points on the axis."""
+        count = _FROZEN[bool(self.box.parametric or self.resonances or not self.random)]
+        points, signals = self.points(count, self.band[1], False, self.generator(purpose))
+        scales = np.array([x.scales[row] for x, row in signals]) if signals else None
+        return run_frozen(self.model, self.box, points, scales, self.team)
+
+    def error_on(self, sets: Sequence[Signals], model: BilinearSystem) -> float:
+        dense = Dense(model, self.cache_bytes / max(len(sets), 1))
+        return max(self.team.map(lambda x: x.error(dense), sets), default=0.0)
+
+    def training_error(
+        self, model: BilinearSystem, optimism: float, enough: float = np.inf
+    ) -> float:
+        """Of another small model. Beyond what is ``enough``, the dearer parts are left out."""
+        assert self.responses is not None
+        error = optimism * self.error_on(self.random, model)
+        if error <= enough:
+            error = max(error, self.team.broadcast(self.responses.errors(model, self.team).max()))
+        return max(error, self.error_on(self.worst, model)) if error <= enough else error
