@@ -4,6 +4,7 @@ G_k is a product of factors in one variable each, and a function of a Jordan blo
 function's derivatives, so products and inverses of such blocks differentiate each factor.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -164,3 +165,106 @@ def switching_error(system, rom, pairs, h, steps=200):
     ]
     y, small = (np.array([euler(x, u, h) for u in signals]) for x in (system, rom))
     return (abs(small - y) / abs(y).max(axis=(0, 1))).max()
+
+
+def band_error(system, rom, omegas):
+    """The largest relative error of G1, and of G2 at the pairs of every fourth frequency."""
+
+    def responses(model):
+        model = model.in_memory()
+        K, B, C, *N = (
+            [on_jordan_block(F, 1j * w, 1) for w in omegas[:: 1 if k < 3 else 4]]
+            for k, F in enumerate((model.K, model.B, model.C, *filter(None, model.N)))
+        )
+        X = np.linalg.solve(K, np.array(B))
+        yield np.array(C) @ X + (0 if model.D is None else model.D)
+        if N:
+            Z = np.linalg.solve(np.swapaxes(K[::4], 1, 2), np.swapaxes(C[::4], 1, 2))
+            yield Z.swapaxes(1, 2)[:, None] @ np.concatenate([np.array(x) @ X[::4] for x in N], 2)
+
+    def sizes(stack):
+        return np.linalg.norm(stack, 2, axis=(-2, -1))
+
+    pairs = zip(responses(system), responses(rom), strict=True)
+    return max((sizes(x - y) / sizes(x)).max() for x, y in pairs)
+
+
+class Discrete:
+    """A model in first-order form under the trapezoidal rule, as x⁺ = F(u) x + g(u) for one
+    segment. With delays the state holds their history, on steps that divide them.
+    """
+
+    def __init__(self, system, h, steps):
+        self.system, self.h, self.steps, self.maps = system.in_memory(), h, steps, {}
+        n, second = system.n, system.structure == "second-order"
+        self.size = n * (1 + second)
+        self.lags = max(round(t.coefficient.delay / h) for t in system.K)
+        x0, v0 = (np.zeros(n) if x is None else x for x in (system.x0, system.v0))
+        self.start = np.r_[np.tile(np.r_[x0, v0][: self.size], 1 + self.lags), 1]
+        C = np.hstack([self.part(self.system.C, k) for k in range(1 + second)])
+        self.C = np.pad(C, ((0, 0), (0, len(self.start) - self.size)))
+
+    def part(self, terms, power, delay=0):
+        chosen = (t for t in terms if (t.coefficient.power, t.coefficient.delay) == (power, delay))
+        zero = np.zeros(next(iter(terms)).matrix.shape)
+        return sum((t.coefficient.scale * sp.csr_matrix(t.matrix).toarray() for t in chosen), zero)
+
+    def map(self, u):
+        if (key := u.tobytes()) not in self.maps:
+            system, n, h, size = self.system, self.system.n, self.h, self.size
+            K = [*system.K, *(t.times(-w) for w, N in zip(u, system.N, strict=True) for t in N)]
+            E, A, b = self.part(K, 1), -self.part(K, 0), self.part(system.B, 0) @ u
+            if size > n:
+                one, zero = np.eye(n), np.zeros((n, n))
+                A, b = np.block([[zero, one], [A, -E]]), np.r_[np.zeros(n), b]
+                E = np.block([[one, zero], [zero, self.part(K, 2)]])
+            row = np.zeros((size, len(self.start)), complex)
+            row[:, :size], row[:, -1] = E + h / 2 * A, h * b
+            for delay in {t.coefficient.delay for t in K} - {0}:
+                for lag in (round(delay / h) - 1, round(delay / h)):
+                    row[:, lag * n : (lag + 1) * n] -= h / 2 * self.part(K, 0, delay)
+            F = np.eye(len(self.start), k=-size, dtype=complex)
+            F[:size], F[-1] = np.linalg.solve(E - h / 2 * A, row), np.eye(len(F))[-1]
+            self.maps[key] = np.linalg.matrix_power(F if F.imag.any() else F.real, self.steps)
+        return self.maps[key]
+
+
+def worst_error(system, rom, pairs, hold, segments=120, steps=4):
+    """The largest error at the ends of the segments, over the full scale, that coordinate ascent
+    finds: it tries each corner of the range in each segment, against the exact adjoint.
+    """
+    pairs = np.broadcast_to(np.array(pairs, float).reshape(-1, 2), (system.m, 2))
+    corners, generator = (
+        np.array(list(itertools.product(*map(set, pairs)))),
+        np.random.default_rng(3),
+    )
+    if delays := [t.coefficient.delay for t in system.K if t.coefficient.delay]:
+        steps = math.ceil(hold / (h := min(delays) / 5))
+    models = [Discrete(x, h if delays else hold / steps, steps) for x in (system, rom)]
+
+    def ascend(weights):
+        """The outputs of both models under the input that it ends with."""
+        signal = corners[generator.integers(len(corners), size=segments)]
+        for _ in range(4):
+            adjoints = [[w @ x.C] for w, x in zip(weights, models, strict=True)]
+            for u in signal[:0:-1]:
+                for z, x in zip(adjoints, models, strict=True):
+                    z.append(z[-1] @ x.map(u))
+            states, y = [x.start for x in models], [[x.C @ x.start for x in models]]
+            for i in range(segments):
+                tried = [
+                    [x.map(u) @ s for x, s in zip(models, states, strict=True)] for u in corners
+                ]
+                gains = [
+                    sum(z[-1 - i] @ s for z, s in zip(adjoints, each, strict=True))
+                    for each in tried
+                ]
+                signal[i], states = corners[best := np.argmax(np.real(gains))], tried[best]
+                y.append([x.C @ s for x, s in zip(models, states, strict=True)])
+        feedthrough = 0 if system.D is None else np.vstack([signal[:1], signal]) @ system.D.T
+        return np.swapaxes(y, 0, 1) + feedthrough
+
+    weights = [sign * c for c in np.eye(system.p) for sign in (1, -1)]
+    y, small = np.hstack([ascend((c, -k * c)) for c in weights for k in (0, 1)])
+    swing = np.maximum(np.ptp(y.real, axis=0), np.ptp(y.imag, axis=0))
+    return (abs(y - small).max(axis=0) / np.minimum(abs(y).max(axis=0), swing)).max()

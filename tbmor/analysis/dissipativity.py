@@ -52,7 +52,9 @@ def _definite_over(by_input: dict[int | None, Array], box: InputRange | None) ->
     """Whether A + Σ u_j A_j is semidefinite. By convexity the corners decide, and a semidefinite
     A_j has its worst end. Of many others the modulus |A_j| stands in, which is sufficient.
     """
-    base, size, free = by_input.get(None, 0), la.norm(by_input.get(None, [[0]]), 1), []
+    base = by_input.get(None, 0 * next(iter(by_input.values())))
+    size = la.norm(base, 1)
+    free: list[Array] = []
     for j, A in by_input.items():
         if j is not None and box:
             own = la.norm(A, 1)

@@ -29,6 +29,7 @@ _INNER = 8  # points; the rightmost pole is nearly always at a corner
 _SUSPECTS = 4  # inputs at which the dear search for delay poles runs; and corners for each climb
 _POWER_STEPS = 8  # give the size of a dominant eigenvalue
 _BESIDE = 1e-6  # of its size: how far from a pole inverse iteration starts
+_OUTWEIGHS = 30.0  # times another response: then that is lost in the full scale
 _FINEST = 0.1  # of the input that changes the response by its own size
 _PROBES = 12  # frequencies at which the third level is compared with the first
 
@@ -101,8 +102,8 @@ def climb(system: BilinearSystem, box: InputRange, u: Array) -> tuple[complex, A
         s, held = pole + _BESIDE * (abs(pole) or 1), frozen(system, u)
         factors = la.lu_factor(dense(held.K(s)), check_finite=False)
         v, w = (la.lu_solve(factors, ones + 0j, side, check_finite=False) for side in (0, 1))
-        slopes = np.array([w @ (N_j(s) @ v) if N_j else 0 for N_j in system.N])
-        slopes = (slopes / (w @ (held.K(s, 1) @ v))).real
+        slopes = np.array([w @ np.ravel(N_j(s) @ v) if N_j else 0 for N_j in system.N])
+        slopes = (slopes / (w @ np.ravel(held.K(s, 1) @ v))).real
         corner = np.where(slopes > 0, box.high, np.where(slopes < 0, box.low, u))
         if (corner == u).all() or not (further := _rightmost(system, corner)).real > pole.real:
             break
@@ -150,15 +151,12 @@ def _finest_inputs(system: BilinearSystem, box: InputRange, omega: float) -> Arr
 
 def one_at_a_time(box: InputRange, u: Array) -> Array:
     """The rows of u with the separate inputs on in turn."""
-    if not len(separate := np.flatnonzero(box.separate)):
-        return u
-    alone = np.arange(u.shape[1]) == np.resize(separate, len(u))[:, None]
-    return np.where(box.separate, box.high * alone, u)
+    return np.where(box.separate, box.high * box.turns(len(u)), u)
 
 
 def _with_sizes(system: BilinearSystem, box: InputRange, omega: float) -> InputRange:
     """The box with each separate input so large that, in a small model, it outweighs the initial
-    state and the parameters' loads, which cannot be switched off.
+    state and the parameters' loads, which cannot be switched off. Those then get their own turn.
     """
     if not np.any(box.separate):
         return box
@@ -167,8 +165,12 @@ def _with_sizes(system: BilinearSystem, box: InputRange, omega: float) -> InputR
     ]
     others = la.norm(X @ (box.amplitude * box.held)) + sum(map(la.norm, system.initial.values()))
     with np.errstate(all="ignore"):
-        sizes = np.nan_to_num(10 ** np.ceil(np.log10(others / la.norm(X, axis=0))), posinf=1)
-    return replace(box, high=np.where(box.separate & (sizes > 0), sizes, box.high))
+        sizes = np.nan_to_num(
+            10 ** np.ceil(np.log10(_OUTWEIGHS * others / la.norm(X, axis=0))), posinf=1
+        )
+    return replace(
+        box, high=np.where(box.separate & (sizes > 0), sizes, box.high), loaded=bool(others)
+    )
 
 
 def small_signal_limit(system: BilinearSystem, band: tuple[float, float], accuracy: float) -> float:

@@ -190,7 +190,7 @@ def poles_by_projection(
         K = [
             Term(A, t.coefficient).times(f) for A, (f, t) in zip(matrices, parts, strict=True) if f
         ]
-        small = BilinearSystem(K, *[matrices[0]] * 2)
+        small = BilinearSystem(K, matrices[0], matrices[0])
         poles = nearest(verdict_on(small).poles, count, target)
         return poles, np.array([la.svd(small.K(pole))[2][-1].conj() for pole in poles]).T
 

@@ -135,10 +135,8 @@ def compare_over(
             return at_points, _finite(np.abs(small_y - y) / scales[:, None]).max(axis=2)
 
     scales, worst = full_scales(*sizes, silence), None
-    if sweeps is not None and np.isfinite(y).all():
-        suspects = held[
-            np.argsort(-shares(scales)[1].max(axis=1))[: _SUSPECTS if box.parametric else 1]
-        ]
+    if sweeps is not None and (first := shares(scales)[1]) is not None and np.isfinite(shown).all():
+        suspects = held[np.argsort(-first.max(axis=1))[: _SUSPECTS if box.parametric else 1]]
         worst = _worst(engine, rom, box, band, suspects, silence, sweeps, known)
         scales = scales if box.parametric else np.maximum(scales, worst.scales)
     responses = None if y is None or small_y is None else (y, small_y)

@@ -146,7 +146,8 @@ def compare(
     The floors follow from the full response and the ``tolerance``. Only a channel that is marked
     as ``zero`` counts as that, and none is floored far above the others of its input and output.
     """
-    G2, plain = None, {"err_G2": None}
+    G2 = None
+    plain: dict[str, float | None] = {"err_G2": None}
     if not full.space.system.linear:
         pairs = ((reduced.G2(i)[0], *full.G2(i)) for i in range(len(full.omegas)))
         G2, unfloored = np.array([relative_error(x, y, [z, 0 * z]) for x, y, z in pairs]).swapaxes(

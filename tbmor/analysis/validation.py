@@ -50,7 +50,7 @@ class Validation:
     @property
     def plain(self) -> dict[str, float | None]:
         """The errors without any floor, by their names. Rounding may make them meaningless."""
-        return self.errors.plain | {"err_range": self.over_range and self.over_range.plain}
+        return self.errors.plain | {"err_range": self.over_range.plain if self.over_range else None}
 
     @property
     def err_G1(self) -> float:

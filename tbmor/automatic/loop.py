@@ -112,6 +112,7 @@ def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verd
     share, best = 1.0, None
     for _ in range(_ATTEMPTS):
         candidate, target = measure.compress(target, share)
+        whole = candidate.order == target.surrogate.model.n
         if best and candidate.order > _WORTHWHILE * best[0].order:
             break
         verdict, learnt = measure.judge(candidate, target)
@@ -120,7 +121,7 @@ def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verd
             best, share = (candidate, verdict, target), _BOLDER
             if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
                 break
-        elif best or (verdict.foreseen and not candidate.met):
+        elif best or whole or (verdict.foreseen and not candidate.met):
             break
         elif verdict.foreseen:
             share *= _TIGHTER
@@ -149,7 +150,7 @@ def _estimate(
             f"the order is {candidate.order}, not {plan.limit}: the solves found no more directions"
         )
     return Estimate(
-        **{"err_G1": None, "err_G2": None} | verdict.named,  # type: ignore[arg-type]
+        **{"err_G1": None, "err_G2": None} | verdict.named,
         tolerance=plan.tolerance,
         reached=reached,
         reason=verdict.failure_reason or reason,

@@ -108,7 +108,7 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
             "the model has no damping: if the band holds many of its modes, the run will be long, "
             "and the order will be their number; --rayleigh adds damping"
         )
-    share, *bounds = _RESIDUALS[bool(box)]
+    share, lowest, highest = _RESIDUALS[bool(box)]
     return Plan(
         band=band,
         box=box,
@@ -117,7 +117,7 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
         seed=settings.seed,
         two_sided=settings.two_sided,
         real_points=real_points,
-        residual=float(np.clip(share * (settings.target or 1), *bounds)),
+        residual=float(np.clip(share * (settings.target or 1), lowest, highest)),
         first=max(settings.points or batch, _NARROW),
         batch=batch,
         capacity=capacity,

@@ -198,7 +198,7 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
             "output": worst.output + 1,
             "time": worst.times[-1],
             "full_scale": worst.scales[worst.output],
-            "parameters": worst.inputs[0, result.over_range.box.held],
+            "parameters": worst.inputs[0][engine.system.m - len(engine.system.parameters) :],
             "replayed": worst.replayed,
         },
         "input_range": result.over_range and result.over_range.box.pairs,

@@ -68,7 +68,7 @@ class Team:
         result: Any = self.together(lambda: action() if self.rank == 0 else None)
         return self.broadcast(result)
 
-    def map(self, function: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    def map(self, function: Callable[[S], T], items: Sequence[S] | Array) -> list[T]:
         """Deal the items to the ranks, and give every rank all the results."""
         mine = items[self.rank :: self.size]
         shares = self.allgather(self.together(lambda: [function(item) for item in mine]))

@@ -79,6 +79,7 @@ class InputRange:
     held: Array
     finest: Array | None = None
     separate: Any = False  # marks the inputs that have no size of their own: they are tried singly
+    loaded: bool = False  # whether the model responds with all of those off
 
     @property
     def pairs(self) -> tuple[Pair, ...]:
@@ -97,6 +98,12 @@ class InputRange:
     def naming(self) -> Array:
         """The inputs whose largest values tell which signals share their full scales."""
         return self.held | self.separate
+
+    def turns(self, count: int = 0) -> Array:
+        """Rows that mark the one separate input that is on: ``count`` of them, or one for each."""
+        rows = np.eye(len(self.low), dtype=bool)[np.flatnonzero(self.separate)]
+        rows = np.pad(rows, ((0, int(self.loaded or not len(rows))), (0, 0)))
+        return np.resize(rows, (count or len(rows), len(self.low)))
 
     @property
     def smallest(self) -> Array:

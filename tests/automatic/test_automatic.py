@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import hard_models
@@ -6,18 +7,18 @@ import pytest
 import reference
 import scipy.linalg as la
 import scipy.sparse as sp
-from support import DATA, cli, gap, needs_data, report
+from support import DATA, cli, gap, needs_data, python, refusal, report
 
 import tbmor
-from tbmor.automatic.goals.band.misfit import Reference
-from tbmor.automatic.goals.band.target import BandTarget
-from tbmor.automatic.goals.band.weights import Weights
-from tbmor.automatic.sampling.intermediate import Intermediate
-from tbmor.automatic.sampling.sampled import Grid, Sampled
-from tbmor.automatic.search import stabilising
-from tbmor.automatic.search.orders import balanced_order
-from tbmor.automatic.search.target import Helpers
-from tbmor.engines import open_engine
+from tbmor.automatic.band.gradient import gradient, objective
+from tbmor.automatic.band.misfit import Reference
+from tbmor.automatic.band.weights import Weights
+from tbmor.automatic.basis import Basis
+from tbmor.automatic.measure import Candidate
+from tbmor.automatic.orders import lowest
+from tbmor.automatic.points import Points, Sampled
+from tbmor.engines import open_engine, team_of
+from tbmor.engines.engine import Engine
 from tbmor.examples import scenario_of
 
 STEEL = DATA / "steel-profile" / "ODE_unit_matrices_5177.mat"
@@ -31,14 +32,11 @@ MODELS = {
 }
 
 
-def target_of(system, omegas, real):
-    sampled = Sampled(system, Grid(omegas))
-    return BandTarget(Reference(sampled, Weights(sampled, tolerance=1e-3), real))
-
-
 def true_error(system, result, grid=157):
-    found = tbmor.validate(system, result.rom, band=result.settings.band, grid=grid)
-    return max(found.err_G1, found.err_G2 or 0)
+    omegas = np.geomspace(*result.settings.band, grid)
+    return reference.band_error(
+        system, result.rom, omegas if system.real else np.r_[-omegas, omegas]
+    )
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6])
@@ -47,10 +45,14 @@ def test_a_reported_success_is_true(name, tolerance):
     system, band = MODELS[name]()
     result = tbmor.reduce_with_report(system, band=band, tolerance=tolerance)
     assert result.estimate.reached and result.stability.stable is not False
-    assert true_error(system, result) <= 3 * tolerance
+    assert true_error(system, result) <= tolerance
     assert result.rom.real == system.real and result.rom.structure == system.structure
-    assert not {w.points[0].imag for w in result.walks} & set(result.estimate.unseen_frequencies)
     assert gap(result.W.conj().T @ (system.in_memory().K(1j) @ result.V), result.rom.K(1j)) < 1e-9
+
+
+def test_the_dense_check_fails_one_step_below_the_tolerance():
+    system, band = MODELS["convection"]()
+    assert true_error(system, tbmor.reduce_with_report(system, band=band, tolerance=1e-2)) > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -79,7 +81,7 @@ def test_the_lightly_damped_building(tolerance):
     system = tbmor.load(DATA / "user-files" / "published" / "building.mat")
     result = tbmor.reduce_with_report(system, band=(0.1, 1000), tolerance=tolerance)
     assert result.estimate.reached and result.stability.stable
-    assert true_error(system, result, 1500) <= 3 * tolerance
+    assert true_error(system, result, 1500) <= tolerance
 
 
 def test_an_order_limit_gives_the_best_model_and_status_3(here):
@@ -147,78 +149,118 @@ def test_an_estimated_band_spans_the_poles(name, slowest, fastest):
 
 
 @pytest.mark.parametrize("real", [True, False])
-def test_the_intermediate_basis_grows_and_shrinks_with_its_projection(real, comm):
+def test_the_basis_grows_and_shrinks_with_its_projection(real, comm):
     system, generator = reference.general_system(n=30, real=real), np.random.default_rng(0)
     with open_engine(system, comm) as engine:
-        intermediate, rows = Intermediate(engine.space, 2), engine.space.rows
-        columns = generator.standard_normal((30, 5)) / 10
-        for batch in (
-            columns,
-            columns[:, ::-1] + 1e-9 * np.eye(30, 5),
-            generator.random((30, 4)) / 6,
-        ):
-            intermediate.room_for(batch.shape[1])[:] = batch[rows.start : rows.stop]
-            intermediate.absorb(batch.shape[1])
-        assert intermediate.size == 14
-        intermediate.compress(intermediate.leading(9))
-        U, model = np.vstack(engine.team.allgather(intermediate.U)), intermediate.model()
-    assert (
-        gap(U.conj().T @ U, np.eye(9)) < 1e-13 and gap(U @ (U.conj().T @ columns), columns) < 1e-7
-    )
+        basis, rows = Basis(engine.space, 2), engine.space.rows
+        columns, last = generator.standard_normal((30, 5)) / 10, generator.random((30, 4)) / 6
+        seen = []
+
+        def first_column(model, coordinates):
+            seen.append(model.K(2j) @ coordinates)
+            return la.orth(coordinates[10:, :1])
+
+        nearly = columns[:, ::-1] + 1e-9 * np.eye(30, 5)
+        for batch, select in ((columns, None), (nearly, None), (last, first_column)):
+            basis.room_for(batch.shape[1])[:] = batch[rows.start : rows.stop]
+            basis.absorb(batch.shape[1], select)
+        U = np.vstack(engine.team.allgather(basis.U))
+        assert basis.size == 11 and gap(U @ (U.conj().T @ last[:, 0]), last[:, 0]) < 1e-13
+        assert gap(seen[0][:10], U[:, :10].conj().T @ system.K(2j) @ last) < 1e-12
+        basis.compress(la.orth(U.conj().T @ np.hstack([columns, last[:, :1]])))
+        U, model = np.vstack(engine.team.allgather(basis.U)), basis.model()
+    assert gap(U.conj().T @ U, np.eye(6)) < 1e-13
+    assert gap(U @ (U.conj().T @ columns), columns) < 1e-13
     assert gap(model.N[1](2j), U.conj().T @ system.N[1](2j) @ U) < 1e-12
-    assert (
-        gap(model.C(2j), system.C(2j) @ U) < 1e-12
-        and gap(model.B(2j), U.conj().T @ system.B(2j)) < 1e-12
-    )
+    assert gap(model.C(2j), system.C(2j) @ U) < 1e-12
+    assert gap(model.B(2j), U.conj().T @ system.B(2j)) < 1e-12
 
 
 @pytest.mark.parametrize("level", [False, True])
 @pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("shares", [1, 2, 3, 9])
-def test_the_gradient_against_differences(real, level, shares, monkeypatch):
+def test_the_gradient_against_differences(real, level, comm, monkeypatch):
     system, generator = reference.general_system(n=12, real=real), np.random.default_rng(0)
-    monkeypatch.setattr("tbmor.automatic.goals.band.misfit._G2_ENTRIES", 0)
-    monkeypatch.setattr("tbmor.automatic.goals.band.misfit._FEWEST_PAIRS", 4)
-    target = target_of(system, np.geomspace(0.5, 4, 9), real)
+    monkeypatch.setattr("tbmor.automatic.band.misfit._G2_ENTRIES", 0)
+    monkeypatch.setattr("tbmor.automatic.band.misfit._FEWEST_PAIRS", 2)  # fewer than three ranks
+    sampled = Sampled(system, Points(1j * np.geomspace(0.5, 4, 9)))
+    target = Reference(sampled, Weights(sampled, tolerance=1e-3), real, team_of(comm))
     V, W, dV, dW = generator.standard_normal((4, 12, 4, 2)) @ ([1, 0] if real else [1, 1j])
 
     def value(h):
-        return target.value(target.candidate(V + h * dV, W + h * dW), level)
+        misfit = target.misfit(target.project(V + h * dV, W + h * dW))
+        return objective(misfit.frobenius, level=level)[0]
 
-    helpers = Helpers(shares, lambda jobs: [job[0](target, *job[1:]) for job in jobs])
-    at_start, gV, gW = target.slope(level, helpers, V, W)
-    assert at_start == pytest.approx(value(0), rel=1e-12)
+    misfit = target.misfit(target.project(V, W), keep=True)
+    gV, gW = gradient(target, V, W, misfit, objective(misfit.frobenius, level=level)[1])
     slope = (np.vdot(gV, dV) + np.vdot(gW, dW)).real
     assert slope == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.parametrize("start", [20, 300, 600])
 @pytest.mark.parametrize("broken", [range(0), range(200, 500), range(200, 999), range(128, 129)])
-def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken):
-    def error(order):
-        return 1e6 if order in broken else (150 / order) ** 3 * 1e-4
+def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken, start):
+    def family(order):
+        error = 1e6 if order in broken else (150 / order) ** 3 * 1e-4
+        return Candidate(np.zeros((0, order)), None, None, np.array([error]))
 
-    target = target_of(reference.general_system(n=12, real=True), np.array([1.0]), True)
-    assert 150 <= balanced_order(target, 600, 1e-4, error) <= 168
-
-
-def test_the_lyapunov_projection_is_stable_where_the_plain_one_is_not():
-    system = tbmor.first_order(
-        E=np.eye(3),
-        A=np.triu(np.full((3, 3), 9.0), 1) - np.eye(3),
-        B=np.ones((3, 1)),
-        C=np.ones((1, 3)),
-    )
-    target, V = target_of(system, np.array([1.0]), True), la.orth(np.ones((3, 1)))
-    assert target.candidate(V).unstable
-    assert not stabilising.in_lyapunov_norm(target, V).unstable
+    assert 150 <= lowest(family, range(1, 601), start, 1e-4, 1.1).order <= 166
 
 
-def test_with_little_memory_the_basis_stays_small_and_the_estimate_true(monkeypatch):
-    monkeypatch.setattr("tbmor.automatic.goals.goal._FREE_SIZES", (0, 0))
-    system = tbmor.example("cooled-plate", 2500)
-    options = {"order": 30, "band": (0.1, 100)}
+def test_with_little_memory_the_surrogate_stays_small_and_the_estimate_true(monkeypatch):
+    system, options = tbmor.example("cooled-plate", 2500), {"order": 30, "band": (0.1, 100)}
     roomy = tbmor.reduce_with_report(system, **options)
-    short = tbmor.reduce_with_report(system, **options, resources=tbmor.Resources(memory=8.4e6))
+    monkeypatch.setattr("tbmor.automatic.plan._OVERHEAD", 0)
+    monkeypatch.setattr(Engine, "free_bytes", lambda _: 2.2e7)
+    short = tbmor.reduce_with_report(system, **options)
     sizes = [max(x["intermediate_order"] for x in y.estimate.history) for y in (short, roomy)]
     assert sizes[0] <= 60 < sizes[1]
-    assert tbmor.validate(system, short.rom, band=(0.1, 100)).err_G2 < 1.2 * short.estimate.err_G2
+    assert true_error(system, short, 31) < 1.2 * short.estimate.err_G2
+
+
+def test_a_job_that_cannot_fit_is_refused_before_any_solve_with_what_would(here):
+    job = "run --example cooled-plate --size 2500 --order 500 --memory 250MB"
+    order = re.search(r"needs at least .* --order (\d+) or less", refusal(job))[1]
+    assert not list(here.glob("*/checkpoints/*/sample*"))
+    assert (
+        "estimated memory"
+        in cli(job.replace("500 --memory", f"{order} --memory"), "--dry-run").stdout
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"input_range": (0, 20)}])
+def test_ports_that_add_nothing_add_no_states_to_the_surrogate(options):
+    """Each further port is a mixture of the first four, and a trace of something else."""
+    plate, generator = tbmor.example("cooled-plate", 400).in_memory(), np.random.default_rng(0)
+    B, C = plate.B(0).real.toarray(), plate.C(0).real.toarray()
+    B, Ct = (x @ generator.random((4, 30)) + 1e-9 * generator.random((400, 30)) for x in (B, C.T))
+    system = tbmor.first_order(A=-plate.K(0).real, B=B, C=Ct.T)
+    result = tbmor.reduce_with_report(system, band=(0.1, 100), tolerance=1e-3, **options)
+    assert result.estimate.reached and result.estimate.history[0]["intermediate_order"] < 60
+    assert options or true_error(system, result, 31) <= 1e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"input_range": (0, 5)}])
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_the_sides_and_the_first_points_are_obeyed(two_sided, options):
+    system, options = hard_models.convection(10), options | {"two_sided": two_sided, "points": 9}
+    result = tbmor.reduce_with_report(system, band=(0.1, 10), tolerance=1e-2, **options)
+    assert result.estimate.reached and (result.W is not result.V) is two_sided
+    assert result.estimate.history[0]["factorisations"] == 9 + 6 and not result.warnings
+
+
+def test_the_dry_run_prints_the_plan_that_the_run_follows(here):
+    job = "run --example cooled-plate --size 400 --tolerance 1e-2"
+    assert re.search("points: +real", cli(job, "--dry-run").stdout)
+    assert "at real points" in cli(job).stdout
+    assert "imaginary axis" in cli("run --example mass-spring --size 20 --dry-run").stdout
+
+
+def test_a_long_step_is_not_silent(here):
+    script = """if True:
+        import time, tbmor.__main__ as m, tbmor.cli.console as c, tbmor.reduction as r
+        c._LONGEST_SILENCE, work = 0.2, r.collect_columns
+        r.collect_columns = lambda *x: time.sleep(1) or work(*x)
+        m.main()
+    """
+    text = python("-c", script, "run", "--example", "mass-spring", "--points", 1).stdout
+    assert "solves: still at work" in text

@@ -56,7 +56,7 @@ def test_each_channel_is_within_the_tolerance(name, comm=None):
         responses(x, np.geomspace(*result.settings.band, 151)) for x in (system, result.rom)
     )
     peaks = abs(G).max(axis=0)
-    assert (abs(small - G) <= 3e-4 * np.maximum(abs(G), 1e-4 * peaks))[:, peaks > 0].all()
+    assert (abs(small - G) <= 1e-4 * np.maximum(abs(G), 1e-4 * peaks))[:, peaks > 0].all()
     assert name != "remote sensor" or result.estimate.floored[-1][1] == pytest.approx(1e2)
     assert name != "hysteretic" or "positive frequencies only" in result.stability.caveat
 

@@ -11,8 +11,6 @@ import scipy.linalg as la
 from support import cli, gap, model_gap, refusal, report
 
 import tbmor
-from tbmor.automatic.sampling.paths import Paths, Run
-from tbmor.settings import Settings
 from tbmor.systems.ranges import InputRange
 
 # model, band, range, time step
@@ -38,6 +36,7 @@ def test_a_reported_success_is_true_in_time(name):
     assert result.estimate.reached and result.stability.stable and result.rom.n < 0.7 * system.n
     assert result.rom.structure == system.structure and result.rom.real == system.real
     assert reference.switching_error(system, result.rom, pairs, h) < 1e-3
+    assert reference.worst_error(system, result.rom, pairs, np.pi / band[1]) < 1e-3
 
 
 def test_without_the_range_the_same_check_fails_and_the_run_says_so():
@@ -60,28 +59,6 @@ def test_what_only_a_second_switch_excites_is_kept(comm):
     assert abs(tbmor.transfer_function(tbmor.fix(system, {0: 1, 1: 2}), 1j)[1, 0]) < 1e-15
     rom = tbmor.reduce(system, band=(0.1, 10), input_range=pairs, tolerance=1e-4, comm=comm)
     assert reference.switching_error(system, rom, pairs, 0.05) < 1e-4
-
-
-@pytest.mark.parametrize("structure", reference.STRUCTURES[:3])
-def test_paths_and_their_adjoints_against_dense_solves(structure):
-    system = reference.structured(structure, real=False).replace(x0=np.arange(12.0))
-    box = Settings(input_range=(-1, 1)).box(system)
-    paths = Paths(system, box, (0.5, 5), 3, False, np.random.default_rng(0))
-    run, s, u = Run(system, paths), paths.steps.s[1], paths.steps.u[1]
-
-    def K(s):
-        return system.K(s) - sum(w * N(s) for w, N in zip(u, system.N, strict=True))
-
-    x = system.x0 + la.solve(K(s), system.B(s) @ u - K(0) @ system.x0)
-    assert gap(run.states[0][1, 0], x) < 1e-12
-    if structure != "second-order":  # whose velocity output also looks back
-        seeds, dB = np.random.default_rng(1).random(run.outputs.shape), np.ones((12, 2))
-        change = Run(system.replace(B=system.B(0) + dB), paths).outputs - run.outputs
-        drives = paths.drives.repeat(paths.repeats, axis=0)
-        predicted = sum(
-            np.vdot(z, u @ dB.T) for z, u in zip(run.adjoints(seeds)[:-1], drives, strict=False)
-        )
-        assert predicted == pytest.approx(np.vdot(seeds[:-1], change[:-1]), rel=1e-9)
 
 
 def test_ten_inputs_do_not_cost_their_corners():
@@ -121,7 +98,9 @@ def test_run_resume_and_validate_on_any_ranks(here):
     assert model_gap("tbmor-output/rom.h5", "whole/rom.h5") < 1e-3
     cli("validate --grid 12", ranks=2)
     assert 1e-6 < report(name="validation.json")["err_range"] < 1e-3
-    assert all(Path(f"tbmor-output/{x}.png").stat().st_size > 5000 for x in ("range", "switching"))
+    assert all(
+        Path(f"tbmor-output/{x}.png").stat().st_size > 5000 for x in ("range", "switching", "worst")
+    )
     cli("run --example cooled-plate --size 100 --order 10")
     cli("validate --grid 12 --input-range example")
     assert report(name="validation.json")["err_range"] > 1e-2

@@ -1,5 +1,7 @@
 """The same answer in any units."""
 
+import warnings
+
 import hard_models
 import numpy as np
 import pytest
@@ -68,16 +70,31 @@ def channel_error(system, rom, band, u=1, y=1, t=1):
     return (abs(small - G) / np.maximum(abs(G), 1e-3 * abs(G).max(axis=0))).max()
 
 
+def with_residue(system, seed):
+    """With a few entries at the level of rounding in each term of K, where there were none."""
+    generator, n = np.random.default_rng(seed), system.n
+
+    def dusted(label, t):
+        if label != "K":
+            return t.matrix
+        dust = sp.csr_matrix(
+            (generator.uniform(-1, 1, 5), generator.integers(n, size=(2, 5))), (n, n)
+        )
+        return sp.csr_matrix(t.matrix) + 1e-17 * abs(t.matrix).max() * dust
+
+    return system.in_memory().map(dusted)
+
+
 def check_invariance(name, seed, plain, comm=None):
     system, band = MODELS[name]()
-    scaled, u, y, t = in_other_units(system, seed)
+    scaled, u, y, t = in_other_units(with_residue(system, seed), seed)
     other_band = (band[0] / t, band[1] / t)
     result = tbmor.reduce_with_report(scaled, band=other_band, tolerance=TOLERANCE, comm=comm)
     assert result.estimate.reached and result.stability.stable
-    assert channel_error(system, result.rom, band, u, y, t) < 3 * TOLERANCE
+    assert channel_error(system, result.rom, band, u, y, t) < TOLERANCE
     assert abs(result.rom.n - plain.n) <= 0.15 * plain.n + 1
     found = tbmor.validate(scaled, result.rom, band=other_band, grid=9, comm=comm)
-    assert found.err_channel < 3 * TOLERANCE
+    assert found.err_channel < TOLERANCE
     slowest, poles = (tbmor.stability(x).poles for x in (system, scaled))
     assert np.abs(t * poles[:, None] - slowest[0]).min() < 1e-7 * abs(slowest[0])
     return scaled, result, t
@@ -156,7 +173,52 @@ def test_parts_that_only_the_ports_join_are_set_against_each_other(comm):
         for k in (1, 1e15)
     )
     rom = tbmor.reduce(apart, band=(1e-3, 0.3), tolerance=TOLERANCE, comm=comm)
-    assert channel_error(plain, rom, (1e-3, 0.3)) < 3 * TOLERANCE and rom.n < 20
+    assert channel_error(plain, rom, (1e-3, 0.3)) < TOLERANCE and rom.n < 20
+
+
+@pytest.mark.parametrize("entry", [(40, 3), (3, 40)])
+def test_residue_between_two_parts_changes_neither_the_result_nor_the_band(entry, comm):
+    A = la.block_diag(40 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40)), -np.eye(3))
+    ports = {"B": np.eye(43, 1, -5) + np.eye(43, 1, -40), "C": np.eye(1, 43, 9) + np.eye(1, 43, 40)}
+    system, plain = (
+        tbmor.first_order(A=A + x * np.outer(*np.eye(43)[[*entry]]), **ports) for x in (1e-17, 0)
+    )
+    result, other = (tbmor.reduce_with_report(x, comm=comm) for x in (system, plain))
+    assert result.settings.band == other.settings.band and result.rom.n == other.rom.n
+    assert channel_error(plain, result.rom, result.settings.band) < TOLERANCE
+
+
+@pytest.mark.parametrize("options", [{}, {"input_range": (0, 1)}])
+@pytest.mark.parametrize("offset", [0, 1e-19])
+def test_an_output_counts_as_zero_only_where_it_is(offset, options, monkeypatch):
+    """The second output is the difference of two like states, and an offset in a third."""
+    A = la.block_diag(*[np.eye(9, k=1) + np.eye(9, k=-1) - 3 * np.eye(9)] * 2, -1)
+    B, C = np.eye(19)[[0, 9, 18]].T @ [1, 1, offset], np.eye(19)[[4, 18]]
+    C[1] += (np.eye(19)[2] - np.eye(19)[11]) * (not offset)
+    monkeypatch.setattr(units, "find_units", lambda *_: None)  # which would make the offset large
+    system = tbmor.first_order(A=A, B=B[:, None], C=C)
+    with warnings.catch_warnings(record=True):
+        result = tbmor.reduce_with_report(system, band=(0.1, 10), tolerance=1e-3, **options)
+    assert result.estimate.reached is (not offset)
+    assert not offset or "y2 is not zero" in result.estimate.reason
+
+
+def test_validate_takes_no_small_output_for_zero(monkeypatch):
+    monkeypatch.setattr(units, "find_units", lambda *_: None)
+    system = tbmor.first_order(A=-np.eye(2), B=[[1], [1e-19]], C=[[0, 1]])
+    wrong = tbmor.first_order(A=[[-1]], B=[[2e-19]], C=[[1]])
+    found = tbmor.validate(system, wrong, band=(0.1, 10), grid=4, input_range=(0, 1))
+    assert min(found.err_G1, found.err_channel, found.err_range) > 0.99
+    assert found.plain["err_G1"] == pytest.approx(1)
+
+
+def test_the_input_limit_does_not_follow_an_outputs_units():
+    plate = tbmor.example("cooled-plate", 64).in_memory()
+    other = plate.replace(C=np.diag([1e6, 1, 1, 1]) @ plate.C(0).real)
+    limits = [
+        tbmor.reduce_with_report(x, method="mtx", points=2).input_limit for x in (plate, other)
+    ]
+    assert limits[0] == pytest.approx(limits[1], rel=1e-6)
 
 
 def test_a_channel_that_is_zero_costs_no_states_and_is_named():

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from tbmor.analysis.frozen import coupled_inputs
 from tbmor.analysis.simulation import longest_step
 from tbmor.systems.matrices import Array, Sparse, dense
 from tbmor.systems.ranges import InputRange
@@ -23,7 +24,10 @@ _DECAYS = 4.0  # time constants, after which a mode has lost all but 2% of its e
 # on how long one waits; they then count by what they reach this early.
 _EARLY = 0.15
 _SLOWER = 3.0  # by how much the slowest pole at other inputs may be slower than at those tried
-_MOST = 1200  # segments that follow a resonance or a delay; each costs a millisecond a sweep
+_MOST = 5000  # steps that follow the resonances; each costs a third of a millisecond a sweep
+# Radians of the fastest resonance in a step. The midpoint rule detunes it by a twelfth of their
+# square, which is harmless unless a bilinear input has to drive one resonance from another.
+_TURNS = (0.8, 0.45)
 ABOVE_BAND = 3.0  # times its top: a faster resonance is out of reach of a smooth switch
 _RAMPED, _STAIRS = 3, 4  # switches: the longest segment that starts with a ramp; and its stairs
 _ECHOES = 30  # of a delay that are followed; a longer segment takes the delay for zero
@@ -42,7 +46,7 @@ class Schedule:
     """
 
     lengths: Array
-    ringing: Array
+    ringing: Array  # each segment's pairs of midpoint steps, or none
     ramp: float
     unfollowed: bool = False
     early: int = 0
@@ -50,12 +54,10 @@ class Schedule:
 
     @cached_property
     def relaxations(self) -> list[tuple[float, ...]]:
-        """The w of each segment's steps. A segment as short as a switch takes twice as many."""
-        pairs = zip(self.lengths, self.ringing, strict=True)
-        return [
-            (_MIDPOINT if r else _SDIRK2) * (1 + (0.99 < h / self.ramp < 1.5 and not self.stairs))
-            for h, r in pairs
-        ]
+        """The w of each segment's steps. One as short as a switch takes two steps of SDIRK2."""
+        short = (self.lengths < 1.5 * self.ramp) & (not self.stairs)
+        pairs = zip(self.ringing.tolist(), short.tolist(), strict=True)
+        return [_MIDPOINT * count or _SDIRK2 * (1 + twice) for count, twice in pairs]
 
     @cached_property
     def sigmas(self) -> Array:
@@ -90,7 +92,7 @@ class Schedule:
 
     @property
     def ringing_time(self) -> float:
-        return float(self.lengths[self.ringing].sum())
+        return float(self.lengths[self.ringing > 0].sum())
 
     def by_step(self, of_segments: Array) -> Array:
         return np.repeat(of_segments, np.diff(self.first), axis=0)
@@ -133,7 +135,9 @@ class Schedule:
         ]
         i, lengths, z = map(np.array, zip(*pieces, strict=True))
         before = u[:, (i - 1).clip(0)]
-        finer = Schedule(lengths, self.ringing[i], stair, early=np.sum(i < self.early), stairs=True)
+        finer = Schedule(
+            lengths, self.ringing[i], stair, early=np.count_nonzero(i < self.early), stairs=True
+        )
         return finer, np.where(z[:, None] < 1, before + z[:, None] * (u[:, i] - before), u[:, i])
 
     def table(self, u: Array, end: float) -> Array:
@@ -168,7 +172,10 @@ class WorstInput(NamedTuple):
     def of(cls, content: dict[str, Any]) -> "WorstInput":
         rows = np.array(content["segments"], float)
         rows = rows[:, 1:].repeat(rows[:, 0].astype(int).clip(0, _MOST), axis=0)
-        return cls(Schedule(rows[:, 0], rows[:, 1] > 0, float(content["ramp"])), rows[:, 2:])
+        return cls(
+            Schedule(rows[:, 0], rows[:, 1].astype(int).clip(0, _MOST), float(content["ramp"])),
+            rows[:, 2:],
+        )
 
     def on(self, other: Schedule) -> Array:
         """The signal at the middles of another schedule's segments, if both end together."""
@@ -200,29 +207,27 @@ def schedule_for(
     shortest, sides = min(ramp, delay), 1 + bool(system.initial)
     sharp = (abs(poles.imag) > 2 * abs(poles.real)) & (abs(poles.imag) < ABOVE_BAND * band[1])
     sharp, per_octave = sharp & (not coarse), _PER_OCTAVE // (1 + coarse)
-    lifetimes = _DECAYS / (-poles.real[sharp]).clip(1e-300) / sides
-    slowest = (-poles.real).min() / _SLOWER if len(poles) else 0.0
-    quarters = np.pi / 2 / abs(poles.imag[sharp])
-    segments: list[tuple[float, bool]] = []
-    t, unfollowed = 0.0, False
-    while (
-        len(alive := quarters[lifetimes > t])
-        or sides * t < _DECAYS / max(band[0], slowest)
-        or not t
-    ):
-        if len(alive) and sides * len(segments) >= _MOST:
+    omegas, lifetimes = abs(poles.imag[sharp]), _DECAYS / (-poles.real[sharp]).clip(1e-300)
+    slowest = max(band[0], (-poles.real).min() / _SLOWER if len(poles) else 0.0)
+    turn = _TURNS[bool(coupled_inputs(system, box).any())]
+    segments: list[tuple[float, int]] = []
+    t, budget, unfollowed = 0.0, _MOST / sides, False
+    while (omega := omegas[lifetimes > t].max(initial=0)) or sides * t * slowest < _DECAYS:
+        if omega and budget < 0:
             unfollowed, lifetimes = True, 0 * lifetimes
             if system.initial:  # long steps would damp what it sets ringing
                 break
             continue
-        rings = alive.min(initial=math.inf) < max(t, _PER_OCTAVE * ramp)
-        length = alive.min(initial=t / per_octave)
+        rings = omega * max(t, _PER_OCTAVE * ramp) > np.pi / 2
+        length = min(t / per_octave, np.pi / 2 / omega if omega else math.inf)
         length = min(length, delay) if rings or t < _ECHOES * delay else length
-        segments.append((shortest * 2 ** math.floor(math.log2(max(length / shortest, 1))), rings))
-        t += segments[-1][0]
+        length = shortest * 2 ** math.floor(math.log2(max(length / shortest, 1)))
+        pairs = 2 ** math.ceil(math.log2(max(omega * length / turn / 2, 1 + (length <= ramp))))
+        segments.append((length, min(pairs, _PER_OCTAVE + 2) * rings))
+        t, budget = t + length, budget - 2 * segments[-1][1]
     start = segments if system.initial else []
     if not start and any((dense(term.matrix) @ box.smallest).any() for term in system.B):
-        start = segments[:: -(-per_octave // 2)][: _MOST // _PER_OCTAVE]
+        start = segments[:: -(-per_octave // 2)][: _PER_OCTAVE * _ECHOES]
     early = []
     if (abs(poles) < band[0]).any() and not any(rings for _, rings in segments):
         count = np.searchsorted(np.cumsum([h for h, _ in segments]), _EARLY / band[0])

@@ -256,5 +256,7 @@ def _run(pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True)
     each = 16 * pair.schedule.first[-1] * (pair.system.n + 4 * pair.system.p)
     count = len(order := np.argsort(parameter_groups(trials.u, pair.box), kind="stable"))
     size = int(max(min(-(-count // pair.workers), _SIGNAL_BYTES / each), 1))
-    works = [partial(run, trials.rows(order[i : i + size])) for i in range(0, count, size)]
+    works: list[Work] = [
+        partial(run, trials.rows(order[i : i + size])) for i in range(0, count, size)
+    ]
     return joined(*pair.deal(works)).rows(np.argsort(order))

@@ -27,7 +27,7 @@ def random_signals(
     Among those, in segments of one length, the bilinear inputs take only a few values, corners and
     inner points, since each costs a factorisation. The other inputs switch between their ends.
     """
-    count, values = max(count, np.sum(box.separate)), _VALUES
+    count, values = max(count, len(box.turns())), _VALUES
     levels = np.unique(schedule.lengths, return_inverse=True)[1]
     coupled, shape = ~box.held & bilinear_inputs(system), (len(held) * count, len(levels))
 
@@ -42,10 +42,9 @@ def random_signals(
     since = rows, np.maximum.accumulate(switches * np.arange(shape[1]), axis=1)
     bilinear = pools[levels, rows // count * values + generator.integers(values, size=shape)[since]]
     linear = np.where(generator.random((*shape, system.m))[since] < 0.5, box.low, box.high)
-    if len(separate := np.flatnonzero(box.separate)):
-        alone = np.arange(system.m) == np.tile(np.resize(separate, count), len(held))[:, None, None]
-        linear[:, 0] = box.high
-        linear *= alone
+    if np.any(box.separate):
+        linear[:, 0] = box.high  # so that each signal shows which input is on
+        linear *= np.tile(box.turns(count), (len(held), 1))[:, None]
     return np.where(box.held, held.repeat(count, 0)[:, None], np.where(coupled, bilinear, linear))
 
 

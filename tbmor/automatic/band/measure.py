@@ -76,10 +76,8 @@ class BandMeasure:
         gaps = np.min([_distance(s, x if x.imag else 1j * x / _STRETCH) for x in used], axis=0)
         # Once only rounding is left, the widest gaps win.
         needs = target.sampled.residuals(target.surrogate.sketched) + _ONLY_ROUNDING
-        needs, chosen = (
-            self.engine.team.broadcast(needs * np.sqrt(gaps) * (gaps > _ONLY_ROUNDING)),
-            [],
-        )
+        needs = self.engine.team.broadcast(needs * np.sqrt(gaps) * (gaps > _ONLY_ROUNDING))
+        chosen: list[complex] = []
         while len(chosen) < count and needs.max() > 0:
             chosen.append(s[np.argmax(needs)])
             needs = needs * _distance(s, chosen[-1]) ** 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -98,7 +99,7 @@ def compressed(reference: Reference, order: int, weights: list[Array] | None = N
     """The leading directions of all X and Z, with a weight for each column at each frequency."""
     stacks = zip(reference.weighted(reference.sampled), weights or (1, 1), strict=True)
 
-    def factor(side: tuple[Array, Array]) -> Array:
+    def factor(side: tuple[Array, Any]) -> Array:
         scales = side[1] / np.linalg.norm(side[0], axis=(1, 2)).clip(TINY)[:, None]
         return gram_factor(side_by_side(side[0] * scales[:, None, :]), reference.real)
 

@@ -25,9 +25,8 @@ class Weights:
     def __init__(self, sampled: Sampled, tolerance: float | None) -> None:
         self.by_channel, self._level = bool(tolerance), channels.rounding_level(tolerance)
         outputs, inputs = (norms(x).max(axis=0).clip(TINY) for x in (sampled.Z, sampled.X))
-        self._channels = channels.Channels(
-            sampled.G1, *map(sampled.floors, (channels.NOISE, self._level)), outputs, inputs
-        )
+        noise, floors = map(sampled.floors, (channels.NOISE, self._level))
+        self._channels = channels.Channels(sampled.G1, noise, floors, outputs, inputs)
         self.idle = ~self._channels.live & sampled.B.any(axis=(0, 1))  # zero, though it has a load
         self.silent = ~self._channels.live.any(axis=1) & (outputs > TINY)  # all of an output
         self._units, sides = [(outputs, inputs)], [outputs, inputs]

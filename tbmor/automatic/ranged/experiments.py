@@ -137,8 +137,8 @@ class Frozen(NamedTuple):
         groups = parameter_groups(np.array(points.u)[:, None], box)
         sizes = size or _largest_alike(norms(X).max(axis=1) + TINY, groups)[:, None, None]
         X, Z, s = (X / sizes).swapaxes(1, 2), (Z * sizes).swapaxes(1, 2), points.s
-        rows = (x.reshape(-1, x.shape[2]) for x in (X, Z))
-        return Snapshots(*rows, np.abs(s).repeat(Z.shape[1]))
+        states, adjoints = (x.reshape(-1, x.shape[2]) for x in (X, Z))
+        return Snapshots(states, adjoints, np.abs(s).repeat(Z.shape[1]))
 
 
 def run_frozen(

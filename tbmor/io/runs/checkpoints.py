@@ -85,10 +85,10 @@ class Checkpoints:
         self._damaged(key)
         return None
 
-    def settle(self, key: str, team: Team, choice: list[float]) -> list[float]:
+    def settle(self, key: str, team: Team, choice: list[Any]) -> list[Any]:
         """Return the choice that an earlier run saved under ``key``; else save this one."""
 
-        def settled() -> list[float]:
+        def settled() -> list[Any]:
             if (earlier := self._read_record(key)) is None:
                 self._write_record(key, choice)
             return choice if earlier is None else earlier
