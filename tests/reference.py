@@ -203,35 +203,61 @@ class Discrete:
         self.start = np.r_[np.tile(np.r_[x0, v0][: self.size], 1 + self.lags), 1]
         C = np.hstack([self.part(self.system.C, k) for k in range(1 + second)])
         self.C = np.pad(C, ((0, 0), (0, len(self.start) - self.size)))
+        sums = [self.system.K, *self.system.N]
+        self.delays = sorted({t.coefficient.delay for terms in sums for t in terms} - {0})
+        kinds, zero = [(2, 0), (1, 0), (0, 0), *((0, x) for x in self.delays)], np.zeros((n, n))
+        self.parts = np.array(
+            [[self.part(x, *kind) if x else zero for kind in kinds] for x in sums]
+        )
+        self.B = self.part(self.system.B, 0)
 
     def part(self, terms, power, delay=0):
         chosen = (t for t in terms if (t.coefficient.power, t.coefficient.delay) == (power, delay))
         zero = np.zeros(next(iter(terms)).matrix.shape)
         return sum((t.coefficient.scale * sp.csr_matrix(t.matrix).toarray() for t in chosen), zero)
 
+    def step(self, u):
+        """The new state's leading part, as a matrix on the old state."""
+        n, h, size = self.system.n, self.h, self.size
+        M, E, A, *delayed = np.tensordot(np.r_[1, -u], self.parts, 1)
+        A, b = -A, self.B @ u
+        if size > n:
+            one, zero = np.eye(n), np.zeros((n, n))
+            A, b = np.block([[zero, one], [A, -E]]), np.r_[np.zeros(n), b]
+            E = np.block([[one, zero], [zero, M]])
+        row = np.zeros((size, len(self.start)), np.result_type(A, b, self.start))
+        row[:, :size], row[:, -1] = E + h / 2 * A, h * b
+        for delay, term in zip(self.delays, delayed, strict=True):
+            for lag in (round(delay / h) - 1, round(delay / h)):
+                row[:, lag * n : (lag + 1) * n] -= h / 2 * term
+        return E - h / 2 * A, row
+
     def map(self, u):
         if (key := u.tobytes()) not in self.maps:
-            system, n, h, size = self.system, self.system.n, self.h, self.size
-            K = [*system.K, *(t.times(-w) for w, N in zip(u, system.N, strict=True) for t in N)]
-            E, A, b = self.part(K, 1), -self.part(K, 0), self.part(system.B, 0) @ u
-            if size > n:
-                one, zero = np.eye(n), np.zeros((n, n))
-                A, b = np.block([[zero, one], [A, -E]]), np.r_[np.zeros(n), b]
-                E = np.block([[one, zero], [zero, self.part(K, 2)]])
-            row = np.zeros((size, len(self.start)), complex)
-            row[:, :size], row[:, -1] = E + h / 2 * A, h * b
-            for delay in {t.coefficient.delay for t in K} - {0}:
-                for lag in (round(delay / h) - 1, round(delay / h)):
-                    row[:, lag * n : (lag + 1) * n] -= h / 2 * self.part(K, 0, delay)
-            F = np.eye(len(self.start), k=-size, dtype=complex)
-            F[:size], F[-1] = np.linalg.solve(E - h / 2 * A, row), np.eye(len(F))[-1]
-            self.maps[key] = np.linalg.matrix_power(F if F.imag.any() else F.real, self.steps)
+            top = np.linalg.solve(*self.step(u))
+            F = np.eye(len(self.start), k=-self.size, dtype=top.dtype)
+            F[: self.size], F[-1] = top, np.eye(len(F))[-1]
+            self.maps[key] = np.linalg.matrix_power(F, self.steps)
         return self.maps[key]
+
+    def replay(self, signal):
+        """The outputs at the segments' ends, if each switch is a raised cosine over its segment."""
+        x, y = self.start, [self.C @ self.start]
+        for before, u in zip([signal[0], *signal], signal, strict=False):
+            if (before == u).all():
+                x = self.map(u) @ x
+            for k in range(self.steps * (before != u).any()):
+                rise = np.sin(np.pi / 2 * (k + 0.5) / self.steps) ** 2
+                left, row = self.step(before + rise * (u - before))
+                x = np.r_[np.linalg.solve(left, row @ x), x[: -1 - self.size], 1]
+            y.append(self.C @ x)
+        return y
 
 
 def worst_error(system, rom, pairs, hold, segments=120, steps=4):
     """The largest error at the ends of the segments, over the full scale, that coordinate ascent
-    finds: it tries each corner of the range in each segment, against the exact adjoint.
+    finds: it tries each corner of the range in each segment, against the exact adjoint. A switch
+    then takes its whole segment, as the promise assumes.
     """
     pairs = np.broadcast_to(np.array(pairs, float).reshape(-1, 2), (system.m, 2))
     corners, generator = (
@@ -239,7 +265,7 @@ def worst_error(system, rom, pairs, hold, segments=120, steps=4):
         np.random.default_rng(3),
     )
     if delays := [t.coefficient.delay for t in system.K if t.coefficient.delay]:
-        steps = math.ceil(hold / (h := min(delays) / 5))
+        steps = max(math.ceil(hold / (h := min(delays) / 5)), 4)
     models = [Discrete(x, h if delays else hold / steps, steps) for x in (system, rom)]
 
     def ascend(weights):
@@ -250,7 +276,7 @@ def worst_error(system, rom, pairs, hold, segments=120, steps=4):
             for u in signal[:0:-1]:
                 for z, x in zip(adjoints, models, strict=True):
                     z.append(z[-1] @ x.map(u))
-            states, y = [x.start for x in models], [[x.C @ x.start for x in models]]
+            states = [x.start for x in models]
             for i in range(segments):
                 tried = [
                     [x.map(u) @ s for x, s in zip(models, states, strict=True)] for u in corners
@@ -260,9 +286,8 @@ def worst_error(system, rom, pairs, hold, segments=120, steps=4):
                     for each in tried
                 ]
                 signal[i], states = corners[best := np.argmax(np.real(gains))], tried[best]
-                y.append([x.C @ s for x, s in zip(models, states, strict=True)])
         feedthrough = 0 if system.D is None else np.vstack([signal[:1], signal]) @ system.D.T
-        return np.swapaxes(y, 0, 1) + feedthrough
+        return np.array([x.replay(signal) for x in models]) + feedthrough
 
     weights = [sign * c for c in np.eye(system.p) for sign in (1, -1)]
     y, small = np.hstack([ascend((c, -k * c)) for c in weights for k in (0, 1)])

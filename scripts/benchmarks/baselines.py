@@ -1,18 +1,23 @@
 """What timings.py compares tbmor with. Each runs as a whole process, like tbmor.
 
-python baselines.py scipy|pymor STEEL.mat OUTPUT.npz
+python baselines.py expert|pymor STEEL.mat OUTPUT.npz
+mpiexec -n 2 python baselines.py solves STEEL.mat POINTS     prints the seconds that they take
 """
 
 import sys
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 Sparse = Any
-OMEGAS = np.geomspace(1e-8, 1e2, 28)
+BAND, ORDER = (1e-8, 1e2), 112
+OMEGAS = np.geomspace(*BAND, 28)
+SHIFTS = 16  # of the expert: three in two decades
 
 
 def steel_profile(path: str) -> tuple[Sparse, Sparse, list[Sparse], Sparse, Sparse]:
@@ -31,17 +36,52 @@ def directions(index: int, *sizes: int) -> list[Any]:
     return [x / np.linalg.norm(x) for x in map(generator.random, sizes)]
 
 
-def with_scipy(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> dict[str, Any]:
-    """The method stt as a plain script: splu at each point, a dense QR, and the projection."""
-    columns = []
-    for index, omega in enumerate(OMEGAS):
-        (b,), lu = directions(index, B.shape[1]), splu(1j * omega * E - A)
-        v1 = lu.solve(B @ b + 0j)
-        v2 = lu.solve(sum(d * (N_j @ v1) for d, N_j in zip(b, N, strict=False)))
-        columns += [v1.real, v1.imag, v2.real, v2.imag]
-    V = np.linalg.qr(np.column_stack(columns))[0]
+def solutions(E: Sparse, A: Sparse, B: Sparse, C: Sparse, shifts: Any) -> Iterator[Any]:
+    """(σE − A)⁻¹ [B, Cᵀ] at real points, by MUMPS's Cholesky factors with one analysis."""
+    from petsc4py import PETSc
+
+    def matrix(shift: float) -> Any:
+        K = (shift * E - A).tocsr()
+        return PETSc.Mat().createAIJ(K.shape, csr=(K.indptr, K.indices, K.data), comm=own)
+
+    own, loads = PETSc.COMM_SELF, np.asfortranarray(sp.hstack([B, C.T]).toarray())
+    right, K = PETSc.Mat().createDense(loads.shape, array=loads, comm=own), matrix(1.0)
+    K.setOption(PETSc.Mat.Option.SPD, True)
+    X, pc = right.duplicate(), PETSc.PC().create(own)
+    pc.setOperators(K)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(7, 2)  # AMF, which tbmor takes too
+    for shift in shifts:
+        matrix(shift).copy(K, PETSc.Mat.Structure.SUBSET)
+        pc.setUp()
+        pc.getFactorMatrix().matSolve(right, X)
+        yield X.getDenseArray()
+
+
+def with_expert(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> dict[str, Any]:
+    """Rational Krylov at real points for both sides, one SVD, and a Galerkin projection."""
+    shifts = np.geomspace(*BAND, SHIFTS)
+    columns = np.hstack([X / la.norm(X, axis=0) for X in solutions(E, A, B, C, shifts)])
+    V = la.svd(columns, full_matrices=False, overwrite_a=True, check_finite=False)[0]
+    V = np.ascontiguousarray(V[:, :ORDER])
     square = {"E": E, "A": A} | {f"N{j}": N_j for j, N_j in enumerate(N, 1)}
     return {name: V.T @ (X @ V) for name, X in square.items()} | {"B": (B.T @ V).T, "C": C @ V}
+
+
+def bare_solves(path: str, count: int) -> None:
+    """Each rank takes its share of the points, and nothing else is timed."""
+    from mpi4py import MPI
+
+    (E, A, _, B, C), world = steel_profile(path), MPI.COMM_WORLD
+    world.barrier()
+    start = time.perf_counter()
+    for _ in solutions(E, A, B, C, np.geomspace(*BAND, count)[world.rank :: world.size]):
+        pass
+    world.barrier()
+    if not world.rank:
+        print(time.perf_counter() - start)
 
 
 def with_pymor(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> dict[str, Any]:
@@ -62,4 +102,8 @@ def with_pymor(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> d
 
 if __name__ == "__main__":
     peer, source, target = sys.argv[1:]
-    np.savez(target, **{"scipy": with_scipy, "pymor": with_pymor}[peer](*steel_profile(source)))
+    if peer == "solves":
+        bare_solves(source, int(target))
+    else:
+        reduce = {"expert": with_expert, "pymor": with_pymor}[peer]
+        np.savez(target, **reduce(*steel_profile(source)))

@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Time whole commands side by side, one at a time, and print tables of their ratios.
 
-    timings.py scipy STEEL.mat ...    two ranks at order 112 against a plain SciPy script
+    timings.py expert STEEL.mat ...   two ranks at order 112 against an expert's one-core script
+                                      and against the bare solves, with the errors
     timings.py pymor STEEL.mat ...    two ranks against pyMOR, on the linear part
     timings.py ranks STEEL.mat ...    one rank against two, at order 112
     timings.py auto STEEL.mat ...     auto at order 112 against stt, with their errors
@@ -9,12 +10,13 @@
     timings.py growth [STEEL.mat ...] time and memory as n grows; without files, for the cooled
                                       plate and the cooled block
 
-Parts can be joined, as in scipy,ranks. The files are the steel profile's. Without any, the parts
+Parts can be joined, as in expert,ranks. The files are the steel profile's. Without any, the parts
 ranks and auto use the cooled plate. With no argument at all, ranks and growth run.
 """
 
 import argparse
 import json
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -27,9 +29,10 @@ from launch import FOLDER, Row, in_project_environment, table, timed
 Model = list[Any]  # the flags that name it
 Report = dict[str, Any]
 
-PARTS = ("scipy", "pymor", "ranks", "auto", "solvers", "growth")
+PARTS = ("expert", "pymor", "ranks", "auto", "solvers", "growth")
 STT = "--method stt --points 28 --order 112"
 AUTO = "--order 112"
+GRID = 20  # frequencies at which the full model judges both results
 SIZES = {"cooled-plate": (40_000, 160_000, 640_000), "cooled-block": (64_000, 216_000, 2_160_000)}
 
 
@@ -52,32 +55,56 @@ class Bench:
         ordered = (sorted(kind, key=lambda run: run["wall"]) for kind in zip(*rounds, strict=True))
         return [kind[len(kind) // 2] for kind in ordered]
 
-    def peer(self, name: str, models: list[Model], flags: str) -> Iterator[Row]:
-        import numpy as np
+    def peer(self, name: str, model: Model) -> Report:
+        words = sys.executable, FOLDER / "baselines.py", name, model[1], self.folder / "peer.npz"
+        return dict(zip(("wall", "peak_bytes_sum"), timed(*words), strict=True))
+
+    def expert(self, models: list[Model]) -> Iterator[Row]:
+        from judge import Judge
 
         import tbmor
 
         for model in models:
-            (ours,) = self.medians(partial(self.run, model, 2, flags))
-            result = self.folder / "peer.npz"
-            seconds, peak = timed(sys.executable, FOLDER / "baselines.py", name, model[1], result)
-            theirs, mine = tbmor.load(result), tbmor.load(self.folder / "run/rom.h5")
-            G, H = (tbmor.transfer_function(rom, 1e-3j) for rom in (mine, theirs))
-            yield {
-                "n": f"{ours['model']['n']:,}",
-                name: f"{seconds:.1f} s, {peak / 1e9:.1f} GB, order {theirs.n}",
-                "tbmor, 2 ranks": cost(ours),
-                "ratio": f"{seconds / ours['wall']:.1f}",
-                "gap in G1(0.001i)": f"{np.linalg.norm(G - H, 2) / np.linalg.norm(G, 2):.0e}",
-            }
-
-    def scipy(self, models: list[Model]) -> Iterator[Row]:
-        return self.peer("scipy", models, AUTO)
+            runs = self.medians(
+                partial(self.run, model, 2, AUTO), partial(self.peer, "expert", model)
+            )
+            count = runs[0]["solver"]["factorisations"]
+            words = "mpiexec", "-n", 2, sys.executable, FOLDER / "baselines.py", "solves", model[1]
+            bare = float(subprocess.check_output(list(map(str, (*words, count)))))
+            judge = Judge(tbmor.load(model[1]), grid=GRID)
+            files = {"tbmor, 2 ranks": "run/rom.h5", "expert, 1 core": "peer.npz"}
+            for (name, file), run in zip(files.items(), runs, strict=True):
+                errors = judge.compare(tbmor.load(self.folder / file))
+                yield {
+                    "n": f"{judge.system.n:,}",
+                    "program": name,
+                    "cost": cost(run),
+                    "over tbmor": f"{run['wall'] / runs[0]['wall']:.2f}",
+                    f"over {count} bare solves": f"{run['wall'] / bare:.1f}",
+                    "err_G1": f"{errors.G1.max():.1e}",
+                    "err_G2": f"{errors.G2.max():.1e}",
+                }
 
     def pymor(self, models: list[Model]) -> Iterator[Row]:
-        return self.peer(
-            "pymor", models, "--method stt --points 28 --levels 1 --two-sided --order 56"
-        )
+        import numpy as np
+
+        import tbmor
+
+        flags = "--method stt --points 28 --levels 1 --two-sided --order 56"
+        for model in models:
+            (ours,), theirs = (
+                self.medians(partial(self.run, model, 2, flags)),
+                self.peer("pymor", model),
+            )
+            roms = (tbmor.load(self.folder / file) for file in ("run/rom.h5", "peer.npz"))
+            G, H = (tbmor.transfer_function(rom, 1e-3j) for rom in roms)
+            yield {
+                "n": f"{ours['model']['n']:,}",
+                "pyMOR": cost(theirs),
+                "tbmor, 2 ranks": cost(ours),
+                "ratio": f"{theirs['wall'] / ours['wall']:.1f}",
+                "gap in G1(0.001i)": f"{np.linalg.norm(G - H, 2) / np.linalg.norm(G, 2):.0e}",
+            }
 
     def ranks(self, models: list[Model]) -> Iterator[Row]:
         for model in models:
@@ -150,8 +177,8 @@ def main() -> None:
     parts, files = arguments.parts.split(","), [["--model", path] for path in arguments.files]
     if not set(parts) <= set(PARTS):
         parser.error(f"choose parts from {', '.join(PARTS)}")
-    if not files and {"scipy", "pymor"} & set(parts):
-        parser.error("scipy and pymor need the steel profile's files")
+    if not files and {"expert", "pymor"} & set(parts):
+        parser.error("expert and pymor need the steel profile's files")
     in_project_environment("pymor" if "pymor" in parts else "")
     built_in = {name: [["--example", name, "--size", n] for n in SIZES[name]] for name in SIZES}
     with tempfile.TemporaryDirectory() as folder:

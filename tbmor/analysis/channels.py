@@ -15,7 +15,7 @@ SHIFT = 1e-4  # beside a zero or an undamped pole, errors are relative to the ch
 NOISE = 1e-14  # what a projection and a dense solve leave of that product
 # Those norms depend on the units of the states. So that none can hide a channel, the floor is at
 # most this much of the largest channels of its input and its output.
-_HIGHEST_FLOOR = 1e-6
+_HIGHEST_FLOOR = 1e-2
 _BALANCINGS = 30  # of Sinkhorn's iteration
 TINY = 1e-150
 

@@ -17,6 +17,7 @@ from tbmor.systems.system import BilinearSystem
 _STRICTER = 3  # after a search that failed, the surrogate must be this much better
 _ATTEMPTS = 5  # searches on one surrogate; they cost less than a batch of a large model
 _TIGHTER = 0.75  # the aim of each, over that of the last
+_NOVEL = 100.0  # times the tolerance: the error of an input unlike any that was trained on
 _BOLDER = 1.25  # the aim after a verdict with room to spare, which has told how far to trust it
 _WORTHWHILE = 0.93  # of the order of a model that has passed: a larger one is not judged
 _BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
@@ -109,8 +110,8 @@ def _passes(plan: Plan, verdict: Verdict) -> bool:
 
 def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verdict, T]:
     """Until a candidate passes with little to spare, or a further search cannot help."""
-    share, best = 1.0, None
-    for _ in range(_ATTEMPTS):
+    share, best, last = 1.0, None, None
+    for attempt in range(_ATTEMPTS):
         candidate, target = measure.compress(target, share)
         whole = candidate.order == target.surrogate.model.n
         if best and candidate.order > _WORTHWHILE * best[0].order:
@@ -121,10 +122,13 @@ def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verd
             best, share = (candidate, verdict, target), _BOLDER
             if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
                 break
-        elif best or whole or (verdict.foreseen and not candidate.met):
+            continue
+        # An input that is new to the candidate may be so to the surrogate, which is tested first.
+        new = verdict.worst_input and verdict.errors.max() > _NOVEL * (plan.tolerance or np.inf)
+        this = candidate.order, *verdict.errors
+        if best or whole or this == last or (new if candidate.met else verdict.foreseen):
             break
-        elif verdict.foreseen:
-            share *= _TIGHTER
+        share, last = share * _TIGHTER ** (verdict.foreseen + attempt), this
     return best or (candidate, verdict, target)
 
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterable
 from functools import cache
 
-from tbmor.automatic.measure import HOPELESS, Candidate
+from tbmor.automatic.measure import Candidate
 
 _STRIDE = 1.25  # from one order to the next, until two enclose the aim
 _BROKEN = 30.0  # times the error of a lower order; no regular candidate is so much worse
+_MEANINGLESS = 1e4  # a relative error that says nothing about the orders below
 _INSTABILITY = 100.0  # a stable candidate wins unless its error is this much larger
 
 Family = Callable[[int], Candidate]
@@ -31,12 +32,14 @@ def lowest(
     # Beyond some order the Gramians hold only noise, and truncations break down.
     high = min(max(start, orders[0]), orders[-1])
     while not suffices(high) and (half := high // 2) in orders:
-        if family(half).errors.max() >= errors[high] < HOPELESS:
+        if family(half).errors.max() >= errors[high] < _MEANINGLESS:
             break
         high = half
     if errors[low := high] <= aim:
-        while low > orders[0] and suffices(low := max(int(low / _STRIDE), orders[0])):
-            high = low
+        while low > orders[0] and not aim < errors[low] < _MEANINGLESS:
+            if suffices(low := max(int(low / _STRIDE), orders[0])):
+                high = low
+        low = max((order for order in errors if order < high), default=high)
     else:
         while high < orders[-1] and not suffices(
             high := min(math.ceil(high * _STRIDE), orders[-1])

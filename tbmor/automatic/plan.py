@@ -134,7 +134,7 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
 def _shortage(engine: Engine, demand: Demand, fitting: int) -> str:
     ranks, held = engine.team.size, sum(engine.team.allgather(memory.resident()))
     needed = held + demand.kept_bytes * engine.system.n + ranks * (demand.dense_bytes + _OVERHEAD)
-    order = int(fitting / _SURROGATE[0])
+    order = int(0.9 * fitting / _SURROGATE[0])  # the next run will not find quite the same memory
     return (
         f"this job needs at least {memory.format_bytes(needed)} beside its factorisations, but "
         f"its {ranks} rank(s) have {memory.format_bytes(held + ranks * engine.free_bytes())}; "

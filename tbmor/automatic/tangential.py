@@ -23,6 +23,9 @@ from tbmor.systems.system import BilinearSystem
 _NEGLIGIBLE = 0.05
 # Of a sample's largest error: kept in any case, or the next test would find nothing to compare.
 _LEADING = 0.3
+# A Galerkin error over what the basis lacks. If K is indefinite it can be far larger, and the
+# little that is lacking must then not pass for negligible.
+_QUASI_OPTIMAL = 30.0
 
 
 def directions(
@@ -45,14 +48,12 @@ def directions(
         both = hermitian(Z) @ times(K, X) / sample.level
         columns = np.hstack(
             [
-                _wrong(sample.X, X, np.vstack([both, sample.right @ X]))[old:],
-                _wrong(sample.Z, Z, np.vstack([hermitian(both), sample.left @ Z]))[old:],
+                _wrong(sample.X, X, old, T, np.vstack([both, sample.right @ X])),
+                _wrong(sample.Z, Z, old, T, np.vstack([hermitian(both), sample.left @ Z])),
             ]
         )
         columns = np.hstack([columns.real, columns.imag]) if real else columns
-        for _ in range(2):
-            columns = columns - T @ (hermitian(T) @ columns)
-        new, sizes = left_singular(columns)
+        new, sizes = left_singular(columns - T @ (hermitian(T) @ columns))
         new = new[:, : min(np.count_nonzero(sizes > 1), most, len(T) - T.shape[1])]
         T = np.hstack([T, np.linalg.qr(new - T @ (hermitian(T) @ new))[0]])
     return T
@@ -70,12 +71,16 @@ def _galerkin_errors(K: Array, Q: Array, X: Array, Z: Array) -> tuple[Array, Arr
     return X - times(Q, x), Z - times(Q, z)
 
 
-def _wrong(exact: Array, errors: Array, costs: Array) -> Array:
-    """The errors along the right singular vectors of their ``costs``, each as long as its cost is
-    over the threshold, and no longer than its digits allow.
+def _wrong(exact: Array, errors: Array, old: int, T: Array, costs: Array) -> Array:
+    """The parts of the errors beyond the ``old`` states and T, along the right singular vectors of
+    their ``costs``. An error is as long as its cost is over the threshold, if its digits allow.
     """
     b, sigma = left_singular(hermitian(np.nan_to_num(costs, nan=1, posinf=1, neginf=-1)))
     threshold = min(_NEGLIGIBLE, _LEADING * sigma.max(initial=0)) + 1e-300
     b, sigma = b[:, sigma > threshold], sigma[sigma > threshold]
-    lengths, sizes = (np.linalg.norm(x @ b, axis=0) + 1e-290 for x in (errors, exact))
-    return errors @ b * np.minimum(2 * sigma / threshold / lengths, 1 / RANK_TOLERANCE / sizes)
+    lacking = (errors[old:] - T @ (hermitian(T) @ errors[old:])) @ b
+    lengths, least, sizes = (
+        np.linalg.norm(x, axis=0) + 1e-290 for x in (errors @ b, lacking, exact @ b)
+    )
+    lengths = np.minimum(lengths, _QUASI_OPTIMAL * least)
+    return lacking * np.minimum(2 * sigma / threshold / lengths, 1 / RANK_TOLERANCE / sizes)

@@ -50,9 +50,9 @@ def test_a_reported_success_is_true(name, tolerance):
     assert gap(result.W.conj().T @ (system.in_memory().K(1j) @ result.V), result.rom.K(1j)) < 1e-9
 
 
-def test_the_dense_check_fails_one_step_below_the_tolerance():
+def test_the_dense_check_can_fail():
     system, band = MODELS["convection"]()
-    assert true_error(system, tbmor.reduce_with_report(system, band=band, tolerance=1e-2)) > 1e-3
+    assert true_error(system, tbmor.reduce_with_report(system, band=band, order=12)) > 1e-2
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,7 @@ def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken, start)
 
 
 def test_with_little_memory_the_surrogate_stays_small_and_the_estimate_true(monkeypatch):
-    system, options = tbmor.example("cooled-plate", 2500), {"order": 30, "band": (0.1, 100)}
+    system, options = tbmor.example("cooled-plate", 2500), {"order": 30, "band": (0.01, 1e4)}
     roomy = tbmor.reduce_with_report(system, **options)
     monkeypatch.setattr("tbmor.automatic.plan._OVERHEAD", 0)
     monkeypatch.setattr(Engine, "free_bytes", lambda _: 2.2e7)

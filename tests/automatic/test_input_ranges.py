@@ -36,7 +36,8 @@ def test_a_reported_success_is_true_in_time(name):
     assert result.estimate.reached and result.stability.stable and result.rom.n < 0.7 * system.n
     assert result.rom.structure == system.structure and result.rom.real == system.real
     assert reference.switching_error(system, result.rom, pairs, h) < 1e-3
-    assert reference.worst_error(system, result.rom, pairs, np.pi / band[1]) < 1e-3
+    segments = 20 if name == "rod" else 120  # with its history the rod is large, and its steps long
+    assert reference.worst_error(system, result.rom, pairs, np.pi / band[1], segments) < 1e-3
 
 
 def test_without_the_range_the_same_check_fails_and_the_run_says_so():

@@ -158,7 +158,7 @@ def test_the_one_unstable_corner_among_thousands_is_found():
     signs = (-1.0) ** np.arange(12)
     N = [sign * np.outer(*np.eye(12)[[j, (j + 1) % 12]]) for j, sign in enumerate(signs)]
     ring = np.roll(np.eye(12), 1, axis=1)
-    system = tbmor.first_order(A=ring - 1.95 * np.eye(12), N=N, B=np.eye(12), C=np.eye(12))
+    system = tbmor.first_order(A=2 * ring - 2.95 * np.eye(12), N=N, B=np.eye(12), C=np.eye(12))
     box = box_of(system, (-1, 1))
     verdict = stability_over(system, box)
     assert not dissipative(system, box) and verdict.stable is False

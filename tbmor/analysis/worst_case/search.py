@@ -26,6 +26,9 @@ from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _FINALISTS = 2  # trials that take all sweeps
+# Local maxima multiply with the bilinear inputs, and on the cooled plate's four they differ twofold.
+# So there are this many starts for each such input, as far as a sweep's operations allow.
+_STARTS, _FLOPS = 8, 8e9
 _CONVERGED = 1.03  # a sweep that gains less is the last
 _EARLIER = 1.5  # an error that is so much larger at another time moves the objective there
 _SIGNAL_BYTES = 5e7  # of the adjoint states and outputs of the trials that run together
@@ -119,10 +122,9 @@ def worst_case(pair: Pair, found: Found, silence: Array | float, trials: int, sw
             peaks = np.where(same, found.extents[:, outputs, 0].T, -1)
             starts = found.trials(peaks.argmax(axis=1)[new], outputs[new])
             found = joined(found, _extremes(pair, starts, bilinear=True))
-        leaders = _both_ways(found.trials(*_leaders(found, box, silence, trials)))
-        found = (
-            _ascend(pair, leaders.rows(slice(trials)), found, silence, sweeps) if sweeps else found
-        )
+        if sweeps:
+            starts = _starts(found, box, silence, max(trials, _affordable(pair)))
+            found = _ascend(pair, starts, found, silence, sweeps)
     return _ramped(pair, found.worst_first(box, silence), silence, trials)
 
 
@@ -165,7 +167,7 @@ def _ramped(pair: Pair, found: Found, silence: Array | float, count: int) -> Fou
 
 
 def _ascend(pair: Pair, trials: Trials, found: Found, silence: Array | float, sweeps: int) -> Found:
-    """After each sweep the better half goes on."""
+    """From the second sweep on the better half goes on. The first says little about a start."""
     box, largest = pair.box, 0.0
     linear = not coupled_inputs(pair.system, box).any()
     for left in reversed(range(sweeps)):
@@ -174,10 +176,29 @@ def _ascend(pair: Pair, trials: Trials, found: Found, silence: Array | float, sw
         shares = joined(new, found).shares(pair.box, silence)[each, trials.output]
         if not left or linear or not _CONVERGED * largest < shares.max() < 1:
             break
-        order, count = np.argsort(-shares, kind="stable"), max(len(each) // 2, _FINALISTS)
+        order = np.argsort(-shares, kind="stable")
+        count = max(len(each) // (1 + (left < sweeps - 1)), _FINALISTS)
         largest, found = shares.max(), joined(found, new.rows(order[count:]))
         trials = new.trials(order[:count], trials.output[order[:count]])
     return joined(new, found)
+
+
+def _affordable(pair: Pair) -> int:
+    """How many starts. A factorisation costs n³, and a step some n²."""
+    n, schedule = pair.system.n, pair.schedule
+    cost = np.count_nonzero(schedule.ringing == 0) * n**3 + 30 * schedule.first[-1] * n**2
+    return int(min(_FLOPS / cost, _STARTS * coupled_inputs(pair.system, pair.box).sum()))
+
+
+def _starts(found: Found, box: InputRange, silence: Array | float, count: int) -> Trials:
+    """Each output's worst signal, then those in the other direction, then the next worst."""
+    shares, rounds = found.shares(box, silence), []
+    for _ in range(-(-count // 2)):
+        signals, outputs = _best_for_each_output(found, box, shares)
+        chosen = np.argsort(-shares[signals, outputs], kind="stable")[: max(count // 2, 4)]
+        rounds.append(_both_ways(found.trials(signals[chosen], outputs[chosen])))
+        shares[signals, outputs] = -1
+    return Trials(*map(np.concatenate, zip(*rounds, strict=True))).rows(slice(count))
 
 
 def _best_for_each_output(found: Found, box: InputRange, scores: Array) -> tuple[Array, Array]:

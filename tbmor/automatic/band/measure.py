@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.channels import spans
+from tbmor.analysis.channels import TINY, spans
 from tbmor.analysis.dissipativity import dissipative, hysteretic
 from tbmor.analysis.poles import resonances, undelayed_poles, verdict_on
 from tbmor.analysis.response import both_signs, spectral_norms
@@ -200,7 +200,10 @@ class BandMeasure:
         )
         found = np.maximum(found, in_norm * weights.mild)
         foreseen = bool((found <= FORESEEN * candidate.errors + ROUNDING).all())
-        errors, in_norm = (x + target.error + target.noise for x in (found, in_norm))
+        noise, values = map(np.array, (target.surrogate.noise, target.surrogate.values))
+        noise = (spectral_norms(noise) / spectral_norms(values).clip(TINY)).max()
+        errors = found + target.error + target.noise
+        in_norm = in_norm + target.error + min(target.noise, noise)
         named = dict(zip(("err_G1", "err_G2"), in_norm.tolist(), strict=False))
         named["err_channel"] = float(errors.max()) if self.plan.tolerance else None
         caveats, idle = [], np.argwhere(weights.idle) + 1

@@ -22,7 +22,7 @@ from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
 _LOCAL = 0.9  # of the tolerance, for the worst case found: it is only a local maximum
-_TRIALS, _SWEEPS = 4, 4  # of the ascent; further ones gain a few per cent
+_TRIALS, _SWEEPS = 4, 5  # the fewest starts of the ascent; further sweeps gain a few per cent
 _REPLAYED = 2_000  # states, up to which an ascent on the full model costs less than the search
 _OUTRUN = 4.0  # an unstable model is matched at rates from this multiple of its growth upwards
 

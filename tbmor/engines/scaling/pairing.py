@@ -31,6 +31,8 @@ def find(matrices: list[Sparse], h: Array, paired: bool) -> tuple[Array, Array, 
     sizes, leading, B, Ch, N, *rates = matrices
     h = np.where(_diagonal_is_residue(sizes, h), np.inf, h)
     g, whole, jump = _from_entries(sizes, leading, B, Ch, h, paired)
+    if paired and np.ptp(g) < _JUMP:
+        return g, whole, np.isfinite(h)
     solved = g.clip(-_LARGEST, _LARGEST) * (paired or np.abs(g).max() <= _LARGEST or jump > _JUMP)
     units = _units(solved, whole)
     if not (found := probing.probes(rates, B, Ch, N, *units)):

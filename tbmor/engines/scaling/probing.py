@@ -36,13 +36,13 @@ def probes(
     found = []
     for K in matrices if len(R) <= _LARGEST else ():
         with suppress(RuntimeError), np.errstate(all="ignore"):
-            factors = splu(sp.csc_matrix(sp.diags(R) @ K @ sp.diags(S), dtype=complex))
+            factors = splu(sp.csc_matrix(sp.diags(R) @ K @ sp.diags(S)))
             sides = []
             for loads, through, left, right, kind in ((B, N, R, S, "N"), (Ch, N.T, S, R, "H")):
                 b = loads.toarray()
-                x = np.abs(factors.solve(left[:, None] * b + 0j, kind))
+                x = np.abs(factors.solve(left[:, None] * b, kind))
                 second = through @ (right * _envelope(x))
-                x = np.column_stack([x, np.abs(factors.solve(left * second + 0j, kind))])
+                x = np.column_stack([x, np.abs(factors.solve(left * second, kind))])
                 sides.append((np.column_stack([b, second]), right[:, None] * x))
             (b, X), (c, Z) = sides
             found += [Probe(abs(K), b, c, X, Z)] * bool(np.isfinite(X).all() & np.isfinite(Z).all())
