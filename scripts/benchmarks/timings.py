@@ -16,6 +16,7 @@ ranks and auto use the cooled plate. With no argument at all, ranks and growth r
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -32,7 +33,7 @@ Report = dict[str, Any]
 PARTS = ("expert", "pymor", "ranks", "auto", "solvers", "growth")
 STT = "--method stt --points 28 --order 112"
 AUTO = "--order 112"
-GRID = 20  # frequencies at which the full model judges both results
+GRID = 20  # frequencies of a validation
 SIZES = {"cooled-plate": (40_000, 160_000, 640_000), "cooled-block": (64_000, 216_000, 2_160_000)}
 
 
@@ -49,6 +50,12 @@ class Bench:
         wall = self.tbmor(ranks, "run", *model, *flags.split(), "--output", output)
         return json.loads((output / "report.json").read_text()) | {"wall": wall}
 
+    def validate(self, name: str) -> Report:
+        self.tbmor(
+            2, "validate", self.folder / name, "--no-simulation", "--poles", 0, "--grid", GRID
+        )
+        return json.loads((self.folder / name / "validation.json").read_text())
+
     def medians(self, *runs: Callable[[], Report]) -> list[Report]:
         """The median run of each kind, taken in turns so that all see the same noise."""
         rounds = [[run() for run in runs] for _ in range(self.repeat)]
@@ -60,8 +67,6 @@ class Bench:
         return dict(zip(("wall", "peak_bytes_sum"), timed(*words), strict=True))
 
     def expert(self, models: list[Model]) -> Iterator[Row]:
-        from judge import Judge
-
         import tbmor
 
         for model in models:
@@ -71,18 +76,19 @@ class Bench:
             count = runs[0]["solver"]["factorisations"]
             words = "mpiexec", "-n", 2, sys.executable, FOLDER / "baselines.py", "solves", model[1]
             bare = float(subprocess.check_output(list(map(str, (*words, count)))))
-            judge = Judge(tbmor.load(model[1]), grid=GRID)
-            files = {"tbmor, 2 ranks": "run/rom.h5", "expert, 1 core": "peer.npz"}
-            for (name, file), run in zip(files.items(), runs, strict=True):
-                errors = judge.compare(tbmor.load(self.folder / file))
+            shutil.copytree(self.folder / "run", self.folder / "peer", dirs_exist_ok=True)
+            tbmor.save(tbmor.load(self.folder / "peer.npz"), self.folder / "peer/rom.h5")
+            names = {"tbmor, 2 ranks": "run", "expert, 1 core": "peer"}
+            for (name, folder), run in zip(names.items(), runs, strict=True):
+                errors = self.validate(folder)
                 yield {
-                    "n": f"{judge.system.n:,}",
+                    "n": f"{runs[0]['model']['n']:,}",
                     "program": name,
                     "cost": cost(run),
                     "over tbmor": f"{run['wall'] / runs[0]['wall']:.2f}",
                     f"over {count} bare solves": f"{run['wall'] / bare:.1f}",
-                    "err_G1": f"{errors.G1.max():.1e}",
-                    "err_G2": f"{errors.G2.max():.1e}",
+                    "err_G1": f"{errors['err_G1']:.1e}",
+                    "err_G2": f"{errors['err_G2']:.1e}",
                 }
 
     def pymor(self, models: list[Model]) -> Iterator[Row]:
@@ -123,8 +129,7 @@ class Bench:
         for model in models:
             runs = self.medians(*(partial(self.run, model, 2, flags[k], k) for k in flags))
             for name, run in zip(flags, runs, strict=True):
-                self.tbmor(2, "validate", self.folder / name, "--no-simulation", "--poles", 0)
-                errors = json.loads((self.folder / name / "validation.json").read_text())
+                errors = self.validate(name)
                 yield {
                     "n": f"{run['model']['n']:,}",
                     "method": name,

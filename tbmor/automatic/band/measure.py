@@ -46,6 +46,7 @@ class BandTarget(NamedTuple):
     sampled: Sampled  # on a grid that resolves it
     weights: Weights
     poles: Array
+    tested: Array  # the errors of the surrogate before the last batch
     error: Array
     wanted: Array
     noise: float
@@ -131,14 +132,21 @@ class BandMeasure:
         error, wanted = np.ones(1), np.array([_SURROGATE_SHARE * (plan.tolerance or 0) + ROUNDING])
         if earlier:
             error = self._compare(sampled, weights, earlier.sampled.on(sampled.points.omegas), 0)[0]
+        tested = error
+        if earlier and not plan.tolerance:  # nothing is promised, so the batch's own gain counts
+            error = error * np.sqrt(np.minimum(error / earlier.tested, 1))
         if plan.limit < model.n:
             reference = Reference(sampled, weights, real, team)
             first = reference.candidate(search.compressed(reference, plan.limit))
             wanted = np.maximum(wanted, _SURROGATE_SHARE * first.errors.clip(max=1))
+            if not plan.tolerance:  # G1's error is quadratic in that of the states, and G2's linear
+                wanted[0] = max(wanted[0], wanted[-1] ** 2)
         at_samples = Sampled(model, Points.of(surrogate.points), team)
         noise = spectral_norms(surrogate.noise / weights.first(at_samples, False)[0]).max()
         noise = team.broadcast(float(noise))
-        return BandTarget(surrogate, sampled, weights, poles, error, wanted, noise, len(peaks) // 2)
+        return BandTarget(
+            surrogate, sampled, weights, poles, tested, error, wanted, noise, len(peaks) // 2
+        )
 
     def _compare(self, exact: Sampled, weights: Weights, other: Sampled, kind: int) -> Array:
         """The largest scaled errors, and those in norm. G2 is dealt in parts."""

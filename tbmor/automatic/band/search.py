@@ -125,14 +125,16 @@ def reweighted(reference: Reference, order: int, aim: float = 0.0) -> Candidate:
         found.append((objective(misfit.frobenius, level=bool(aim))[0], candidate))
         if min(x for x, _ in found[-2:]) > min(x for x, _ in found):
             break
-        weights = [
-            w * np.sqrt(e.clip(_LEAST_BLAME)) for w, e in zip(weights, _blame(misfit), strict=True)
-        ]
+        # Without a common aim G1 counts half, so only its largest errors are to compete with G2's.
+        blames = _blame(misfit, 0.5 if aim or reference.system.linear else 1.0)
+        weights = [w * np.sqrt(e.clip(_LEAST_BLAME)) for w, e in zip(weights, blames, strict=True)]
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _blame(misfit: Misfit) -> Iterator[Array]:
-    """For X and for Z, by frequency and column: their errors, as shares of the largest."""
+def _blame(misfit: Misfit, power: float) -> Iterator[Array]:
+    """For X and for Z, by frequency and column: their errors, as shares of the largest; those of
+    G1 to this ``power``.
+    """
     reference, E1 = misfit.reference, np.nan_to_num(np.abs(misfit.E1), posinf=0)
     (q, p, m), pairs = E1.shape, len(reference.pairs)
     second = [np.zeros((pairs, m)), np.zeros((pairs, p))]
@@ -141,7 +143,7 @@ def _blame(misfit: Misfit) -> Iterator[Array]:
         second[0] = E2.max(axis=(0, 1), initial=0).reshape(pairs, -1, m).max(axis=1)
         second[1][reference.share] = E2.max(axis=(2, 3))
     for axis, level in zip((1, 2), map(reference.team.max, second), strict=True):
-        blame = np.sqrt(E1.max(axis=axis) / E1.max(initial=TINY))
+        blame = (E1.max(axis=axis) / E1.max(initial=TINY)) ** power
         if pairs:
             nearest = np.interp(np.arange(q), reference.pairs, np.arange(pairs)).round().astype(int)
             blame = np.maximum(blame, level[nearest] / level.max(initial=TINY))
