@@ -1,10 +1,12 @@
-"""What commit 68d1d8c wrote, in tests/released, keeps opening."""
+"""What commits 68d1d8c and 86a0dfb wrote, in tests/released, keeps opening."""
 
 import shutil
 from pathlib import Path
 
 import pytest
 from support import ROOT, cli, model_gap, report
+
+import tbmor
 
 # The release's fingerprint of the chain below. The rod's would not do: its matrices hold sines,
 # whose last bits depend on the processor.
@@ -31,3 +33,19 @@ def test_checkpoints_of_the_first_release_are_not_misread(here):
     cli(job, "--output", "fresh")
     assert model_gap("tbmor-output/rom.h5", "fresh/rom.h5") < 1e-10
     assert report()["fingerprint"] == CHAIN
+
+
+def test_a_run_over_a_range_from_the_second_release_still_opens(here):
+    released = ROOT / "tests/released/86a0dfb"
+    shutil.copytree(released, "tbmor-output")
+    cli("validate --grid 5 --sweeps 1")
+    before, now = report(released, "validation.json"), report(name="validation.json")
+    assert before.keys() <= now.keys() and now["err_G1"] == pytest.approx(before["err_G1"], 1e-3)
+    rom = tbmor.load("tbmor-output/rom.h5")
+    assert rom.x0 is not None and rom.validity.tolerance == 1e-3 and now["err_range"] < 1e-2
+    job = "run --example cooled-plate --size 16 --map x0=1 --input-range=0:20 --band 0.1 100"
+    cli(job)  # beside that release's checkpoints
+    cli(job, "--output", "fresh")
+    assert model_gap("tbmor-output/rom.h5", "fresh/rom.h5") < 1e-10
+    assert report(released).keys() <= report().keys()
+    assert report(released)["estimate"].keys() <= report()["estimate"].keys()

@@ -46,7 +46,7 @@ def history_plot(history: Sequence[Mapping[str, Any]], tolerance: float | None) 
     figure = Figure((6, 4), layout="constrained")
     axes = figure.subplots()
     for key, label in (
-        ("intermediate_error", "intermediate model, at unseen frequencies"),
+        ("intermediate_error", "surrogate, at unseen samples"),
         ("err_G1", "reduced model, estimate for $G_1$"),
         ("err_G2", "reduced model, estimate for $G_2$"),
         ("err_range", "reduced model, estimate over the range"),

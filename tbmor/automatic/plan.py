@@ -125,7 +125,7 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
         growth=capacity // 2 if capacity < system.n else system.n,
         demand=demand,
         layout=layout,
-        extra_bytes=_OVERHEAD + min(CACHE_BYTES * bool(box), max(spare, 0) / 2),
+        extra_bytes=_OVERHEAD + min(CACHE_BYTES * bool(box), max(spare, 0)) / 3,
         remarks=remarks,
         most_bytes=memory.resident() + engine.plan_for(demand_of(capacity, batch)).rank_bytes,
     )

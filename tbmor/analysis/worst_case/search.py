@@ -26,7 +26,7 @@ from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _FINALISTS = 2  # trials that take all sweeps
-# Local maxima multiply with the bilinear inputs, and on the cooled plate's four they differ twofold.
+# Local maxima multiply with the bilinear inputs; with four of them they can differ twofold.
 # So there are this many starts for each such input, as far as a sweep's operations allow.
 _STARTS, _FLOPS = 8, 8e9
 _CONVERGED = 1.03  # a sweep that gains less is the last
