@@ -19,7 +19,7 @@ class History:
         self._monitor, self._plan = engine.monitor, plan
         self.rounds: list[dict[str, Any]] = []
         self.last_batch: Sequence[Point] = ()
-        self._noise, self._warned = 0.0, False
+        self._noise, self._warned, self._starts = 0.0, False, [0]
 
     def record_test(self, tested: Surrogate, target: Target) -> None:
         count, error = len(target.surrogate.points), float(target.error.max())
@@ -50,9 +50,15 @@ class History:
     def record_result(self, order: int, verdict: Verdict) -> None:
         self.rounds[-1] |= {"order": order, "err_G1": None, "err_G2": None} | verdict.named
 
+    def restart(self) -> bool:
+        """After a verdict has found inputs on which no round was tested; but not for ever."""
+        if allowed := len(self._starts) <= _PATIENCE:
+            self._starts.append(len(self.rounds))
+        return allowed
+
     def stuck(self) -> str:
         """Why more solves would not help, if they would not."""
-        errors = [entry["intermediate_error"] for entry in self.rounds]
+        errors = [entry["intermediate_error"] for entry in self.rounds[self._starts[-1] :]]
         sizes = [entry["intermediate_order"] for entry in self.rounds]
         if errors[-1] <= max(ROUNDING, self._noise) or not self.last_batch:
             return "rounding"

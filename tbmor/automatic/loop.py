@@ -88,6 +88,8 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
                 candidate, verdict, target, enriched if passed else lambda same: same
             )
         history.record_result(candidate.order, verdict)
+        if verdict.worst_input and not verdict.foreseen and history.restart():
+            stuck = ""
         limited = candidate.order >= plan.limit and verdict.foreseen
         if _passes(plan, verdict):
             reason = "the tolerance"
@@ -128,7 +130,11 @@ def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verd
         this = candidate.order, *verdict.errors
         if best or whole or this == last or (new if candidate.met else verdict.foreseen):
             break
-        share, last = share * _TIGHTER ** (verdict.foreseen + attempt), this
+        # Each verdict on resonances is dear, and finds further ones unless the aim falls faster.
+        share, last = (
+            share * _TIGHTER ** (verdict.foreseen + attempt * bool(target.resonances)),
+            this,
+        )
     return best or (candidate, verdict, target)
 
 

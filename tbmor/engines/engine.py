@@ -76,6 +76,7 @@ class Engine(ABC):
         self.accuracy = _EXACT  # their relative residual; set it before groups are formed
         self.held_bytes = 0  # of what a demand keeps, for each state: taken already, so not free
         self.well_scaled = False  # until tbmor.engines.scaling has found that it is
+        self._foreign_bytes = 0  # of this process, which do not count against the user's limit
         self._grouped = False
         self._group: Workspace | None = None  # None on a rank that is in no group
         self._tally = Tally()
@@ -114,7 +115,8 @@ class Engine(ABC):
         memory.give_back()
         room = memory.available(neighbours)
         if self.resources.memory is not None:
-            room = min(room, max(self.resources.memory / neighbours - memory.resident(), 0))
+            taken = memory.resident() - self._foreign_bytes
+            room = min(room, max(self.resources.memory / neighbours - taken, 0))
         return min(self.team.allgather(room))
 
     def search_poles(self, count: int, target: float) -> Array | None:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
+from tbmor.engines import memory
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator, row_sums
@@ -116,6 +117,9 @@ class SerialEngine(Engine):
         if resources and resources.solver == "iterative":
             raise InputError("--solver iterative needs the PETSc engine")
         super().__init__(SerialWorkspace(system), resources, monitor)
+        # A limit that the caller's own program has passed already can only be meant for our work.
+        if (resident := memory.resident()) > (self.resources.memory or np.inf):
+            self._foreign_bytes = resident
 
     def _open(self, system: BilinearSystem) -> "SerialEngine":
         return SerialEngine(system, self.resources, self.monitor)

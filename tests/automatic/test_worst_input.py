@@ -18,8 +18,10 @@ from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import Dense, Spread
 from tbmor.analysis.worst_case.pairs import small_pair
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
+from tbmor.automatic.history import History
 from tbmor.engines import open_engine
 from tbmor.engines.planning import Demand
+from tbmor.engines.serial import SerialEngine
 from tbmor.engines.team import Team
 from tbmor.settings import Settings
 
@@ -190,3 +192,20 @@ def test_a_worst_input_survives_its_report():
     schedule, same = WorstInput.of(WorstInput(SCHEDULE, u).as_dict())
     assert (same == u).all() and (schedule.edges == SCHEDULE.edges).all()
     assert (WorstInput(SCHEDULE, u).on(SCHEDULE) == u).all()
+
+
+def test_rounds_that_look_converged_do_not_end_a_run_whose_verdict_finds_a_new_input():
+    history = History(SerialEngine(tbmor.example("cooled-plate", 16)), None)
+
+    def add(error):
+        history.rounds.append(
+            {"factorisations": 12, "intermediate_order": 8, "intermediate_error": error}
+        )
+
+    history.last_batch = [None]
+    add(1e-13)
+    assert history.stuck() == "rounding" and history.restart()
+    for error in (1, 0.1, 0.01, 0.001):
+        add(error)
+        assert not history.stuck()
+    assert [history.restart() for _ in range(3)] == [True, True, False]

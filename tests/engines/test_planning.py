@@ -69,9 +69,8 @@ def test_the_limit_of_an_enclosing_cgroup_counts(line, folder, names, tmp_path):
     assert memory.available(2, tmp_path) == 4000
 
 
-def test_columns_that_are_held_already_are_not_asked_for_again(monkeypatch):
-    engine = SerialEngine(tbmor.example("cooled-plate", 10_000), tbmor.Resources())
-    monkeypatch.setattr(engine, "free_bytes", lambda: 5e7)
+def test_columns_that_are_held_already_are_not_asked_for_again():
+    engine = SerialEngine(tbmor.example("cooled-plate", 10_000), tbmor.Resources(memory=5e7))
     with pytest.raises(tbmor.InputError, match="the columns need"):
         engine.prepare(Demand(1, 8, 8000))
     engine.held_bytes = 7000
