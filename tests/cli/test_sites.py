@@ -89,7 +89,7 @@ def test_low_rank_factors_precondition():
 def test_a_block_solve_goes_in_chunks(comm, monkeypatch):
     if comm is None:
         pytest.skip("runs under mpiexec")
-    monkeypatch.setattr("tbmor.engines.petsc.mumps._MOST_COLUMNS", 3)
+    monkeypatch.setattr("tbmor.engines.petsc.solver._MOST_COLUMNS", 3)
     system = tbmor.example("heated-rod", 40)
     G, small = (tbmor.transfer_function(system, [1j, 2], comm=x) for x in (comm, None))
     assert pytest.approx(small, rel=1e-9) == G
