@@ -23,7 +23,7 @@ _LEAST_BLAME = 1e-4  # or a column that one round gets exactly right is dropped 
 _FLOPS = 7e10  # for one descent: a few seconds, but counted so that results repeat
 _OVERHEAD = (3e6, 300)  # Python's at one frequency, and at one entry of G2, in BLAS's operations
 _EVALUATIONS = (8, 20, 200)  # the fewest that give L-BFGS a curvature; between restarts; the most
-_STEP = 0.9  # from one order tried to the next
+_STEP = 0.9  # from one order tried to the next; after a failure half a step is tried
 
 
 def smallest(
@@ -72,10 +72,15 @@ def smallest(
         if order == limit or (best.errors.max() <= aim and order > 2 * best.order):
             break  # in the second case the full model is most likely unstable too
         order = min(math.ceil(order / _STEP ** (1 if best.errors.max() <= aim else 4)), limit)
-    while good(best) and (order := int(_STEP * best.order)) > low and not reference.poll(order):
-        if not good(smaller := of_order(order, _FLOPS / 2)):
+    step = _STEP
+    while good(best) and (order := int(step * best.order)) > low and not reference.poll(order):
+        smaller, halved = of_order(order, _FLOPS / 2), step != _STEP
+        if good(smaller):
+            best = smaller
+        else:
+            step = math.sqrt(_STEP)
+        if halved or (best is not smaller and int(step * best.order) == order):
             break
-        best = smaller
     return best._replace(met=bool(best.errors.max() <= aim))
 
 
