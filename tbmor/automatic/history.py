@@ -50,6 +50,10 @@ class History:
     def record_result(self, order: int, verdict: Verdict) -> None:
         self.rounds[-1] |= {"order": order, "err_G1": None, "err_G2": None} | verdict.named
 
+    @property
+    def restarted(self) -> bool:
+        return len(self._starts) > 1
+
     def restart(self) -> bool:
         """After a verdict has found inputs on which no round was tested; but not for ever."""
         if allowed := len(self._starts) <= _PATIENCE:

@@ -82,14 +82,14 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         sampler.pause()
         engine.monitor.note("searching for the reduced model")
         with engine.monitor.phase("search"):
-            candidate, verdict, target = _search(plan, measure, target)
+            candidate, verdict, target = _search(plan, measure, target, history.restarted)
         if (passed := _passes(plan, verdict)) or not plan.tolerance:
             verdict, target = measure.confirm(
                 candidate, verdict, target, enriched if passed else lambda same: same
             )
         history.record_result(candidate.order, verdict)
-        if verdict.worst_input and not verdict.foreseen and history.restart():
-            stuck = ""
+        if verdict.worst_input and not verdict.foreseen:
+            stuck = "" if history.restart() else stuck and "stagnation"
         limited = candidate.order >= plan.limit and verdict.foreseen
         if _passes(plan, verdict):
             reason = "the tolerance"
@@ -110,8 +110,13 @@ def _passes(plan: Plan, verdict: Verdict) -> bool:
     return bool(plan.tolerance and verdict.errors.max() <= plan.tolerance)
 
 
-def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verdict, T]:
-    """Until a candidate passes with little to spare, or a further search cannot help."""
+def _search(
+    plan: Plan, measure: Measure[T], target: T, tested: bool
+) -> tuple[Candidate, Verdict, T]:
+    """Until a candidate passes with little to spare, or a further search cannot help.
+
+    Unless the surrogate has been ``tested`` on worst inputs, the first novel one ends the search.
+    """
     share, best, last = 1.0, None, None
     for attempt in range(_ATTEMPTS):
         candidate, target = measure.compress(target, share)
@@ -125,8 +130,8 @@ def _search(plan: Plan, measure: Measure[T], target: T) -> tuple[Candidate, Verd
             if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
                 break
             continue
-        # An input that is new to the candidate may be so to the surrogate, which is tested first.
         new = verdict.worst_input and verdict.errors.max() > _NOVEL * (plan.tolerance or np.inf)
+        new = new and not tested
         this = candidate.order, *verdict.errors
         if best or whole or this == last or (new if candidate.met else verdict.foreseen):
             break

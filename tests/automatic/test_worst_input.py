@@ -17,7 +17,7 @@ from tbmor.analysis.worst_case import search
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import Dense, Spread
 from tbmor.analysis.worst_case.pairs import small_pair
-from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
+from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for
 from tbmor.automatic.history import History
 from tbmor.engines import open_engine
 from tbmor.engines.planning import Demand
@@ -209,3 +209,11 @@ def test_rounds_that_look_converged_do_not_end_a_run_whose_verdict_finds_a_new_i
         add(error)
         assert not history.stuck()
     assert [history.restart() for _ in range(3)] == [True, True, False]
+
+
+def test_midpoint_steps_do_not_outgrow_a_fast_resonance_that_an_input_could_pump():
+    system, poles = tbmor.example("cooled-plate", 16), np.array([-1e-3 + 0.05j, -0.5 + 5j])
+    schedule = schedule_for(system, box_of(system, (0, 1)), (0.01, 10), poles)
+    rings = schedule.ringing > 0
+    assert schedule.ringing_time > 100
+    assert (5 * schedule.lengths[rings] / (2 * schedule.ringing[rings])).max() <= 2

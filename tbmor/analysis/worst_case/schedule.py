@@ -28,6 +28,9 @@ _MOST = 5000  # steps that follow the resonances; each costs a third of a millis
 # Radians of the fastest resonance in a step. The midpoint rule detunes it by a twelfth of their
 # square, which is harmless unless a bilinear input has to drive one resonance from another.
 _TURNS = (0.8, 0.45)
+# Its long steps also take the damping from fast modes, which a bilinear input could then pump. So
+# they stay within this many times the steps of the fastest resonance, even once that has died out.
+_OUTLIVED = 4.0
 ABOVE_BAND = 3.0  # times its top: a faster resonance is out of reach of a smooth switch
 _RAMPED, _STAIRS = 3, 4  # switches: the longest segment that starts with a ramp; and its stairs
 _ECHOES = 30  # of a delay that are followed; a longer segment takes the delay for zero
@@ -209,7 +212,8 @@ def schedule_for(
     sharp, per_octave = sharp & (not coarse), _PER_OCTAVE // (1 + coarse)
     omegas, lifetimes = abs(poles.imag[sharp]), _DECAYS / (-poles.real[sharp]).clip(1e-300)
     slowest = max(band[0], (-poles.real).min() / _SLOWER if len(poles) else 0.0)
-    turn = _TURNS[bool(coupled_inputs(system, box).any())]
+    coupled = bool(coupled_inputs(system, box).any())
+    turn, least = _TURNS[coupled], coupled * omegas.max(initial=0) / _OUTLIVED
     segments: list[tuple[float, int]] = []
     t, budget, unfollowed = 0.0, _MOST / sides, False
     while (omega := omegas[lifetimes > t].max(initial=0)) or sides * t * slowest < _DECAYS:
@@ -218,6 +222,7 @@ def schedule_for(
             if system.initial:  # long steps would damp what it sets ringing
                 break
             continue
+        omega = max(omega, least) if omega else 0
         rings = omega * max(t, _PER_OCTAVE * ramp) > np.pi / 2
         length = min(t / per_octave, np.pi / 2 / omega if omega else math.inf)
         length = min(length, delay) if rings or t < _ECHOES * delay else length
