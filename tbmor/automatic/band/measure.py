@@ -35,6 +35,7 @@ _STRETCH = 4.0  # real points must pass the band's top to serve the axis up to i
 _JITTER = 0.2  # of their spacing, by which the seed moves the first frequencies
 _SURROGATE_SHARE = 0.25  # of the tolerance, or of a first guess's error at the order limit
 _AMPLIFIED = 0.1  # at a sample over the largest beside it, for a relative error of a fading channel
+_GAIN = 0.08  # the most that a batch is believed to have cut the error by, without a test
 _CAUTION = 0.85  # the share of the tolerance at which a first search aims
 _EFFORTS = (2, 10)  # pairs of frequencies for G2 in a test and in a verdict, over the search's
 _ONLY_ROUNDING = 1e-9  # a smaller relative residual, or gap between frequencies, means nothing
@@ -134,7 +135,7 @@ class BandMeasure:
             error = self._compare(sampled, weights, earlier.sampled.on(sampled.points.omegas), 0)[0]
         tested = error
         if earlier and not plan.tolerance:  # nothing is promised, so the batch's own gain counts
-            error = error * np.sqrt(np.minimum(error / earlier.tested, 1))
+            error = error * np.sqrt(error / earlier.tested).clip(_GAIN, 1)
         if plan.limit < model.n:
             reference = Reference(sampled, weights, real, team)
             first = reference.candidate(search.compressed(reference, plan.limit))
