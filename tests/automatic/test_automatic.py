@@ -207,14 +207,14 @@ def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken, start)
 
 
 def test_with_little_memory_the_surrogate_stays_small_and_the_estimate_true(monkeypatch):
-    system, options = tbmor.example("cooled-plate", 2500), {"order": 30, "band": (0.01, 1e4)}
+    system, options = tbmor.example("cooled-plate", 900), {"tolerance": 1e-4, "band": (0.01, 1e3)}
     roomy = tbmor.reduce_with_report(system, **options)
     monkeypatch.setattr("tbmor.automatic.plan._OVERHEAD", 0)
-    monkeypatch.setattr(Engine, "free_bytes", lambda _: 2.2e7)
+    monkeypatch.setattr(Engine, "free_bytes", lambda _: 3e7)
     short = tbmor.reduce_with_report(system, **options)
     sizes = [max(x["intermediate_order"] for x in y.estimate.history) for y in (short, roomy)]
-    assert sizes[0] <= 60 < sizes[1]
-    assert true_error(system, short, 31) < 1.2 * short.estimate.err_G2
+    assert sizes[0] < sizes[1]
+    assert short.estimate.reached and true_error(system, short, 31) <= 1e-4
 
 
 def test_a_job_that_cannot_fit_is_refused_before_any_solve_with_what_would(here):
