@@ -212,7 +212,10 @@ def test_rounds_that_look_converged_do_not_end_a_run_whose_verdict_finds_a_new_i
 
 
 def test_midpoint_steps_do_not_outgrow_a_fast_resonance_that_an_input_could_pump():
-    system, poles = tbmor.example("cooled-plate", 16), np.array([-1e-3 + 0.05j, -0.5 + 5j])
+    system, poles = (
+        tbmor.example("cooled-plate", 16).in_memory(),
+        np.array([-1e-3 + 0.05j, -0.5 + 5j]),
+    )
     schedule = schedule_for(system, box_of(system, (0, 1)), (0.01, 10), poles)
     rings = schedule.ringing > 0
     assert schedule.ringing_time > 100
