@@ -1,6 +1,6 @@
 # Shared by the shell scripts in this folder.
 
-test_extras=test,ansys,control,fmu,nastran,pymor
+test_extras=test,ansys,control,cross,fmu,heat,nastran,pymor
 
 fail() {
     echo "$(basename "$0"): $*" >&2

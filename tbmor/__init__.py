@@ -11,7 +11,9 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "analysis.poles": ("dominant_poles", "stability"),
+    "analysis.sensitivity": ("misfit",),
     "analysis.simulation": ("simulate",),
+    "analysis.state_space": ("step",),
     "analysis.transfer": ("transfer_function",),
     "analysis.validation": ("validate",),
     "engines.engine": ("Resources",),
@@ -20,10 +22,11 @@ _MODULES = {
     "interpolation.chains": ("Chain",),
     "io.models.files": ("load", "save"),
     "io.models.pymor_models": ("from_pymor", "to_pymor"),
-    "io.models.state_space": ("to_control", "to_scipy"),
+    "io.models.linearised": ("to_control", "to_scipy"),
+    "io.runs.fields": ("field",),
     "reduction": ("Reduction", "reduce", "reduce_with_report"),
     "systems.functions": ("term",),
-    "systems.inputs": ("fix", "with_parameter"),
+    "systems.inputs": ("fix", "with_laws", "with_parameter"),
     "systems.structures": ("first_order", "second_order", "time_delay"),
     "systems.system": ("BilinearSystem",),
 }

@@ -3,6 +3,9 @@
 In parallel code these are raised by all ranks together; any other exception is a bug.
 """
 
+import difflib
+from collections.abc import Iterable
+
 
 class TbmorError(Exception):
     """A failure whose message names its cause."""
@@ -36,3 +39,10 @@ class Stopped(TbmorError):
 
 class ReductionWarning(UserWarning):
     """A reduced model lacks something that its user may expect of it."""
+
+
+def nearest_name(word: str, known: Iterable[str]) -> str:
+    """The end of a message: the known name nearest to ``word``, if there is any."""
+    spellings = {name.lower(): name for name in sorted(known)}
+    nearest = difflib.get_close_matches(word.lower(), spellings, 1, 0.0)
+    return f"; the nearest known one is {spellings[nearest[0]]!r}" if nearest else ""

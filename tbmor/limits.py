@@ -4,6 +4,7 @@ from tbmor.errors import InputError
 
 STATES = NONZEROS = 2**31 - 1
 PORTS = 100_000  # inputs, and outputs
+POWER = 30  # of s in a term; a higher one overflows within a usual band
 LEVELS = 64
 DERIVATIVES = 50
 POINTS = 10_000
@@ -11,6 +12,7 @@ COLUMNS = 20_000  # on each side of the projection
 GRID = 2_000
 SWEEPS = 100
 STEPS = 10_000_000
+FORMULA, NESTING = 2_000, 100  # characters of a law, and operations within operations
 _UNQUESTIONED = 1_000_000  # states; beyond this a file must hold entries to match
 
 

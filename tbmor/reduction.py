@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,10 @@ import numpy as np
 
 from tbmor.analysis.default_band import estimate_band
 from tbmor.analysis.frozen import frozen, small_signal_limit
+from tbmor.analysis.patches import study
 from tbmor.analysis.poles import Stability, verdict_on
 from tbmor.analysis.response import relative_error
+from tbmor.analysis.temperatures import unheld_temperature
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.band.measure import BandMeasure
 from tbmor.automatic.loop import Estimate, Outcome, reduce_automatically
@@ -32,6 +35,7 @@ from tbmor.interpolation.columns import collect_columns
 from tbmor.interpolation.conditions import Check, Conditions
 from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
+from tbmor.systems.admissible import range_of
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
@@ -65,9 +69,9 @@ def reduce(system: BilinearSystem, **options: Any) -> BilinearSystem:
     """Return a small system of the same structure. Collective over ``comm``, if one is given.
 
     The options are those of ``tbmor run``: ``method``, ``band``, ``points``, ``levels``,
-    ``derivatives``, ``two_sided``, ``order``, ``tolerance``, ``input_range``, ``batch`` and
-    ``seed``; or lists of :class:`~tbmor.Chain` as ``right`` and ``left``.
-    :func:`reduce_with_report` has the rest.
+    ``derivatives``, ``two_sided``, ``order``, ``tolerance``, ``absolute_tolerance``,
+    ``input_range``, ``field``, ``batch`` and ``seed``; or lists of :class:`~tbmor.Chain` as
+    ``right`` and ``left``. :func:`reduce_with_report` has the rest.
 
     Lost conditions, instability and a missed tolerance each raise a ReductionWarning.
     """
@@ -98,10 +102,13 @@ def reduce_with_report(
     return result
 
 
-def completed(engine: Engine, settings: Settings) -> Settings:
-    """Spell out the range of inputs, and fill in a missing band: the example's own, or one that
-    spans the poles. For an engine in good units. Collective.
+def completed(engine: Engine, settings: Settings, patches: Sequence[str] = ()) -> Settings:
+    """Spell out the range of inputs, with that of the ``patches`` which radiate, and fill in a
+    missing band: the example's own, or one that spans the poles. For an engine in good units.
+    Collective.
     """
+    if patches and settings.kind == "auto":
+        settings = _with_patches(engine, settings, patches)
     if (box := settings.box(engine.system)) and not np.any(box.separate):
         settings = replace(settings, input_range=box.pairs)
     if settings.band is not None or settings.kind == "chains":
@@ -115,10 +122,32 @@ def completed(engine: Engine, settings: Settings) -> Settings:
     return replace(settings, band=band)
 
 
-def reduce_on(engine: Engine, settings: Settings, checkpoints: Path | None = None) -> Reduction:
+def _with_patches(engine: Engine, settings: Settings, patches: Sequence[str]) -> Settings:
+    system, given = engine.system, settings.input_range
+    assert system.x0 is not None
+    start = float(np.median(system.x0 * engine.units))
+    box = range_of(system, {} if given is None else given, dict.fromkeys(patches, (start, start)))
+    assert box is not None
+    with engine.monitor.phase("radiation"):
+        found = study(engine, box, patches)
+    ranges = {x.name: pair for x, pair in zip(system.channels, box.pairs, strict=True)}
+    ranges |= {name: pair for name, pair in found.ranges.items() if ranges[name] == (start, start)}
+    allowed = min(settings.absolute_tolerance or [(settings.target or 1) * found.rise])
+    (engine.monitor.warn if found.error > allowed else engine.monitor.note)(
+        f"radiation at the mean temperatures of {len(patches)} patch(es) is up to "
+        f"{found.error:.2g} K off that node by node, at its hottest; more patches lower that"
+    )
+    return replace(settings, input_range=list(ranges.values()))
+
+
+def reduce_on(
+    engine: Engine, settings: Settings, checkpoints: Path | None = None, patches: Sequence[str] = ()
+) -> Reduction:
     """Reduce the engine's system. ``checkpoints`` names a folder for its store. Collective."""
+    if message := unheld_temperature(engine):
+        engine.monitor.warn(message)
     with in_good_units(engine, settings.one_sided) as (scaled, units):
-        settings = completed(scaled, settings)
+        settings = completed(scaled, settings, patches)
         if checkpoints:
             identity = settings.as_dict(), fingerprint(engine.space)
             engine.store = scaled.store = Checkpoints(checkpoints, engine, *identity)
@@ -137,7 +166,8 @@ def _validity(result: Reduction) -> Validity | None:
         return Validity(settings.band) if settings.band else None
     errors = (found.err_range, found.err_G1, found.err_G2, found.err_channel)
     error = None if found.inherent else max(x for x in errors if x is not None)
-    return Validity(settings.band, settings.input_range, error, found.tolerance)
+    tolerances = found.tolerance, settings.absolute_tolerance
+    return Validity(settings.band, settings.input_range, error, *tolerances)
 
 
 def _reduce_from_initial_state(engine: Engine, settings: Settings) -> Reduction:

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import scenario_of
 from tbmor.interpolation.chains import Chain, Walk, make_walks, with_initial_state
 from tbmor.interpolation.methods import RECIPES, check_band, frequencies, recipe
-from tbmor.systems.inputs import range_of
-from tbmor.systems.ranges import InputRange, check_pairs
+from tbmor.systems.admissible import range_of
+from tbmor.systems.ranges import ErrorScales, InputRange, check_pairs
 from tbmor.systems.system import BilinearSystem
 
 METHODS = (*RECIPES, "auto")
@@ -20,6 +22,7 @@ EXAMPLE = "example"
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_POINTS = 10
 _RECIPE_ONLY = ("levels", "derivatives")
+_AUTO_ONLY = ("tolerance", "absolute_tolerance", "input_range", "field", "batch")
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,10 @@ class Settings:
     seed: int = 0
     right: Sequence[Chain] = ()
     left: Sequence[Chain] = ()
-    input_range: Any = None  # pairs (low, high), or "example"
+    input_range: Any = None  # pairs (low, high), in order or by name; or "example"
     batch: int | None = None  # the automatic method's samples at a time; None: by the ranks
+    absolute_tolerance: Any = None  # in the outputs' units: one number, or one for each
+    field: bool = False  # whether the tolerances hold at every state too
 
     def __post_init__(self) -> None:
         if self.method is not None and self.method not in METHODS:
@@ -65,6 +70,14 @@ class Settings:
         tolerance = self.tolerance
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise InputError(f"--tolerance must lie between 0 and 1, not {tolerance!r}")
+        if (absolute := self.absolute_tolerance) is not None:
+            values = (
+                list(absolute) if isinstance(absolute, list | tuple | np.ndarray) else [absolute]
+            )
+            numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in values)
+            if not (values and numbers and all(0 < x < math.inf for x in values)):
+                raise InputError(f"--absolute-tolerance takes positive numbers, not {absolute!r}")
+            object.__setattr__(self, "absolute_tolerance", tuple(map(float, values)))
         for side in (self.right, self.left):
             if not isinstance(side, Sequence) or not all(isinstance(c, Chain) for c in side):
                 raise InputError("right and left must be lists of tbmor.Chain")
@@ -79,7 +92,7 @@ class Settings:
         return self.method or (
             "stt"
             if (self._given(_RECIPE_ONLY) or self.two_sided or self.points)
-            and not (self.tolerance or self.input_range)
+            and not self._given(_AUTO_ONLY[:-1])
             else "auto"
         )
 
@@ -90,8 +103,11 @@ class Settings:
 
     @property
     def target(self) -> float | None:
-        """The tolerance of ``auto``. An order alone asks for the best model of that order."""
-        return self.tolerance or (None if self.order else DEFAULT_TOLERANCE)
+        """The tolerance of ``auto``. An order alone asks for the best model of that order, and an
+        absolute tolerance alone counts as the default one of a scale that follows from it.
+        """
+        asked = self.absolute_tolerance or not self.order
+        return self.tolerance or (DEFAULT_TOLERANCE if asked else None)
 
     def box(self, system: BilinearSystem) -> InputRange | None:
         """The range of inputs and parameters, checked against the system; None without one."""
@@ -100,11 +116,33 @@ class Settings:
             if (scenario := scenario_of(system)) is None:
                 raise InputError("this model has no range of its own; give --input-range=LOW:HIGH")
             pairs = scenario.input_range
-        return range_of(system, pairs) if self.kind == "auto" or pairs else None
+        if (
+            pairs is None
+            and (self.absolute_tolerance or self.field)
+            and not system.given[: system.m - len(system.parameters)].any()
+        ):
+            pairs = {}
+        box = range_of(system, pairs) if self.kind == "auto" or pairs else None
+        if self.kind != "auto" or not (self.absolute_tolerance or self.field):
+            return box
+        if self.absolute_tolerance and (box is None or np.any(box.separate)):
+            raise InputError("--absolute-tolerance needs the inputs' sizes; give --input-range")
+        if box is None:
+            raise InputError("--field holds the tolerance over a range; give --input-range")
+        largest = None
+        if absolute := self.absolute_tolerance:
+            if len(absolute) not in (1, system.p):
+                raise InputError(
+                    f"--absolute-tolerance has {len(absolute)} entries, but the model has "
+                    f"{system.p} outputs; give one for each, or one for all"
+                )
+            largest = np.r_[np.resize(absolute, system.p), min(absolute)] / self.target
+        relative = bool(self.tolerance or not absolute)
+        return replace(box, scales=ErrorScales(relative, largest, system.p if self.field else None))
 
     def unused(self) -> list[str]:
         """The flags that were given but mean nothing to the method."""
-        names = ("tolerance", "input_range", "batch") * (self.kind != "auto")
+        names = _AUTO_ONLY * (self.kind != "auto")
         names += _RECIPE_ONLY * (self.kind not in RECIPES)
         names += ("points", *["two_sided"] * bool(self.two_sided)) * (self.kind == "chains")
         return [f"--{name.replace('_', '-')}" for name in self._given(names)]

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
+from tbmor.systems.admissible import enclosing
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.matrices import Array, dense, widen
 from tbmor.systems.ranges import InputRange
@@ -23,6 +24,7 @@ def dissipative(
 
     With a ``box``, this is proven of K − Σ u_j N_j for all u in it.
     """
+    box = box and enclosing(system, box)
     terms = [(None, t) for t in system.K] + [
         (j, t) for j, F in enumerate(system.N) for t in F if box
     ]

@@ -20,6 +20,7 @@ from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import SingularError
+from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
@@ -40,10 +41,6 @@ def frozen(system: BilinearSystem, u: Array) -> BilinearSystem:
     return BilinearSystem(K, system.B, system.C)
 
 
-def bilinear_inputs(system: BilinearSystem) -> Array:
-    return np.array([bool(N_j) for N_j in system.N])
-
-
 def coupled_inputs(system: BilinearSystem, box: InputRange) -> Array:
     """Those that vary in time and act through N."""
     return box.varying & ~box.held & bilinear_inputs(system)
@@ -55,7 +52,11 @@ def drives(system: BilinearSystem, box: InputRange, u: Array) -> Array:
     Of separate inputs, u says which one is on.
     """
     linear = box.varying & ~box.held & ~bilinear_inputs(system)
-    return np.column_stack([u, np.diag(np.where(box.separate, u, box.high - box.low))[:, linear]])
+    low, high = (
+        system.laws.complete(np.where(np.eye(system.m, dtype=bool)[linear], end, u))
+        for end in (box.low, np.where(box.separate, u, box.high))
+    )
+    return np.column_stack([system.laws.complete(u), (high - low).T])
 
 
 def probes(system: BilinearSystem, box: InputRange, corners: int = CORNERS) -> Array:
@@ -104,6 +105,7 @@ def climb(system: BilinearSystem, box: InputRange, u: Array) -> tuple[complex, A
         v, w = (la.lu_solve(factors, ones + 0j, side, check_finite=False) for side in (0, 1))
         slopes = np.array([w @ np.ravel(N_j(s) @ v) if N_j else 0 for N_j in system.N])
         slopes = (slopes / (w @ np.ravel(held.K(s, 1) @ v))).real
+        slopes = slopes @ system.laws.jacobian(u) if system.laws else slopes
         corner = np.where(slopes > 0, box.high, np.where(slopes < 0, box.low, u))
         if (corner == u).all() or not (further := _rightmost(system, corner)).real > pole.real:
             break
@@ -140,7 +142,7 @@ def _finest_inputs(system: BilinearSystem, box: InputRange, omega: float) -> Arr
     """For a small model, the power of ten below which each input does not act through N."""
     finest = box.amplitude.copy()
     factors = la.lu_factor(dense(frozen(system, box.smallest).K(omega)), check_finite=False)
-    for j in np.flatnonzero(bilinear_inputs(system)):
+    for j in np.flatnonzero(list(map(bool, system.N))):
         x, N = np.cos(np.arange(system.n) ** 2), system.N[j](omega)
         with np.errstate(all="ignore"):
             for _ in range(_POWER_STEPS):
@@ -163,7 +165,9 @@ def _with_sizes(system: BilinearSystem, box: InputRange, omega: float) -> InputR
     X = np.linalg.lstsq(dense(frozen(system, box.smallest).K(omega)), dense(system.B(omega)), None)[
         0
     ]
-    others = la.norm(X @ (box.amplitude * box.held)) + sum(map(la.norm, system.initial.values()))
+    held = system.laws.complete(box.amplitude * box.held)
+    others = la.norm(X @ held) + sum(map(la.norm, system.initial.values()))
+    X = X @ system.laws.jacobian(held) if system.laws else X
     with np.errstate(all="ignore"):
         sizes = np.nan_to_num(
             10 ** np.ceil(np.log10(_OUTWEIGHS * others / la.norm(X, axis=0))), posinf=1

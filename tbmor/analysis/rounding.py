@@ -49,5 +49,5 @@ def _responding(space: Workspace, points: Points) -> Array:
         change = space.apply(system.C, s, X)
         change[:, system.m :] -= space.apply(system.C, s, x)
         moving[:, : X.shape[1]] |= np.abs(change) > space.noise(s, frozen, X, Z)
-        x = X @ np.r_[frozen + (frozen == 0), [1] * len(states)][:, None]
+        x = X @ np.r_[system.laws.complete(frozen + (frozen == 0)), [1] * len(states)][:, None]
     return moving

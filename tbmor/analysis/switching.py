@@ -82,23 +82,25 @@ def respond_to_all(engine: Engine, signals: Sequence[Switching], what: str = "si
 
 
 def _response(stepper: Stepper, signal: Switching) -> Array:
-    stepper.restart()
-    times, rows = signal.times, [stepper.output()]
+    stepper.start(signal.u[0], signal.steps[0])
+    times, D = signal.times, stepper.system.D
 
     def earlier(t: float) -> Array:
         return signal.u[np.searchsorted(times[1:-1], t)]
 
+    def output() -> Array:
+        return stepper.output() + (0 if D is None else D @ stepper.u)
+
+    rows = [output()]
     for h, t, u in zip(signal.steps, times[1:], signal.u, strict=True):
         try:
             stepper.accept(t, stepper.stages(h, earlier, [u, u])[-1])
-        except SingularError:  # the step has met an unstable pole
+        except SingularError:  # the step has met an unstable pole, or the feedback runs away
             break
         if not stepper.equations.peak(stepper.state[0]) < BLOW_UP:
             break
-        rows.append(stepper.output())
+        rows.append(output())
     y = np.vstack([*rows, np.full((len(times) - len(rows), len(rows[0])), np.inf)])
-    D = stepper.system.D
-    y = y if D is None else y + np.vstack([signal.u[:1], signal.u]) @ D.T
     for _ in range(_SMOOTHINGS):
         for k, lag in enumerate(1 / (signal.steps * signal.top), 1):
             y[k] = (y[k] + lag * y[k - 1]) / (1 + lag)

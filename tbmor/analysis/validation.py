@@ -8,9 +8,10 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.channels import NOISE, SHIFT
+from tbmor.analysis.field_validation import Basis
 from tbmor.analysis.frozen import as_felt, frozen, stability_over
 from tbmor.analysis.poles import Stability, nearest, nearest_poles, stability
-from tbmor.analysis.range_validation import RangeErrors, compare_over
+from tbmor.analysis.range_validation import RangeErrors, compare_fields, compare_over
 from tbmor.analysis.response import Errors, Response, both_signs, compare, spectral_norms
 from tbmor.analysis.rounding import responding
 from tbmor.analysis.simulation import Signal, Trajectory, obstacle, output_error, respond, time_grid
@@ -27,9 +28,7 @@ from tbmor.systems.ranges import InputRange, format_inputs
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_GRID = 50
-DEFAULT_SWEEPS = (
-    3  # of the ascent; the first gains most, and each costs some hundred factorisations
-)
+DEFAULT_SWEEPS = 3  # of the ascent; the first gains most, and each costs a hundred factorisations
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,19 @@ class Validation:
 
     @property
     def err_range(self) -> float | None:
-        return self.over_range.largest if self.over_range else None
+        return self.over_range.relative if self.over_range else None
+
+    @property
+    def err_absolute(self) -> float | None:
+        """Over a range: the largest error of any output in time, in its units."""
+        if (found := self.over_range) is None or found.gaps is None:
+            return None
+        return float(found.gaps[: found.box.scales.field].max())
+
+    @property
+    def err_field(self) -> float | None:
+        """The same of any state."""
+        return self.over_range.field.error if self.over_range and self.over_range.field else None
 
     @property
     def plain(self) -> dict[str, float | None]:
@@ -91,16 +102,17 @@ def validate(
     step: float | None = None,
     input_range: Any = None,
     sweeps: int = DEFAULT_SWEEPS,
+    basis: Array | None = None,
     comm: Any = None,
 ) -> Validation:
     """The largest relative errors of G1 and G2 on ``grid`` frequencies. Collective over ``comm``.
 
     With ``end``, also that of the response to ``u``, as :func:`tbmor.simulate` takes them.
     With an ``input_range``, or parameters, also ``err_range``, for which the worst input is
-    searched for in so many ``sweeps``.
+    searched for in so many ``sweeps``; and with the whole ``basis`` V, ``err_field``.
     """
     times = None if end is None else time_grid(system, end, step)
-    box = Settings(input_range=input_range).box(system)
+    box = settings_of(rom, input_range, basis is not None).box(system)
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
         return validate_on(
             scaled,
@@ -112,7 +124,19 @@ def validate(
             controlled=step is None,
             box=box,
             sweeps=sweeps,
+            basis=None if basis is None else basis.__getitem__,
         )
+
+
+def settings_of(rom: BilinearSystem, input_range: Any, field: bool) -> Settings:
+    """What a model's errors over this range are to be measured against."""
+    made = rom.validity if input_range else None
+    return Settings(
+        input_range=input_range,
+        tolerance=made and made.tolerance,
+        absolute_tolerance=made and made.absolute_tolerance,
+        field=field,
+    )
 
 
 def validate_on(
@@ -128,6 +152,7 @@ def validate_on(
     sweeps: int | None = DEFAULT_SWEEPS,
     known: WorstInput | None = None,
     tolerance: float | None = None,
+    basis: Basis | None = None,
 ) -> Validation:
     """:func:`validate` on an engine in good units. Without ``sweeps``, a range is not tried in
     time. ``known`` is the worst input that the reduction has found.
@@ -161,7 +186,12 @@ def validate_on(
         with monitor.phase("input range"):
             box = team.first(partial(as_felt, rom, box, band[0]))
             sweeps = None if obstacle(system) else sweeps
-            over_range = compare_over(engine, rom, box, band, grid, sweeps=sweeps, known=known)
+            if basis and sweeps is not None:
+                over_range = compare_fields(
+                    engine, rom, basis, box, band, grid, sweeps=sweeps, known=known
+                )
+            else:
+                over_range = compare_over(engine, rom, box, band, grid, sweeps=sweeps, known=known)
     with monitor.phase("poles"):
         verdict = (
             stability_over(rom, box, band, team) if box else team.first(lambda: stability(rom))

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from tbmor.analysis.field import Field
 from tbmor.automatic.points import SKETCH
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular, tsqr
@@ -16,9 +17,9 @@ from tbmor.systems.system import BilinearSystem
 _SPURIOUS = 0.75  # a new direction with this share of its square in the old basis is rounding
 _CHUNK_ROWS = 8192  # keeps the temporaries of an update in the cache
 
-# From the projection onto the basis and all new columns, and those columns' coordinates: the
-# orthonormal directions to keep, among the new ones.
-Selection = Callable[[BilinearSystem, Array], Array]
+# From the projection onto the basis and all new columns, those columns' coordinates, and that
+# basis's rows where a field peaks: the orthonormal directions to keep, among the new ones.
+Selection = Callable[[BilinearSystem, Array, Array], Array]
 
 
 class Basis:
@@ -29,8 +30,9 @@ class Basis:
     Math. 45, 2019).
     """
 
-    def __init__(self, space: Workspace, capacity: int) -> None:
-        self.space, self.size = space, 0
+    def __init__(self, space: Workspace, capacity: int, units: Array | None = None) -> None:
+        """With this rank's ``units`` of the states, the basis also serves a field."""
+        self.space, self.size, self._units = space, 0, units
         dtype = float if space.real else complex
         self._store = np.empty((len(space.rows), SKETCH + capacity), dtype, order="F")
         self._store[:, :SKETCH] = theta = _signs(space.rows).astype(dtype, order="F")
@@ -42,6 +44,11 @@ class Basis:
     @property
     def U(self) -> Array:
         return self._store[:, SKETCH : SKETCH + self.size]
+
+    def field(self) -> Field | None:
+        if self._units is None:
+            return None
+        return Field(self.space.team, self.space.rows, self.U, self._units)
 
     def model(self, sketched: bool = False) -> BilinearSystem:
         """The projection onto U, or onto [Θ, U]. Its matrices are views."""
@@ -87,11 +94,12 @@ class Basis:
         lost, Q = team.first(partial(np.linalg.eigh, hermitian(overlap) @ overlap))
         lengths, Q = np.sqrt(1 - lost[lost < _SPURIOUS]), Q[:, lost < _SPURIOUS]
         self._extend(new)
-        self._transform(k, np.vstack([-overlap, np.eye(len(fresh))]) @ (Q / lengths))
+        rows = field.at(np.unique(field.peaks())) if (field := self.field()) else self.U[:0]
+        self._transform(k, S := np.vstack([-overlap, np.eye(len(fresh))]) @ (Q / lengths))
         T = np.eye(len(lengths))
         if select and self.size:
             coordinates = np.vstack([old + overlap @ fresh, hermitian(Q * lengths) @ fresh])
-            T = select(self.model(), coordinates)
+            T = select(self.model(), coordinates, np.hstack([rows[:, :k], rows @ S]))
             self._transform(k, np.pad(T, ((k, 0), (0, 0))))
         _update(new, U, overlap, Q / lengths @ T)
 

@@ -12,6 +12,7 @@ from tbmor.automatic.plan import Plan
 from tbmor.automatic.sampler import Sampler
 from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
+from tbmor.systems.outputs import first_outputs
 from tbmor.systems.system import BilinearSystem
 
 _STRICTER = 3  # after a search that failed, the surrogate must be this much better
@@ -39,6 +40,9 @@ class Estimate:
     floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
     caveats: list[str] = field(default_factory=list)  # what was not checked
     inherent: bool = False  # whether the reason lies in the full model, so that no setting helps
+    absolute_tolerance: Sequence[float] | None = None
+    err_absolute: float | None = None  # over a range: of any output, in its units
+    err_field: float | None = None  # the same of any state
 
 
 class Outcome(NamedTuple):
@@ -103,7 +107,9 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         with engine.monitor.phase("bases"):
             V, W = sampler.bases(candidate)
         estimate = _estimate(engine, plan, candidate, verdict, history, reason)
-        return Outcome(candidate.rom, V, W, verdict, estimate, target.surrogate)
+        return Outcome(
+            first_outputs(candidate.rom, engine.system.p), V, W, verdict, estimate, target.surrogate
+        )
 
 
 def _passes(plan: Plan, verdict: Verdict) -> bool:
@@ -156,9 +162,13 @@ def _estimate(
     for message in verdict.warnings:
         engine.monitor.warn(message)
     if reached is False and not verdict.failure_reason:
+        asked, error = f"{plan.tolerance:g}", f"{verdict.errors.max():.1e}"
+        if plan.absolute:
+            asked = ",".join(f"{x:g}" for x in plan.absolute)
+            error = f"{verdict.errors.max() / plan.tolerance:.2g} times what is allowed"
         engine.monitor.warn(
-            f"the tolerance {plan.tolerance:g} is out of reach because of {reason}; the best model "
-            f"found has order {candidate.order} and an error of about {verdict.errors.max():.1e}"
+            f"the tolerance {asked} is out of reach because of {reason}; the best model found has "
+            f"order {candidate.order} and an error of about {error}"
         )
     elif not plan.tolerance and candidate.order < plan.limit:
         engine.monitor.warn(
@@ -166,7 +176,8 @@ def _estimate(
         )
     return Estimate(
         **{"err_G1": None, "err_G2": None} | verdict.named,
-        tolerance=plan.tolerance,
+        tolerance=None if plan.box and not plan.box.scales.relative else plan.tolerance,
+        absolute_tolerance=plan.absolute,
         reached=reached,
         reason=verdict.failure_reason or reason,
         unseen_frequencies=[x.s.imag or x.s.real for x in history.last_batch if not plan.box],

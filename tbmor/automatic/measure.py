@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
+from tbmor.analysis.field import Field
 from tbmor.analysis.poles import Stability
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.systems.matrices import Array
@@ -34,6 +35,7 @@ class Sample(NamedTuple):
     point: Point
     X: Array
     Z: Array
+    states: Array  # the rows of the basis at which a field peaks; none without a field
 
 
 class Weighted(NamedTuple):
@@ -55,6 +57,7 @@ class Surrogate(NamedTuple):
     points: tuple[Point, ...]
     values: tuple[Array, ...]  # the full model's C K_u⁻¹ B at each
     noise: tuple[Array, ...]  # by how much rounding has made a projection miss that
+    field: Field | None = None  # if the tolerance is to hold at every state
 
 
 class Candidate(NamedTuple):

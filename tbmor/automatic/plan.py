@@ -12,6 +12,7 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand, Layout
 from tbmor.errors import InputError
 from tbmor.settings import Settings
+from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 
 BATCH = 6  # points at a time, unless there are more ranks to keep at work
@@ -52,6 +53,8 @@ class Plan:
     extra_bytes: float  # beyond the layout's: for plots, the heap's holes and small factors
     remarks: list[str]  # for the user, before the work
     most_bytes: float  # on a rank, with a surrogate of the full capacity
+    absolute: tuple[float, ...] | None  # the absolute tolerance, which the box's scales hold
+    units: Array | None  # with a field: the user's units of this rank's states
 
 
 def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
@@ -128,6 +131,8 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
         extra_bytes=_OVERHEAD + min(CACHE_BYTES * bool(box), max(spare, 0)) / 3,
         remarks=remarks,
         most_bytes=memory.resident() + engine.plan_for(demand_of(capacity, batch)).rank_bytes,
+        absolute=settings.absolute_tolerance,
+        units=space.own(engine.units) if settings.field else None,
     )
 
 

@@ -50,7 +50,7 @@ class Points:
         if self.u is None:
             return factors, list(system.K)
         inputs = [j for j, N_j in enumerate(system.N) for _ in N_j]
-        return np.hstack([factors, -self.u[:, inputs]]), [
+        return np.hstack([factors, -system.laws.complete(self.u)[:, inputs]]), [
             t for F in (system.K, *system.N) for t in F
         ]
 
@@ -83,7 +83,7 @@ class Sampled:
 
     A ``team`` shares the points out, but for those that ``known``, the same system at other
     points, has solved already. ``keep`` holds the LU factors for :meth:`solve`. A stack of
-    further ``loads`` gets the last columns of X.
+    further ``loads`` gets the last columns of X. Without ``adjoints``, Z has no columns.
     """
 
     def __init__(
@@ -95,10 +95,12 @@ class Sampled:
         known: "Sampled | None" = None,
         keep: bool = False,
         loads: Array | None = None,
+        adjoints: bool = True,
     ) -> None:
         self.system, self.points, self._team = system, points, team or Team()
         self.B, self.C = points.values(system.B), points.values(system.C)
-        self.loads = self.B if loads is None else np.dstack([self.B, loads]), hermitian(self.C)
+        right = self.B if loads is None else np.dstack([self.B, loads])
+        self.loads = right, hermitian(self.C[:, : system.p * adjoints])
         self._Y: tuple[Array, Array] | None = None
         self._solvers: dict[int, Solve] = {}
         weights, terms = points.K(system)
@@ -109,7 +111,7 @@ class Sampled:
             if keep:
                 self._solvers[i] = solver
             b, c = (widen(side[i].T) for side in self.loads)
-            return solver(b, False).T, solver(c.conj(), True).T.conj()
+            return solver(b, False).T, solver(c.conj(), True).T.conj() if adjoints else c.T
 
         self.X, self.Z = (np.empty(side.shape, complex) for side in self.loads)
         new = np.arange(len(points))

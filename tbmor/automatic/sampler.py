@@ -31,7 +31,7 @@ class Sampler:
         self._engine, self._plan, self._measure = engine, plan, measure
         engine.accuracy = plan.residual
         engine.prepare(plan.demand)
-        self._basis = Basis(engine.space, plan.capacity + 2 * plan.growth + CHUNK)
+        self._basis = Basis(engine.space, plan.capacity + 2 * plan.growth + CHUNK, plan.units)
         self._points: list[Point] = []
         self._values: list[Array] = []
         self._noise: list[Array] = []
@@ -77,9 +77,8 @@ class Sampler:
         engine.held_bytes = max(engine.held_bytes, self._basis.U.itemsize * model.n)
         proven = engine.team.first(partial(dissipative, model, self._plan.box))
         sketched = self._basis.model(sketched=True)
-        return Surrogate(
-            model, sketched, proven, (*self._points,), (*self._values,), (*self._noise,)
-        )
+        samples = tuple(self._points), tuple(self._values), tuple(self._noise)
+        return Surrogate(model, sketched, proven, *samples, self._basis.field())
 
     def _settled(self, points: list[Point]) -> list[Point]:
         """Where an earlier run went at this stage: rounding must not lead this one elsewhere."""
@@ -142,13 +141,14 @@ class Sampler:
         quota: int,
         model: BilinearSystem,
         coordinates: Array,
+        states: Array,
     ) -> Array:
         real, samples = self._engine.space.real, []
         for point, norms in waiting:
             block, coordinates = np.split(coordinates, [len(norms)], axis=1)
             block = join(block * norms, real and bool(point.s.imag))
             right = model.m + (0 if point.states is None else point.states.shape[1])
-            samples.append(Sample(point, block[:, :right], block[:, right:]))
+            samples.append(Sample(point, block[:, :right], block[:, right:], states))
 
         def select() -> tuple[Array, Array]:
             with np.errstate(all="ignore"):

@@ -8,9 +8,8 @@ from typing import Any, NoReturn
 import tbmor
 from tbmor.analysis.validation import DEFAULT_GRID
 from tbmor.cli import values
-from tbmor.errors import InputError
+from tbmor.errors import InputError, nearest_name
 from tbmor.examples import BUILT_IN
-from tbmor.io.models.source import nearest_name
 from tbmor.settings import DEFAULT_TOLERANCE, METHODS
 
 DEFAULT_OUTPUT = "tbmor-output"
@@ -99,8 +98,14 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         reader.add_argument("model", nargs="?", metavar="MODEL", help="a model or a job file")
         _model_flags(reader)
     convert.add_argument("target", metavar="TARGET")
+    _flag(
+        convert, "--platforms", str, "NAMES", "of an FMU's binaries, as in win64,linux64,darwin64"
+    )
     _time_flags(simulate)
     simulate.add_argument("--output", default="response.csv", metavar="CSV", help="%(default)s")
+    _flag(simulate, "--field", str, "FILE", "also write the states, as .vtkhdf, .xdmf or .h5")
+    _flag(simulate, "--mesh", str, "FILE", "that they lie on; default: the model's own")
+    _flag(simulate, "--fields", values.whole, "K", "times to write (default %(default)s)", 101)
     _resource_flags(simulate)
     _resource_flags(info)
 
@@ -143,7 +148,7 @@ def _band_flag(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def _range_flag(parser: argparse.ArgumentParser, default: str) -> None:
-    help = f"LOW:HIGH or one value for each input, or for all, as in 0:100,1; or example; {default}"
+    help = f"LOW:HIGH for each input or for all, as in 0:100,1 or h=5:9; or example; {default}"
     _flag(parser, "--input-range", values.input_range, "RANGES", help)
 
 
@@ -152,6 +157,16 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     _flag(parser, "--size", values.whole, "N", "about how many states the example has")
     _flag(parser, "--triangle", str.lower, "WHAT", "mirror or keep matrices that hold one triangle")
     _flag(parser, "--rayleigh", values.real, ("ALPHA", "BETA"), "add damping ALPHA M + BETA K")
+    _flag(parser, "--time-increment", values.real, "DT", "of a CalculiX heat step without its deck")
+    _flag(
+        parser,
+        "--law",
+        values.law,
+        "NAME=FORMULA",
+        "compute an input, as in q=h*T_air",
+        [],
+        "append",
+    )
     for name in ("--inputs", "--outputs"):
         _flag(parser, name, values.ports, "NAMES", 'their names, as in "heater [W],fan"')
     for name, metavar, help in (
@@ -166,6 +181,8 @@ def _reduction_flags(run: argparse.ArgumentParser) -> None:
     _band_flag(run, "default: the example's, or estimated from the poles")
     _range_flag(run, "default: small inputs")
     _flag(run, "--tolerance", values.real, "T", f"for auto (default {DEFAULT_TOLERANCE:g})")
+    _flag(run, "--absolute-tolerance", values.reals, "A", "in the outputs' units; or one for each")
+    _switch(run, "--field", "hold the tolerances at every state, and keep what rebuilds them")
     _flag(run, "--order", values.whole, "R", "basis vectors to keep; with --tolerance, at most")
     _flag(
         run, "--points", values.whole, "Q", "log-spaced conjugate pairs; for auto, its first batch"

@@ -15,6 +15,7 @@ from tbmor.systems.matrices import entries, size
 
 def info(arguments: argparse.Namespace, session: Session) -> int:
     source, parallel = session.source(arguments), session.parallel(arguments.engine)
+    session.listing = True
     with session.open(source, parallel, session.resources(vars(arguments))) as engine:
         space, system = engine.space, engine.system
         rows = {"scalars": "real" if space.real else "complex"}
@@ -25,6 +26,7 @@ def info(arguments: argparse.Namespace, session: Session) -> int:
         rows["initial state"] = " and ".join(system.initial) or "at rest"
         rows["inputs"] = ", ".join(map(str, system.input_ports))
         rows["outputs"] = ", ".join(map(str, system.output_ports))
+        rows |= {f"law for {name}": text for name, text in system.laws.items()}
         rows |= {"reduced": str(system.validity)} if system.validity else {}
         lines = [table(rows), "terms:"]
         for label, t in system.terms():
@@ -41,7 +43,8 @@ def convert(arguments: argparse.Namespace, session: Session) -> int:
     def write() -> None:
         if source.file and Path(source.file).resolve() == Path(arguments.target).resolve():
             raise InputError(f"{arguments.target} is the source itself; name another target")
-        for remark in write_model(alone.read(source).system, Path(arguments.target)):
+        system, target = alone.read(source).system, Path(arguments.target)
+        for remark in write_model(system, target, arguments.platforms):
             session.console.warn(remark)
 
     session.team.first(write)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import platform
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,10 @@ from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.engines.petsc import runtime
 from tbmor.io.models.source import Source
-from tbmor.io.runs.results import REPORT, ROM
+from tbmor.io.runs.results import BASES, REPORT, ROM
 from tbmor.reduction import Reduction
 from tbmor.systems.ranges import format_inputs, format_pairs
+from tbmor.systems.system import BilinearSystem
 
 VERSION = 1
 
@@ -73,12 +75,22 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
         "seconds": signals.elapsed(),
         "peak_bytes_sum": sum(team.allgather(memory.peak_resident())),
         "versions": versions | (runtime.versions() if engine.name == "petsc" else {}),
+        "ranges": _by_name(result.rom, result.settings.input_range),
         "separate_inputs": result.separate_inputs,
         "worst_input": result.worst_input and result.worst_input.as_dict(),
         "chains": {
             side: [walk.chain.as_dict() for walk in result.walks if walk.left == (side == "left")]
             for side in ("right", "left")
         },
+    }
+
+
+def _by_name(rom: BilinearSystem, pairs: Any) -> dict[str, Any] | None:
+    """The ranges of a model with laws, whose list also has entries for the computed channels."""
+    if not (rom.laws and isinstance(pairs, tuple) and len(pairs) == rom.m):
+        return None
+    return {
+        x.name: pair for x, pair in zip(rom.channels, pairs, strict=True) if x.name not in rom.laws
     }
 
 
@@ -104,11 +116,13 @@ def summary(report: dict[str, Any], directory: Path) -> str:
             *report["band"]
         )
         if estimate["err_range"] is not None:
-            rows["inputs"] = format_pairs(report["settings"]["input_range"])
+            rows["inputs"] = format_pairs(report["ranges"] or report["settings"]["input_range"])
             rows["inputs"] += "; those without a range each on its own" * report["separate_inputs"]
-        if estimate["tolerance"]:
+        if estimate["absolute_tolerance"] or estimate["err_field"] is not None:
+            rows["in their units"] = describe_absolute(estimate)
+        if estimate["reached"] is not None:
             verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
-            rows["tolerance"] = f"{estimate['tolerance']:g}, {verdict}"
+            rows["tolerance"] = f"{describe_tolerances(estimate)}, {verdict}"
         if estimate["floored"]:
             rows["floor"] = describe_floor(estimate["floored"], estimate["tolerance"])
         if estimate["caveats"]:
@@ -136,8 +150,22 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         f"{format_seconds(report['seconds'])} and {memory.format_bytes(report['peak_bytes_sum'])} "
         f"over {report['ranks']} rank(s)"
     )
-    rows["written"] = f"{directory / ROM}, {directory / REPORT}"
+    files = [ROM, REPORT, *[BASES] * bool(estimate and report["settings"]["field"])]
+    rows["written"] = ", ".join(str(directory / name) for name in files)
     return table(rows)
+
+
+def describe_tolerances(asked: Mapping[str, Any]) -> str:
+    absolute = ",".join(f"{x:g}" for x in asked.get("absolute_tolerance") or ())
+    relative = f"{asked['tolerance']:g}" if asked.get("tolerance") else ""
+    return " and ".join(filter(None, [relative, absolute and f"{absolute} absolute"]))
+
+
+def describe_absolute(errors: Mapping[str, Any]) -> str:
+    places = {"err_absolute": "any output", "err_field": "any state"}
+    return ", ".join(
+        f"{errors[key]:.2g} at {x}" for key, x in places.items() if errors[key] is not None
+    )
 
 
 def describe_floor(spans: Any, tolerance: float | None) -> str:

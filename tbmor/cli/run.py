@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from tbmor.analysis.plots.history import history_plot
 from tbmor.cli import report, signals, slurm
 from tbmor.cli.arguments import DEFAULT_OUTPUT
 from tbmor.cli.dry_run import describe_plan
@@ -20,6 +21,7 @@ from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.io.runs.visibility import require_shared
 from tbmor.reduction import Reduction, reduce_on
 from tbmor.settings import Settings
+from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_JOB, DEFAULT_EXAMPLE = "tbmor.toml", "heated-rod"
@@ -41,7 +43,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
 
     if arguments.dry_run:
         with session.open(source, parallel, session.resources(options), complex_points) as engine:
-            console.note(describe_plan(engine, settings))
+            console.note(describe_plan(engine, settings, session.patches))
         return 0
 
     folder, checkpoints = results.OutputFolder(directory, session.team), None
@@ -51,9 +53,9 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             checkpoints = directory / results.CHECKPOINTS
         resources = session.resources(options, directory)
         with session.open(source, parallel, resources, complex_points) as engine:
-            result = reduce_on(engine, settings, checkpoints)
+            result = reduce_on(engine, settings, checkpoints, session.patches)
             content = report.build(engine, source, fingerprint(engine.space), result)
-            _write(engine, folder, result, content, options.get("save_bases", False))
+            _write(engine, folder, result, content, options.get("save_bases", False), session.mesh)
             if isinstance(engine.store, Checkpoints):
                 engine.store.remove()
     finally:
@@ -79,7 +81,11 @@ def _request(
     names = {field.name for field in dataclasses.fields(Settings)}
     settings = Settings(**{name: options[name] for name in names & options.keys()})
     source = merge_source(job["model"], arguments)
-    if source.file is None and source.example is None and not (source.map or source.terms):
+    if (
+        source.file is None
+        and source.example is None
+        and not (source.map or source.terms or source.heat)
+    ):
         if path and source.size is None:
             raise InputError(
                 f"{path} names no model; give it a file or an example under [model], or use --model"
@@ -96,18 +102,20 @@ def _write(
     result: Reduction,
     content: dict[str, Any],
     save_bases: bool,
+    mesh: Mesh | None,
 ) -> None:
     def write() -> None:
         files = {results.ROM: hdf5.encode(result.rom), results.REPORT: results.encode_json(content)}
         if result.estimate:
-            from tbmor.analysis.plots import history_plot  # Matplotlib is slow to load
-
             files[results.HISTORY] = history_plot(
                 result.estimate.history, result.estimate.tolerance
             )
         folder.replace(files, (results.HISTORY, results.BASES, *results.VALIDATION_FILES))
 
     engine.team.first(write)
-    if save_bases:
-        bases = {"V": result.V} | ({} if result.W is result.V else {"W": result.W})
-        folder.write_bases(bases, engine.system.n)
+    field = bool(result.settings.field and result.estimate)
+    if save_bases or field:
+        bases = {"V": result.V} | (
+            {"W": result.W} if save_bases and result.W is not result.V else {}
+        )
+        folder.write_bases(bases, engine.system.n, field, mesh)

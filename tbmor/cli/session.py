@@ -5,7 +5,7 @@ import math
 import socket
 import tempfile
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,11 @@ from tbmor.engines.team import Team
 from tbmor.errors import InputError, TbmorError
 from tbmor.examples import BUILT_IN
 from tbmor.io.models.files import open_model
-from tbmor.io.models.recognition import Reading
+from tbmor.io.models.reading import Reading
 from tbmor.io.models.source import Source
 from tbmor.io.runs.results import ROM
 from tbmor.io.runs.scratch import claim
+from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem
 
 
@@ -34,6 +35,9 @@ class Session:
     team: Team
     console: Console
     petsc_options: list[str] = field(default_factory=list)
+    listing: bool = False  # whether a mesh's regions are shown
+    mesh: Mesh | None = None  # of the model that was read last, on the first rank
+    patches: Sequence[str] = ()  # its outputs at whose mean a surface radiates
 
     def parallel(self, engine: str | None) -> bool:
         """Whether the PETSc engine runs, and not the serial one."""
@@ -75,13 +79,17 @@ class Session:
 
     def read(self, source: Source, in_parts: bool = False) -> Reading:
         """Open the model, and say what was recognised."""
-        reading = open_model(source, self.team, in_parts)
-        system, name = reading.system, source.example or source.file or "the job file"
+        reading = open_model(source, self.team, in_parts, self.listing)
+        system, self.mesh, self.patches = reading.system, reading.mesh, reading.patches
+        name = source.example or source.file or (source.heat or {}).get("mesh", "the job file")
         self.console.note(
             f"model: {name} ({reading.format}): {system.structure}, "
             f"{'linear' if system.linear else 'bilinear'}, "
             f"n = {system.n:,}, m = {system.m}, p = {system.p}"
         )
+        if system.laws:
+            inputs = ", ".join(x.name for x in system.input_ports)
+            self.console.note(f"  {len(system.laws)} law(s) make those m from the inputs {inputs}")
         if system.parameters:
             ranges = (f"{x.name} from {x.low:g} to {x.high:g}" for x in system.parameters)
             self.console.note(f"  the last inputs are parameters: {', '.join(ranges)}")
@@ -134,17 +142,18 @@ def merge_source(table: Mapping[str, Any], arguments: argparse.Namespace) -> Sou
     """A job file's ``[model]``, overridden by the flags."""
     fields = dict(table)
     if arguments.model is not None:
-        fields |= {"file": arguments.model, "example": None, "size": None}
+        fields |= {"file": arguments.model, "example": None, "size": None, "heat": None}
     if arguments.example is not None:
         fields = {"example": arguments.example, "file": arguments.model, "size": fields.get("size")}
-    flags = ("size", "triangle", "rayleigh", "inputs", "outputs")
+    flags = ("size", "triangle", "rayleigh", "inputs", "outputs", "time_increment")
     fields |= {key: x for key in flags if (x := getattr(arguments, key)) is not None}
     if bad := [entry for entry in arguments.map if "=" not in entry]:
         raise InputError(f"--map takes NAME=SOURCE, such as C=B.T, not {bad[0]!r}")
     fields["map"] = fields.get("map", {}) | dict(entry.split("=", 1) for entry in arguments.map)
     fields["ignore"] = [*fields.get("ignore", ()), *arguments.ignore]
+    fields["laws"] = fields.get("laws", {}) | dict(arguments.law)
     source = Source(**fields)
-    if source.file is not None and source.example is not None:
+    if (source.file is not None or source.heat) and source.example is not None:
         raise InputError("name either a model file or an example, not both")
     if source.size is not None and source.file is not None:
         raise InputError("--size applies to an --example only")

@@ -11,10 +11,23 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.channels import spans
-from tbmor.analysis.validation import DEFAULT_SWEEPS, Validation, validate_on, with_poles
+from tbmor.analysis.validation import (
+    DEFAULT_SWEEPS,
+    Validation,
+    settings_of,
+    validate_on,
+    with_poles,
+)
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.cli import signals
-from tbmor.cli.report import describe_floor, describe_stability, format_pole, table
+from tbmor.cli.report import (
+    describe_absolute,
+    describe_floor,
+    describe_stability,
+    describe_tolerances,
+    format_pole,
+    table,
+)
 from tbmor.cli.session import Session
 from tbmor.cli.simulation import Experiment, choose_experiment
 from tbmor.engines import memory
@@ -27,7 +40,7 @@ from tbmor.io.formats import hdf5
 from tbmor.io.formats.tables import encode_outputs
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
-from tbmor.settings import Settings
+from tbmor.io.runs.fields import SavedBasis
 from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
@@ -50,15 +63,19 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         with session.open(source, parallel, resources, lambda _: not in_time) as engine:
             if fingerprint(engine.space) != report["fingerprint"]:
                 console.warn("the full model differs from the one that was reduced")
-            box = Settings(input_range=pairs).box(engine.system)
+            basis = team.first(lambda: _basis(directory, report, engine.system, rom))
+            asked = settings_of(rom, pairs, bool(basis))
+            box = asked.box(engine.system)
             experiment = _experiment(arguments, engine, rom, ranged=bool(box))
-            tolerance = (report.get("estimate") or {}).get("tolerance")
+            estimate = report.get("estimate") or {}
+            tolerance = asked.target if asked.absolute_tolerance else estimate.get("tolerance")
 
             def record(result: Validation) -> dict[str, bytes]:
                 content = _content(engine, result, experiment) | {
                     "band": band,
                     "grid": arguments.grid,
-                    "tolerance": tolerance,
+                    "tolerance": estimate.get("tolerance"),
+                    "absolute_tolerance": asked.absolute_tolerance,
                     "within_tolerance": tolerance and _largest(result) <= tolerance,
                 }
                 return {results.VALIDATION: results.encode_json(content)}
@@ -76,35 +93,56 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     sweeps=_sweeps(arguments, engine.system),
                     known=None if arguments.input_range else _known(report, rom),
                     tolerance=tolerance,
+                    basis=basis,
                 )
                 # The search for poles may exhaust the memory, so the rest is saved first.
-                written = team.first(partial(_write, folder, record(result), result, rom))
+                written = team.first(partial(_write, folder, record(result), result, rom, basis))
                 result = with_poles(scaled, result, arguments.poles, band[0])
             files = record(result)
             team.first(lambda: folder.replace(files, ()))
     finally:
         folder.release()
-    rows = _summary(result, band, experiment, tolerance) | {
-        "written": f"{directory}: {', '.join(written)}"
-    }
-    console.note(table(rows))
-    if tolerance and not _largest(result) <= tolerance:
-        console.warn(f"the error, {_largest(result):.1e}, is beyond the tolerance {tolerance:g}")
+    rows = _summary(result, band, experiment, tolerance)
+    if tolerance:
+        held, wanted = _largest(result) <= tolerance, describe_tolerances(estimate)
+        rows["tolerance"] = f"{wanted}, {'held' if held else 'NOT held'}"
+    console.note(table(rows | {"written": f"{directory}: {', '.join(written)}"}))
+    if tolerance and not held:
+        error = f"{_largest(result):.1e}"
+        if asked.absolute_tolerance:
+            error = f"{_largest(result) / tolerance:.2g} times what is allowed"
+        console.warn(f"the error, {error}, is beyond the tolerance {wanted}")
     return 0
 
 
+def _basis(
+    directory: Path, report: dict[str, Any], system: BilinearSystem, rom: BilinearSystem
+) -> SavedBasis | None:
+    if not (report.get("estimate") and report["settings"].get("field")):
+        return None
+    basis = SavedBasis(directory)
+    if (basis.n, basis.order) != (system.n, rom.n):
+        raise InputError(f"{directory / results.BASES} does not belong to these two models")
+    return basis
+
+
 def _write(
-    folder: results.OutputFolder, files: dict[str, bytes], result: Validation, rom: BilinearSystem
+    folder: results.OutputFolder,
+    files: dict[str, bytes],
+    result: Validation,
+    rom: BilinearSystem,
+    basis: SavedBasis | None,
 ) -> list[str]:
-    from tbmor.analysis.plots import validation_plots  # Matplotlib is slow to load
+    from tbmor.analysis.plots.fields import field_plot  # Matplotlib is slow to load
+    from tbmor.analysis.plots.validation import validation_plots
 
     files = files | validation_plots(result, rom)
     if worst := result.over_range and result.over_range.worst:
-        count = rom.m - len(rom.parameters)
-        t, u = worst.table[:, 0], worst.table[:, 1 : count + 1]
-        files |= (
-            {results.WORST_INPUT: encode_outputs(t, u, rom.input_ports[:count])} if count else {}
-        )
+        ports = rom.input_ports[: -len(rom.parameters) or None]
+        t, u = worst.table[:, 0], worst.table[:, 1:][:, rom.given][:, : len(ports)]
+        files |= {results.WORST_INPUT: encode_outputs(t, u, ports)} if ports else {}
+    if basis and (field := result.over_range and result.over_range.field):
+        files["field.png"] = field_plot(field.reduced, field.gap, basis.mesh())
     folder.replace(files, results.VALIDATION_FILES)
     return list(files)
 
@@ -114,7 +152,9 @@ def _source(report: dict[str, Any]) -> Source:
         source = Source(**report["source"])
     except TypeError:
         raise InputError(f"the source of the model in {results.REPORT} is damaged") from None
-    parameters = [spec | {"terms": _terms(spec["terms"])} for spec in map(dict, source.parameters)]
+    parameters = [
+        spec | {"terms": _terms(spec.get("terms", ()))} for spec in map(dict, source.parameters)
+    ]
     return replace(source, terms=_terms(source.terms), parameters=parameters)
 
 
@@ -145,20 +185,16 @@ def _known(report: dict[str, Any], rom: BilinearSystem) -> WorstInput | None:
 
 
 def _sweeps(arguments: argparse.Namespace, system: BilinearSystem) -> int | None:
+    if arguments.no_simulation:
+        return None
     default = DEFAULT_SWEEPS if system.n <= _LARGE else 1
-    return (
-        None
-        if arguments.no_simulation
-        else default
-        if arguments.sweeps is None
-        else arguments.sweeps
-    )
+    return default if arguments.sweeps is None else arguments.sweeps
 
 
 def _largest(result: Validation) -> float:
     """Of the errors that a tolerance is about."""
-    if result.err_range is not None:
-        return result.err_range
+    if result.over_range:
+        return result.over_range.largest
     return max(result.err_G1, result.err_G2 or 0, result.err_channel)
 
 
@@ -191,6 +227,8 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "floored": spans(result.errors.omegas, result.errors.floored),
         "err_sim": result.err_sim,
         "err_range": result.err_range,
+        "err_absolute": result.err_absolute,
+        "err_field": result.err_field,
         "plain": result.plain,
         "worst_input": worst
         and {
@@ -221,7 +259,10 @@ def _summary(
     rows = {}
     if found := result.over_range:
         worst = int(np.argmax(found.frozen))
-        rows["err_range"] = f"{found.largest:.2e} of full scale, for inputs in {found.box}"
+        rows["err_range"] = f"{found.relative:.2e} of full scale, for inputs in {found.box}"
+        if found.gaps is not None and (found.field or found.box.scales.limits is not None):
+            errors = {"err_absolute": result.err_absolute, "err_field": result.err_field}
+            rows["  in their units"] = describe_absolute(errors)
         rows["  frozen"] = (
             f"{found.frozen[worst]:.2e} at {len(found.frozen)} samples; the worst has "
             f"{found.omegas[worst]:.3g} rad/s and {format_inputs(found.inputs[worst])}"
@@ -245,12 +286,8 @@ def _summary(
     rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
     if floored := spans(result.errors.omegas, result.errors.floored):
         rows["floor"] = describe_floor(floored, tolerance)
-    errors = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
-    rows["without floors"] = ", ".join(errors)
-    if tolerance:
-        rows["tolerance"] = (
-            f"{tolerance:g}, {'held' if _largest(result) <= tolerance else 'NOT held'}"
-        )
+    plain = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
+    rows["without floors"] = ", ".join(plain)
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
     rows |= describe_stability(result.stability.as_dict())

@@ -63,14 +63,36 @@ def memory_size(value: Any) -> float:
 
 
 def input_range(value: Any) -> Any:
-    """``example``, or pairs from ``0:100,1``, ``[[0, 100], [1, 1]]`` or ``[0, 100]``."""
+    """``example``, or pairs from ``0:100,1``, ``[[0, 100], [1, 1]]`` or ``[0, 100]``; or by name,
+    from ``h=5:100,P=1`` or a table.
+    """
     if isinstance(value, str):
         if value.strip().lower() == EXAMPLE:
             return EXAMPLE
-        value = [entry.split(":") for entry in value.split(",")]
+        entries = [entry.rpartition("=") for entry in value.split(",")]
+        names, value = [x[0].strip() for x in entries], [x[2].split(":") for x in entries]
+        if any(names) and not (all(names) and len(set(names)) == len(names)):
+            raise InputError("give every range its name, and each name once; or none a name")
+        value = dict(zip(names, value, strict=True)) if any(names) else value
+    if isinstance(value, dict) and value:
+        pairs = {name: x.split(":") if isinstance(x, str) else x for name, x in value.items()}
+        return check_pairs({name: reals(x) for name, x in pairs.items()})
     if not isinstance(value, list):
         raise InputError(f"{value!r} is no range such as 0:100,1 or [[0, 100], [1, 1]]")
     return check_pairs([list(map(real, x)) if isinstance(x, list) else real(x) for x in value])
+
+
+def reals(value: Any) -> list[float]:
+    """One number, a list of them, or text with commas between them."""
+    items = value.split(",") if isinstance(value, str) else value
+    return list(map(real, items if isinstance(items, list) else [items]))
+
+
+def law(text: str) -> tuple[str, str]:
+    name, equals, formula = text.partition("=")
+    if not equals:
+        raise InputError(f"{text!r} is not NAME=FORMULA")
+    return name.strip(), formula
 
 
 def assignment(text: str) -> tuple[str, float]:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
+
 from tbmor import limits
 from tbmor.engines import memory
 from tbmor.engines.monitor import Monitor
@@ -76,6 +78,7 @@ class Engine(ABC):
         self.accuracy = _EXACT  # their relative residual; set it before groups are formed
         self.held_bytes = 0  # of what a demand keeps, for each state: taken already, so not free
         self.well_scaled = False  # until tbmor.engines.scaling has found that it is
+        self.units: Array = np.broadcast_to(1.0, self.system.n)  # the user's, of each state
         self._foreign_bytes = 0  # of this process, which do not count against the user's limit
         self._grouped = False
         self._group: Workspace | None = None  # None on a rank that is in no group
@@ -216,7 +219,7 @@ class Engine(ABC):
         """An engine for a system derived from this one's. Its work counts as this engine's."""
         with self._open(system) as other:
             other.store, other.well_scaled = self.store, self.well_scaled
-            other.iterative = self.iterative
+            other.iterative, other.units = self.iterative, self.units
             yield other
             other.release()
             self._tally.add(other._tally)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from tbmor import limits
 from tbmor.errors import InputError
 
 
@@ -19,6 +20,8 @@ class Monomial:
     def __post_init__(self) -> None:
         if not all(cmath.isfinite(x) for x in (self.scale, self.power, self.delay)):
             raise InputError(f"a term's scale, power and delay must be finite, not {self}")
+        if abs(self.power) > limits.POWER:
+            raise InputError(f"a power of s must be within ±{limits.POWER}, not {self.power:g}")
         if self.delay < 0:
             raise InputError(f"a delay cannot be negative, but one is {self.delay:g}")
 

@@ -1,22 +1,26 @@
-"""Adding inputs to a system and taking them away: parameters, fixed values, the initial state."""
+"""Adding inputs and taking them away: parameters, laws, fixed values, the initial state."""
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from tbmor.errors import InputError
+from tbmor.errors import InputError, nearest_name
+from tbmor.systems.admissible import known_bounds, warn_if_outside
 from tbmor.systems.coefficients import Monomial
-from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Array, entries, size, times_right, whole
-from tbmor.systems.ports import as_port
-from tbmor.systems.ranges import InputRange, Pair, Parameter, check_pair
+from tbmor.systems.formulas import Formula, combined, derivative, named, number, substituted
+from tbmor.systems.functions import Term, term
+from tbmor.systems.laws import parse_law
+from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_right, whole
+from tbmor.systems.ports import Port, as_port
+from tbmor.systems.ranges import Parameter, check_pair
 from tbmor.systems.system import BilinearSystem, as_function
 
 LOAD = Parameter("load", 1.0, 1.0)  # the input that carries the loads of fixed ones
+IDLE = "(none)"
 
 
 def with_parameter(
@@ -25,8 +29,9 @@ def with_parameter(
     """The system with one more input: a parameter, which stays constant within its ``range``.
 
     The terms ``K`` (n × n), times the parameter, are added to K(s), which is sE − A for a
-    first-order model. The terms ``B`` (n × 1) are the load that it scales. The name may end in a
-    unit, as in ``"film [W/(m2.K)]"``.
+    first-order model. The terms ``B`` are the load that it scales (n × 1), or with a column for
+    each of several inputs, a part of B(s). Without terms, the input of that name becomes the
+    parameter. The name may end in a unit, as in ``"film [W/(m2.K)]"``.
     """
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"a parameter needs a name, not {name!r}")
@@ -35,10 +40,107 @@ def with_parameter(
         raise InputError(f"there are two parameters called {name!r}")
     parameter = Parameter(name, *check_pair(range, f"the range of {name}"), unit)
     N, loads = [t.times(-1.0) for t in as_function(K, name)], list(as_function(B, name))
+    inputs, kept = system.input_ports[: -len(system.parameters) or None], list(system.inputs)
+    parameters, count = (*system.parameters, parameter), system.m - len(system.parameters)
     if not N and not loads:
-        raise InputError(f"the parameter {name} has no terms")
-    return _with_input(system, N, loads).replace(
-        parameters=(*system.parameters, parameter), inputs=system.inputs
+        if name not in [x.name for x in inputs]:
+            raise InputError(f"the parameter {name} has no terms, and no input has that name")
+        order = np.argsort([x.name == name for x in system.channels], kind="stable")
+        kept = [system.channels[j] for j in order[: count - 1]]
+        changes = {"N": [system.N[j] for j in order], "validity": None}
+        mixing = np.eye(system.m)[:, order]
+        return _mixed(system, mixing, **changes, inputs=kept, parameters=parameters)
+    blocks = [t for t in loads if t.matrix.shape[1] == len(inputs) > 1]
+    wider = _inserted(system, system.m, [N], [t for t in loads if t not in blocks]).replace(
+        parameters=parameters,
+        inputs=system.channels[:count] if system.laws else kept,
+        laws=system.laws,
+    )
+    products = [combined("*", named(name), named(x.name)) for x in inputs] if blocks else []
+    laws = {str(product): product for product in products}
+    return _with_channels(wider, list(laws), [[] for _ in laws], blocks, laws) if laws else wider
+
+
+def with_laws(system: BilinearSystem, laws: Mapping[str, Any]) -> BilinearSystem:
+    """The system in which each named input is computed by its law, as in ``{"q": "h * T_air"}``.
+
+    A name that the model lacks becomes a further input, after the others and before the
+    parameters. An output's name is feedback. A law has numbers, names, ``+ - * / ^``, brackets,
+    and abs, min, max, sqrt, exp and log.
+    """
+    if not isinstance(laws, Mapping):
+        raise InputError(f'laws are a table such as {{"q": "h * T_air"}}, not {laws!r}')
+    formulas = {name: parse_law(name, text) for name, text in laws.items()}
+    inputs = [x.name for x in system.input_ports]
+    known = {*inputs, *(name for formula in formulas.values() for name in formula.names)}
+    for name in formulas:
+        if name in system.laws or name in [x.name for x in system.output_ports]:
+            what = "has a law already" if name in system.laws else "is an output"
+            raise InputError(f"{name} {what}; a law computes an input")
+        if name not in known:
+            hint = nearest_name(str(name), inputs)
+            raise InputError(f"there is a law for {name!r}, but no such input{hint}")
+    return _with_channels(system, [], [], [], formulas) if formulas else system
+
+
+class Scaled(NamedTuple):
+    """Terms of K(s) and loads (n × 1), all times a formula in the inputs and outputs."""
+
+    factor: Formula
+    K: list[Term]
+    loads: list[Term]
+
+
+def film(H: Stored, coefficient: Formula, ambient: Formula) -> list[Scaled]:
+    """h H in K(s) and the load h T H 1, for a surface with the mass matrix H."""
+    load = term(sp.csr_matrix(H @ np.ones((H.shape[0], 1))), name="ambient")
+    return [
+        Scaled(coefficient, [term(H, name="film")], []),
+        Scaled(combined("*", coefficient, ambient), [], [load]),
+    ]
+
+
+def with_terms(system: BilinearSystem, terms: Sequence[Scaled]) -> BilinearSystem:
+    """Each factor that is not linear becomes a channel with that law, and each new name an input."""
+    groups: dict[Formula, tuple[list[Term], list[Term]]] = {}
+    for formula, K, loads in terms:
+        groups.setdefault(formula, ([], []))[0].extend(t.times(-1.0) for t in K)
+        groups[formula][1].extend(loads)
+    laws = {f"({formula})": formula for formula in groups if formula.constant != 0}
+    groups = {formula: groups[formula] for formula in laws.values()}
+    columns = sp.identity(len(laws), format="csr")
+    B = [
+        Term(times_right(t.matrix, columns[j]), t.coefficient, t.name)
+        for j, (_, loads) in enumerate(groups.values())
+        for t in loads
+    ]
+    return _fixed(_with_channels(system, list(laws), [N for N, _ in groups.values()], B, laws), {})
+
+
+def without_idle_input(system: BilinearSystem) -> BilinearSystem:
+    """For a model that had no input until :func:`with_terms` gave it some, and IDLE in its place."""
+    return _fixed(system, {0: 0.0}) if system.channels[0].name == IDLE else system
+
+
+def _with_channels(
+    system: BilinearSystem,
+    names: list[str],
+    N: list[list[Term]],
+    loads: list[Term],
+    laws: Mapping[str, Formula],
+) -> BilinearSystem:
+    """With these channels, and an idle one for each name that the ``laws`` need."""
+    count, known = system.m - len(system.parameters), {x.name for x in system.channels}
+    needed = dict.fromkeys(name for formula in laws.values() for name in formula.names)
+    further = [name for name in needed if name not in known and name not in names]
+    units = {x.name: x.unit for x in system.output_ports}
+    ports = [Port(name, units.get(name, "")) for name in (*names, *further)]
+    wider = _inserted(system, count, N, loads, len(further))
+    return wider.replace(
+        inputs=[*system.channels[:count], *ports],
+        parameters=system.parameters,
+        laws={**system.laws.formulas, **laws},
+        example=None,
     )
 
 
@@ -47,63 +149,117 @@ def fix(system: BilinearSystem, values: Mapping[str | int, complex]) -> Bilinear
 
     Keys are the names of parameters or inputs, or indices from 0. The other inputs
     keep their order. If the fixed ones leave a constant load, that gets a last input, the
-    parameter ``load``, whose value is 1.
+    parameter ``load``, whose value is 1. A law that turns linear becomes part of the matrices.
     """
-    u, kept = np.zeros(system.m, complex), np.ones(system.m, bool)
+    u = np.full(system.m, np.nan, complex)
     for key, value in values.items():
-        j = input_index(system, key)
         if not isinstance(value, Number) or not np.isfinite(value):
             raise InputError(f"the value of {key} must be a finite number, not {value!r}")
-        u[j], kept[j] = value, False
-    u = u if u.imag.any() else u.real
-    first = system.m - len(system.parameters)
-    parameters = [x for j, x in enumerate(system.parameters, first) if kept[j]]
-    mixing, N = np.eye(system.m)[:, kept], [system.N[j] for j in np.flatnonzero(kept)]
-    loads = [whole(t.matrix, "B") for t in system.B] + [system.D] * (system.D is not None)
-    if not kept.any() or any(entries(load @ u).any() for load in loads):
-        mixing, parameters = np.column_stack([mixing, u]), [*parameters, LOAD]
-    K = [t.times(factor) for factor, t in system.frozen_terms(u.tolist()) if factor]
-    N += [as_function(None, "N")] * (mixing.shape[1] - len(N))
-    inputs, validity = list(compress(system.inputs, kept)), system.validity
+        u[input_index(system, key)] = value
+    warn_if_outside(system, u.real[None])
+    return _fixed(system, {int(j): u[j] for j in np.flatnonzero(~np.isnan(u))})
+
+
+def _fixed(system: BilinearSystem, values: Mapping[int, complex]) -> BilinearSystem:
+    """The old channels become u + mixing · (the new ones)."""
+    names, u, mixing = (
+        [x.name for x in system.channels],
+        np.zeros(system.m, complex),
+        np.eye(system.m),
+    )
+    u[list(values)] = list(values.values())
+    known = {names[j]: number(value.real) for j, value in values.items()}
+    fed, laws = set(compress(names, system.laws.fed)), {}
+    for name, law in system.laws.formulas.items():
+        laws[name] = law = substituted(law, known)
+        slopes = {other: derivative(law, other).constant for other in law.names}
+        if None not in slopes.values() and not fed & set(slopes):
+            known[name], j = laws.pop(name), names.index(name)
+            u[j], mixing[j] = substituted(law, dict.fromkeys(slopes, number(0))).value, 0
+            mixing[j, [names.index(other) for other in slopes]] = list(slopes.values())
+            if not np.isfinite([u[j], *mixing[j]]).all():
+                raise InputError(
+                    f"the law {name} = {system.laws[name]} is not finite at these values"
+                )
+    unfed = fed - {name for law in laws.values() for name in law.names}
+    kept = np.array([name not in known and name not in unfed for name in names])
+    u, mixing, first = (
+        u if u.imag.any() else u.real,
+        mixing[:, kept],
+        system.m - len(system.parameters),
+    )
+    parameters = list(compress(system.parameters, kept[first:]))
+
+    def bilinear(weights: Array) -> list[Term]:
+        return [
+            t.times(w) for w, N_j in zip(weights.tolist(), system.N, strict=True) if w for t in N_j
+        ]
+
+    K, N = [*system.K, *bilinear(-u)], [bilinear(column) for column in mixing.T]
+    if LOAD in parameters:
+        mixing = mixing + np.outer(u, np.eye(len(N))[parameters.index(LOAD) - len(parameters)])
+    elif not kept.any() or _loads(system, u):
+        mixing, parameters, N = np.column_stack([mixing, u]), [*parameters, LOAD], [*N, []]
+    validity, called = system.validity, system.inputs or system.laws
     if validity and validity.input_range:
         pairs = [*compress(validity.input_range, kept), (LOAD.low, LOAD.high)]
         validity = validity._replace(input_range=tuple(pairs[: len(N)]))
+    inputs = list(compress(system.channels[:first], kept)) if called else []
     changes = {"parameters": parameters, "inputs": inputs, "validity": validity, "example": None}
-    return _mixed(system, mixing, N=N, K=K, **changes)
+    fixed = _mixed(system, mixing, N=N, K=K, laws=laws, **changes)
+    return fixed.replace(B=_merged(fixed.B.terms))
+
+
+def _merged(terms: Sequence[Term]) -> list[Term]:
+    """With the sparse terms of one coefficient added up."""
+    found: dict[object, Term] = {}
+    for t in terms:
+        key = t.coefficient if sp.issparse(t.matrix) else t
+        found[key] = Term(found[key].matrix + t.matrix, t.coefficient, "B") if key in found else t
+    return list(found.values())
+
+
+def _loads(system: BilinearSystem, u: Array) -> bool:
+    """Whether these inputs give a load. Of a matrix that is spread, no rank can tell alone."""
+    if not u.any() or any(isinstance(t.matrix, Piece) and t.matrix.spread for t in system.B):
+        return bool(u.any())
+    loads = [whole(t.matrix, "B") for t in system.B] + [system.D] * (system.D is not None)
+    return any(entries(load @ u).any() for load in loads)
+
+
+def operating_point(system: BilinearSystem, at: Any = None) -> Array:
+    """All channels, from the inputs, with or without the parameters, or from some of them by name.
+    A parameter that is not given is in the middle of its range. So is an input, unless it may be 0.
+    """
+    low, high = np.nan_to_num(known_bounds(system), posinf=0, neginf=0)
+    u, given = np.where((low > 0) | (high < 0), (low + high) / 2, 0), np.flatnonzero(system.given)
+    count = len(given) - len(system.parameters)
+    for j, x in zip(given[count:], system.parameters, strict=True):
+        u[j] = x.middle if low[j] <= x.middle <= high[j] else (low[j] + high[j]) / 2
+    try:
+        if isinstance(at, Mapping):
+            u[[input_index(system, key) for key in at]] = list(at.values())
+        elif at is not None:
+            u[given[: None if np.size(at) == len(given) > 1 else count or 1]] = np.ravel(at)
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        u[:] = np.nan
+    if not np.isfinite(u).all():
+        raise InputError(
+            f"an operating point is {count} real inputs, or values by name, not {at!r}"
+        )
+    return u
 
 
 def input_index(system: BilinearSystem, key: str | int) -> int:
-    names = [port.name for port in system.input_ports]
+    """The channel of an input or a parameter, from its name or its place among those."""
+    names, channels = [port.name for port in system.input_ports], np.flatnonzero(system.given)
     if key in names:
-        return names.index(key)
-    if isinstance(key, int | np.integer) and 0 <= key < system.m:
-        return int(key)
+        return int(channels[names.index(key)])
+    if isinstance(key, int | np.integer) and 0 <= key < len(names):
+        return int(channels[key])
     raise InputError(f"there is no input or parameter {key!r}; the model has {', '.join(names)}")
-
-
-def range_of(system: BilinearSystem, pairs: Sequence[Pair] | None) -> InputRange | None:
-    """The box of these pairs and of the system's parameters; None without pairs or varying ones.
-
-    There is a pair for each input, with or without the parameters, or one for all. An input that
-    acts only through B needs none, since it is judged on its own.
-    """
-    own, count = [(x.low, x.high) for x in system.parameters], system.m - len(system.parameters)
-    separate: Any = False
-    if pairs is None:
-        if all(low == high for low, high in own):
-            return None
-        if any(system.N[:count]):
-            raise InputError("a model with parameters and bilinear inputs needs --input-range")
-        pairs, separate = [(0.0, 1.0)] * count, np.arange(system.m) < count
-    pairs = list(pairs) * (count if len(pairs) == 1 and count else 1)
-    if len(pairs) not in (count, system.m):
-        raise InputError(
-            f"--input-range has {len(pairs)} entries, but the model has {count} inputs"
-            + f" and {len(own)} parameters" * bool(own)
-            + "; give one for each input, or one for all"
-        )
-    low, high = np.array((pairs + own)[: system.m], float).T
-    return InputRange(low, high, np.arange(system.m) >= count, separate=separate)
 
 
 def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:
@@ -120,7 +276,7 @@ def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:
         for state, coefficient in parts:
             if state is not None:
                 loads.append(Term(times_right(t.matrix, sp.csr_matrix(state).T), coefficient))
-    return _with_input(system.replace(outputs=()), [], loads)
+    return _inserted(system, system.m, [[]], loads).replace(outputs=())
 
 
 def without_last_input(rom: BilinearSystem, like: BilinearSystem) -> BilinearSystem:
@@ -131,23 +287,37 @@ def without_last_input(rom: BilinearSystem, like: BilinearSystem) -> BilinearSys
         np.eye(rom.m, like.m),
         N=rom.N[:-1],
         parameters=like.parameters,
-        inputs=like.inputs,
+        inputs=like.channels[: like.m - len(like.parameters)] if like.laws else like.inputs,
+        laws=like.laws,
         outputs=like.outputs,
     )
 
 
-def _with_input(system: BilinearSystem, N: list[Term], loads: list[Term]) -> BilinearSystem:
-    """All its inputs are plain ones, without names."""
-    plain = {"parameters": (), "inputs": (), "validity": None}
-    wider = _mixed(system, np.eye(system.m, system.m + 1), N=[*system.N, N], **plain)
-    last, B = sp.eye(1, wider.m, system.m, format="csr"), list(wider.B)
+def _inserted(
+    system: BilinearSystem, at: int, N: list[list[Term]], loads: list[Term], idle: int = 0
+) -> BilinearSystem:
+    """With channels from ``at`` on: one for each of N and for each column of the ``loads``, and
+    some ``idle`` ones. All its channels are plain ones, without names.
+    """
+    count = len(N) + idle
+    mixing = np.delete(np.eye(system.m + count), np.s_[at : at + count], axis=0)
+    plain: dict[str, Any] = {
+        "parameters": (),
+        "inputs": (),
+        "validity": None,
+        "laws": {},
+        "outputs": (),
+    }
+    wider = _mixed(system, mixing, N=[*system.N[:at], *N, *[[]] * idle, *system.N[at:]], **plain)
+    places, B = sp.eye(len(N), wider.m, at, format="csr"), list(wider.B)
     for t in loads:
-        if tuple(t.matrix.shape) != (system.n, 1):
+        if tuple(t.matrix.shape) != (system.n, len(N)):
             raise InputError(
-                f"mismatched sizes: the load {t.name} is {size(t.matrix)} but must be {system.n}x1"
+                f"mismatched sizes: the load {t.name} is {size(t.matrix)} but must be "
+                f"{system.n}x1, or have a column for each input"
             )
-        B.append(Term(times_right(t.matrix, last), t.coefficient, t.name))
-    return wider.replace(B=B)
+        B.append(Term(times_right(t.matrix, places), t.coefficient, t.name))
+    return wider.replace(B=B, outputs=system.outputs)
 
 
 def _mixed(system: BilinearSystem, mixing: Array, **changes: Any) -> BilinearSystem:

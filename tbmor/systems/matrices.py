@@ -36,6 +36,10 @@ class Piece:
     source: Any = None  # the PETSc matrix that it was copied from, for its communicator
 
     @property
+    def spread(self) -> bool:
+        return self.values.shape != self.shape
+
+    @property
     def T(self) -> "Piece":
         return Piece(self.shape[::-1], self.columns, self.rows, self.values.T)
 
@@ -45,11 +49,13 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
     if isinstance(matrix, Deferred | Piece):
         return matrix
     if hasattr(matrix, "getValuesCSR"):
+        if not matrix.isAssembled():
+            raise InputError(f"the PETSc matrix {name} is not assembled; call its assemble() first")
         return _from_petsc(matrix)
     vectors = matrix if isinstance(matrix, list | tuple) else [matrix]
     if vectors and all(map(_is_petsc_vector, vectors)):  # the columns of B, or the rows of C
         columns = _from_petsc_vectors(vectors, name)
-        return columns.T if name in ("C", "Cp", "Cv") else columns
+        return columns.T if name in ("C", "Cp", "Cv", "Ca") else columns
     if not sp.issparse(matrix):
         try:
             matrix = np.asarray(matrix)
@@ -153,7 +159,7 @@ def whole(matrix: Matrix, name: str) -> Stored:
     if isinstance(matrix, Deferred):
         return as_matrix(matrix.block(*map(range, matrix.shape)), name)
     if isinstance(matrix, Piece):
-        if matrix.values.shape != matrix.shape:
+        if matrix.spread:
             raise InputError(f"{name} is spread over several ranks, but is needed whole on one")
         return as_matrix(matrix.values, name)
     return matrix

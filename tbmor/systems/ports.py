@@ -32,6 +32,7 @@ class Validity(NamedTuple):
     input_range: tuple[tuple[float, float], ...] | None = None
     error: float | None = None
     tolerance: float | None = None
+    absolute_tolerance: tuple[float, ...] | None = None
 
     def __str__(self) -> str:
         text = "for {:g} to {:g} rad/s".format(*self.band)
@@ -40,6 +41,8 @@ class Validity(NamedTuple):
         if self.error is not None:
             measure = "of full scale" if self.input_range else "for small inputs"
             text += f"; estimated error {self.error:.1e} {measure}"
+        if self.absolute_tolerance:
+            text += f"; absolute tolerance {', '.join(f'{x:g}' for x in self.absolute_tolerance)}"
         return text
 
 

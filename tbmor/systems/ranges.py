@@ -1,6 +1,6 @@
 """Boxes of inputs, and points drawn from them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -47,8 +47,10 @@ def check_pair(pair: Any, what: str) -> Pair:
     return low, high
 
 
-def check_pairs(pairs: Any) -> tuple[Pair, ...]:
-    """An ``input_range``: one (low, high), or a list of them."""
+def check_pairs(pairs: Any) -> tuple[Pair, ...] | dict[str, Pair]:
+    """An ``input_range``: one (low, high), a list of them, or a table of them by name."""
+    if isinstance(pairs, Mapping) and pairs:
+        return {str(name): check_pair(pair, f"the range of {name}") for name, pair in pairs.items()}
     if isinstance(pairs, str) or not isinstance(pairs, Sequence | np.ndarray) or not len(pairs):
         raise InputError(f"--input-range takes a low and a high for each input, not {pairs!r}")
     if all(np.isscalar(entry) for entry in pairs):
@@ -56,14 +58,45 @@ def check_pairs(pairs: Any) -> tuple[Pair, ...]:
     return tuple(check_pair(pair, f"entry {j} of --input-range") for j, pair in enumerate(pairs, 1))
 
 
-def format_pairs(pairs: Sequence[Pair]) -> str:
+def format_pairs(pairs: Sequence[Pair] | Mapping[str, Pair]) -> str:
     """As --input-range spells them."""
+    if isinstance(pairs, Mapping):
+        return ",".join(f"{name}={format_pairs([pair])}" for name, pair in pairs.items())
     words = [f"{a:g}" if a == b else f"{a:g}:{b:g}" for a, b in pairs]
     return words[0] if len(set(words)) == 1 else ",".join(words)
 
 
 def format_inputs(u: Array) -> str:
     return f"u = ({', '.join(f'{x:.4g}' for x in u)})"
+
+
+class ErrorScales(NamedTuple):
+    """What an error over a range is divided by: its output's full scale, if that is ``relative``,
+    and at most its entry of ``limits``. Outputs from the index ``field`` on are states; they share
+    one full scale and the last limit.
+    """
+
+    relative: bool = True
+    limits: Array | None = None
+    field: int | None = None
+    gain: float = 1.0  # by which feedback may multiply an error
+
+    def pooled(self, sizes: Array) -> Array:
+        """Sizes with the outputs on their last axis, and for each state that of the largest."""
+        if self.field is None or sizes.shape[-1] == self.field:
+            return sizes
+        largest = sizes[..., self.field :].max(axis=-1, keepdims=True)
+        return np.where(np.arange(sizes.shape[-1]) < self.field, sizes, largest)
+
+    def of(self, full_scales: Array) -> Array:
+        limits = np.inf if self.limits is None else padded(self.limits, full_scales.shape[-1])
+        return np.minimum(np.where(self.relative, full_scales, np.inf), limits) / self.gain
+
+
+def padded(values: Any, count: int) -> Array:
+    """The first ``count`` along the last axis, with the last one repeated if they run out."""
+    values = np.atleast_1d(values)
+    return values[..., np.arange(count).clip(max=values.shape[-1] - 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +113,7 @@ class InputRange:
     finest: Array | None = None
     separate: Any = False  # marks the inputs that have no size of their own: they are tried singly
     loaded: bool = False  # whether the model responds with all of those off
+    scales: ErrorScales = ErrorScales()
 
     @property
     def pairs(self) -> tuple[Pair, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
+from tbmor.systems.constraints import without_unit_rows
 from tbmor.systems.functions import Term, term
 from tbmor.systems.matrices import Deferred, Piece, entries, identity
 from tbmor.systems.system import BilinearSystem, per_input
@@ -63,9 +64,10 @@ def time_delay(
         name = "Ad" if len(delays) == 1 else f"Ad{i}"
         K.append(term(matrix, scale=-1.0, delay=float(delay), name=name))
     bilinear = [_optional(N_j, f"N{j}") for j, N_j in enumerate(per_input(N, "N"), 1)]
-    return BilinearSystem(
+    system = BilinearSystem(
         K, term(B, name="B"), term(C, name="C"), bilinear, D, x0=x0, inputs=inputs, outputs=outputs
     )
+    return without_unit_rows(system)
 
 
 def second_order(
@@ -76,6 +78,7 @@ def second_order(
     D: Any = None,
     Cp: Any = None,
     Cv: Any = None,
+    Ca: Any = None,
     Np: Any = None,
     Nv: Any = None,
     feedthrough: Any = None,
@@ -85,7 +88,8 @@ def second_order(
     inputs: Any = (),
     outputs: Any = (),
 ) -> BilinearSystem:
-    """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,  y = Cp x + Cv x' + feedthrough · u.
+    """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,
+    y = Cp x + Cv x' + Ca x'' + feedthrough · u.
 
     ``rayleigh = (α, β)`` adds α M + β K to D.
     """
@@ -96,7 +100,7 @@ def second_order(
         _optional(Np_j, f"Np{j}") + _optional(Nv_j, f"Nv{j}", power=1)
         for j, (Np_j, Nv_j) in enumerate(zip_longest(position, velocity), 1)
     ]
-    sensors = (("Cp", Cp, 0), ("Cv", Cv, 1))
+    sensors = (("Cp", Cp, 0), ("Cv", Cv, 1), ("Ca", Ca, 2))
     system = BilinearSystem(
         [term(M, power=2, name="M"), *_optional(D, "D", power=1), term(K, name="K")],
         term(B, name="B"),

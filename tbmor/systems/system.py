@@ -1,12 +1,16 @@
 """The structured bilinear system."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term, term
+from tbmor.systems.laws import NO_LAWS, Laws
 from tbmor.systems.matrices import Array, Matrix, as_matrix, as_vector, dense, entries, size, whole
 from tbmor.systems.ports import Port, Validity, as_ports, refuse_repeats
 from tbmor.systems.ranges import Parameter
@@ -27,7 +31,8 @@ class BilinearSystem:
     ``x0`` is the initial state, which is also the history before t = 0, and ``v0`` the initial
     velocity. ``parameters`` describes the last inputs; see :func:`tbmor.with_parameter`.
     ``inputs`` names the others and ``outputs`` the outputs, each as in ``"heater [W]"``.
-    A reduction sets ``validity``.
+    A reduction sets ``validity``. With ``laws``, which :func:`tbmor.with_laws` adds, ``inputs``
+    also names the channels that are computed or fed back, and m counts them.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class BilinearSystem:
         inputs: Sequence[Any] = (),
         outputs: Sequence[Any] = (),
         validity: Validity | None = None,
+        laws: Mapping[str, Any] = NO_LAWS,
     ) -> None:
         self.K, self.B, self.C = as_function(K, "K"), as_function(B, "B"), as_function(C, "C")
         for label, function in (("K", self.K), ("B", self.B), ("C", self.C)):
@@ -64,23 +70,54 @@ class BilinearSystem:
         self.parameters = tuple(parameters)
         self._check_shapes()
         self._check_initial_state()
-        self.inputs = as_ports(inputs, self.m - len(self.parameters), "inputs")
+        self._named = as_ports(inputs, self.m - len(self.parameters), "inputs")
         self.outputs, self.validity = as_ports(outputs, self.p, "outputs"), validity
-        if self.inputs or self.outputs or self.parameters:
-            refuse_repeats([*self.input_ports, *self.output_ports])
+        self.laws = self._bound(laws) if laws else NO_LAWS
+        self.inputs = tuple(compress(self._named, self.given))
+        if self._named or self.outputs or self.parameters:
+            own = compress(self.channels, ~self.laws.fed) if laws else self.channels
+            refuse_repeats([*own, *self.output_ports])
+
+    def _bound(self, laws: Mapping[str, Any]) -> Laws:
+        channels, outputs = (
+            [x.name for x in ports] for ports in (self.channels, self.output_ports)
+        )
+        if not isinstance(laws, Laws) or laws.names != (*channels, *outputs):
+            laws = Laws(laws.formulas if isinstance(laws, Laws) else laws, channels, outputs)
+        if held := [x.name for x in self.parameters if x.name in laws]:
+            raise InputError(f"{held[0]} is a parameter, so no law can compute it")
+        return laws
 
     def replace(self, **changes: Any) -> "BilinearSystem":
         """A copy with some of the constructor's arguments changed."""
         names: tuple[str, ...] = ("K", "B", "C", "N", "D", "example", "x0", "v0", "parameters")
-        names += ("inputs", "outputs", "validity")
-        return BilinearSystem(**{name: getattr(self, name) for name in names} | changes)
+        names += ("outputs", "validity", "laws")
+        own: dict[str, Any] = {name: getattr(self, name) for name in names}
+        return BilinearSystem(**{**own, "inputs": self._named, **changes})
+
+    @property
+    def channels(self) -> list[Port]:
+        """The m columns of B: called u1, u2, … unless they have names, and last the parameters."""
+        named = self._named or [Port(f"u{j + 1}") for j in range(self.m - len(self.parameters))]
+        return [*named, *(Port(x.name, x.unit) for x in self.parameters)]
+
+    @property
+    def given(self) -> Array:
+        """Marks the channels that the user gives: all, but for those computed or fed back."""
+        return ~(self.laws.computed | self.laws.fed) if self.laws else np.ones(self.m, bool)
 
     @property
     def input_ports(self) -> list[Port]:
-        """The inputs, called u1, u2, … unless they have names, and then the parameters."""
-        count = self.m - len(self.parameters)
-        inputs = self.inputs or [Port(f"u{j + 1}") for j in range(count)]
-        return [*inputs, *(Port(x.name, x.unit) for x in self.parameters)]
+        """The inputs that the user gives, and then the parameters."""
+        return list(compress(self.channels, self.given))
+
+    def expanded(self, given: Array) -> Array:
+        """Rows of the user's inputs and parameters as rows of channels, the others being zero."""
+        if not self.laws:
+            return given
+        u = np.zeros((*given.shape[:-1], self.m), given.dtype)
+        u[..., self.given] = given
+        return u
 
     @property
     def output_ports(self) -> list[Port]:
@@ -94,6 +131,7 @@ class BilinearSystem:
 
     def frozen_terms(self, u: Sequence[complex] | Array) -> list[tuple[complex, Term]]:
         """(factor, term) for K(s) − Σ u_j N_j(s): the system's K with the inputs held at u."""
+        u = self.laws.complete(u)
         bilinear = [(-u_j, t) for u_j, N_j in zip(u, self.N, strict=True) for t in N_j]
         return [(1.0, t) for t in self.K] + bilinear
 

@@ -54,7 +54,10 @@ def test_the_adjoint_gives_the_exact_change_of_the_objective(structure, real, co
 
     def changes(operators):
         model, gains = Dynamics(operators, SCHEDULE), np.zeros(old.shape)
-        mu, (state, past) = list(model.adjoint(old, c, ends, gains))[::-1], model.start(3)
+        mu, (state, past) = (
+            list(model.adjoint(old, model.at_ends(c, ends), gains))[::-1],
+            model.start(3),
+        )
         for i in range(8):
             stages, state = model.advance(i, new, state, past)
             gains[:, i] += model.gains(i, stages, mu[i], past)

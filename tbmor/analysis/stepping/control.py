@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tbmor.analysis.stepping.feedback import OpenLoop
 from tbmor.analysis.stepping.stepper import Inputs, Stepper
 from tbmor.systems.matrices import Array
 
@@ -51,8 +52,13 @@ class Controller:
             inputs = inputs_of(stepper, self._inputs, h, length)
             error = self._input_error(inputs) / 2**self._level
             if error <= 1 or forced:
-                stages = stepper.stages(h, self._inputs, inputs[1:])
-                error = max(error, self._state_error(h, stages))
+                try:
+                    stages = stepper.stages(h, self._inputs, inputs[1:])
+                    error = max(error, self._state_error(h, stages))
+                except OpenLoop:
+                    if forced:
+                        raise
+                    error = np.inf
             if error > 1 and not forced:
                 self._level += 1
                 continue

@@ -23,11 +23,17 @@ Solution = Callable[[Array, Array, Array | None], Array]  # as RecyclingSolver.s
 
 
 class Equations(Protocol):
-    """States are vectors of the rows that :meth:`own` picks."""
+    """States are vectors of the rows that :meth:`own` picks. Dense equations also take a row of
+    states, and of weights, for each of several scenarios.
+    """
+
+    @property
+    def dense(self) -> bool: ...
 
     def own(self, state: Array) -> Array: ...
 
-    def product(self, terms: Sequence[Term]) -> Product: ...
+    def product(self, terms: Sequence[Term], constant: Array | None = None) -> Product:
+        """If the weights are ``constant``, those that the product is given do not count."""
 
     def solution(self, terms: Sequence[Term]) -> Solution: ...
 
@@ -51,12 +57,17 @@ def whole_matrix(space: Workspace, t: Term) -> Array:
 
 class _Spread(NamedTuple):
     space: Workspace
+    dense: bool = False
 
     def own(self, state: Array) -> Array:
         return self.space.own(state)
 
-    def product(self, terms: Sequence[Term]) -> Product:
-        return lambda w, x: self.space.combine(zip(w, terms, strict=True), x[:, None])[:, 0]
+    def product(self, terms: Sequence[Term], constant: Array | None = None) -> Product:
+        def times(weights: Array, x: Array) -> Array:
+            parts = zip(weights if constant is None else constant, terms, strict=True)
+            return self.space.combine(parts, x[:, None])[:, 0]
+
+        return times
 
     def solution(self, terms: Sequence[Term]) -> Solution:
         solver = RecyclingSolver(self.space, terms)
@@ -71,6 +82,7 @@ class _Dense(NamedTuple):
     """Every rank holds all of the matrices, and calls LAPACK with nothing in between."""
 
     space: Workspace
+    dense: bool = True
 
     def own(self, state: Array) -> Array:
         return state
@@ -78,12 +90,15 @@ class _Dense(NamedTuple):
     def _stack(self, terms: Sequence[Term]) -> Array:
         return np.array([whole_matrix(self.space, t) for t in terms])
 
-    def product(self, terms: Sequence[Term]) -> Product:
+    def product(self, terms: Sequence[Term], constant: Array | None = None) -> Product:
         stack = self._stack(terms)
-        flat, count = stack.reshape(-1, stack.shape[2]), len(terms)
-        if count == 1:
-            return lambda weights, x: weights[0] * flat.dot(x)
-        return lambda weights, x: weights.dot(flat.dot(x).reshape(count, -1))
+        if constant is not None:
+            transpose = np.tensordot(constant, stack, 1).T
+            return lambda _, x: x.dot(transpose)
+        flat, shape = stack.reshape(-1, stack.shape[2]).T, stack.shape[:2]
+        return lambda w, x: (w[..., None, :] @ x.dot(flat).reshape(*x.shape[:-1], *shape))[
+            ..., 0, :
+        ]
 
     def solution(self, terms: Sequence[Term]) -> Solution:
         n, tally = self.space.system.n, self.space.tally
@@ -92,18 +107,25 @@ class _Dense(NamedTuple):
             kind: la.get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
             for kind, dtype in (("f", float), ("c", complex))
         }
-        held, lu, pivots = b"", np.zeros(0), np.zeros(0)
+        held, factors = b"", [(np.zeros(0), np.zeros(0))]
+
+        def factored(matrix: Array) -> tuple[Array, Array]:
+            lu, pivots, zero_pivot = lapack[matrix.dtype.kind][0](matrix.T, 1)
+            if zero_pivot:
+                raise SingularError(_SINGULAR)
+            tally.factorisations += 1
+            return lu, pivots
 
         def solve(weights: Array, b: Array, before: Array | None) -> Array:
-            nonlocal held, lu, pivots
+            nonlocal held, factors
+            if b.ndim > 1 and (weights == weights[0]).all():
+                weights = weights[0]
             if (key := weights.tobytes()) != held:
-                matrix = weights.dot(flat).reshape(n, n).T
-                lu, pivots, zero_pivot = lapack[matrix.dtype.kind][0](matrix, 1)
-                if zero_pivot:
-                    raise SingularError(_SINGULAR)
-                held, tally.factorisations = key, tally.factorisations + 1
-            kind = "c" if b.dtype.kind == "c" else lu.dtype.kind
-            return lapack[kind][1](lu, pivots, b)[0]
+                held, factors = key, list(map(factored, weights.dot(flat).reshape(-1, n, n)))
+            getrs = lapack["c" if b.dtype.kind == "c" else factors[0][0].dtype.kind][1]
+            if weights.ndim == 1:
+                return getrs(*factors[0], b.T)[0].T
+            return np.array([getrs(*own, row)[0] for own, row in zip(factors, b, strict=True)])
 
         return solve
 

@@ -7,13 +7,16 @@ step. Every stage solves with K(σ) − Σ u_j N_j(σ) at σ = 1/(γh).
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.stepping.equations import Equations, Product
+from tbmor.analysis.stepping.feedback import Feedback
 from tbmor.errors import InputError
+from tbmor.systems.admissible import known_bounds
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Array, widen
 from tbmor.systems.system import BilinearSystem
@@ -48,6 +51,7 @@ SDIRK4 = Method(  # Hairer and Wanner's, with an embedded method of order three
     cubic_history=True,
 )
 _SAME_TIME = 1e-9  # of a step
+_AT_ONCE = 1e-10  # of a step: the time in which a state without mass follows the others at t = 0
 
 
 class _Part(NamedTuple):
@@ -90,15 +94,20 @@ class _Sum:
         for (delay, power), members in groupby(self.parts, key=lambda part: part[:2]):
             terms = [part.term for part in members]
             at, start = slice(start, start + len(terms)), start + len(terms)
-            if power or delay or not N:  # the rest of K and N is only ever solved with
-                self.groups.append(_Group(delay, power, at, equations.product(terms)))
+            constant = None if self._coupling[:, at].any() else self.constant[at]
+            self.groups.append(_Group(delay, power, at, equations.product(terms, constant)))
+        self.loading = [x for x in self.groups if x.power or x.delay]  # the rest is solved with
 
     def weights(self, u: Array) -> Array:
         return self.constant + u.dot(self._coupling)
 
 
 class Stepper:
-    """A system on its way through time. A state is the list [x, x', …]. Collective."""
+    """A system on its way through time. A state is the list [x, x', …]. Collective.
+
+    Inputs are rows of channels, of which the stepper fills in those that laws compute and outputs
+    feed back. Where the model knows its range, ``visited`` has each step's end and its channels.
+    """
 
     def __init__(self, system: BilinearSystem, equations: Equations, method: Method) -> None:
         self.system, self.equations, self.method = system, equations, method
@@ -113,35 +122,93 @@ class Stepper:
         self._degree, self._memory = (
             max(x) for x in zip(*((p.power, p.delay) for p in parts), strict=True)
         )
-        self._h, self._sigmas = 0.0, np.zeros(0)
-        self.restart()
+        self._h, self._sigma, self._sigmas = 0.0, 0.0, np.zeros(0)
+        self._nodes, self._laws = method.nodes, system.laws or None
+        self._watched = np.isfinite(known_bounds(system)).any()
+        if system.laws.sources and any(x.delay for x in self._B.groups):
+            raise InputError("a model with both feedback and a delay in B(s) cannot be simulated")
 
-    def restart(self) -> None:
-        """Go back to the initial state."""
-        zero = self.equations.own(np.zeros(self.system.n))
+    def start(self, u: Array, h: float) -> None:
+        """Go to the initial state, with these inputs, for steps of about the length h."""
+        zero = self.equations.own(np.zeros(self.system.n)) + np.zeros((*u.shape[:-1], 1))
         x0, v0 = (
-            zero if x is None else self.equations.own(x) for x in (self.system.x0, self.system.v0)
+            zero if x is None else zero + self.equations.own(x)
+            for x in (self.system.x0, self.system.v0)
         )
         self._history = [x0] + [zero] * self._degree
         self.t, self.state = 0.0, ([x0, v0] + [zero] * self._degree)[: self._degree + 1]
         self._times, self._states = [0.0], [self.state]
+        self._feedback = Feedback(len(self.system.laws.sources))
+        self._feedback.y = self.output()[..., self.system.laws.sources].real
+        self.visited: list[tuple[float, Array]] = []
+        state = self._closed(lambda now: self._accelerated(now, _AT_ONCE * h), 0.0, u)
+        self._times, self._states = [], []
+        self.accept(0.0, state)
+
+    def _accelerated(self, now: Array, h: float) -> list[Array]:
+        """The initial state with its highest derivative, if an output is made of that."""
+        top = int(self._powers.max())
+        if not top or all(x.power < top or x.delay for x in self._C.groups):
+            return self.state
+        weights, rhs = self._K.weights(now), self._history[-1]
+        for delay, _, _, product in self._B.groups:
+            rhs = rhs if delay else rhs + product(now, now)
+        for delay, power, at, product in self._K.groups:
+            if delay or power < top:
+                rhs = rhs - product(
+                    weights[..., at], (self._history if delay else self.state)[power]
+                )
+        highest = self._solve(
+            weights[..., : len(self._powers)] * h ** (top - self._powers), rhs, None
+        )
+        return [*self.state[:top], highest, *self.state[top + 1 :]]
 
     def stages(self, h: float, u: Inputs, inputs: Sequence[Array]) -> list[list[Array]]:
         """The stages of a step, given the ``inputs`` at its nodes. The last is the new state."""
         if h != self._h:
-            self._h, self._sigmas = h, (self.method.gamma * h) ** -self._powers.astype(float)
-        lasting = inputs[0].tobytes() == inputs[-1].tobytes()
+            self._h, self._sigma = h, 1 / (self.method.gamma * h)
+            self._sigmas = self._sigma**self._powers
+            self._feedback.forget()
+        lasting = not (self.equations.dense or self.system.laws.sources)
+        lasting = lasting and inputs[0].tobytes() == inputs[-1].tobytes()
         stages: list[list[Array]] = []
-        for row, now in zip(self.method.rows, inputs, strict=True):
-            known = self.state[:-1]
+        for row, node, now in zip(self.method.rows, self._nodes, inputs, strict=True):
+            known, t = self.state[:-1], self.t + node * h
             for a, stage in zip(row, stages, strict=True):
                 known = [x + (a * h) * slope for x, slope in zip(known, stage[1:], strict=True)]
-            t = self.t + (self.method.gamma + sum(row)) * h
-            stages.append(self._stage(t, known, u, now, lasting))
+            if self._laws:
+                stages.append(self._closed(partial(self._stage, t, known, u, lasting), t, now))
+            else:
+                self.u = now
+                stages.append(self._stage(t, known, u, lasting, now))
         return stages
 
+    def _closed(self, stage: Callable[[Array], list[Array]], t: float, now: Array) -> list[Array]:
+        """The ``stage`` at the time t for the channels that its own outputs complete."""
+        laws, D = self.system.laws, self.system.D
+
+        def outputs(fed: Array) -> tuple[Array, tuple[Array, list[Array]]]:
+            u = now + 0.0
+            u[laws.fed] = fed
+            if not np.isfinite(u := laws.complete(u)).all():
+                return fed + np.nan, (u, self.state)
+            y = self.output(state := stage(u), t) + (0 if D is None else D @ u)
+            return y[laws.sources].real, (u, state)
+
+        if laws.sources:
+            self.u, state = self._feedback.solve(outputs)
+            return state
+        self.u = laws.complete(now)
+        if not (finite := np.isfinite(self.u).reshape(-1, self.system.m).all(axis=0)).all():
+            name = self.system.channels[int(np.argmin(finite))].name
+            raise InputError(f"the law {name} = {laws[name]} is not finite at t = {t:g}")
+        return stage(self.u)
+
     def accept(self, t: float, state: list[Array]) -> None:
+        """Take the last of the :meth:`stages` as the state at the time t."""
         self.t, self.state = t, state
+        if self._watched:
+            self.visited.append((t, self.u))
         if self._memory:
             outdated = max(bisect_left(self._times, t - self._memory) - 1, 0)
             del self._times[:outdated], self._states[:outdated]
@@ -150,39 +217,46 @@ class Stepper:
 
     def advance(self, h: float, t: float, u: Inputs) -> None:
         """Take a step of length h, which ends at t."""
-        inputs = [u(self.t + node * h) for node in self.method.nodes[:-1]]
+        inputs = [u(self.t + node * h) for node in self._nodes[:-1]]
         self.accept(t, self.stages(h, u, [*inputs, u(t)])[-1])
 
-    def output(self, state: list[Array] | None = None) -> Array:
-        """C's part of the present output; or what a change of the ``state`` adds to it."""
-        y: Array = np.zeros(self.system.p)
-        for delay, power, at, product in self._C.groups:
-            if not delay:
-                y = y + product(self._C.constant[at], (state or self.state)[power])
-            elif state is None:
-                y = y + product(self._C.constant[at], self._past(self.t - delay, power))
+    def output(self, state: list[Array] | None = None, t: float | None = None) -> Array:
+        """C's part of the present output, or of a ``state``'s at the time t. Without a time, what
+        a change of the state adds to it.
+        """
+        y, t = None, self.t if state is None else t
+        for delay, power, _, product in self._C.groups:
+            x = (state or self.state)[power]
+            if delay:
+                x = 0 * x if t is None else self._past(t - delay, power)
+            y = product(x, x) if y is None else y + product(x, x)
+        assert y is not None
         return y
 
     def _stage(
-        self, t: float, known: list[Array], u: Inputs, now: Array, lasting: bool
+        self, t: float, known: list[Array], u: Inputs, lasting: bool, now: Array
     ) -> list[Array]:
         """The state at t in which each derivative is σ · (the one below − its known part)."""
-        sigma, weights = 1 / (self.method.gamma * self._h), self._K.weights(now)
-        offsets = [sigma * x for x in known[:1]]  # derivative k is σ^k x − offsets[k − 1]
-        for x in known[1:]:
-            offsets.append(sigma * (offsets[-1] + x))
-        rhs = self._history[-1] if self._degree else 0 * self._history[0]
-        for delay, _, at, product in self._B.groups:
+        sigma, weights = self._sigma, self._K.weights(now)
+        offsets: list[Array] = []  # derivative k is σ^k x − offsets[k − 1]
+        for x in known:
+            offsets.append(sigma * (offsets[-1] + x if offsets else x))
+        loads = []
+        for delay, _, _, product in self._B.groups:
             if not delay or t - delay > _SAME_TIME * self._h:
-                rhs = rhs + product(self._B.constant[at], u(t - delay) if delay else now)
-        for delay, power, at, product in self._K.groups:
-            if delay:
-                rhs = rhs - product(weights[at], self._past(t - delay, power))
-            else:
-                rhs = rhs + product(weights[at], offsets[power - 1])
-        before = None if lasting or not offsets else offsets[-1] * sigma**-self._degree
-        x = self._solve(weights[: len(self._sigmas)] * self._sigmas, rhs, before)
-        return [x] + [sigma**k * x - offset for k, offset in enumerate(offsets, 1)]
+                loads.append(
+                    product(now, self.system.laws.complete(u(t - delay)) if delay else now)
+                )
+        for delay, power, at, product in self._K.loading:
+            x = -self._past(t - delay, power) if delay else offsets[power - 1]
+            loads.append(product(weights[..., at], x))
+        rhs = sum(loads[1:], loads[0]) if loads else 0 * self._history[0]
+        unused = lasting or self.equations.dense or not offsets
+        before = None if unused else offsets[-1] * sigma**-self._degree
+        state = [self._solve(weights[..., : len(self._sigmas)] * self._sigmas, rhs, before)]
+        for k, offset in enumerate(offsets, 1):
+            state.append(sigma**k * state[0] - offset)
+        return state
 
     def _past(self, t: float, power: int) -> Array:
         """A derivative of x at an earlier time, between the stored steps."""

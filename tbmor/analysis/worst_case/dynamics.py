@@ -2,7 +2,8 @@
 
 A step from the derivatives x, x′, … finds the stage X from the model's equation, in which
 X′ = σ (X − x), X″ = σ (X′ − x′) and so on. The outputs are the stage's, so algebraic and stiff
-parts do not ring in them. Signals have the axes: signal, segment, input.
+parts do not ring in them. Signals have the axes: signal, segment, channel. The loop is open: an
+output that is fed back is one more input.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frozen import bilinear_inputs
 from tbmor.analysis.worst_case.operators import Operators, Solve
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.systems.functions import MatrixFunction, Term
@@ -19,6 +19,7 @@ from tbmor.systems.matrices import Array, widen
 
 Rows = Array | slice
 Past = dict[int, Array]  # stages by their step, with the history at −1
+Seeds = dict[int, Array]  # by step: a weight for each signal and output
 ALL = slice(None)
 
 
@@ -69,7 +70,8 @@ class Dynamics:
         seen = self._N + self._C + [part for part in self._K if part.delay]
         self._kept = max(self._degree, *(part.power + 1 for part in seen))  # a stage's derivatives
         self._memory = max(part.delay for part in self._K + self._C)
-        self._bilinear, self._inputs = bilinear_inputs(system), [x.input for x in self._N]
+        self._bilinear = np.array([bool(N_j) for N_j in system.N])
+        self._inputs = [x.input for x in self._N]
         self._sigmas, self._ends = schedule.sigmas.tolist(), np.cumsum(schedule.lengths)
         self._terms = list(map(cache(self._terms_for), schedule.lengths, self._sigmas))
 
@@ -110,7 +112,7 @@ class Dynamics:
         return np.array([x0, v0, *rest])[: self._degree], {-1: np.array([x0, *rest])}
 
     def initial_outputs(self, u: Array) -> Array:
-        state, past = self.start(len(u))
+        (state, past), u = self.start(len(u)), self.system.laws.complete(u[:, :1])
         at_start = [*state, *past[-1][len(state) :]]
         y = sum(x.scale * self.operators.times(x.term, at_start[x.power]) for x in self._C)
         return np.asarray(y if self.system.D is None else y + u[:, 0] @ self.system.D.T)
@@ -122,10 +124,11 @@ class Dynamics:
         t, times = self.schedule.times[k] - delay, self.schedule.times
         if t <= 0 or i == 0:
             return [(-1, 1.0)]
-        j = min(int(np.searchsorted(times, t)), self.schedule.first[i] - 1)
-        before = times[j - 1] if j else 0.0
-        z = min((t - before) / (times[j] - before), 1.0)
-        return [(j - 1, 1 - z), (j, z)]
+        stride, j = self.schedule.stride, int(np.searchsorted(times, t))
+        j = min(j + (-j - 1) % stride, self.schedule.first[i] // stride * stride - 1)
+        before = times[j - stride] if j >= stride else 0.0
+        z = min((t - before) / (times[j] - before), 1.0) if j >= 0 else 0.0
+        return [(max(j - stride, -1), 1 - z), (j, z)]
 
     def _delayed(self, part: _Part, i: int, k: int, past: Past, rows: Rows) -> Array:
         earlier = self._earlier(i, k, part.delay)
@@ -193,7 +196,7 @@ class Dynamics:
         )
         if self._memory:
             past.update(zip(self._steps(i), stages, strict=True))
-            needed = np.searchsorted(self.schedule.times, self._ends[i] - self._memory) - 2
+            needed = np.searchsorted(self.schedule.times, self._ends[i] - self._memory) - 4
             for k in [k for k in past if 0 <= k < needed]:
                 del past[k]
         y = np.reshape(y, (len(stages), len(u), -1))
@@ -201,7 +204,7 @@ class Dynamics:
 
     def segments(self, u: Array) -> Iterator[tuple[Array, Array]]:
         """The stages of each segment in turn, and their outputs."""
-        state, past = self.start(len(u))
+        (state, past), u = self.start(len(u)), self.system.laws.complete(u)
         for i in range(u.shape[1]):
             stages, state = self.advance(i, u, state, past)
             yield stages, self.accept(i, u, stages, past)
@@ -215,16 +218,18 @@ class Dynamics:
         with np.errstate(all="ignore"):
             return self.smoothed([y for _, y in self.segments(u)])
 
-    def adjoint(self, u: Array, c: Array, ends: Array, gains: Array) -> Iterator[Array]:
-        """The adjoint stages μ of each segment, from the last to the first, for the objectives
-        Re cᵀy with each signal's smoothed y at its own step of ``ends``.
+    def at_ends(self, c: Array, ends: Array) -> Seeds:
+        """For the objectives Re cᵀy, with each signal's smoothed y at its own step of ``ends``."""
+        shares = self.schedule.smoothing[ends].T.toarray()
+        return {k: shares[k, :, None] * c for k in np.flatnonzero(shares.any(axis=1)).tolist()}
 
-        Their derivatives in the signals through B and D are added to ``gains``.
+    def adjoint(self, u: Array, seeds: Seeds, gains: Array) -> Iterator[Array]:
+        """The adjoint stages μ of each segment, from the last to the first, for the objectives
+        Re Σ seeds[k]ᵀ y[k]. Their derivatives in the channels through B and D are added to
+        ``gains``.
         """
         times, schedule = self.operators.times, self.schedule
-        state = 0 * self.start(len(u))[0]
-        seeds = schedule.smoothing[ends].T.toarray()
-        seeded = seeds.any(axis=1).tolist()
+        state, u = 0 * self.start(len(u))[0], self.system.laws.complete(u)
         owed: dict[tuple[int, int], Array] = {}  # to a stage, by its step and derivative
 
         def owe(part: _Part, i: int, k: int, rows: Rows, amount: Array) -> None:
@@ -236,11 +241,11 @@ class Dynamics:
         for i in reversed(range(u.shape[1])):
             sigma, steps = self._sigmas[i], self._steps(i)
             mu = np.empty((len(steps), *state.shape[1:]), state.dtype)
-            for k in filter(seeded.__getitem__, steps):
+            for k in filter(seeds.__contains__, steps):
                 for part in self._terms[i].C:
-                    owe(part, i, k, ALL, part.scale * times(part.term, seeds[k, :, None] * c, True))
+                    owe(part, i, k, ALL, part.scale * times(part.term, seeds[k], True))
                 if self.system.D is not None:
-                    gains[:, i] += (seeds[k, :, None] * c @ self.system.D).real
+                    gains[:, i] += (seeds[k] @ self.system.D).real
             due = {key: owed.pop(key) for key in list(owed) if key[0] >= steps.start}
             for at, now, solve in self._groups(i, u[:, i]):
                 x = list(state[:, at])

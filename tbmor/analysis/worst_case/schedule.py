@@ -54,6 +54,7 @@ class Schedule:
     unfollowed: bool = False
     early: int = 0
     stairs: bool = False  # whether the switches are resolved, and ``ramp`` is that of one stair
+    stride: int = 1  # of the steps, between every so many of which a delayed state is interpolated
 
     @cached_property
     def relaxations(self) -> list[tuple[float, ...]]:
@@ -231,7 +232,8 @@ def schedule_for(
         segments.append((length, min(pairs, _PER_OCTAVE + 2) * rings))
         t, budget = t + length, budget - 2 * segments[-1][1]
     start = segments if system.initial else []
-    if not start and any((dense(term.matrix) @ box.smallest).any() for term in system.B):
+    smallest = system.laws.complete(box.smallest)
+    if not start and any((dense(term.matrix) @ smallest).any() for term in system.B):
         start = segments[:: -(-per_octave // 2)][: _PER_OCTAVE * _ECHOES]
     early = []
     if (abs(poles) < band[0]).any() and not any(rings for _, rings in segments):

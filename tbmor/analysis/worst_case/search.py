@@ -69,7 +69,7 @@ class Found(NamedTuple):
         return peaks_and_swings(self.extents, parameter_groups(self.u, box))
 
     def scales(self, box: InputRange, silence: Array | float = 0.0) -> Array:
-        return full_scales(*self.sizes(box), silence)
+        return full_scales(*self.sizes(box), silence, box.scales)
 
     def shares(self, box: InputRange, silence: Array | float = 0.0) -> Array:
         """The errors over the full scales."""
@@ -112,13 +112,22 @@ def worst_case(pair: Pair, found: Found, silence: Array | float, trials: int, sw
             _on_best_signals(found, box, x) for x in (peaks, found.shares(box, silence))
         )
         erring = _run(pair, _both_ways(worst), partial(_erring, box, False))
-        found = joined(found, erring, _extremes(pair, largest, bilinear=False))
+        extremes = [_extremes(pair, largest, bilinear=False)] if box.scales.relative else []
+        found = joined(found, erring, *extremes)
     if coupled.any():
         # The full scales first: those that random signals show are too small.
         groups = parameter_groups(found.u, box)
         signals, outputs = _leaders(found, box, silence, trials)
+        if (
+            field := box.scales.field
+        ) is not None:  # the states share that of the one that swings most
+            widest = field + found.sizes(box)[1][signals, field:].argmax(axis=1)
+            pairs = np.column_stack([signals, np.where(outputs < field, outputs, widest)])
+            distinct = np.column_stack([groups[signals], pairs[:, 1]])
+            signals, outputs = pairs[np.unique(distinct, axis=0, return_index=True)[1]].T
         same = groups == groups[signals, None]
-        if (new := ~(same & found.extreme[:, outputs].T).any(axis=1)).any():
+        new = ~(same & found.extreme[:, outputs].T).any(axis=1)
+        if new.any() and box.scales.relative:
             peaks = np.where(same, found.extents[:, outputs, 0].T, -1)
             starts = found.trials(peaks.argmax(axis=1)[new], outputs[new])
             found = joined(found, _extremes(pair, starts, bilinear=True))

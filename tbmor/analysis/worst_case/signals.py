@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tbmor.analysis.frozen import bilinear_inputs
 from tbmor.analysis.worst_case.schedule import Schedule
+from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange
+from tbmor.systems.ranges import ErrorScales, InputRange, padded
 from tbmor.systems.system import BilinearSystem
 
 SILENCE = 1e-9  # of ‖C‖·‖x‖: an output that swings by less may be only the states' rounding
@@ -70,9 +70,12 @@ def peaks_and_swings(extent: Array, groups: Array) -> tuple[Array, Array]:
     return peak.clip(0), np.maximum(right + left, up + down).clip(0)
 
 
-def full_scales(peaks: Array, swings: Array, silence: Array | float) -> Array:
-    """The smaller of the two, so that an offset does not count. An output that swings by less than
-    its ``silence`` is constant: it counts by its peak, or by a size at which that is negligible.
+def full_scales(peaks: Array, swings: Array, silence: Array | float, scales: ErrorScales) -> Array:
+    """The smaller of the two, so that an offset does not count, as the ``scales`` limit it. An
+    output that swings by less than its ``silence`` is constant: it counts by its peak, or by a size
+    at which that is negligible.
     """
+    peaks, swings = scales.pooled(peaks), scales.pooled(swings)
+    silence = padded(silence, peaks.shape[-1])
     constant = np.maximum(peaks, silence / _RESOLUTION)
-    return np.where(swings < silence, constant, np.minimum(peaks, swings)).clip(1e-290)
+    return scales.of(np.where(swings < silence, constant, np.minimum(peaks, swings))).clip(1e-290)

@@ -100,7 +100,7 @@ class BandMeasure:
         if N:
             scale2 = weights.second(sampled, each, each, sampled.G2(each, each)) * wanted[-1]
             scale2 = scale2.reshape(*scale2.shape[:3], len(N), model.m)
-        for i, (point, X, Z) in enumerate(samples):
+        for i, (point, X, Z, _) in enumerate(samples):
             outputs, inputs = (x[0] for x in separable(scale1[i : i + 1]))
             outputs = (scale1[i] / inputs).min(
                 axis=1

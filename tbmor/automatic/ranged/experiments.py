@@ -4,6 +4,7 @@ Both know the surrogate's outputs, so that other models can be compared with it,
 snapshots of its states and adjoint states.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,11 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
+_RINGING_SNAPSHOTS = 600  # of one signal; as many as the largest order has directions
+
 
 class Snapshots(NamedTuple):
-    """Rows of states and of adjoint states, each of which belongs to a rate s.
+    """States and adjoint states by step and signal, each of which belongs to a rate s.
 
     The states are scaled to about one, so that every value of the parameters counts alike, and
     the adjoint states to errors in shares of the full scale.
@@ -56,17 +59,15 @@ class Signals(NamedTuple):
         adjoint states, times their rates.
         """
         groups = parameter_groups(self.u, box)
-        alike = np.resize(groups == groups[row], len(self.snapshots.rates))
-        weights = mixing.standard_normal((len(alike), count)) * alike[:, None]
-        weights *= np.sqrt(len(self.u) / alike.sum())
-        x, z, rates = self.snapshots
-        return np.array(
-            [x.T @ weights * self.sizes[row], z.T @ (weights * rates[:, None]) / self.sizes[row]]
-        )
+        x, z, rates = (each[:, groups == groups[row]] for each in self.snapshots)
+        weights = mixing.standard_normal((count, *rates.shape)) / np.sqrt(rates.shape[1])
+        x, z = np.tensordot(weights, x, 2).T, np.tensordot(weights * rates, z, 2).T
+        return np.array([x * self.sizes[row], z / self.sizes[row]])
 
-    def error(self, model: Dense) -> float:
+    def error(self, model: Dense, rows: slice) -> float:
         with np.errstate(all="ignore"):
-            errors = np.abs(Dynamics(model, self.schedule).respond(self.u) - self.y) / self.scales
+            y = Dynamics(model, self.schedule).respond(self.u[rows])
+            errors = np.abs(y - self.y[:, rows]) / self.scales[rows]
         return float(np.nan_to_num(errors, nan=HOPELESS).max().clip(max=HOPELESS))
 
 
@@ -80,26 +81,49 @@ def run_signals(
     scales: Array | None = None,
 ) -> Signals:
     """The adjoint states are those of the outputs' sums with weights ``seeds``, at the steps
-    ``ends``. Unless ``scales`` are given, the signals themselves set the full scales.
+    ``ends``. Unless ``scales`` are given, the signals together set the full scales.
     """
-    dynamics = Dynamics(model, schedule)
+    dynamics, weights = Dynamics(model, schedule), _thinned(schedule)
+    kept = np.split(weights > 0, schedule.first[1:-1])
     ends = np.full(len(u), schedule.first[-1] - 1) if ends is None else ends
     with np.errstate(all="ignore"):
-        states, outputs = zip(
-            *((x[:, 0].reshape(-1, x.shape[-1]).copy(), y) for x, y in dynamics.segments(u)),
-            strict=True,
-        )
+        crossed = zip(dynamics.segments(u), kept, strict=True)
+        states, outputs = zip(*((x[own, 0], y) for (x, y), own in crossed), strict=True)
         x, y = _finite(np.concatenate(states)), dynamics.smoothed(list(outputs))
-        groups, x = parameter_groups(u, box), x.reshape(len(y), len(u), -1)
-        sizes = _largest_alike(norms(x.swapaxes(1, 2)).max(axis=0) + TINY, groups)[:, None]
+        sizes = norms(x.swapaxes(1, 2)).max(axis=0)[:, None] + TINY
         if scales is None:
+            sizes = _largest_alike(sizes, groups := parameter_groups(u, box))
             reached = extents(y[schedule.measured], dynamics.initial_outputs(u))
-            scales = full_scales(*peaks_and_swings(reached, groups), silence(model.system) * sizes)
-        adjoints = dynamics.adjoint(u, seeds * sizes / scales, ends, np.zeros(u.shape))
-        z = _finite(np.concatenate(list(adjoints)[::-1])).conj()
-    states, adjoints = (a.reshape(-1, a.shape[2]) / np.sqrt(len(u)) for a in (x / sizes, z))
-    rates = schedule.by_step(schedule.sigmas).repeat(len(u))
-    return Signals(schedule, u, y, scales, sizes[:, 0], Snapshots(states, adjoints, rates))
+            quiet = silence(model.system) * sizes
+            scales = full_scales(*peaks_and_swings(reached, groups), quiet, box.scales)
+        adjoints = dynamics.adjoint(u, dynamics.at_ends(seeds * sizes / scales, ends), 0 * u)
+        parts = [mu[own] for mu, own in zip(adjoints, kept[::-1], strict=True)]
+        z = _finite(np.concatenate(parts[::-1])).conj()
+    rates = schedule.by_step(schedule.sigmas)[weights > 0, None].repeat(len(u), 1)
+    weights = weights[weights > 0, None, None]
+    snapshots = Snapshots(x * (weights / sizes), z * weights, rates)
+    return Signals(schedule, u, y, scales, sizes[:, 0], snapshots)
+
+
+def _thinned(schedule: Schedule) -> Array:
+    """A weight for each step's snapshots. Of the many in which a model rings, most get none."""
+    ringing = np.flatnonzero(schedule.by_step(schedule.ringing))
+    weights = np.ones(schedule.first[-1])
+    if len(ringing) > _RINGING_SNAPSHOTS:
+        weights[ringing] = 0
+        chosen = np.random.default_rng(0).choice(ringing, _RINGING_SNAPSHOTS, replace=False)
+        weights[chosen] = np.sqrt(len(ringing) / _RINGING_SNAPSHOTS)
+    return weights
+
+
+def joined(parts: Sequence[Signals]) -> Signals:
+    """Signals on one schedule."""
+    _, u, y, scales, sizes, snapshots = zip(*parts, strict=True)
+    together = Snapshots(*(np.concatenate(x, axis=1) for x in zip(*snapshots, strict=True)))
+    rows = [np.concatenate(x) for x in (u, scales, sizes)]
+    return Signals(
+        parts[0].schedule, rows[0], np.concatenate(y, axis=1), rows[1], rows[2], together
+    )
 
 
 def silence(system: BilinearSystem) -> Array:
@@ -117,12 +141,13 @@ class Frozen(NamedTuple):
     drives: Array
     H: Array
     scales: Array  # by point, output and drive
+    limits: Array  # of those, by output
 
     def errors(self, model: BilinearSystem, team: Team) -> Array:
         """By point, output and drive. At a resonance they are relative to the response itself."""
         with np.errstate(all="ignore"):
-            gaps = _respond(model, self.sampled.points, self.drives, team)[1] - self.H
-            sizes = np.abs(gaps) / np.maximum(self.scales, np.abs(self.H))
+            gaps = _respond(model, self.sampled.points, self.drives, team, False)[1] - self.H
+            sizes = np.abs(gaps) / np.maximum(self.scales, np.minimum(abs(self.H), self.limits))
         return np.nan_to_num(sizes, nan=HOPELESS).clip(max=HOPELESS)
 
     def columns(self) -> tuple[Array, Array]:
@@ -136,9 +161,8 @@ class Frozen(NamedTuple):
         (X, Z), points = self.columns(), self.sampled.points
         groups = parameter_groups(np.array(points.u)[:, None], box)
         sizes = size or _largest_alike(norms(X).max(axis=1) + TINY, groups)[:, None, None]
-        X, Z, s = (X / sizes).swapaxes(1, 2), (Z * sizes).swapaxes(1, 2), points.s
-        states, adjoints = (x.reshape(-1, x.shape[2]) for x in (X, Z))
-        return Snapshots(states, adjoints, np.abs(s).repeat(Z.shape[1]))
+        X, Z = ((x.swapaxes(1, 2).reshape(-1, 1, x.shape[1])) for x in (X / sizes, Z * sizes))
+        return Snapshots(X, Z, np.abs(points.s).repeat(len(Z) // len(points))[:, None])
 
 
 def run_frozen(
@@ -156,14 +180,15 @@ def run_frozen(
         floors = silence(model)[:, None] * norms(sampled.X @ columns)[:, None]
         peaks = np.fmax(_finite(np.abs(H)), floors).clip(TINY)
         peaks = peaks if np.any(box.separate) else peaks.max(axis=2, keepdims=True)
-        scales = _largest_alike(peaks, parameter_groups(points.u[:, None], box))
+        peaks = _largest_alike(peaks, parameter_groups(points.u[:, None], box)).swapaxes(1, 2)
+        scales = box.scales.of(box.scales.pooled(peaks)).swapaxes(1, 2)
     else:  # these responses belong to whole swings of the inputs, and an error in time to half
         scales = 2 * scales[:, :, None]
-    return Frozen(sampled, columns, H, scales)
+    return Frozen(sampled, columns, H, scales, 2 * box.scales.of(np.full(model.p, np.inf))[:, None])
 
 
 def _respond(
-    model: BilinearSystem, points: Points, drives: Array, team: Team
+    model: BilinearSystem, points: Points, drives: Array, team: Team, adjoints: bool = True
 ) -> tuple[Sampled, Array]:
     """The last row of the ``drives`` is for the initial state."""
     x0 = np.zeros(model.n) if model.x0 is None or obstacle(model) else model.x0
@@ -172,7 +197,7 @@ def _respond(
     if x0.any():
         weights = weights - points.frozen(model)[0] * [t.weight(0) for t in terms]
         loads = combine(weights, [t.matrix for t in terms], start)
-    sampled = Sampled(model, points, team, loads=loads)
+    sampled = Sampled(model, points, team, loads=loads, adjoints=adjoints)
     free = sampled.C @ (sampled.X[:, :, -1:] - start)
     return sampled, np.concatenate([sampled.G1, free], axis=2) @ drives
 

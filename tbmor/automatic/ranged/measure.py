@@ -16,16 +16,20 @@ from tbmor.automatic.measure import ROUNDING, Candidate, Point, Sample, Surrogat
 from tbmor.automatic.plan import STATE_LOADS, Plan
 from tbmor.automatic.points import norms
 from tbmor.automatic.projections import project
-from tbmor.automatic.ranged import search, verdicts
+from tbmor.automatic.ranged import feedback, search, verdicts
 from tbmor.automatic.ranged.experiments import silence
-from tbmor.automatic.ranged.target import RangeTarget
+from tbmor.automatic.ranged.target import MONITORED, RangeTarget
 from tbmor.engines.engine import Engine
+from tbmor.systems.admissible import enclosing
 from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange
+from tbmor.systems.outputs import with_outputs
+from tbmor.systems.ranges import InputRange, padded
 from tbmor.systems.system import BilinearSystem
 
 _OPTIMISM = (3.0, 10.0)  # the worst error over that of random signals: a first guess, and the most
 _SURROGATE_SHARE = 0.5  # of the tolerance, on random signals; the next surrogate is far better
+# A field's error at its worst state, over the norm of those at all the states where the basis peaks
+_PEAK_SHARE = 0.03
 _AIM = 0.65  # of the tolerance; an ascent on the next candidate finds more than old signals show
 
 
@@ -71,22 +75,22 @@ class RangeMeasure:
         """An input counts at its full size, or at that which makes the states as large as they get:
         a bilinear one acts far more strongly where it is frozen at zero than where it is on.
         """
-        weighted, box, known, none = [], self.box, np.zeros(model.p), np.zeros((0, model.n))
-        for point, X, Z in samples:
+        weighted, box, p = [], self.box, model.p
+        amplitude, known = enclosing(model, box).amplitude, np.zeros(p + 1)
+        for point, X, Z, rows in samples:
             u, (ports, states) = np.array(point.u), np.split(X, [model.m], axis=1)
             driven = np.hstack([ports @ frozen.drives(model, box, u), states])
             size = norms(driven[None]).max()
-            sizes = np.minimum(box.amplitude, (size or np.inf) / norms(ports[None])[0].clip(TINY))
+            sizes = np.minimum(amplitude, (size or np.inf) / norms(ports[None])[0].clip(TINY))
             X = np.hstack([ports * np.where(box.separate, u, sizes), states])
             # In the first batch the samples themselves have to show the outputs' scales.
             own = np.abs(model.C(point.s) @ driven).max(axis=1) + silence(model) * size
+            own = np.r_[own, np.abs(rows @ driven).max(initial=0)]
             known = np.maximum(own, known * (not box.parametric)).clip(TINY)
-            scales = np.pad(
-                known if point.scales is None else point.scales,
-                (0, Z.shape[1] - model.p),
-                constant_values=1,
-            )
-            weighted.append(Weighted(X, Z / scales, none, none, wanted[0]))
+            scales = box.scales.of(known) if point.scales is None else padded(point.scales, p + 1)
+            Z = Z / np.r_[scales[:p], np.ones(Z.shape[1] - p)]
+            right = rows * (_PEAK_SHARE / scales[p] / wanted[0])
+            weighted.append(Weighted(X, Z, right, right[:0], wanted[0]))
         return weighted
 
     def target(self, surrogate: Surrogate, earlier: RangeTarget | None) -> RangeTarget:
@@ -95,24 +99,34 @@ class RangeMeasure:
             box = team.first(partial(frozen.as_felt, model, self.box, plan.band[0]))
             real, watched = self.engine.space.real, frozen.probes(model, box, 2)[:2]
             seed = plan.seed, 0
-            target = RangeTarget(surrogate, team, real, box, plan.band, watched, seed, _OPTIMISM[0])
+            target = RangeTarget(
+                surrogate, model, team, real, box, plan.band, watched, seed, _OPTIMISM[0]
+            )
         cache_bytes = min(CACHE_BYTES, self.engine.free_bytes() / 3)
         target = replace(target.reseeded(), surrogate=surrogate, cache_bytes=cache_bytes)
+        before, states = earlier and earlier.model, target.states
+        if (field := surrogate.field) and not (before and before.n > model.n):
+            peaks = np.unique(field.peaks())
+            states = np.r_[states[:MONITORED] if earlier else np.resize(peaks, MONITORED), peaks]
+            rows = field.at(states)
+            before = earlier and with_outputs(earlier.surrogate.model, rows[:, : earlier.model.n])
+        target = feedback.with_loop_closed(target.observing(states), self.box.scales)
         if not surrogate.dissipative:
             summits = team.map(partial(frozen.climb, model, target.box), target.watched[-2:])
             pole, u = max(summits, key=lambda summit: summit[0].real)
             suspect = Stability(not grows(pole, plan.band), np.array([pole]), input=u)
             target = verdicts.with_instability(self.engine, target, suspect)
         target = target.studied()
-        error = target.training_error(earlier.model, 1.0) if earlier else 1.0
+        error = target.training_error(before, 1.0) if before else 1.0
         reachable = plan.tolerance or 0.0
         if plan.limit < model.n:
             V, W = next(search.families(target, plan.two_sided, False))(plan.limit)
-            first = target.training_error(project(model, V if W is None else W, V), 1.0)
+            first = target.training_error(project(target.model, V if W is None else W, V), 1.0)
             reachable = max(reachable, min(first, 1))
         assert target.responses is not None
         drives = np.abs([frozen.drives(model, target.box, np.array(x.u)) for x in surrogate.points])
-        noise = (surrogate.noise @ drives).max(axis=2) / target.responses.scales.max(axis=(0, 2))
+        scales = target.responses.scales.max(axis=(0, 2))[: model.p]
+        noise = (surrogate.noise @ drives).max(axis=2) / scales
         wanted = np.array([_SURROGATE_SHARE * reachable + ROUNDING])
         return replace(
             target, error=np.array([error]), wanted=wanted, noise=team.broadcast(noise.max())
@@ -134,7 +148,7 @@ class RangeMeasure:
         verdict, newer = verdicts.judge(self.engine, candidate, target, poll)
         if newer.found is target.found:
             return verdict, newer
-        random = newer.error_on(newer.random, candidate.rom)
+        random = newer.error_on(newer.random, newer.observed(candidate))
         optimism = min(verdict.errors[0] / (random + TINY), _OPTIMISM[1])
         optimism = min(optimism, np.sqrt(optimism * target.optimism))  # the signals mend a rise
         gramians = [*newer.gramians, *search.gramians_of(newer, [x.snapshots for x in newer.worst])]

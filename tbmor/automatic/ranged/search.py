@@ -94,7 +94,7 @@ def with_gramians(target: RangeTarget) -> RangeTarget:
     box, generator, ports = (
         target.box,
         target.generator("gramians"),
-        target.model.m + target.model.p,
+        target.model.m + target.surrogate.model.p,
     )
     held = box.draw(2 * SETS[box.parametric], generator, box.held)
     count = max(SIGNALS * (3 - box.parametric), ports // 2)
@@ -107,9 +107,10 @@ def gramians_of(target: RangeTarget, snapshots: Sequence[Snapshots]) -> list[tup
 
 
 def _gramians(target: RangeTarget, snapshots: Snapshots) -> tuple[Array, Array]:
-    rates, at = np.unique(snapshots.rates, return_inverse=True)
-    adjoints = snapshots.adjoints * _slopes(target, rates)[1][at, None] ** _EMPHASIS
-    return gram_factor(snapshots.states.T, target.real), gram_factor(adjoints.T, target.real)
+    rates, at = np.unique(snapshots.rates.ravel(), return_inverse=True)
+    x, z = (each.reshape(-1, each.shape[2]).T / np.sqrt(each.shape[1]) for each in snapshots[:2])
+    z = z * _slopes(target, rates)[1][at] ** _EMPHASIS
+    return gram_factor(x, target.real), gram_factor(z, target.real)
 
 
 def _slopes(target: RangeTarget, rates: Array) -> tuple[Array, Array]:

@@ -5,7 +5,8 @@ Those are random signals, the worst ones that verdicts have found, and frozen re
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from itertools import groupby
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,16 +17,25 @@ from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND, Schedule, schedule_for
 from tbmor.analysis.worst_case.search import Found
 from tbmor.analysis.worst_case.signals import parameter_groups, random_signals
-from tbmor.automatic.measure import Surrogate
+from tbmor.automatic.measure import Candidate, Surrogate
 from tbmor.automatic.points import Points
-from tbmor.automatic.ranged.experiments import Frozen, Signals, run_frozen, run_signals, silence
+from tbmor.automatic.ranged.experiments import (
+    Frozen,
+    Signals,
+    joined,
+    run_frozen,
+    run_signals,
+    silence,
+)
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange
+from tbmor.systems.outputs import first_outputs, with_outputs
+from tbmor.systems.ranges import InputRange, padded
 from tbmor.systems.system import BilinearSystem
 
 SETS = (4, 20)  # of random signals, each with one value of the parameters: without any, and with
 SIGNALS = 8  # in a set; they share its factorisations
+MONITORED = 12  # states of a field whose worst inputs are sought: where a candidate is furthest off
 _FROZEN = (24, 96)  # points of a frozen test; the second where it has to find peaks
 
 T = TypeVar("T")
@@ -36,6 +46,7 @@ class RangeTarget:
     """Every method is collective, and returns what it finds."""
 
     surrogate: Surrogate
+    model: BilinearSystem  # the surrogate's, with the ``states`` as further outputs
     team: Team
     real: bool
     box: InputRange
@@ -43,6 +54,7 @@ class RangeTarget:
     watched: Array  # the inputs at which a candidate has to be stable
     seed: tuple[int, int]  # the user's, and the number of targets before this one
     optimism: float  # the worst error over that of the random signals
+    states: Array = field(default_factory=lambda: np.zeros(0, int))  # the monitored ones first
     cache_bytes: float = 0.0  # for the factors of small models
     instability: Stability | None = None  # the full model's
     poles: Sequence[tuple[Array, Array]] = ()  # two inputs, each with the surrogate's poles
@@ -58,13 +70,27 @@ class RangeTarget:
     noise: float = 0.0
 
     @property
-    def model(self) -> BilinearSystem:
-        return self.surrogate.model
-
-    @property
     def silence(self) -> Array:
         """The swing below which an output is mostly its states' rounding."""
         return silence(self.model) * min(x.sizes.min() for x in self.random)
+
+    @property
+    def judged(self) -> int:
+        """How many outputs the search for the worst input looks at."""
+        return self.surrogate.model.p + min(len(self.states), MONITORED)
+
+    def observing(self, states: Array) -> "RangeTarget":
+        """With these states as the further outputs."""
+        model, field = self.surrogate.model, self.surrogate.field
+        model = with_outputs(model, field.at(states)) if field else model
+        return replace(self, states=states, model=model)
+
+    def observed(self, candidate: Candidate) -> BilinearSystem:
+        """A projection of this surrogate or of an earlier one, with the present outputs."""
+        if not (field := self.surrogate.field):
+            return candidate.rom
+        rom = first_outputs(candidate.rom, self.surrogate.model.p)
+        return with_outputs(rom, field.at(self.states)[:, : len(candidate.V)] @ candidate.V)
 
     def generator(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([*self.seed, *purpose.encode()])
@@ -113,17 +139,24 @@ class RangeTarget:
         dense, groups = Dense(model, self.cache_bytes), parameter_groups(found.u[:SIGNALS], box)
         shares, scales = found.shares(box, self.silence), found.scales(box, self.silence)
 
-        def one(group: int) -> Signals:
+        scales, pieces = padded(scales, model.p), list[Any]()
+        for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
             trials = found.trials(rows, shares[rows].argmax(axis=1))
             finer, u = schedule.ramped(trials.u, frozen.coupled_inputs(model, box))
-            ends = np.searchsorted(
-                finer.edges[1:], schedule.edges[trials.end + 1] - finer.ramp / 99
-            )
+            ends = schedule.edges[trials.end + 1] - finer.ramp / 99
             seeds = trials.weights(model.p) * np.sqrt(model.p)  # as long as random ones
-            return run_signals(dense, box, finer, u, seeds, ends, scales[rows])
+            whole = u, seeds, np.searchsorted(finer.edges[1:], ends), scales[rows]
+            parts = self._parts(len(rows), groups.max() + 1)
+            pieces += [(group, finer, *(x[part] for x in whole)) for part in parts]
+        done = self.team.map(lambda piece: run_signals(dense, box, *piece[1:]), pieces)
+        sets = groupby(zip(pieces, done, strict=True), key=lambda pair: pair[0][0])
+        return replace(self, worst=[joined([x for _, x in pairs]) for _, pairs in sets])
 
-        return replace(self, worst=self.team.map(one, np.unique(groups).tolist()))
+    def _parts(self, signals: int, sets: int) -> list[slice]:
+        """Of one set's signals, so that all the sets give each rank a part."""
+        count = min(-(-self.team.size // sets), signals)
+        return [slice(signals * i // count, signals * (i + 1) // count) for i in range(count)]
 
     def points(
         self, count: int, top: float, real: bool, generator: np.random.Generator
@@ -161,7 +194,8 @@ class RangeTarget:
 
     def error_on(self, sets: Sequence[Signals], model: BilinearSystem) -> float:
         dense = Dense(model, self.cache_bytes / max(len(sets), 1))
-        return max(self.team.map(lambda x: x.error(dense), sets), default=0.0)
+        tasks = [(x, part) for x in sets for part in self._parts(len(x.u), len(sets))]
+        return max(self.team.map(lambda task: task[0].error(dense, task[1]), tasks), default=0.0)
 
     def training_error(
         self, model: BilinearSystem, optimism: float, enough: float = np.inf

@@ -1,29 +1,34 @@
 """Judging a candidate over a range: by its poles, at frozen inputs, and for the worst input."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from tbmor.analysis import frozen
+from tbmor.analysis.field_validation import observing
 from tbmor.analysis.poles import Stability
 from tbmor.analysis.rounding import unproven_zeros
 from tbmor.analysis.simulation import obstacle
 from tbmor.analysis.worst_case import search
 from tbmor.analysis.worst_case.pairs import full_pair, small_pair
 from tbmor.analysis.worst_case.schedule import WorstInput, schedule_for
-from tbmor.analysis.worst_case.signals import random_signals
+from tbmor.analysis.worst_case.signals import full_scales, random_signals
 from tbmor.automatic.measure import FORESEEN, HOPELESS, Candidate, Verdict
-from tbmor.automatic.ranged.target import SETS, RangeTarget
+from tbmor.automatic.ranged import feedback, monitoring
+from tbmor.automatic.ranged.target import MONITORED, SETS, RangeTarget
 from tbmor.engines.engine import Engine
 from tbmor.systems.coefficients import format_number
-from tbmor.systems.ranges import format_inputs
+from tbmor.systems.outputs import first_outputs
+from tbmor.systems.ranges import ErrorScales, format_inputs
 from tbmor.systems.system import BilinearSystem
 
 _LOCAL = 0.9  # of the tolerance, for the worst case found: it is only a local maximum
 _TRIALS, _SWEEPS = 4, 5  # the fewest starts of the ascent; further sweeps gain a few per cent
 _REPLAYED = 2_000  # states, up to which an ascent on the full model costs less than the search
+# A state that was not monitored may be off by so much more before the search moves there; so often.
+_ELSEWHERE, _MOVES = 1.1, 3
 _OUTRUN = 4.0  # an unstable model is matched at rates from this multiple of its growth upwards
 
 
@@ -56,12 +61,19 @@ def judge(
     error = target.team.broadcast(target.frozen("test").errors(rom, target.team).max())
     if not target.random:
         return _verdict(candidate, target, stability, error + target.error[0]), target
-    target = _searched(rom, stability, target, poll)
-    return _verdict(candidate, target, stability, error), target
+    for _ in range(_MOVES):
+        target = _searched(candidate, stability, target, poll)
+        if (beyond := monitoring.everywhere(target, candidate)) <= _ELSEWHERE * _found(target):
+            break
+    return _verdict(candidate, target, stability, max(error, beyond)), target
+
+
+def _found(target: RangeTarget) -> float:
+    return target.found[1].shares(target.box, target.silence).max() if target.found else 0.0
 
 
 def _searched(
-    rom: BilinearSystem, stability: Stability, target: RangeTarget, poll: Callable[[], object]
+    candidate: Candidate, stability: Stability, target: RangeTarget, poll: Callable[[], object]
 ) -> RangeTarget:
     """With what the search for the worst input finds, from fresh signals and the worst so far."""
     model, box, generator = target.model, target.box, target.generator("worst")
@@ -73,10 +85,17 @@ def _searched(
         1 + 2 * box.parametric if schedule.ringing.sum() > SETS[True] ** 2 else SETS[box.parametric]
     )
     u = random_signals(model, box, schedule, box.draw(sets, generator, box.held), 2, generator)
-    pair = small_pair(target.team, (model, rom), box, schedule, target.cache_bytes, poll)
-    found = search.replay(pair, np.concatenate([u, *(x.u[:_TRIALS] for x in known)]))
+    u = np.concatenate([u, *(x.u[:_TRIALS] for x in known)])
+    target = monitoring.moved(target, candidate, schedule, u)
+    models = _judged(target, target.model), _judged(target, target.observed(candidate))
+    pair = small_pair(target.team, models, box, schedule, target.cache_bytes, poll)
+    found = search.replay(pair, u)
     found = search.worst_case(pair, search.joined(found, *known), target.silence, _TRIALS, _SWEEPS)
     return replace(target, found=(schedule, found))
+
+
+def _judged(target: RangeTarget, model: BilinearSystem) -> BilinearSystem:
+    return first_outputs(model, target.judged)
 
 
 def confirm(
@@ -91,23 +110,32 @@ def confirm(
     """
     if not target.found or verdict.errors[0] >= HOPELESS:
         return verdict, target
-    rom, box, (schedule, found), caveats = candidate.rom, target.box, target.found, []
-    if engine.system.n <= _REPLAYED or not target.surrogate.dissipative:
-        pairing = full_pair(engine, rom, box, schedule, target.cache_bytes)
-    else:
+    (schedule, found), caveats = target.found, []
+    full = engine.system.n <= _REPLAYED or not target.surrogate.dissipative
+    if not full or target.surrogate.field:
         target = enriched(target)
-        models = target.model, rom
-        pairing = nullcontext(small_pair(target.team, models, box, schedule, target.cache_bytes))  # type: ignore[assignment]
-        caveats = ["the worst input on the full model, but for some steps; validate replays it"]
-    with engine.monitor.phase("search"), pairing as pair:
-        found = search.reviewed(pair, found, target.silence)
-    target = replace(target, found=(schedule, found))
-    newer = _verdict(candidate, target, verdict.stability, 0.0)
+    box, rom = target.box, _judged(target, target.observed(candidate))
+    with engine.monitor.phase("search"), ExitStack() as stack:
+        if full:
+            wider = stack.enter_context(observing(engine, target.states[:MONITORED]))
+            pair = stack.enter_context(full_pair(wider, rom, box, schedule, target.cache_bytes))
+        else:
+            models = _judged(target, target.model), rom
+            pair = small_pair(target.team, models, box, schedule, target.cache_bytes)
+            caveats = ["the worst input on the full model, but for some steps; validate replays it"]
+        target = replace(
+            target, found=(schedule, found := search.reviewed(pair, found, target.silence))
+        )
+        closed, strayed = feedback.replayed(target, rom)
+        beyond = max(closed, monitoring.everywhere(target, candidate))
+    newer = _verdict(candidate, target, verdict.stability, beyond)
     verdict = max(newer, verdict, key=lambda each: each.errors[0])
-    silent = (found.sizes(box)[1] < target.silence).all(axis=0)
+    p, warnings = engine.system.p, [*verdict.warnings, *[strayed] * bool(strayed)]
+    silent = (found.sizes(box)[1][:, :p] < target.silence[:p]).all(axis=0) & box.scales.relative
     if reason := unproven_zeros(engine, silent, [x[:2] for x in target.surrogate.points]):
-        verdict = replace(verdict, failure_reason=reason, warnings=[*verdict.warnings, reason])
-    return replace(verdict, caveats=[*verdict.caveats, *caveats]), target
+        verdict, warnings = replace(verdict, failure_reason=reason), [*warnings, reason]
+    caveats += ["times at which an output that is fed back is outside its range"] * bool(strayed)
+    return replace(verdict, caveats=[*verdict.caveats, *caveats], warnings=warnings), target
 
 
 def _verdict(
@@ -115,12 +143,13 @@ def _verdict(
 ) -> Verdict:
     """For the larger of an ``error`` and the worst that the target has found."""
     caveats, warnings, reason, worst = [], [], "", None
+    named: dict[str, float | None] = {}
     if why := obstacle(target.model):
         caveats.append(f"judged on frozen responses only, since {why}")
     elif target.found and error < HOPELESS:
         schedule, found = target.found
-        error = max(error, min(found.shares(target.box, target.silence).max(), HOPELESS))
-        worst = WorstInput(schedule, found.u[0])
+        error, worst = max(error, min(_found(target), HOPELESS)), WorstInput(schedule, found.u[0])
+        named = _in_units(target, found, error / (_found(target) or np.inf))
         if schedule.unfollowed:
             caveats.append(f"resonant drive for longer than {schedule.ringing_time:.3g}")
         elif schedule.early:
@@ -135,7 +164,7 @@ def _verdict(
         )
     return Verdict(
         np.array([error / _LOCAL + target.noise]),
-        {"err_range": float(error)},
+        {"err_range": float(error)} | named,
         stability,
         target.band,
         foreseen=error <= FORESEEN * candidate.errors[0],
@@ -144,3 +173,18 @@ def _verdict(
         warnings=warnings,
         worst_input=worst,
     )
+
+
+def _in_units(target: RangeTarget, found: search.Found, factor: float) -> dict[str, float | None]:
+    """The errors that a report has beside the verdict's, which is this ``factor`` above theirs."""
+    scales, p = target.box.scales, target.surrogate.model.p
+    errors = (found.errors * factor * scales.gain).clip(max=HOPELESS)
+    named: dict[str, float | None] = {"err_absolute": float(errors[:, :p].max())}
+    if scales.field is not None:
+        named["err_field"] = float(errors[:, p:].max())
+    if scales.limits is not None:
+        full = full_scales(
+            *found.sizes(target.box), target.silence, ErrorScales(field=scales.field)
+        )
+        named["err_range"] = float((errors / full).max())
+    return named

@@ -59,7 +59,7 @@ def in_good_units(engine: Engine, one_sided: bool = False) -> Iterator[tuple[Eng
     if one_sided and units and units.R is not units.S:
         units = Units(mean := np.sqrt(np.abs(units.R * units.S)), mean)
     with engine.variant(units.of(engine.system)) if units else nullcontext(engine) as scaled:
-        scaled.well_scaled = True
+        scaled.well_scaled, scaled.units = True, units.S if units else scaled.units
         scaled.choose_solver()
         yield scaled, units
 

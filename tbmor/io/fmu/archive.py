@@ -1,39 +1,33 @@
 """The FMU itself: the generated ``model.h``, the sources beside it, and a binary of them."""
 
 import hashlib
-import importlib.util
 import io
-import os
 import re
-import shlex
-import shutil
-import subprocess
-import sys
-import tempfile
 import textwrap
 import uuid
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from tbmor.errors import InputError
+from tbmor.io.fmu.binaries import binaries
 from tbmor.io.fmu.description import describe
 from tbmor.io.fmu.equations import Equations, equations_of
+from tbmor.systems.admissible import known_bounds
+from tbmor.systems.formulas import Formula
+from tbmor.systems.laws import Laws
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-_HEADERS = ("fmi2Functions.h", "fmi2FunctionTypes.h", "fmi2TypesPlatform.h")
-_PLATFORMS = {
-    "linux": ("linux64", "so"),
-    "darwin": ("darwin64", "dylib"),
-    "win32": ("win64", "dll"),
-}
-_FLAGS = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
+_OPERATIONS = {"^": "pow", "abs": "fabs", "min": "fmin", "max": "fmax", "negative": "-"}
+_LOGGED = 40  # characters of a name, so that a message fits its buffer
 _DEGREE, _POLE = 24, 17.0  # of the series in stepping.h, which then has ten digits
 
 
-def encode(system: BilinearSystem, name: str, remarks: list[str]) -> bytes:
+def encode(
+    system: BilinearSystem, name: str, remarks: list[str], platforms: Sequence[str] | None = None
+) -> bytes:
     """The archive's content. What it lacks is added to the ``remarks``."""
     equations, identifier = equations_of(system), re.sub(r"\W", "_", name, flags=re.ASCII)
     identifier = identifier if identifier[:1].isalpha() else f"model_{identifier}"
@@ -43,12 +37,10 @@ def encode(system: BilinearSystem, name: str, remarks: list[str]) -> bytes:
     sources = {
         path.name: path.read_bytes() for path in sorted(Path(__file__).with_name("c").iterdir())
     }
-    sources |= _fmi_headers() | {"model.h": model.encode()}
+    sources["model.h"] = model.encode()
     files = {"modelDescription.xml": describe(system, equations, identifier, guid)}
     files |= {f"sources/{name}": content for name, content in sources.items()}
-    platform, suffix = _PLATFORMS.get(sys.platform, _PLATFORMS["linux"])
-    if binary := _compiled(sources, remarks):
-        files[f"binaries/{platform}/{identifier}.{suffix}"] = binary
+    files |= binaries(sources, identifier, platforms, remarks)
     if equations.delays:
         remarks.append("the model has delays, so the FMU offers Co-Simulation only")
     stream = io.BytesIO()
@@ -58,42 +50,13 @@ def encode(system: BilinearSystem, name: str, remarks: list[str]) -> bytes:
     return stream.getvalue()
 
 
-def _fmi_headers() -> dict[str, bytes]:
-    spec = importlib.util.find_spec("fmpy")
-    folder = Path(spec.origin).parent if spec and spec.origin else None
-    found = {name: next(folder.rglob(name), None) for name in _HEADERS} if folder else {}
-    if not found or not all(found.values()):
-        raise InputError(
-            'an FMU needs the FMI headers of FMPy; in the clone, run pip install ".[fmu]"'
-        )
-    return {name: path.read_bytes() for name, path in found.items() if path}
-
-
-def _compiled(sources: dict[str, bytes], remarks: list[str]) -> bytes | None:
-    choices = (
-        shlex.split(x) for x in (os.environ.get("CC", ""), "cc", "gcc", "clang") if x.strip()
-    )
-    if (compiler := next((x for x in choices if shutil.which(x[0])), None)) is None:
-        remarks.append("no C compiler was found, so the FMU holds its sources only; name one in CC")
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        for name, content in sources.items():
-            Path(folder, name).write_bytes(content)
-        command = [*compiler, *_FLAGS, "unit.c", "-o", "unit.bin", "-lm"]
-        result = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, errors="replace"
-        )
-        if not result.returncode and Path(folder, "unit.bin").is_file():
-            return Path(folder, "unit.bin").read_bytes()
-    cause = next((line for line in result.stderr.splitlines() if "error" in line), "no message")
-    remarks.append(f"{compiler[0]} failed ({cause}), so the FMU holds its sources only")
-    return None
-
-
 def _model_header(system: BilinearSystem, equations: Equations) -> str:
     delays = equations.delays or [0.0]
     constants = {
-        "ORDER": system.n,
+        "ORDER": equations.order,
+        "LIVE": equations.live,
+        "DIRECT": int(equations.direct),
+        "FED_BACK": len(system.laws.sources),
         "DEGREE": equations.degree,
         "INPUTS": system.m,
         "OUTPUTS": system.p,
@@ -111,12 +74,51 @@ def _model_header(system: BilinearSystem, equations: Equations) -> str:
         "START_INPUTS": equations.inputs,
         "SERIES": _series(),
     }
+    arrays |= dict(zip(("LOW", "HIGH"), np.nan_to_num(known_bounds(system)), strict=True))
     lines = [f"#define {name} {value!r}" for name, value in constants.items()]
     lines += [_array(name, values) for name, values in arrays.items()]
     lines.append("static const Term TERM[TERMS] = {")
     for i, (function, *numbers) in enumerate(equations.terms):
         lines.append(f"    {{'{function}', {', '.join(map(repr, numbers))}, MATRIX_{i}}},")
-    return "\n".join([*lines, "};", ""])
+    sources = np.where(system.given, -1, -2)
+    sources[np.flatnonzero(system.laws.fed)] = system.laws.sources
+    lines += ["};", f"static const int SOURCE[INPUTS] = {{{', '.join(map(str, sources))}}};"]
+    names = ", ".join(_string(x.name) for x in system.channels)
+    return "\n".join(
+        [*lines, f"static const char *const NAME[INPUTS] = {{{names}}};", *_laws(system.laws), ""]
+    )
+
+
+def _string(name: str) -> str:
+    """For the log, in which % and # have a meaning. Every byte is written as a number."""
+    text = name[:_LOGGED].replace("%", "%%").replace("#", "##")
+    return '"' + "".join(f"\\{byte:03o}" for byte in text.encode()) + '"'
+
+
+def _laws(laws: Laws) -> list[str]:
+    """Functions that fill in the computed channels, and their changes."""
+
+    def code(x: Formula) -> str:
+        if not x.operands:
+            return f"u[{laws.places[x.value]}]" if x.operation == "name" else _number(x.value)
+        parts = list(map(code, x.operands))
+        if x.operation in ("+", "-", "*", "/"):
+            return f"({parts[0]} {x.operation} {parts[1]})"
+        return f"({_OPERATIONS.get(x.operation, x.operation)}({', '.join(parts)}))"
+
+    values = [f"    u[{laws.places[name]}] = {code(x)};" for name, x in laws.formulas.items()]
+    changes = [f"    du[{laws.places[name]}] = 0;" for name in laws]
+    changes += [
+        f"    if (du[{j}] != 0) du[{i}] += {code(x)} * du[{j}];" for i, j, x in laws.partials
+    ]
+    return [
+        *("static void laws(double *u) {", *values, "}"),
+        *("static void changes_of_laws(const double *u, double *du) {", *changes, "}"),
+    ]
+
+
+def _number(value: float) -> str:
+    return f"({value!r})" if np.isfinite(value) else "NAN"
 
 
 def _array(name: str, values: Array) -> str:

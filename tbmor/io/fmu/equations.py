@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbmor.analysis.descriptor import by_power, explicit, is_singular
 from tbmor.engines.scaling.units import find_units
 from tbmor.engines.serial import SerialWorkspace
-from tbmor.io.models import state_space
+from tbmor.systems.admissible import known_bounds
+from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
 
@@ -30,7 +32,9 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
+    order: int
     degree: int
+    live: int  # the states that count; the others only stand for algebraic unknowns
     terms: dict[Part, Array]
     feedthrough: Array
     start: Array  # of the states
@@ -43,34 +47,33 @@ class Equations:
     def delays(self) -> list[float]:
         return sorted({part.delay for part in self.terms} - {0.0})
 
-
-def input_bounds(system: BilinearSystem) -> list[tuple[float, float] | None]:
-    """For each input and parameter, the range in which the model holds, if that is known."""
-    if system.validity and system.validity.input_range:
-        return list(system.validity.input_range)
-    return [None] * (system.m - len(system.parameters)) + [
-        (x.low, x.high) for x in system.parameters
-    ]
+    @property
+    def direct(self) -> bool:
+        """Whether an output holds the highest derivative, through which any input acts at once."""
+        return any(part.function == "C" and part.power == self.degree for part in self.terms)
 
 
 def equations_of(system: BilinearSystem) -> Equations:
-    degree = state_space.explicit_degree(system, "an FMU", delays=True)
+    system, degree, live = explicit(system, "an FMU", delays=True)
     if units := find_units(SerialWorkspace(system)):
         system = units.of(system)
-    low, high = np.array([pair or (-1.0, 1.0) for pair in input_bounds(system)]).T
-    inputs = state_space.operating_point(system)
-    outside = (inputs < low) | (inputs > high)
-    held = np.arange(system.m) >= system.m - len(system.parameters)
-    inputs = np.where(held & outside, (low + high) / 2, inputs.clip(low, high))
-    points = [inputs, low, high] if all(input_bounds(system)) else [inputs]
-    matrices = (
-        state_space.first_order_matrix(state_space.by_power(system, u, degree)) for u in points
+    bounds, inputs = np.array(known_bounds(system)), operating_point(system)
+    known = np.isfinite(bounds).all(axis=0)
+    low, high = np.where(known, bounds, [[-1.0], [1.0]])
+    ranged = (known | (system.laws.computed if system.laws else False)).all()
+    points = [
+        x
+        for x in [inputs, low, high][: 1 + 2 * ranged]
+        if np.isfinite(system.laws.complete(x)).all()
+    ]
+    amplitudes = np.nan_to_num(abs(system.laws.complete(np.array([low, high]))), posinf=0).max(
+        axis=0
     )
-    poles = np.concatenate([np.linalg.eigvals(A) for A in matrices])
+    poles = np.concatenate([_poles(by_power(system, u), live) for u in points] + [[0]])
     sizes = np.abs(poles[np.abs(poles) > 1e-7 ** (2 / degree) * np.abs(poles).max()])
     slowest, fastest = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
     rate = slowest if degree == 2 else 1.0
-    size = min(_size(system, u, np.maximum(-low, high), slowest, fastest) for u in points)
+    size = min((_size(system, u, amplitudes, slowest, fastest) for u in points), default=1.0)
 
     terms: dict[Part, Array] = {}
     for label, t in system.terms():
@@ -83,7 +86,9 @@ def equations_of(system: BilinearSystem) -> Equations:
         terms[part] = terms.get(part, 0) + factor * dense(t.matrix)
     x0, v0 = (np.zeros(system.n) if x is None else x / size for x in (system.x0, system.v0))
     return Equations(
+        system.n,
         degree,
+        live,
         terms,
         np.zeros((system.p, system.m)) if system.D is None else system.D,
         np.r_[x0, v0 / rate][: degree * system.n],
@@ -92,6 +97,12 @@ def equations_of(system: BilinearSystem) -> Equations:
         np.abs(poles.imag[np.abs(poles.imag) > _RINGING * np.abs(poles.real)]).max(initial=0),
         5 / slowest,
     )
+
+
+def _poles(sums: list[Array], live: int) -> Array:
+    n, size = len(sums[0]), len(sums[0]) * (len(sums) - 1)
+    A = np.vstack([np.eye(size - n, size, n), -np.linalg.solve(sums[-1], np.hstack(sums[:-1]))])
+    return np.linalg.eigvals(A[:live, :live])
 
 
 def _size(
@@ -103,6 +114,6 @@ def _size(
     ]
     for s in np.geomspace(slowest, fastest, _RATES) * (1 + 0.5j):
         K = np.sum([f * t.weight(s) * dense(t.matrix) for f, t in system.frozen_terms(u)], axis=0)
-        if not state_space.is_singular(K):
+        if not is_singular(K):
             sizes.append(np.abs(np.linalg.solve(K, dense(system.B(s)) * amplitudes)).max())
     return 2.0 ** np.round(np.log2(max(sizes, default=0) or 1))

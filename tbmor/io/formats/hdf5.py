@@ -18,7 +18,8 @@ from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, wide
 from tbmor.systems.system import BilinearSystem
 
 FORMAT = "tbmor-model"
-VERSIONS = (1, 2)  # the second adds the initial state, which a reader of the first would drop
+# The second adds the initial state and the third laws, which an earlier reader would drop.
+VERSIONS = (1, 2, 3)
 _SLAB = 1 << 22  # entries read at a time where a rank wants only some columns
 
 
@@ -153,7 +154,9 @@ def encode(system: BilinearSystem) -> bytes:
     """The file's content, for a system in memory."""
     content = io.BytesIO()
     with h5py.File(content, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSIONS[bool(system.initial)])
+        file.attrs.update(
+            format=FORMAT, version=VERSIONS[2 if system.laws else bool(system.initial)]
+        )
         file.update(system.initial)
         file.attrs.update(notes_of(system))
         if system.example:

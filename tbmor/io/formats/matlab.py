@@ -166,7 +166,7 @@ def encode(variables: Mapping[str, Any], about: Mapping[str, Any] | None = None)
             raise InputError(f"{name} has over 2 GB, which MATLAB cannot load; convert to .h5")
     if about:
         content[notes.STRUCT] = {
-            key: np.array(value, object if key.endswith(("names", "units")) else float)
+            key: np.array(value, object if key.endswith(("names", "units", "texts")) else float)
             for key, value in about.items()
         }
     stream = io.BytesIO()

@@ -16,7 +16,8 @@ STRUCT, FILE = "tbmor", "tbmor.json"  # their place in a .mat file, and in a fol
 def notes_of(system: BilinearSystem) -> dict[str, Any]:
     notes: dict[str, Any] = {}
     parameters = tuple(Port(x.name, x.unit) for x in system.parameters)
-    groups = {"input": system.inputs, "parameter": parameters, "output": system.outputs}
+    inputs = system.channels[: system.m - len(parameters)] if system.laws else system.inputs
+    groups = {"input": inputs, "parameter": parameters, "output": system.outputs}
     for kind, ports in groups.items():
         if ports:
             notes[f"{kind}_names"] = [x.name for x in ports]
@@ -24,6 +25,8 @@ def notes_of(system: BilinearSystem) -> dict[str, Any]:
             notes[f"{kind}_units"] = [x.unit for x in ports]
     if system.parameters:
         notes["parameter_ranges"] = [(x.low, x.high) for x in system.parameters]
+    if system.laws:
+        notes |= {"law_names": list(system.laws), "law_texts": list(system.laws.values())}
     validity = system.validity._asdict() if system.validity else {}
     return notes | {key: value for key, value in validity.items() if value is not None}
 
@@ -51,12 +54,17 @@ def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSyst
         ranges = zip(named, pairs("parameter_ranges", len(named)), strict=True)
         if "band" in notes:
             box = pairs("input_range", system.m) if "input_range" in notes else None
-            validity = Validity(pairs("band", 1)[0], box, number("error"), number("tolerance"))
+            absolute = tuple(map(float, np.ravel(notes.get("absolute_tolerance", ())))) or None
+            errors = number("error"), number("tolerance"), absolute
+            validity = Validity(pairs("band", 1)[0], box, *errors)
         return system.replace(
             parameters=[Parameter(x.name, *pair, x.unit) for x, pair in ranges],
             inputs=ports("input"),
             outputs=ports("output"),
             validity=validity,
+            laws=dict(zip(texts("law_names"), texts("law_texts"), strict=True)),
         )
     except (ValueError, TypeError) as error:
-        raise InputError(f"its names, ranges and band do not fit its matrices: {error}") from None
+        raise InputError(
+            f"its names, laws, ranges and band do not fit its matrices: {error}"
+        ) from None

@@ -81,8 +81,10 @@ def read_stream(text: str, count: int) -> Array | None:
 
 def refuse_cut_number(path: Path, text: str) -> None:
     """A file that ends within its last number, as the exponent of the one above it shows."""
-    lines = text[-400:].split("\n")
-    if len(lines) > 1 and lines[-1].strip():
-        above, last = (re.search(r"\d[eEdD][+-]\d\d+\s*$", line) for line in lines[-2:])
-        if above and not last:
-            raise InputError(f"{path} is cut short in line {line_at(text, len(text))}")
+    *lines, last = text[-2000:].split("\n")
+    above = next(
+        (x for x in reversed(lines[1:] or lines) if re.search(r"\.[\deEdD+-]*[\s,]*$", x)), ""
+    )
+    above_whole, whole = (re.search(r"\d[eEdD][+-]\d\d+[\s,]*$", line) for line in (above, last))
+    if last.strip() and above_whole and not whole and re.search(r"[\d.eEdD+-]$", last):
+        raise InputError(f"{path} is cut short in line {line_at(text, len(text))}")

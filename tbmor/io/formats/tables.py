@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tbmor.analysis.stepping.signals import InputTable
 from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers, read_text
 from tbmor.systems.matrices import Array
@@ -22,20 +23,6 @@ _FORMULA = ("=", "+", "-", "@")  # a spreadsheet would compute a heading that st
 _ERROR = re.compile(
     r"#(N[/.]?[ABDV]\.?|[^\Wa-z\d][^\sa-z,;]*[!?])([,;\t |]|$)|#{3,}[,;\t |]+[-+.\d]"
 )
-
-
-class InputTable:
-    """Inputs at increasing times: linear between the rows, and constant outside them."""
-
-    def __init__(self, times: Array, values: Array) -> None:
-        self.times, self.values = times, values
-
-    def __call__(self, t: float) -> Array:
-        i = int(np.searchsorted(self.times, t))
-        if i in (0, len(self.times)):
-            return self.values[min(i, len(self.times) - 1)]
-        share = (t - self.times[i - 1]) / (self.times[i] - self.times[i - 1])
-        return self.values[i - 1] + share * (self.values[i] - self.values[i - 1])
 
 
 def read_inputs(path: Path, m: int, names: Sequence[str] = ()) -> InputTable:

@@ -9,13 +9,20 @@ from typing import Any
 
 from tbmor.errors import InputError
 from tbmor.io.formats import matlab, matrix_market, notes, numpy_files, petsc_binary
-from tbmor.io.formats.finite_elements import abaqus, ansys_full, calculix, harwell_boeing, nastran
+from tbmor.io.formats.finite_elements import (
+    abaqus,
+    ansys_full,
+    calculix,
+    harwell_boeing,
+    nastran,
+    substructure,
+)
 from tbmor.io.formats.text import decode, read_bytes, read_text, reading
 
 HDF5 = "HDF5"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _HEAD = 1 << 16  # bytes that tell the format; comments may come before a first DMIG
-_EXPORTS = ("Abaqus", "CalculiX", "DMIG", "OP4", "ANSYS full", "Harwell-Boeing")
+_EXPORTS = ("Abaqus", "CalculiX", "DMIG", "OP4", "ANSYS full", "Harwell-Boeing", "substructure")
 _PLAIN_SUFFIXES = re.compile(r"(\.(gz|mtx|mm|dat|bin|petsc|npz|npy|txt|mat))+$", re.IGNORECASE)
 _MATRIX_NAME = re.compile(r"(^|[._-])([abcdekmn]|ad|bu|[cn][pv]|tau)_?\d*$", re.IGNORECASE)
 
@@ -55,6 +62,7 @@ def sniff(path: Path) -> str | None:
         ("OP4", nastran.recognises_op4(head, text)),
         ("CalculiX", calculix.recognises(path, text)),
         ("Harwell-Boeing", harwell_boeing.recognises(decode(head))),
+        ("substructure", substructure.recognises(text)),
         ("Abaqus", abaqus.recognises(text) and path.suffix.lower() != ".csv"),
         ("DMIG", nastran.recognises_dmig(text)),
     ):
@@ -89,8 +97,10 @@ def read_file(path: Path, lazily: bool = False) -> Contents:
             return Contents(kind, {"": (abaqus if kind == "Abaqus" else calculix).read(path)})
         case "Harwell-Boeing":
             return Contents(kind, harwell_boeing.read(path))
-        case "ANSYS full":
-            return Contents(kind, ansys_full.read(path))
+        case "ANSYS full" | "substructure":
+            return Contents(
+                kind, (substructure if kind == "substructure" else ansys_full).read(path)
+            )
         case "DMIG" | "OP4":
             return Contents(kind, (nastran.read_dmig if kind == "DMIG" else nastran.read_op4)(path))
     if kind == HDF5:
@@ -121,16 +131,21 @@ def read_contents(path: Path, lazily: bool = False) -> Contents:
             contents = read_file(path, lazily)
             if "" not in contents.variables:
                 return contents
-        return _read_set(path.parent, _MATRIX_NAME.sub("", _bare(path)), lazily)
+        stem = _MATRIX_NAME.sub("", _bare(path))  # a name that is all stem stands for its folder
+        return _read_set(path.parent, stem if _stemmed(stem).match(path.name) else "", lazily)
 
 
 def _bare(path: Path) -> str:
     return _PLAIN_SUFFIXES.sub("", path.name)
 
 
+def _stemmed(stem: str) -> re.Pattern[str]:
+    return re.compile(re.escape(stem.rstrip("._-")) + r"[._-]" if stem else r"[^.]")
+
+
 def _read_set(folder: Path, stem: str, lazily: bool, missing: Path | None = None) -> Contents:
     """A matrix for each file that starts with the stem, named by the rest of its file's name."""
-    pattern = re.compile(re.escape(stem.rstrip("._-")) + r"[._-]" if stem else r"[^.]")
+    pattern = _stemmed(stem)
     files = sorted(p for p in folder.iterdir() if p.is_file() and pattern.match(p.name))
     kinds = {path: sniff(path) for path in files if path.suffix != ".info"}
     known = [path for path, kind in kinds.items() if kind not in (None, HDF5)]

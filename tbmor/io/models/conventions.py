@@ -1,5 +1,6 @@
 """The maps that other programs' own names imply. A user's map overrules them."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -34,7 +35,7 @@ def _exported(pool: Pool, source: Source, given: set[str]) -> dict[str, Any]:
     """Of what the user has not named: with a mass, M x'' + D x' + K x = loads. Without one, or
     with an E or an A in the map, it is heat, whose capacity is exported as a damping or a mass.
     """
-    for reference in source.references():
+    for reference in [*source.map.values(), *(x["matrix"] for x in source.terms if _replaces(x))]:
         with suppress(InputError):  # which is raised in its turn
             pool.resolve(reference)
     K, M, D, loads = (
@@ -46,3 +47,8 @@ def _exported(pool: Pool, source: Source, given: set[str]) -> dict[str, Any]:
         names = {"A": [f"-{x}" for x in K], "E": D or M} if D or M or "E" in given else {}
     found: dict[str, Any] = {name: labels[0] for name, labels in names.items() if len(labels) == 1}
     return found | ({"B": ",".join(loads)} if loads else {})
+
+
+def _replaces(term: Mapping[str, Any]) -> bool:
+    """Whether a term says what its matrix is, where a bilinear one only uses it once more."""
+    return term["function"] != "N"

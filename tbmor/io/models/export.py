@@ -16,7 +16,7 @@ def to_variables(system: BilinearSystem) -> dict[str, Any]:
 
 
 def usual_variables(system: BilinearSystem) -> dict[str, Any] | None:
-    """E, A, B, C, N, Ad, tau and D, or M, D, K, B, Cp, Cv, Np, Nv and feedthrough; else None."""
+    """E, A, B, C, N, Ad, tau and D, or M, D, K, B, Cp, Cv, Ca, Np, Nv and feedthrough; or None."""
     second = system.structure == "second-order"
     table = roles.SECOND_ORDER if second else roles.FIRST_ORDER
     names = {(role.function, role.power): name for name, role in table.items()}

@@ -1,5 +1,5 @@
 """What a model of any origin may be given beside its terms: an initial state, damping,
-parameters and names.
+names, bilinear terms, parameters and laws.
 """
 
 from collections.abc import Mapping
@@ -7,19 +7,29 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from tbmor.errors import InputError
 from tbmor.io.models.lookup import matrix_shape
 from tbmor.io.models.pool import Pool
 from tbmor.io.models.source import Source
+from tbmor.systems.formulas import number, parse
 from tbmor.systems.functions import Term, term
-from tbmor.systems.inputs import with_parameter
-from tbmor.systems.matrices import size
+from tbmor.systems.inputs import (
+    Scaled,
+    film,
+    with_laws,
+    with_parameter,
+    with_terms,
+    without_idle_input,
+)
+from tbmor.systems.matrices import loaded, size
 from tbmor.systems.ports import Port
 from tbmor.systems.structures import with_rayleigh
 from tbmor.systems.system import BilinearSystem
 
 _INITIAL = ("x0", "v0")
+_DIGITS = 1e-11  # of an entry: two exports that differ by less differ by their rounding
 
 
 def _initial_name(label: str) -> str | None:
@@ -29,7 +39,7 @@ def _initial_name(label: str) -> str | None:
 
 def without_extras(source: Source) -> Source:
     names = {key: value for key, value in source.map.items() if not _initial_name(key)}
-    return replace(source, map=names, parameters=())
+    return replace(source, map=names, parameters=(), bilinear=())
 
 
 class Extras:
@@ -47,14 +57,21 @@ class Extras:
         self._parameters = [
             (
                 spec,
-                [(each, pool.resolve(each["matrix"], each["function"])) for each in spec["terms"]],
+                [
+                    (each, pool.resolve(each["matrix"], each["function"]))
+                    for each in spec.get("terms", ())
+                ],
             )
             for spec in source.parameters
         ]
+        self._bilinear = [
+            (spec, pool.resolve(spec.get("matrix") or spec["export"])) for spec in source.bilinear
+        ]
+        self.adds_inputs = bool(self._bilinear)
 
     def states(self) -> int:
-        """The length of the initial state, or 0 without one."""
-        values = [entry[-1] for entry in (*self._mapped.values(), *self._named)]
+        """The length of the initial state or the size of a bilinear term, or 0 without either."""
+        values = [entry[-1] for entry in (*self._mapped.values(), *self._named, *self._bilinear)]
         return max([0, *(max(matrix_shape(value)) for value in values)])
 
     def applied(
@@ -82,16 +99,54 @@ class Extras:
         if (source := self._source).rayleigh is not None:
             system = with_rayleigh(system, source.rayleigh)
             notes.append("Rayleigh damping: {:g} M + {:g} K".format(*source.rayleigh))
-        system = system.replace(inputs=source.inputs or system.inputs)
-        for spec, terms in self._parameters:
-            found = [_term(spec["name"], system.n, *each) for each in terms]
+        names = {"inputs": source.inputs, "outputs": source.outputs}
+        if system.laws and any(names.values()):
+            raise InputError("the model has laws, which go by its names; those cannot be changed")
+        system = system.replace(**{key: value for key, value in names.items() if value})
+        if terms := [x for pair in self._bilinear for x in _bilinear_terms(system, *pair)]:
+            system = without_idle_input(with_terms(system, terms))
+        for spec, pairs in (x for x in self._parameters if x[1]):
+            found = [_term(spec["name"], system, *each) for each in pairs]
             K, B = ([t for function, t in found if function == wanted] for wanted in "KB")
-            name = str(Port(spec["name"], spec.get("unit", "")))
-            system = with_parameter(system, name, spec["range"], K=K, B=B)
-        return system.replace(outputs=source.outputs or system.outputs)
+            system = with_parameter(system, _name(spec), spec["range"], K=K, B=B)
+        system = with_laws(system, source.laws)
+        for spec, _ in (x for x in self._parameters if not x[1]):  # inputs that stay constant
+            system = with_parameter(system, _name(spec), spec["range"])
+        return system
 
 
-def _term(parameter: str, n: int, spec: Mapping[str, Any], value: Any) -> tuple[str, Term]:
+def _name(parameter: Mapping[str, Any]) -> str:
+    return str(Port(parameter["name"], parameter.get("unit", "")))
+
+
+def _bilinear_terms(system: BilinearSystem, spec: Mapping[str, Any], value: Any) -> list[Scaled]:
+    """coefficient · matrix in K(s). Of an export that has the coefficient at some ``value``, where
+    the model's own has it at ``base``, the matrix is their difference over that of the values.
+    """
+    label, coefficient = spec.get("matrix") or spec["export"], parse(spec["coefficient"])
+    H, base = sp.csr_matrix(loaded(_sized(label, value, (system.n, system.n)), label)), 0.0
+    if "export" in spec:
+        K, base = sp.csr_matrix(system.K(0).real), spec.get("base", 0.0)
+        H = H * np.sign(H.diagonal() @ K.diagonal()).real - K  # the export may be A, which is −K
+        H = H.multiply(abs(H) > _DIGITS * abs(K)) / (spec["value"] - base)
+        H.eliminate_zeros()
+        if not H.nnz:
+            raise InputError(f"{label} does not differ from the model's own export")
+    terms = film(H, coefficient, parse(spec.get("ambient", 0)))
+    return [*terms, Scaled(number(-base), [term(H, name=label)], [])]
+
+
+def _sized(label: str, value: Any, *shapes: tuple[int, int]) -> Any:
+    if (shape := matrix_shape(value, column=True)) not in shapes:
+        what = size(value) if np.ndim(value) and not isinstance(value, list) else "no matrix"
+        wanted = " or ".join(dict.fromkeys(f"{rows}x{columns}" for rows, columns in shapes))
+        raise InputError(f"mismatched sizes: {label} is {what} but must be {wanted}")
+    return value if np.ndim(value) == 2 else value.reshape(shape)
+
+
+def _term(
+    parameter: str, system: BilinearSystem, spec: Mapping[str, Any], value: Any
+) -> tuple[str, Term]:
     """A term of K or of B. One of N is the negative of one of K."""
     function = spec["function"]
     if function == "C" or "input" in spec:
@@ -99,10 +154,10 @@ def _term(parameter: str, n: int, spec: Mapping[str, Any], value: Any) -> tuple[
             f"the parameter {parameter} can scale terms of K and loads, "
             "but neither C nor another input"
         )
-    shape = (n, 1 if function == "B" else n)
-    if matrix_shape(value, column=True) != shape:
-        what = size(value) if np.ndim(value) and not isinstance(value, list) else "no matrix"
-        raise InputError(f"mismatched sizes: {spec['matrix']} is {what} but must be {n}x{shape[1]}")
+    widths = (
+        (1, len(system.input_ports) - len(system.parameters)) if function == "B" else [system.n]
+    )
+    matrix = _sized(spec["matrix"], value, *((system.n, width) for width in widths))
     options = {key: spec[key] for key in ("scale", "power", "delay") if key in spec}
-    t = term(value if np.ndim(value) == 2 else value.reshape(shape), name=spec["matrix"], **options)
+    t = term(matrix, name=spec["matrix"], **options)
     return ("K", t.times(-1.0)) if function == "N" else (function, t)

@@ -12,13 +12,14 @@ from tbmor.engines import memory, team_of
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, ReductionWarning
 from tbmor.io.fmu import archive as fmu
+from tbmor.io.fmu.binaries import checked_platforms
 from tbmor.io.formats import hdf5, matlab, matrix_market, notes
 from tbmor.io.formats.text import reading
 from tbmor.io.formats.variables import HDF5, sniff
 from tbmor.io.models.export import to_variables
 from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.pool import Pool
-from tbmor.io.models.recognition import Reading
+from tbmor.io.models.reading import Reading
 from tbmor.io.models.sharing import read_in_parts, read_on_first
 from tbmor.io.models.source import Source
 from tbmor.io.runs.atomic import require_writable, write_files
@@ -26,6 +27,8 @@ from tbmor.io.runs.visibility import require_visible
 from tbmor.systems.system import BilinearSystem
 
 _BYTES_PER_STATE = 400  # less than any model takes once it is laid out
+
+Platforms = str | Sequence[str] | None
 
 
 def load(
@@ -35,16 +38,25 @@ def load(
     ignore: Sequence[str] = (),
     triangle: str | None = None,
     rayleigh: Sequence[float] | None = None,
+    time_increment: float | None = None,
     comm: Any = None,
 ) -> BilinearSystem:
     """Read a model from a file, a folder or a common stem.
 
-    ``map``, ``ignore``, ``triangle`` and ``rayleigh`` are as in a job file. With ``comm`` the call
+    ``map``, ``ignore``, ``triangle``, ``rayleigh`` and ``time_increment`` are as in a job file.
+    With ``comm`` the call
     is collective, no rank but the first holds the whole model, and later calls need that ``comm``.
     """
     team = team_of(comm)
     result = open_model(
-        Source(os.fspath(path), map=map or {}, ignore=ignore, triangle=triangle, rayleigh=rayleigh),
+        Source(
+            os.fspath(path),
+            map=map or {},
+            ignore=ignore,
+            triangle=triangle,
+            rayleigh=rayleigh,
+            time_increment=time_increment,
+        ),
         team,
     )
     for message in result.warnings if team.rank == 0 else ():
@@ -52,13 +64,17 @@ def load(
     return result.system.in_memory() if comm is None else result.system
 
 
-def open_model(source: Source, team: Team, in_parts: bool = False) -> Reading:
+def open_model(
+    source: Source, team: Team, in_parts: bool = False, listing: bool = False
+) -> Reading:
     """Open a model on a team. Collective.
 
     Examples and tbmor's HDF5 files are left for each rank to take its rows of. Rank 0 alone reads
     any other format, and holds it until an engine spreads it; ``in_parts`` lets all ranks read
-    where the format allows it.
+    where the format allows it. ``listing`` asks for the regions of a mesh.
     """
+    if source.heat:
+        return read_on_first(source, team, listing)
     if source.example is not None:
         result = Reading(examples.example(source.example, source.size), "built-in example")
     elif team.first(lambda: _is_native(source)):
@@ -87,22 +103,36 @@ def _is_native(source: Source) -> bool:
         return path.is_file() and sniff(path) == HDF5 and hdf5.is_model(path)
 
 
-def save(system: BilinearSystem, path: str | os.PathLike[str]) -> None:
-    """Write a model as ``.h5``, ``.mat`` or ``.fmu``, or as a Matrix Market folder."""
-    for remark in write_model(system, Path(path)):
+def save(
+    system: BilinearSystem, path: str | os.PathLike[str], *, platforms: Platforms = None
+) -> None:
+    """Write a model as ``.h5``, ``.mat`` or ``.fmu``, or as a Matrix Market folder.
+
+    An FMU gets a binary for this machine, or for each of the ``platforms``, such as ``"win64"``.
+    """
+    for remark in write_model(system, Path(path), platforms):
         warnings.warn(remark, ReductionWarning, stacklevel=2)
 
 
-def write_model(system: BilinearSystem, path: Path) -> list[str]:
+def write_model(system: BilinearSystem, path: Path, platforms: Platforms = None) -> list[str]:
     """Return what the file lacks that its user may expect."""
     system, suffix = system.in_memory(), path.suffix.lower()
     remarks: list[str] = []
+    if platforms is not None and suffix != ".fmu":
+        raise InputError(f"--platforms is for the binaries of an FMU, and {path} is none")
     if suffix in (".h5", ".hdf5"):
         files = {path: hdf5.encode(system)}
     elif suffix == ".mat":
         files = {path: matlab.encode(to_variables(system), notes.notes_of(system))}
     elif suffix == ".fmu":
-        files = {path: fmu.encode(system, path.stem, remarks)}
+        files = {
+            path: fmu.encode(
+                system,
+                path.stem,
+                remarks,
+                None if platforms is None else checked_platforms(platforms),
+            )
+        }
     elif not suffix or path.is_dir():
         files = _matrix_market_files(system, path)
     else:

@@ -12,6 +12,7 @@ from tbmor.io.formats.finite_elements.labelled import DIRECTIONS, Labelled, spel
 from tbmor.systems.matrices import Array, Sparse
 
 _DOF = re.compile(r"(-?[0-9]{1,12})(?:\.([0-9]{1,3}|[A-Z]+))?")
+_TEMPERATURE = (11, 20)  # its direction in a deck and in ANSYS; CalculiX exports it as 0
 
 
 class Layout:
@@ -22,7 +23,9 @@ class Layout:
     """
 
     def __init__(self, matrices: Sequence[Labelled]) -> None:
-        squares = sorted((x for x in matrices if x.square), key=lambda x: -x.matrix.shape[0])
+        squares = sorted(
+            (x for x in matrices if x.square), key=lambda x: (not x.kind, -x.matrix.shape[0])
+        )
         if not squares:
             raise InputError(f"{matrices[0].path} goes with a square matrix of the same export")
         named = [x for x in squares if x.labels is not None]
@@ -41,15 +44,23 @@ class Layout:
         self._refuse_mass_without_stiffness(squares)
 
     def _refuse_mass_without_stiffness(self, squares: Sequence[Labelled]) -> None:
+        """But a mass may hang on a damper alone."""
         springs = [x for x in squares if x.kind in (labelled.STIFFNESS, "")]
         for x in squares if springs else ():
             if x.kind in (labelled.MASS, labelled.DAMPING):
-                known = np.concatenate([self._labels(y) for y in springs])
-                if len(strays := np.setdiff1d(self._labels(x), known)):
+                others = [
+                    y for y in squares if y.kind != x.kind and (y.labels is not None or y.kind)
+                ]
+                known = np.concatenate([[], *(self._labels(y) for y in others if _holds(y, x))])
+                if len(known) and len(strays := np.setdiff1d(self._labels(x), known)):
                     raise InputError(
                         f"{x.path} has {self._name(strays[0])}, which {springs[0].path} lacks; "
                         "is that cut short, or of another model?"
                     )
+
+    @property
+    def size(self) -> int:
+        return len(self._free)
 
     def __str__(self) -> str:
         key = "equation" if self._by_equation else "node and direction"
@@ -117,9 +128,10 @@ class Layout:
             or not (match[2].isdecimal() or match[2] in labelled.NAMED_DIRECTIONS)
         ):
             raise InputError(f"{word!r} is no node and direction, such as dof:12.3 or dof:12.UZ")
-        return int(match[1]) * DIRECTIONS + (
-            labelled.NAMED_DIRECTIONS.get(match[2]) or int(match[2])
-        )
+        node, direction = int(match[1]) * DIRECTIONS, labelled.NAMED_DIRECTIONS.get(match[2])
+        direction = direction or int(match[2])
+        alias = direction in _TEMPERATURE and not (self._all % DIRECTIONS).any()
+        return node + direction * (not alias)
 
     def _why(self, label: int) -> str:
         """A label is not among the free ones."""
@@ -135,3 +147,12 @@ class Layout:
                 "any other is constrained or unknown"
             )
         return f"node {node} is unknown, or constrained in every direction"
+
+
+def _holds(other: Labelled, x: Labelled) -> bool:
+    """Whether the rows of the ``other`` matrix explain those of a mass or a damper x. Rayleigh's
+    damping has the rows of the mass, whatever the stiffness lacks, but no damper joins them.
+    """
+    dampers = x if x.kind == labelled.DAMPING else other
+    joining = dampers.matrix.count_nonzero() > np.count_nonzero(dampers.matrix.diagonal())
+    return other.kind in (labelled.STIFFNESS, "") or joining

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.errors import InputError
+from tbmor.errors import InputError, nearest_name
 from tbmor.io.models import roles
 from tbmor.io.models.pool import Pool
-from tbmor.io.models.source import nearest_name
 
 _MAY_BE_SCALAR = ("D", "feedthrough", "tau")
 
@@ -30,7 +29,7 @@ class Lookup:
             name = roles.parse(key)
             if name is None or (name[1] is not None and name[0] not in roles.NUMBERED):
                 raise InputError(f"cannot map to {key!r}{nearest_name(key, roles.NAMES)}")
-            function = name[0][0] if name[0] in ("B", "C", "Cp", "Cv") else ""
+            function = name[0][0] if name[0] in ("B", "C", "Cp", "Cv", "Ca") else ""
             self.mapped[name] = Found(str(reference), pool.resolve(reference, function))
             if name == ("B", None) and pool.find("B") is None:  # so that C may be B.T
                 pool.variables["B"] = self.mapped[name].value

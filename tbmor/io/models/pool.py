@@ -3,18 +3,19 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from tbmor.errors import InputError
+from tbmor.errors import InputError, nearest_name
 from tbmor.io.formats.finite_elements.labelled import Labelled
 from tbmor.io.formats.unread import Unread
 from tbmor.io.formats.variables import read_file
 from tbmor.io.models.layout import Layout
-from tbmor.io.models.source import Source, nearest_name
+from tbmor.io.models.source import Source
 from tbmor.systems.matrices import widen
 
 _DOF = "dof:"
@@ -45,7 +46,8 @@ class Pool:
             dict.fromkeys([*exported.values(), *(x for x in named if isinstance(x, Labelled))])
         )
         self.layout = Layout(found) if found else None
-        self._aligned = {x: self.layout.aligned(x) for x in found if self.layout}
+        self._aligned = {x: self.layout.aligned(_alone(x, source)) for x in found if self.layout}
+        self.remarks = list(dict.fromkeys(x.remark for x in found if x.remark))
         self.variables |= {label: self._aligned[x] for label, x in exported.items()}
         self.unused = dict(self.variables)
 
@@ -95,8 +97,10 @@ class Pool:
                 raise InputError(f"{bare} is not a matrix, so {text} has no meaning")
             value = -value if text.startswith("-") else value
             value = value.T if text.endswith((".T", "'")) else value
-        if exported and function == "C" and value is not None and value.shape[0] > value.shape[1]:
-            return value.T  # an export has columns only
+        if exported and function == "C" and value is not None and self.layout:
+            by_node = bare.lower().startswith(_DOF) and not text.endswith((".T", "'"))
+            if by_node or value.shape[0] == self.layout.size != value.shape[1]:
+                return value.T  # most exports have columns only
         return value
 
     def _value(self, bare: str) -> tuple[Any, bool]:
@@ -159,6 +163,18 @@ class Pool:
         raise InputError(
             f"name one of {', '.join(filter(None, variables))} in {path}, as {path.name}:NAME"
         )
+
+
+def _alone(x: Labelled, source: Source) -> Labelled:
+    """K, from CalculiX's K + C / Δt."""
+    if x.capacity is None:
+        return x
+    if not (increment := source.time_increment or x.increment):
+        raise InputError(
+            f"{x.path} holds K + C/dt, and no deck beside it says what dt was; put the .inp file "
+            "there, or give the step's first increment as --time-increment"
+        )
+    return replace(x, matrix=x.matrix - x.capacity / increment)
 
 
 def _bare(text: str) -> str:

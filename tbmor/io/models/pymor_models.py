@@ -25,7 +25,12 @@ def to_pymor(system: BilinearSystem) -> Any:
         raise InputError(
             "the initial state would be lost; convert system.replace(x0=None, v0=None)"
         )
-    if variables is None or not (system.linear or system.structure == "first-order"):
+    if (
+        variables is None
+        or system.laws
+        or "Ca" in variables
+        or not (system.linear or system.structure == "first-order")
+    ):
         raise InputError(f"pyMOR has no model class that holds all the terms of {system}")
 
     def operator(value: Any) -> Any:
@@ -74,6 +79,8 @@ def from_pymor(model: Any) -> BilinearSystem:
         given = matrices("M", "K", "B", "Cp", "Cv")
         return second_order(**given, D=to_matrix(model.E), feedthrough=feedthrough)
     given = matrices("E", "A", "B", "C")
+    if (initial := getattr(model, "initial_data", None)) is not None:
+        given["x0"] = np.ravel(initial.as_range_array().to_numpy())
     if isinstance(model, models.LinearDelayModel):
         Ad = [to_matrix(operator) for operator in model.Ad]
         return time_delay(**given, Ad=Ad, delays=model.tau, D=feedthrough)

@@ -5,7 +5,7 @@ the way to settle it, and so is any leftover that looks like a bilinear term.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import steel_profile
+from tbmor.io.formats import meshes
 from tbmor.io.formats.notes import with_notes
 from tbmor.io.formats.unread import Unread
 from tbmor.io.formats.variables import Contents
@@ -23,20 +24,13 @@ from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.leftovers import review_leftovers
 from tbmor.io.models.lookup import Found, Lookup, matrix_shape
 from tbmor.io.models.pool import Pool
+from tbmor.io.models.reading import Reading
 from tbmor.io.models.source import Source
+from tbmor.systems.constraints import without_unit_rows
 from tbmor.systems.functions import Term, term
+from tbmor.systems.inputs import IDLE
 from tbmor.systems.matrices import as_matrix, dense, entries, identity, loaded
 from tbmor.systems.system import BilinearSystem
-
-
-@dataclass
-class Reading:
-    """A system, and what its user should be told of how it was read."""
-
-    system: BilinearSystem
-    format: str
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 def recognise(contents: Contents, source: Source, lazily: bool = False) -> Reading:
@@ -44,20 +38,32 @@ def recognise(contents: Contents, source: Source, lazily: bool = False) -> Readi
     pool = Pool(contents.variables, source, lazily)
     suspicions.refuse_sample_time(pool.variables)
     source = with_implied_names(pool, source)
-    extras, source = Extras(pool, source), without_extras(source)
+    extras, mesh, source = (
+        Extras(pool, source),
+        meshes.among(pool.variables),
+        without_extras(source),
+    )
     if {"M_GAMMA_0", "B_0"} <= pool.variables.keys() and not source.map and not source.terms:
         if missing := [name for name in steel_profile.VARIABLES if name not in pool.variables]:
             raise InputError(f"this is the steel profile's layout, but {missing[0]} is missing")
         note = "recognised the steel profile; its M, S, M_GAMMA_j and B_j give E, A, N and B"
         reading = Reading(steel_profile.assemble(pool.variables), contents.format, [note])
     else:
-        reading = _Builder(pool, source, contents, extras.states()).run()
+        builder = _Builder(pool, source, contents, extras.states())
+        reading = builder.run()
+        if builder.unloaded and reading.system.linear and extras.adds_inputs:
+            reading.system = reading.system.replace(inputs=[IDLE])
     if contents.notes and not (source.map or source.ignore or source.terms):
         reading.system = with_notes(reading.system, contents.notes)
     reading.notes += [str(pool.layout)] * bool(pool.layout)
-    system = extras.applied(reading.system, reading.notes, reading.warnings)
+    reading.warnings += pool.remarks
+    if (system := without_unit_rows(reading.system)) is not reading.system:
+        reading.notes.append("rows with only a one in both E and A are taken for fixed unknowns")
+    system = extras.applied(system, reading.notes, reading.warnings)
     system = suspicions.settle_triangles(system, source.triangle, reading.notes, reading.warnings)
-    return replace(reading, system=suspicions.without_empty_states(system, reading.notes))
+    kept = suspicions.without_empty_states(system, reading.notes)
+    fits = mesh and len(mesh.points) <= kept.n == system.n
+    return replace(reading, system=kept, mesh=mesh if fits else None)
 
 
 def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
@@ -87,7 +93,8 @@ class _Builder:
         ]
         self.terms: dict[tuple[str, int], list[Term]] = {}
         self.account: list[str] = []
-        if states > 1 and not (self.find("B") or any(spec["function"] == "B" for spec in specs)):
+        self.unloaded = not (self.find("B") or any(spec["function"] == "B" for spec in specs))
+        if states > 1 and self.unloaded:
             self.lookup.mapped["B", None] = Found(
                 "zero", np.zeros((states, self._bilinear_count()))
             )
@@ -104,8 +111,8 @@ class _Builder:
             feedthrough = feedthrough or self._first_order_feedthrough()
         for name in ("Np", "Nv") if second else ("N",):
             self._bilinear(name, (table or roles.FIRST_ORDER)[name])
-        for name, aliases in (("B", ()), ("Cp", ("C",)), ("Cv", ())):
-            if found := self.find(name, *aliases):
+        for name, aliases in (("B", ()), ("Cp", ("C",)), ("Cv", ()), ("Ca", ())):
+            if (second or name != "Ca") and (found := self.find(name, *aliases)):
                 self._add(name if second or name != "Cp" else "C", roles.SECOND_ORDER[name], found)
         for spec, found in self.general:
             j = spec.get("input", 0) if spec["function"] == "N" else 1
@@ -153,7 +160,9 @@ class _Builder:
         n, m = matrix_shape(B.value, column=True)
         if n > 1:
             self.lookup.pass_over_scalars()
-        if (C := self.find("Cp", "C") or self.find("Cv") or given.get("C")) is None:
+        if (
+            C := self.find("Cp", "C") or self.find("Cv") or self.find("Ca") or given.get("C")
+        ) is None:
             raise self.lookup.missing(
                 "no output matrix C",
                 f"name it with --map C={example}; "

@@ -26,6 +26,7 @@ SECOND_ORDER = {
     "B": Role("B", 1.0, 0),
     "Cp": Role("C", 1.0, 0),
     "Cv": Role("C", 1.0, 1),
+    "Ca": Role("C", 1.0, 2),
     "Np": Role("N", 1.0, 0),
     "Nv": Role("N", 1.0, 1),
 }

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,20 @@ from tbmor.io.formats.text import reading
 from tbmor.io.formats.unread import Unread
 from tbmor.io.formats.variables import Contents, read_contents
 from tbmor.io.models import suspicions
-from tbmor.io.models.recognition import Reading, recognise
+from tbmor.io.models.extras import Extras
+from tbmor.io.models.pool import Pool
+from tbmor.io.models.reading import Reading
+from tbmor.io.models.recognition import recognise
 from tbmor.io.models.source import Source
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Piece, as_matrix
 from tbmor.systems.system import BilinearSystem
 
 
-def read_on_first(source: Source, team: Team) -> Reading:
-    """Rank 0 reads the model and holds it. Collective."""
-    return _announced(team, team.together(lambda: None if team.rank else _read(source, False)))
+def read_on_first(source: Source, team: Team, listing: bool = False) -> Reading:
+    """Rank 0 reads the model and holds it. ``listing`` asks for a mesh's regions. Collective."""
+    read = partial(_assembled, source, listing) if source.heat else partial(_read, source, False)
+    return _announced(team, team.together(lambda: None if team.rank else read()))
 
 
 def read_in_parts(source: Source, team: Team) -> Reading:
@@ -33,7 +38,7 @@ def read_in_parts(source: Source, team: Team) -> Reading:
     One triangle, empty states, any fault, and files that only rank 0 has are left to
     :func:`read_on_first`, which sees the whole model.
     """
-    if team.size > 1 and source.triangle != "mirror":
+    if team.size > 1 and source.triangle != "mirror" and not (source.heat or source.bilinear):
         with suppress(InputError):
             outline = team.together(lambda: None if team.rank else _read(source, True))
             result = _announced(team, outline)
@@ -54,6 +59,16 @@ def _read(source: Source, lazily: bool) -> Reading:
             raise InputError(f"{source.file or 'the model'}: {error}") from None
 
 
+def _assembled(source: Source, listing: bool) -> Reading:
+    from tbmor.io.heat.model import assemble  # scikit-fem is optional
+
+    if source.file or source.map or source.terms:
+        raise InputError("[model.heat] is the whole model, so it takes no file, map or terms")
+    result = assemble(source.heat or {}, listing)
+    extras = Extras(Pool({}, source), source)
+    return replace(result, system=extras.applied(result.system, result.notes, result.warnings))
+
+
 def _announced(team: Team, result: Reading | None) -> Reading:
     """Rank 0's result on all ranks. The matrices that it has read stay where they are."""
 
@@ -68,7 +83,7 @@ def _announced(team: Team, result: Reading | None) -> Reading:
         return team.broadcast(result)  # type: ignore[return-value]
     if team.size == 1:
         return result
-    team.broadcast(replace(result, system=as_pieces(result.system, held=False)))
+    team.broadcast(replace(result, system=as_pieces(result.system, held=False), mesh=None))
     return replace(result, system=as_pieces(result.system, held=True))
 
 

@@ -1,7 +1,6 @@
 """Where a model comes from, and what its user says about its variables."""
 
-import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,19 +23,21 @@ class Source:
     rayleigh: Sequence[float] | None = None
     inputs: Sequence[Any] = ()
     outputs: Sequence[Any] = ()
+    laws: Mapping[str, Any] = field(default_factory=dict)
+    bilinear: Sequence[
+        Mapping[str, Any]
+    ] = ()  # coefficient, matrix or export, value, base, ambient
+    heat: Mapping[str, Any] | None = None
+    time_increment: float | None = None  # of a CalculiX heat transfer step
 
     def __post_init__(self) -> None:
         if self.triangle not in (None, "mirror", "keep"):
             raise InputError(f"--triangle takes mirror or keep, not {self.triangle!r}")
+        if self.time_increment is not None and not 0 < self.time_increment < float("inf"):
+            raise InputError(f"--time-increment must be a positive time, not {self.time_increment}")
 
     def references(self) -> list[Any]:
         """Every matrix that the user names."""
-        terms = [*self.terms, *(spec for x in self.parameters for spec in x["terms"])]
-        return [*self.map.values(), *(spec["matrix"] for spec in terms)]
-
-
-def nearest_name(word: str, known: Iterable[str]) -> str:
-    """The end of a message: the known name nearest to ``word``, if there is any."""
-    spellings = {name.lower(): name for name in sorted(known)}
-    nearest = difflib.get_close_matches(word.lower(), spellings, 1, 0.0)
-    return f"; the nearest known one is {spellings[nearest[0]]!r}" if nearest else ""
+        terms = [*self.terms, *(spec for x in self.parameters for spec in x.get("terms", ()))]
+        further = (spec.get("matrix") or spec["export"] for spec in (*terms, *self.bilinear))
+        return [*self.map.values(), *further]

@@ -16,11 +16,12 @@ from tbmor.io.formats.text import read_text
 from tbmor.io.runs.atomic import Content, require_writable, write_files
 from tbmor.io.runs.lock import Lock
 from tbmor.systems.matrices import Array
+from tbmor.systems.mesh import Mesh
 
 ROM, REPORT, BASES, HISTORY = "rom.h5", "report.json", "bases.h5", "history.png"
 VALIDATION, CHECKPOINTS = "validation.json", "checkpoints"
 WORST_INPUT = "worst-input.csv"
-_PLOTS = ("G1.png", "G2.png", "time.png", "range.png", "switching.png", "worst.png")
+_PLOTS = ("G1.png", "G2.png", "time.png", "range.png", "switching.png", "worst.png", "field.png")
 VALIDATION_FILES = (VALIDATION, WORST_INPUT, *_PLOTS)
 _LOCK = ".lock"
 
@@ -47,13 +48,20 @@ class OutputFolder:
             with suppress(OSError):
                 (self.path / name).unlink()
 
-    def write_bases(self, bases: Mapping[str, Array], n: int) -> None:
-        """Write spread bases through rank 0, one rank's rows at a time, so serial h5py will do."""
+    def write_bases(
+        self, bases: Mapping[str, Array], n: int, field: bool = False, mesh: Mesh | None = None
+    ) -> None:
+        """Write spread bases through rank 0, one rank's rows at a time, so serial h5py will do.
+        ``field`` says that they were made for one.
+        """
         team = self._team
         expected = [(name, rank) for name in bases for rank in range(1, team.size)]
 
         def content(stream: BinaryIO) -> None:
             with h5py.File(stream, "w") as file:
+                file.attrs["field"] = int(field)
+                for name, values in ({"points": mesh.points} | mesh.cells).items() if mesh else ():
+                    file[f"mesh/{name}"] = values
                 for name, own in bases.items():
                     file.create_dataset(name, (n, own.shape[1]), own.dtype)[: len(own)] = own
                 while expected:

@@ -1,7 +1,8 @@
 /* The equations z' = J z + b while the inputs are held.
  *
  * For DEGREE 2, z = (x, w) with x' = RATE w, and the terms give w'. The terms of K with the power
- * DEGREE are the mass, by whose inverse all others are multiplied.
+ * DEGREE are the mass, by whose inverse all others are multiplied. No term uses the states beyond
+ * the LIVE ones: their derivatives are the algebraic unknowns.
  */
 
 #define STATES (DEGREE * ORDER)

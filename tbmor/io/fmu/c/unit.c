@@ -1,8 +1,14 @@
 /* An FMI 2.0 unit for a bilinear model, from tbmor. C99; compile this file alone.
  *
- * The value references count the inputs and parameters, the outputs, the states and their
- * derivatives.
+ * The value references count the channels, the outputs, the states and their derivatives. A channel
+ * is an input or a parameter that is given, the value of a law, or the output that is its source.
  */
+#include <math.h>
+#include <stdio.h>
+
+enum { GIVEN = -1 };
+
+#define sign(x) ((double)((x) > 0) - ((x) < 0))
 
 /* A matrix of K, B or C, times u[input] unless that is -1, on a derivative of the delayed state. */
 typedef struct {
@@ -19,13 +25,15 @@ typedef struct {
 #include "stepping.h"
 
 #include "motion.h"
+#include "varying.h"
 
 #ifndef FMI2_OVERRIDE_FUNCTION_PREFIX
 #define FMI2_FUNCTION_PREFIX PREFIX
 #endif
 #include "fmi2Functions.h"
 
-enum { FIRST_STATE = INPUTS + OUTPUTS, FIRST_SLOPE = FIRST_STATE + STATES };
+enum { FIRST_STATE = INPUTS + OUTPUTS, FIRST_SLOPE = FIRST_STATE + LIVE };
+enum { VARIABLES = FIRST_SLOPE + LIVE };
 
 typedef struct {
     Motion motion;
@@ -34,6 +42,8 @@ typedef struct {
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
     char name[128];
+    int warned;
+    double f[STATES], y[OUTPUTS]; /* as last evaluated */
 } Unit;
 
 static Motion *motion_of(fmi2Component c) { return &((Unit *)c)->motion; }
@@ -45,10 +55,27 @@ static fmi2Status fail(fmi2Component c, const char *cause) {
     return fmi2Error;
 }
 
-static fmi2Status hold_inputs(Unit *unit) {
-    if (peak(unit->motion.now.u, INPUTS) == HUGE_VAL) return fail(unit, "an input is not finite");
-    if (hold(&unit->equations, unit->motion.now.u)) return fmi2OK;
-    return fail(unit, "the mass matrix is singular at these inputs and parameters");
+/* Once in a run, name a channel that is outside the range in which the model holds. */
+static void watch_ranges(Unit *unit) {
+    const Moment *now = &unit->motion.now;
+    char message[640];
+    for (int j = 0; j < INPUTS && !unit->warned && unit->logger; j++) {
+        const double slack = 1e-9 * fmax(fabs(LOW[j]), fabs(HIGH[j]));
+        if (now->u[j] + slack >= LOW[j] && now->u[j] - slack <= HIGH[j]) continue;
+        snprintf(message, sizeof message,
+                 "%s is %g at t = %g, outside its range %g to %g, so no tolerance holds there",
+                 NAME[j], now->u[j], now->t, LOW[j], HIGH[j]);
+        unit->logger(unit->environment, unit->name, fmi2Warning, "logStatusWarning", message);
+        unit->warned = 1;
+    }
+}
+
+static fmi2Status update(Unit *unit) {
+    const char *cause =
+        evaluate(&unit->motion, &unit->equations, &unit->motion.now, unit->f, unit->y);
+    if (cause) return fail(unit, cause);
+    watch_ranges(unit);
+    return fmi2OK;
 }
 
 /* Life */
@@ -61,6 +88,7 @@ fmi2Status fmi2Reset(fmi2Component c) {
     Motion *m = motion_of(c);
     free(m->past);
     memset(m, 0, sizeof *m);
+    ((Unit *)c)->warned = 0;
     memcpy(m->now.z, START_STATES, sizeof m->now.z);
     memcpy(m->now.u, START_INPUTS, sizeof m->now.u);
     return fmi2OK;
@@ -99,46 +127,75 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
     return fmi2OK;
 }
 
-fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return hold_inputs((Unit *)c); }
+fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return update((Unit *)c); }
 
 /* Values */
 
 fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real slopes[], size_t count) {
     Unit *unit = (Unit *)c;
-    if (count != STATES) return fail(c, "the number of states is wrong");
-    if (hold_inputs(unit) != fmi2OK) return fmi2Error;
-    slope(&unit->equations, unit->motion.now.z, slopes);
-    add_delayed(&unit->motion, &unit->equations, unit->motion.now.t, 1, slopes);
+    if (count != LIVE) return fail(c, "the number of states is wrong");
+    if (update(unit) != fmi2OK) return fmi2Error;
+    memcpy(slopes, unit->f, sizeof(double) * LIVE);
     return fmi2OK;
 }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference references[], size_t count,
                        fmi2Real values[]) {
-    const Motion *m = motion_of(c);
-    double all[FIRST_SLOPE + STATES];
-    int sloped = 0;
-    memcpy(all, m->now.u, sizeof m->now.u);
-    outputs(m, all + INPUTS);
-    memcpy(all + FIRST_STATE, m->now.z, sizeof m->now.z);
+    Unit *unit = (Unit *)c;
+    Moment *now = &unit->motion.now;
+    int sloped = DIRECT || FED_BACK;
     for (size_t i = 0; i < count; i++) {
-        if (references[i] >= FIRST_SLOPE + STATES) return fail(c, "there is no such variable");
-        if (references[i] >= FIRST_SLOPE && !sloped++)
-            if (fmi2GetDerivatives(c, all + FIRST_SLOPE, STATES) != fmi2OK) return fmi2Error;
-        values[i] = all[references[i]];
+        if (references[i] >= VARIABLES) return fail(c, "there is no such variable");
+        sloped |= references[i] >= FIRST_SLOPE;
+    }
+    if (sloped && update(unit) != fmi2OK) return fmi2Error;
+    laws(now->u);
+    outputs(&unit->motion, now, unit->f, unit->y);
+    for (size_t i = 0; i < count; i++) {
+        const fmi2ValueReference k = references[i];
+        values[i] = k < INPUTS        ? now->u[k]
+                    : k < FIRST_STATE ? unit->y[k - INPUTS]
+                    : k < FIRST_SLOPE ? now->z[k - FIRST_STATE]
+                                      : unit->f[k - FIRST_SLOPE];
     }
     return fmi2OK;
 }
 
+/* Where an input, a parameter or a state lies in a moment; NULL for any other variable. */
+static double *place(Moment *moment, fmi2ValueReference k) {
+    if (k < INPUTS) return SOURCE[k] == GIVEN ? moment->u + k : NULL;
+    return k >= FIRST_STATE && k < FIRST_SLOPE ? moment->z + (k - FIRST_STATE) : NULL;
+}
+
 fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference references[], size_t count,
                        const fmi2Real values[]) {
-    Moment *now = &motion_of(c)->now;
     for (size_t i = 0; i < count; i++) {
-        if (references[i] < INPUTS)
-            now->u[references[i]] = values[i];
-        else if (references[i] >= FIRST_STATE && references[i] < FIRST_SLOPE)
-            now->z[references[i] - FIRST_STATE] = values[i];
-        else
-            return fail(c, "only inputs, parameters and states can be set");
+        double *variable = place(&motion_of(c)->now, references[i]);
+        if (!variable) return fail(c, "only inputs, parameters and states can be set");
+        *variable = values[i];
+    }
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknowns[],
+                                        size_t rows, const fmi2ValueReference knowns[],
+                                        size_t columns, const fmi2Real seed[], fmi2Real result[]) {
+    Unit *unit = (Unit *)c;
+    Moment change = {0};
+    double df[STATES], dy[OUTPUTS];
+    for (size_t j = 0; j < columns; j++) {
+        double *variable = place(&change, knowns[j]);
+        if (!variable) return fail(c, "a derivative is in inputs, parameters and states");
+        *variable += seed[j];
+    }
+    if (update(unit) != fmi2OK) return fmi2Error;
+    differentiate(&unit->motion, &unit->equations, &unit->motion.now, unit->f, change.z, change.u,
+                  df, dy);
+    for (size_t i = 0; i < rows; i++) {
+        const fmi2ValueReference k = unknowns[i];
+        if (k < INPUTS || (k >= FIRST_STATE && k < FIRST_SLOPE) || k >= VARIABLES)
+            return fail(c, "a derivative is of outputs and of the derivatives of states");
+        result[i] = k < FIRST_STATE ? dy[k - INPUTS] : df[k - FIRST_SLOPE];
     }
     return fmi2OK;
 }
@@ -147,7 +204,7 @@ fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference references[], s
 
 static fmi2Status copy_motion(fmi2Component c, Motion *target, const Motion *source) {
     Moment *past = (Moment *)malloc((source->count + 1) * sizeof(Moment));
-    if (!past) return fail(c, "memory is short");
+    if (!past) return fail(c, NO_MEMORY);
     if (source->count) memcpy(past, source->past, source->count * sizeof(Moment));
     free(target->past);
     *target = *source;
@@ -158,7 +215,7 @@ static fmi2Status copy_motion(fmi2Component c, Motion *target, const Motion *sou
 
 fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state) {
     if (!*state) *state = calloc(1, sizeof(Motion));
-    return *state ? copy_motion(c, (Motion *)*state, motion_of(c)) : fail(c, "memory is short");
+    return *state ? copy_motion(c, (Motion *)*state, motion_of(c)) : fail(c, NO_MEMORY);
 }
 
 fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state) {
@@ -195,14 +252,14 @@ fmi2Status fmi2SetTime(fmi2Component c, fmi2Real t) {
 }
 
 fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real z[], size_t count) {
-    if (count != STATES) return fail(c, "the number of states is wrong");
-    memcpy(motion_of(c)->now.z, z, sizeof(double) * STATES);
+    if (count != LIVE) return fail(c, "the number of states is wrong");
+    memcpy(motion_of(c)->now.z, z, sizeof(double) * LIVE);
     return fmi2OK;
 }
 
 fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real z[], size_t count) {
-    if (count != STATES) return fail(c, "the number of states is wrong");
-    memcpy(z, motion_of(c)->now.z, sizeof(double) * STATES);
+    if (count != LIVE) return fail(c, "the number of states is wrong");
+    memcpy(z, motion_of(c)->now.z, sizeof(double) * LIVE);
     return fmi2OK;
 }
 
@@ -213,15 +270,30 @@ fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real sizes[], 
 
 /* Co-Simulation */
 
+fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference references[],
+                                       size_t count, const fmi2Integer orders[],
+                                       const fmi2Real values[]) {
+    for (size_t i = 0; i < count; i++) {
+        if (references[i] >= INPUTS || SOURCE[references[i]] != GIVEN || orders[i] < 1 || orders[i] > 2)
+            return fail(c, "only the first two derivatives of an input can be set");
+        motion_of(c)->rates[orders[i] - 1][references[i]] = values[i];
+    }
+    return fmi2OK;
+}
+
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean final) {
     Unit *unit = (Unit *)c;
+    Motion *m = &unit->motion;
+    const char *cause = NULL;
     if (!(h >= 0 && h < HUGE_VAL)) return fail(c, "a step must be finite, and not negative");
-    if (hold_inputs(unit) != fmi2OK) return fmi2Error;
-    if (h > 0 && !advance(&unit->motion, &unit->equations, &unit->stepper, h))
-        return fail(c, "memory is short");
-    if (peak(unit->motion.now.z, STATES) == HUGE_VAL)
-        return fail(c, "the response has grown without bound");
-    return fmi2OK;
+    if (update(unit) != fmi2OK) return fmi2Error;
+    if (h > 0 && (FED_BACK || peak(m->rates[0], INPUTS) + peak(m->rates[1], INPUTS) > 0))
+        cause = advance_varying(m, &unit->equations, &unit->stepper, unit->y, h);
+    else if (h > 0 && !advance(m, &unit->equations, &unit->stepper, h))
+        cause = NO_MEMORY;
+    if (h > 0) memset(m->rates, 0, sizeof m->rates);
+    if (peak(m->now.z, STATES) == HUGE_VAL) cause = "the response has grown without bound";
+    return cause ? fail(c, cause) : fmi2OK;
 }
 
 fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Real *value) {
@@ -259,11 +331,6 @@ ANSWER(fmi2SerializedFMUstateSize, UNSUPPORTED, fmi2Component c, fmi2FMUstate st
 ANSWER(fmi2SerializeFMUstate, UNSUPPORTED, fmi2Component c, fmi2FMUstate s, fmi2Byte b[], size_t n)
 ANSWER(fmi2DeSerializeFMUstate, UNSUPPORTED, fmi2Component c, const fmi2Byte bytes[], size_t size,
        fmi2FMUstate *state)
-ANSWER(fmi2GetDirectionalDerivative, UNSUPPORTED, fmi2Component c,
-       const fmi2ValueReference unknowns[], size_t rows, const fmi2ValueReference knowns[],
-       size_t columns, const fmi2Real seed[], fmi2Real result[])
-ANSWER(fmi2SetRealInputDerivatives, UNSUPPORTED, fmi2Component c, const fmi2ValueReference which[],
-       size_t count, const fmi2Integer orders[], const fmi2Real values[])
 ANSWER(fmi2GetRealOutputDerivatives, UNSUPPORTED, fmi2Component c, const fmi2ValueReference which[],
        size_t count, const fmi2Integer orders[], fmi2Real values[])
 ANSWER(fmi2CancelStep, UNSUPPORTED, fmi2Component c)

@@ -16,12 +16,12 @@ from tbmor.io.formats.text import read_text
 from tbmor.systems.matrices import Array
 
 _PENALTY = 1e35  # Abaqus marks a constrained direction by 1e36 on the diagonal
-_MEMBER = re.compile(r"(.*_)(stif|mass|dmpv|dmps|load)(\d+\..*)", re.IGNORECASE)
+_MEMBER = re.compile(r"(.*_)(stif|mass|dmpv|dmps|load)(-?\d+\..*)", re.IGNORECASE)
 _KINDS = {
-    labelled.STIFFNESS: r"operator\s+stiffness|stif\d+\.",
-    labelled.MASS: r"operator\s+mass|mass\d+\.",
-    labelled.DAMPING: r"operator\s+viscous|dmpv\d+\.",
-    labelled.LOAD: r"nodal\s+loads|\*cload|load\d+\.",
+    labelled.STIFFNESS: r"operator\s+stiffness|stif-?\d+\.",
+    labelled.MASS: r"operator\s+mass|mass-?\d+\.",
+    labelled.DAMPING: r"operator\s+viscous|dmpv-?\d+\.",
+    labelled.LOAD: r"nodal\s+loads|\*cload|load-?\d+\.",
 }
 _KEYWORDS = r"(?:\s*\*(?:\*|cload|matrix\s+input|load\s+case).*\n)*\s*"
 _ENTRY = (
@@ -72,6 +72,7 @@ def read(path: Path) -> Labelled:
     del table
     if not re.search("(un|non-?)symmetric", head):
         matrix = labelled.mirrored(matrix)
+        labelled.refuse_last_diagonal(path, matrix, labels)
     held = np.flatnonzero(matrix.diagonal() >= _PENALTY)
     fixed = held + 1 if labels is None else labels[held]
     return Labelled(path, matrix, labels, kind, fixed=fixed, open_ended=labels is None)

@@ -47,9 +47,12 @@ def _matrices(path: Path, file: Any) -> dict[str, Labelled]:
         raise InputError(f"{path} has constraint equations, or is one part of several; {_ADVICE}")
     directions = file.read_record(_HEADER + file.read_record(_HEADER, True)[1])
     rows, K, M = file.load_km()
-    labels, fixed = (
-        labelled.labels_of(path, x[:, 0], directions[x[:, 1]]) for x in (rows, file.const)
-    )
+    # The reader counts each node's directions from the first; the file has those that it really
+    # has.
+    own = file.read_record(header["ptrDOF"] + file.read_record(header["ptrDOF"], True)[1])
+    named = abs(own) if np.isin(abs(own), directions).all() else directions[abs(own) - 1]
+    labels = labelled.labels_of(path, rows[:, 0], named)
+    fixed = labels[own < 0]
     matrices = {"K": (K, labelled.STIFFNESS), "M": (M, labelled.MASS)}
     if header["ntermDl"]:  # the reader passes over it, though it is stored as the mass is
         header.update(ptrMAS=header["ptrDMP"], ntermMl=header["ntermDl"], ntermMh=header["ntermDh"])

@@ -1,6 +1,7 @@
 """CalculiX's ``SOLVER=MATRIXSTORAGE``: upper triangles, and a list of the free directions."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements import labelled
 from tbmor.io.formats.finite_elements.labelled import Labelled
 from tbmor.io.formats.numerals import read_rows, refuse_cut_number
-from tbmor.io.formats.text import read_text
+from tbmor.io.formats.text import plain_numbers, read_text
 
 # Of a frequency step, and of a heat transfer step
 _KINDS = {
@@ -20,6 +21,12 @@ _KINDS = {
     ".sph": labelled.DAMPING,
 }
 _LABELS = ".dof"
+_STEP = re.compile(r"^(\*heattransfer,.*matrixstorage.*)\n(.*)", re.MULTILINE)
+_INCLUDES = 5  # within each other
+_GLOBAL = (
+    "the deck has a *TRANSFORM: dof:NODE.DIRECTION means the global direction, where *CLOAD means "
+    "the local one"
+)
 
 
 def recognises(path: Path, head: str) -> bool:
@@ -56,6 +63,11 @@ def read(path: Path) -> Labelled:
     text = read_text(listing).replace(".", " ")
     labels = labelled.labels_of(listing, *read_rows(listing, text, 0, len(text), 2, comment="*").T)
     text, n = read_text(path), len(labels)
+    if len(np.unique(labels)) < n:
+        raise InputError(
+            f"{listing} lists a node and direction more than once, as CalculiX does for beams and "
+            "shells, which it expands; no row belongs to the node, so mesh the part with solids"
+        )
     refuse_cut_number(path, text)
     i, j, values = read_rows(path, text, 0, len(text), 3, comment="*").T
     del text
@@ -72,4 +84,39 @@ def read(path: Path) -> Labelled:
             f"{labelled.spelt(labels[absent[0]])}, row {absent[0] + 1} of {listing}"
         )
     matrix = labelled.mirrored(sp.csr_matrix((values, (i, j)), (n, n)))
-    return Labelled(path, matrix, labels, _KINDS[_suffix(path)])
+    found, deck = (
+        Labelled(path, matrix, labels, _KINDS[_suffix(path)]),
+        _deck(_beside(path, ".inp")),
+    )
+    if _suffix(path) == ".sti" and re.search(r"^\*transform", deck, re.MULTILINE):
+        return replace(found, remark=_GLOBAL)
+    step, capacity = _STEP.search(deck), _beside(path, ".sph")
+    if _suffix(path) != ".con" or (step and "steadystate" in step[1]):
+        return found
+    if capacity is None:
+        if step:
+            raise InputError(f"{path} is of a transient step, and needs the .sph file beside it")
+        return found
+    return replace(found, capacity=read(capacity).matrix, increment=step and _increment(step[2]))
+
+
+def _deck(path: Path | None, depth: int = 0) -> str:
+    """In lower case, with what it includes, and without blanks, comments and empty lines."""
+    if path is None or not path.is_file() or depth > _INCLUDES:
+        return ""
+    lines = []
+    for line in read_text(path).split("\n"):
+        if included := re.match(r"\s*\*include\s*,\s*input\s*=(.*)", line, re.IGNORECASE):
+            lines.append(_deck(path.parent / included[1].strip(' \t"\0'), depth + 1))
+        elif line.strip() and not line.lstrip().startswith("**"):
+            lines.append("".join(line.lower().split()))
+    return "\n".join([*filter(None, lines), ""]).removesuffix("\n" * bool(depth))
+
+
+def _increment(line: str) -> float | None:
+    """The first one of a step, and at most its period. Both are 1 unless the line says."""
+    fields = [*([] if line.startswith("*") else line.split(",")), "", ""][:2]
+    try:
+        return min(float(plain_numbers(x) or 1) or 1.0 for x in fields)
+    except ValueError:
+        return None

@@ -40,6 +40,9 @@ class Labelled:
     square: bool = True
     fixed: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     open_ended: bool = False
+    capacity: Sparse = None  # if the matrix holds that over a time increment, beside its own part
+    increment: float | None = None  # where that is known
+    remark: str = ""  # for the user
 
 
 def labels_of(path: Path, nodes: Array, directions: Any) -> Array:
@@ -78,6 +81,18 @@ def mirrored(matrix: Sparse) -> Sparse:
     beside = matrix - sp.diags(matrix.diagonal(), format="csr")
     other = beside.T.tocsr()
     return matrix if beside.astype(bool).multiply(other.astype(bool)).nnz else matrix + other
+
+
+def refuse_last_diagonal(path: Path, matrix: Sparse, labels: Array | None) -> None:
+    """A triangle that ends before the diagonal of its last row. Internal nodes may lack theirs."""
+    last = matrix.shape[0] - 1
+    if (
+        (labels is None or labels[last] > 0)
+        and not matrix[last, last]
+        and matrix[last].count_nonzero()
+    ):
+        what = f"row {last + 1}" if labels is None else spelt(labels[last])
+        raise InputError(f"{path} is cut short: it has entries for {what}, but not its diagonal")
 
 
 def missing_extra(path: Path, package: str, extra: str) -> TbmorError:

@@ -19,16 +19,20 @@ from tbmor.io.formats.numerals import line_at, pieces, read_stream, refuse_cut_n
 from tbmor.io.formats.text import read_text
 from tbmor.systems.matrices import Array
 
-_KINDS = {
-    r"K(?!4)|STIF": labelled.STIFFNESS,
-    r"M(?!UG|[EQ][SFG])": labelled.MASS,  # not the matrices that recover outputs
-    r"B|DAMP": labelled.DAMPING,
-    r"P|LOAD": labelled.LOAD,
+_KINDS = {  # by the start of a name; not mode shapes, nor the matrices that recover outputs
+    r"K(?!4)|STIF|(MAT|MTX)_?K": labelled.STIFFNESS,
+    r"B|DAMP|(MAT|MTX)_?B": labelled.DAMPING,
+    r"P(?!H)|LOAD|(MAT|MTX)_?P": labelled.LOAD,
+    r"M(?!UG|GPF|[EQ][SFGEM])": labelled.MASS,
 }
+_SELECTED = re.compile(
+    r"^[ \t]*([KMB]2(?:GG|PP)|P2G)[ \t]*=[ \t]*(\w+)[ \t]*(?:\$.*)?$", re.M | re.I
+)
 _SYMMETRIC, _RECTANGULAR = 6, (2, 9)  # values of IFO
 _CARD = re.compile(r"\n(?=[A-Za-z])")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d)")  # as in 3.+5
-_FIELD = 24  # characters kept of a field; only a free one can have over 16
+_CASE_CONTROL = 100_000  # characters, within which that stands
+_FIELD = 32  # characters kept of a field; only a free one can have over 16
 _SPACE = ord(" ")
 
 
@@ -42,7 +46,12 @@ def recognises_op4(head: bytes, text: str) -> bool:
         (size, np.array(size, order).tobytes()) for size in (24, 48) for order in ("<i4", ">i4")
     ]
     binary = any(head[:4] == mark == head[4 + size : 8 + size] for size, mark in marks)
-    return binary or bool(re.match(r"\d+ *-?\d+ +\d+ +[1-4][^\n]{8} *(1p,)?\d+[ed]\d+\.\d+", text))
+    return binary or bool(
+        re.match(
+            r"\d+ *-?\d+ +\d+ +[1-4][a-z][^\n]{0,7} *((1p,)?\d+[ed]\d+\.\d+|\n +\d+ +\d+ +\d+ *\n)",
+            text,
+        )
+    )
 
 
 def _kind(name: str, square: bool) -> str:
@@ -63,6 +72,8 @@ def read_op4(path: Path) -> dict[str, Labelled]:
         raise InputError(f"{path} is a damaged or cut OP4 file: {error}") from None
     found: dict[str, Labelled] = {}
     for name, matrix, form in zip(map(str.upper, names), matrices, forms, strict=True):
+        if matrix.shape == (1, 1) and any(x.shape[0] > 1 for x in matrices):
+            continue  # a placeholder, of which a superelement has many
         limits.check_size(f"{name} in {path}", max(matrix.shape), 100 * matrix.nnz)
         square = matrix.shape[0] == matrix.shape[1]
         matrix = labelled.mirrored(matrix) if form == _SYMMETRIC and square else matrix
@@ -85,8 +96,12 @@ def read_dmig(path: Path) -> dict[str, Labelled]:
         lacks = "entries: is the file cut short?" if lone <= headers.keys() else "header"
         line = line_at(text, max(text.upper().find(min(lone)), 0))
         raise InputError(f"{path}, line {line}: the matrix {min(lone)} has no {lacks}")
+    # The case control, where the file has it, says what a matrix is; else its name has to.
+    roles = {
+        name.upper(): command.upper() for command, name in _SELECTED.findall(text[:_CASE_CONTROL])
+    }
     del text
-    return {name: _matrix(path, name, headers[name], entries.pop(name)) for name in headers}
+    return {x: _matrix(path, roles.get(x, x), headers[x], entries.pop(x)) for x in headers}
 
 
 def _collect(
@@ -113,7 +128,8 @@ def _collect(
         line = first + numbers[np.argmax(bad)]
         raise InputError(f"{path}, line {line}: an entry lacks its node or its value")
     for name in np.unique(names[~heads]):
-        own = used & (names == name)[card]
+        if not (own := used & (names == name)[card]).any():
+            continue
         found, columns = values[own], values[starts[card[own]]]
         rows = labels_of(path, found[:, 0], found[:, 1])
         entries[name.decode()].append(
@@ -124,9 +140,9 @@ def _collect(
 def _fours(lines: list[bytes]) -> tuple[Array, Array, Array]:
     """Of the DMIG cards: the characters by four and field; which fours open a card; their lines."""
     if any(mark in b"".join(lines) for mark in (b",", b"\t", b"$")):
-        heads, fields = _split(lines)
+        heads, fields, numbers = _split(lines)
     else:
-        heads, fields = _cut(lines)
+        (heads, fields), numbers = _cut(lines), np.arange(len(lines))
     large = (heads == ord("*")).any(axis=1)
     present = (heads != _SPACE).any(axis=1) | (fields != _SPACE).any(axis=(1, 2))
     opens = ~np.isin(heads[:, 0], list(b"*+ "))
@@ -134,7 +150,11 @@ def _fours(lines: list[bytes]) -> tuple[Array, Array, Array]:
     is_dmig = (is_dmig == b"DMIG ") | (is_dmig == b"DMIG*")
     kept = np.r_[False, is_dmig[opens]][np.cumsum(opens)] & present
     line, half = np.nonzero(np.column_stack([kept, kept & ~large]))
-    return fields.reshape(len(fields), 2, 4, -1)[line, half], opens[line] & (half == 0), line
+    return (
+        fields.reshape(len(fields), 2, 4, -1)[line, half],
+        opens[line] & (half == 0),
+        numbers[line],
+    )
 
 
 def _cut(lines: list[bytes]) -> tuple[Array, Array]:
@@ -147,19 +167,26 @@ def _cut(lines: list[bytes]) -> tuple[Array, Array]:
     return table[:, :8], fields
 
 
-def _split(lines: list[bytes]) -> tuple[Array, Array]:
-    """The same, line by line, where there are commas, tabs or comments."""
-    rows = []
-    for line in (x.partition(b"$")[0].expandtabs(8) for x in lines):
+def _split(lines: list[bytes]) -> tuple[Array, Array, Array]:
+    """The same where there are commas, tabs or comments; and each row's line, since free fields
+    may run on beyond the eighth.
+    """
+    rows, numbers = [], []
+    for number, line in enumerate(x.partition(b"$")[0].expandtabs(8) for x in lines):
         if b"," in line:
             head, *fields = (x.strip() for x in line.split(b","))
         else:
             head, width = line[:8], 16 if b"*" in line[:8] else 8
             fields = [line[i : i + width] for i in range(8, 72, width)]
-        fields = [x[:_FIELD] for x in fields[: 4 if b"*" in head else 8]]
-        rows.append([head, *fields, *[b""] * (8 - len(fields))])
+        count = 4 if b"*" in head else 8
+        if len(fields) == count + 1 and not fields[-1].isdigit():  # the mark of a continuation
+            fields.pop()
+        for first in range(0, len(fields), count):
+            own = [x if len(x) <= _FIELD else b"..." for x in fields[first : first + count]]
+            rows.append([b"*+"[count // 8 :][:1] if first else head, *own, *[b""] * (8 - len(own))])
+            numbers.append(number)
     table = np.array(rows, f"S{_FIELD + 1}").view(np.uint8).reshape(len(rows), 9, -1).clip(_SPACE)
-    return table[:, 0, :8], table[:, 1:]
+    return table[:, 0, :8], table[:, 1:], np.array(numbers)
 
 
 def _numbers(path: Path, fours: Array, blank: Array, lines: Array) -> Array:
@@ -187,7 +214,10 @@ def _matrix(path: Path, name: str, header: Array, parts: list[tuple[Array, ...]]
     kind = _kind(name, form not in _RECTANGULAR)
     if form not in _RECTANGULAR:
         matrix, labels = labelled.square_from(rows, columns, values)
-        matrix = labelled.mirrored(matrix) if form == _SYMMETRIC else matrix
+        if form == _SYMMETRIC:
+            matrix = labelled.mirrored(matrix)
+        if form == _SYMMETRIC and kind in (labelled.STIFFNESS, labelled.MASS):
+            labelled.refuse_last_diagonal(path, matrix, labels)
         return Labelled(path, matrix, labels, kind)
     (labels, (i,)), (used, (j,)) = labelled.numbered(rows), labelled.numbered(columns)
     width, numbers = len(used), used // labelled.DIRECTIONS

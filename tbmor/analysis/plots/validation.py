@@ -1,14 +1,13 @@
-"""Plots of a validation and of the automatic method's history."""
+"""Plots of a validation."""
 
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from tbmor.analysis.range_validation import RangeErrors, Worst
 from tbmor.analysis.simulation import Trajectory, output_error
@@ -25,42 +24,23 @@ def validation_plots(validation: Validation, system: BilinearSystem) -> dict[str
     """PNG images by file name. The system gives the names."""
     names, outputs = (  # a user's text is not a formula, and Matplotlib hides a label with _ first
         ["\u200b" * x.name.startswith("_") + str(x).replace("$", r"\$") for x in ports]
-        for ports in (system.input_ports, system.output_ports)
+        for ports in (system.channels, system.output_ports)
+    )
+    outputs += ["a state"] * (
+        len(found.gaps) if (found := validation.over_range) and found.gaps is not None else 0
     )
     figures = {"G1.png": _first_level(validation)}
     if validation.errors.G2 is not None and len(validation.errors.omegas) > 1:
         figures["G2.png"] = _second_level(validation.errors.omegas, validation.errors.G2)
     if validation.responses:
         figures["time.png"] = _time_response(*validation.responses, outputs)
-    if found := validation.over_range:
+    if found:
         figures["range.png"] = _over_range(found, names)
         if found.responses:
             figures["switching.png"] = _switching(found, names, outputs)
         if found.worst:
             figures["worst.png"] = _worst(found.worst, found.box.varying, names, outputs)
     return {name: png(figure) for name, figure in figures.items()}
-
-
-def history_plot(history: Sequence[Mapping[str, Any]], tolerance: float | None) -> bytes:
-    """The errors of the automatic method's two models, against the factorisations spent."""
-    figure = Figure((6, 4), layout="constrained")
-    axes = figure.subplots()
-    for key, label in (
-        ("intermediate_error", "surrogate, at unseen samples"),
-        ("err_G1", "reduced model, estimate for $G_1$"),
-        ("err_G2", "reduced model, estimate for $G_2$"),
-        ("err_range", "reduced model, estimate over the range"),
-    ):
-        if rounds := [entry for entry in history if entry.get(key) is not None]:
-            errors = _visible(np.array([entry[key] for entry in rounds]))
-            axes.semilogy([entry["factorisations"] for entry in rounds], errors, "o-", label=label)
-    if tolerance:
-        axes.axhline(tolerance, color="k", linestyle=":", label="tolerance")
-    axes.set(xlabel="large factorisations", ylabel="largest relative error")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return png(figure)
 
 
 def png(figure: Figure) -> bytes:

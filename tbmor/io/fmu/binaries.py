@@ -1,0 +1,115 @@
+"""Compiling an FMU's sources: with this machine's compiler, or for other platforms with Zig's."""
+
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import struct
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from tbmor.errors import InputError, TbmorError, nearest_name
+
+# By FMI's name: the suffix, and Zig's targets. glibc 2.17 is from 2012.
+PLATFORMS = {
+    "win64": ("dll", ["x86_64-windows-gnu"]),
+    "linux64": ("so", ["x86_64-linux-gnu.2.17"]),
+    "darwin64": ("dylib", ["x86_64-macos", "aarch64-macos"]),
+    "aarch64-linux": ("so", ["aarch64-linux-gnu.2.17"]),
+}
+_HEADERS = ("fmi2Functions.h", "fmi2FunctionTypes.h", "fmi2TypesPlatform.h")
+_FLAGS = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
+_PAGE = 14  # the power of two to which the parts of a universal binary are aligned
+
+
+def checked_platforms(platforms: str | Sequence[str]) -> list[str]:
+    words = platforms.split(",") if isinstance(platforms, str) else platforms
+    names = list(dict.fromkeys(str(word).strip().lower() for word in words))
+    for name in names:
+        if name not in PLATFORMS:
+            raise InputError(f"there is no platform {name!r}{nearest_name(name, PLATFORMS)}")
+    if importlib.util.find_spec("ziglang") is None:
+        raise InputError('--platforms needs Zig; in the clone, run pip install ".[cross]"')
+    return names
+
+
+def own_platform() -> tuple[str, str]:
+    """This machine's folder of binaries, and their suffix. Only x86-64 has the short names."""
+    system = {"darwin": "darwin", "win32": "windows"}.get(sys.platform, "linux")
+    machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(x := platform.machine().lower(), x)
+    short = system.replace("windows", "win") + "64"
+    return short if machine == "x86_64" else f"{machine}-{system}", PLATFORMS[short][0]
+
+
+def binaries(
+    sources: Mapping[str, bytes],
+    identifier: str,
+    platforms: Sequence[str] | None,
+    remarks: list[str],
+) -> dict[str, bytes]:
+    """By their paths in the archive. What is lacking is added to the ``remarks``."""
+    sources, found = {**sources, **_fmi_headers()}, {}
+    for name in platforms or ():
+        suffix, targets = PLATFORMS[name]
+        zig = [sys.executable, "-m", "ziglang", "cc", "-s", "-target"]
+        parts = [_compiled([*zig, target], sources, f"{identifier}.{suffix}") for target in targets]
+        found[f"binaries/{name}/{identifier}.{suffix}"] = (
+            _universal(parts) if parts[1:] else parts[0]
+        )
+    if platforms is not None:
+        return found
+    choices = (
+        shlex.split(x) for x in (os.environ.get("CC", ""), "cc", "gcc", "clang") if x.strip()
+    )
+    if (compiler := next((x for x in choices if shutil.which(x[0])), None)) is None:
+        remarks.append("no C compiler was found, so the FMU holds its sources only; name one in CC")
+        return {}
+    name, suffix = own_platform()
+    try:
+        return {f"binaries/{name}/{identifier}.{suffix}": _compiled(compiler, sources, "unit.bin")}
+    except TbmorError as error:
+        remarks.append(f"{error}, so the FMU holds its sources only")
+        return {}
+
+
+def _fmi_headers() -> dict[str, bytes]:
+    """For compiling only: whoever builds from an FMU's sources brings the standard's own."""
+    spec = importlib.util.find_spec("fmpy")
+    folder = Path(spec.origin).parent if spec and spec.origin else None
+    found = {name: next(folder.rglob(name), None) for name in _HEADERS} if folder else {}
+    if not found or not all(found.values()):
+        raise InputError(
+            'an FMU needs the FMI headers of FMPy; in the clone, run pip install ".[fmu]"'
+        )
+    return {name: path.read_bytes() for name, path in found.items() if path}
+
+
+def _compiled(compiler: list[str], sources: Mapping[str, bytes], binary: str) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in sources.items():
+            Path(folder, name).write_bytes(content)
+        command = [*compiler, *_FLAGS, "unit.c", "-o", binary, "-lm"]
+        result = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, errors="replace"
+        )
+        if not result.returncode and Path(folder, binary).is_file():
+            return Path(folder, binary).read_bytes()
+    cause = next((line for line in result.stderr.splitlines() if "error" in line), "no message")
+    raise TbmorError(
+        f"{'Zig for ' + compiler[-1] if 'ziglang' in compiler else compiler[0]} failed ({cause})"
+    )
+
+
+def _universal(parts: Sequence[bytes]) -> bytes:
+    """Mach-O binaries for several processors as one file: a table of them, and each on its page."""
+    table, body = struct.pack(">2I", 0xCAFEBABE, len(parts)), bytes(2**_PAGE)
+    for part in parts:
+        table += struct.pack(
+            ">5I", *struct.unpack_from("<2I", part, 4), len(body), len(part), _PAGE
+        )
+        body += part + bytes(-len(part) % 2**_PAGE)
+    return table + body[len(table) :]

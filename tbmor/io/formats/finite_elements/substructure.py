@@ -1,0 +1,61 @@
+"""A substructure's ``.mtx``, as Abaqus and CalculiX write it: one user element, in full."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from tbmor.errors import InputError
+from tbmor.io.formats.finite_elements import labelled
+from tbmor.io.formats.finite_elements.labelled import Labelled
+from tbmor.io.formats.numerals import read_stream, refuse_cut_number
+from tbmor.io.formats.text import read_text
+from tbmor.systems.matrices import Array
+
+_ELEMENT = re.compile(r"^\s*\*user\s+element\b.*", re.MULTILINE)
+_NODES = re.compile(r"\*\*\s*element\s+nodes.*\n((?:\s*\*\*[ \t\d,-]*\n)+)([\s\d,]+)")
+_MATRIX = re.compile(r"^\s*\*matrix\s*,\s*type\s*=\s*(\w+).*\n([^*]*)", re.MULTILINE)
+_KINDS = {"stiffness": labelled.STIFFNESS, "mass": labelled.MASS, "viscous": labelled.DAMPING}
+
+
+def recognises(head: str) -> bool:
+    return bool(_ELEMENT.search(head) and re.search(r"\*\*\s*element\s+nodes", head))
+
+
+def read(path: Path) -> dict[str, Labelled]:
+    text = read_text(path).lower()
+    refuse_cut_number(path, text)
+    elements, listed = _ELEMENT.findall(text), _NODES.search(text)
+    if len(elements) != 1 or not listed:
+        raise InputError(f"{path} must hold one user element with its nodes, not {len(elements)}")
+    labels, found = _labels(path, *listed.groups()), {}
+    n, full = len(labels), "unsym" in elements[0]
+    for name, body in _MATRIX.findall(text):
+        values = read_stream(body.replace(",", " "), n * n if full else n * (n + 1) // 2)
+        if values is None:
+            raise InputError(f"{path} is cut short: its {name} does not have {n} rows of numbers")
+        matrix = np.zeros((n, n))
+        matrix.T[np.triu_indices(n, -n) if full else np.tril_indices(n)] = values
+        matrix += 0 if full else np.triu(matrix, 1).T
+        found[name] = Labelled(path, sp.csr_matrix(matrix), labels, _KINDS.get(name, ""))
+    if not found:
+        raise InputError(f"{path} is cut short before its first matrix")
+    return found
+
+
+def _labels(path: Path, listing: str, directions: str) -> Array:
+    """The first line has the first node's directions. Each further one has a place among the nodes,
+    and the directions from there on. A mode has no node, and becomes node −1, −2, …
+    """
+    nodes = np.array(re.findall(r"-?\d{1,12}", listing), float)
+    nodes[nodes <= 0] = -np.arange(1, np.count_nonzero(nodes <= 0) + 1)
+    lines = [list(map(int, re.findall(r"\d{1,9}", x))) for x in directions.strip().split("\n")]
+    changes, active, pairs = {x[0]: x[1:] for x in lines[1:] if x}, lines[0], []
+    for place, node in enumerate(nodes, 1):
+        active = changes.get(place, active)
+        pairs += [(node, direction) for direction in active]
+    labels = labelled.labels_of(path, *np.reshape(pairs, (-1, 2)).T)
+    if not 0 < len(labels) == len(np.unique(labels)):
+        raise InputError(f"{path}: its nodes and directions are missing, or repeat")
+    return labels

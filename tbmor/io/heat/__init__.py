@@ -1,0 +1,1 @@
+"""Heat conduction from a mesh: its regions, their matrices by scikit-fem, and the model."""

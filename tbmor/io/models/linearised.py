@@ -1,0 +1,57 @@
+"""Linear state-space models about an operating point, for control design."""
+
+from typing import Any
+
+from tbmor.analysis.state_space import state_space
+from tbmor.errors import TbmorError
+from tbmor.systems.admissible import bilinear_inputs, warn_if_outside
+from tbmor.systems.inputs import operating_point
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+
+def linearised(system: BilinearSystem, at: Any, state: Any) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D for small changes of the inputs, with the parameters held."""
+    model, u = state_space(system, "a linear state-space model"), operating_point(system, at)
+    count = len(system.input_ports) - len(system.parameters)
+    point = model.at(
+        model.start * bool(system.laws.sources) if state is None else model.state(state), u
+    )
+    matters = (
+        system.laws.sources or bilinear_inputs(system)[: system.m - len(system.parameters)].any()
+    )
+    if state is None and matters and point.f.any():
+        point = model.solved(u, model.start, 0.0)[1]
+    warn_if_outside(system, point.u[None])
+    return point.A, point.B[:, :count], point.C, point.D[:, :count]
+
+
+def to_scipy(system: BilinearSystem, at: Any = None, *, state: Any = None) -> Any:
+    """A ``scipy.signal.StateSpace`` for small changes of the inputs about an operating point.
+
+    ``at`` holds the inputs, with or without the parameters, or some of them by name. The
+    others are in the middle of their ranges; an input is 0 if its range allows that. The ``state``
+    is x, or (x, x') for a second-order model; it defaults to the steady one.
+    """
+    from scipy.signal import StateSpace
+
+    return StateSpace(*linearised(system, at, state))
+
+
+def to_control(system: BilinearSystem, at: Any = None, *, state: Any = None) -> Any:
+    """As :func:`to_scipy`, but python-control's ``StateSpace``, with the model's names."""
+    try:
+        import control
+    except ImportError:
+        raise TbmorError(
+            'python-control is not installed; in the clone, run pip install ".[control]"'
+        ) from None
+    A, B, C, D = linearised(system, at, state)
+    names = [x.name for x in (*system.input_ports[: B.shape[1]], *system.output_ports)]
+    for k, name in enumerate(names):  # there, a dot parts a system's name from its signal's
+        if "." in name:
+            name = name.replace(".", "_")
+            while name in names:
+                name += "_"
+            names[k] = name
+    return control.ss(A, B, C, D, inputs=names[: B.shape[1]], outputs=names[B.shape[1] :])

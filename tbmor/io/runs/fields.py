@@ -1,0 +1,222 @@
+"""Rebuilding a run's field from ``bases.h5``, a few rows at a time, and writing it over time."""
+
+import os
+import warnings
+import xml.etree.ElementTree as ET
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import h5py
+import numpy as np
+
+from tbmor.errors import InputError, ReductionWarning
+from tbmor.io.formats.hdf5 import attribute, open_file
+from tbmor.io.formats.text import reading
+from tbmor.io.runs.atomic import Content, write_files
+from tbmor.io.runs.results import BASES
+from tbmor.systems.matrices import Array
+from tbmor.systems.mesh import SHAPES, Mesh
+
+NOT_FOR_A_FIELD = (
+    "this basis was made for the outputs, so a field from it can be far off; run again with --field"
+)
+_ENTRIES = 2**23  # of the basis or of the fields, that are in memory at a time
+_WIDEST_BASIS = 600  # columns, as the automatic method's largest order has them
+_ON_A_MESH = (".vtkhdf", ".hdf", ".xdmf", ".xmf")
+_PLAIN = (".h5", ".hdf5")
+# XDMF's number for each of VTK's cells, whose nodes are in the same order
+_XDMF = {
+    3: 2,
+    5: 4,
+    9: 5,
+    10: 6,
+    14: 7,
+    13: 8,
+    12: 9,
+    21: 34,
+    28: 35,
+    22: 36,
+    23: 37,
+    24: 38,
+    25: 48,
+    29: 50,
+}
+
+Fields = Callable[[slice], Array]  # some states, with a row for each time
+
+
+class _Place(NamedTuple):
+    """Where one time's field goes."""
+
+    dataset: Any
+    row: tuple[int, ...] = ()
+    first: int = 0
+
+
+class SavedBasis:
+    """V in a run's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / BASES
+        if not self._path.is_file():
+            raise InputError(f"{folder} holds no {BASES}, which rebuilds a field; run with --field")
+        with reading(self._path), open_file(self._path) as file:
+            if getattr(file.get("V"), "ndim", 0) != 2:
+                raise InputError(f"{self._path} is damaged: it has no matrix V")
+            self.n, self.order = file["V"].shape
+            self.for_a_field = bool(attribute(file, "field"))
+
+    def __call__(self, rows: range | Array) -> Array:
+        with reading(self._path), open_file(self._path) as file:
+            return file["V"][slice(rows.start, rows.stop) if isinstance(rows, range) else rows]
+
+    def mesh(self) -> Mesh | None:
+        with reading(self._path), open_file(self._path) as file:
+            parts = {name: x[()] for name, x in file.get("mesh", {}).items()}
+        return Mesh(parts.pop("points"), parts) if parts else None
+
+    def fields(self, x: Array) -> Fields:
+        if x.shape[-1:] != (self.order,):
+            raise InputError(
+                f"the states have the shape {x.shape}, but {self._path} has {self.order} columns"
+            )
+        return lambda part: x @ self(range(self.n)[part]).T
+
+
+def field(run: str | os.PathLike[str] | Any, x: Any) -> Array:
+    """The full model's states, in its own units, from a row of reduced states for each time.
+
+    ``run`` is the folder of a run, or a :class:`~tbmor.Reduction`, whose V has this rank's rows.
+    """
+    x = np.asarray(x)
+    if isinstance(run, str | os.PathLike):
+        basis = SavedBasis(Path(run))
+        made, fields = basis.for_a_field, basis.fields(x)
+        states = np.concatenate([fields(part) for part in _parts(basis.n, basis.order)], axis=-1)
+    else:
+        made, states = run.settings.field, x @ run.V.T
+    if not made:
+        warnings.warn(NOT_FOR_A_FIELD, ReductionWarning, stacklevel=2)
+    return states
+
+
+def _parts(n: int, width: int) -> Iterator[slice]:
+    size = max(_ENTRIES // width, 1)
+    return (slice(first, min(first + size, n)) for first in range(0, n, size))
+
+
+def series_path(path: Path, on_a_mesh: bool) -> Path:
+    """The file that a series is written to: without a mesh it is plain HDF5."""
+    if path.suffix.lower() not in _ON_A_MESH + _PLAIN:
+        raise InputError(f"cannot write a field as {path}: name a .vtkhdf, .xdmf or .h5 file")
+    return path if on_a_mesh or path.suffix.lower() in _PLAIN else path.with_suffix(".h5")
+
+
+def write_series(
+    path: Path, fields: Fields, n: int, times: Array, kept: Array, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    """Write the fields at the times ``kept``. Return the largest value at every time, by its
+    modulus if it is complex, and its state.
+    """
+    largest, where = np.full(len(times), -np.inf), np.zeros(len(times), int)
+    suffix, dtype = path.suffix.lower(), fields(slice(0, 1)).dtype
+    if suffix in _PLAIN:
+        mesh = None
+    elif dtype.kind == "c":
+        raise InputError("ParaView cannot show a complex field; name a .h5 file")
+    nodes, vtk = len(mesh.points) if mesh else n, suffix in _ON_A_MESH[:2]
+
+    def content(stream: BinaryIO) -> None:
+        with h5py.File(stream, "w") as file:
+            file["t"] = times[kept]
+            if mesh:
+                places = (_vtk_layout if vtk else _xdmf_layout)(file, mesh, times[kept])
+            else:
+                data = file.create_dataset("x", (len(kept), n), dtype)
+                places = [_Place(data, (k,)) for k in range(len(kept))]
+            for part in _parts(n, len(times) + _WIDEST_BASIS):
+                values = fields(part)
+                sizes = abs(values) if dtype.kind == "c" else values
+                higher = ~(sizes.max(axis=1) <= largest)
+                largest[higher] = sizes.max(axis=1)[higher]
+                where[higher] = part.start + sizes.argmax(axis=1)[higher]
+                for place, row in zip(
+                    places, values[kept, : max(nodes - part.start, 0)], strict=True
+                ):
+                    first = place.first + part.start
+                    place.dataset[(*place.row, slice(first, first + len(row)))] = row
+
+    files: dict[Path, Content] = {path: content}
+    if mesh and not vtk:
+        heavy = path.with_name(path.name + ".h5")
+        files = {heavy: content, path: _xdmf(heavy.name, mesh, times[kept])}
+    write_files(files)
+    return largest, where
+
+
+def _vtk_layout(file: Any, mesh: Mesh, times: Array) -> list[_Place]:
+    """VTKHDF 2.0: one unstructured grid, and its point data one time after another."""
+    root, blocks, count = file.create_group("VTKHDF"), mesh.cells.values(), len(times)
+    root.attrs["Version"], root.attrs["Type"] = (2, 0), np.bytes_("UnstructuredGrid")
+    sizes = np.repeat([x.shape[1] for x in blocks], list(map(len, blocks)))
+    root["NumberOfPoints"], root["NumberOfCells"] = [len(mesh.points)], [len(sizes)]
+    root["NumberOfConnectivityIds"], root["Points"] = [sizes.sum()], mesh.points
+    root["Connectivity"] = np.concatenate([x.ravel() for x in blocks], dtype=np.int64)
+    root["Offsets"] = np.r_[0, np.cumsum(sizes)]
+    root["Types"] = np.repeat(
+        np.array([SHAPES[x].vtk for x in mesh.cells], "u1"), list(map(len, blocks))
+    )
+    steps = root.create_group("Steps")
+    steps.attrs["NSteps"], steps["Values"], steps["NumberOfParts"] = (
+        count,
+        times,
+        np.ones(count, int),
+    )
+    for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
+        steps[name] = np.zeros((count, 1) if name[0] == "C" else count, int)
+    steps["PointDataOffsets/x"] = np.arange(count) * len(mesh.points)
+    data = root.create_dataset("PointData/x", (count * len(mesh.points),), float)
+    return [_Place(data, (), k * len(mesh.points)) for k in range(count)]
+
+
+def _topology(mesh: Mesh) -> Array:
+    """XDMF's mixed one: each cell's number, for a line the count of its nodes, and its nodes."""
+    heads = {name: [_XDMF[SHAPES[name].vtk], *[2] * (name == "line")] for name in mesh.cells}
+    rows = (np.hstack([np.tile(heads[name], (len(x), 1)), x]) for name, x in mesh.cells.items())
+    return np.concatenate([x.ravel() for x in rows], dtype=np.int64)
+
+
+def _xdmf_layout(file: Any, mesh: Mesh, times: Array) -> list[_Place]:
+    file["points"], file["cells"] = mesh.points, _topology(mesh)
+    return [
+        _Place(file.create_dataset(f"steps/{k}", len(mesh.points), float))
+        for k in range(len(times))
+    ]
+
+
+def _xdmf(heavy: str, mesh: Mesh, times: Array) -> bytes:
+    def item(parent: ET.Element, name: str, *shape: int, kind: str = "Float") -> None:
+        attributes = {"Format": "HDF", "NumberType": kind, "Precision": "8"}
+        size = " ".join(map(str, shape))
+        ET.SubElement(parent, "DataItem", attributes, Dimensions=size).text = f"{heavy}:/{name}"
+
+    root, n, length = ET.Element("Xdmf", Version="3.0"), len(mesh.points), len(_topology(mesh))
+    series = ET.SubElement(
+        ET.SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
+    )
+    for k, t in enumerate(times.tolist()):
+        grid, count = ET.SubElement(series, "Grid"), sum(map(len, mesh.cells.values()))
+        ET.SubElement(grid, "Time", Value=repr(t))
+        item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), "points", n, 3)
+        topology = ET.SubElement(
+            grid, "Topology", TopologyType="Mixed", NumberOfElements=str(count)
+        )
+        item(topology, "cells", length, kind="Int")
+        item(
+            ET.SubElement(grid, "Attribute", Name="x", AttributeType="Scalar", Center="Node"),
+            f"steps/{k}",
+            n,
+        )
+    ET.indent(root)
+    return ET.tostring(root, "UTF-8", xml_declaration=True)

@@ -1,0 +1,161 @@
+"""Laws: inputs that are computed from other inputs, from parameters and from outputs.
+
+The model stays bilinear in its m *channels*, the columns of B. A channel is given by the user,
+computed by a law, or fed back from the output of the same name.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from tbmor.errors import InputError, nearest_name
+from tbmor.systems.formulas import Formula, derivative, enclosure, evaluator, parse
+from tbmor.systems.matrices import Array
+
+_SAMPLES = 4096  # points, and later parts of the range, on which a law has to be finite
+_HALVINGS = 60  # of a part on which interval arithmetic cannot bound it, before that means a pole
+
+
+class Laws(Mapping[str, str]):
+    """The text of each law by the name of its channel. A law needs only those before it."""
+
+    def __init__(
+        self, laws: Mapping[str, Any], channels: Sequence[str], outputs: Sequence[str]
+    ) -> None:
+        self.names = (*channels, *outputs)
+        formulas = {name: parse_law(name, text) for name, text in laws.items()}
+        for name in (x for own, formula in formulas.items() for x in (own, *formula.names)):
+            if name not in channels:
+                raise InputError(
+                    f"a law names {name!r}, which is no input{nearest_name(name, channels)}"
+                )
+        try:
+            graph = {name: formula.names for name, formula in formulas.items()}
+            order = [x for x in TopologicalSorter(graph).static_order() if x in formulas]
+        except CycleError as error:
+            raise InputError(
+                f"the laws form a cycle: {' needs '.join(error.args[1][::-1])}"
+            ) from None
+        self.formulas, self.channels = {name: formulas[name] for name in order}, list(channels)
+        self.places = {name: j for j, name in enumerate(channels)}
+        used = {name for formula in formulas.values() for name in formula.names}
+        self.computed = np.array([name in formulas for name in channels], bool)
+        self.fed = np.array([name in used and name in outputs for name in channels], bool)
+        self.fed &= ~self.computed
+        self.sources = [list(outputs).index(channels[j]) for j in np.flatnonzero(self.fed)]
+
+    def __getitem__(self, name: str) -> str:
+        return str(self.formulas[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.formulas)
+
+    def __len__(self) -> int:
+        return len(self.formulas)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if not key.startswith("_")}
+
+    @cached_property
+    def partials(self) -> list[tuple[int, int, Formula]]:
+        """(i, j, ∂ law i / ∂ channel j), in the order of the laws."""
+        return [
+            (self.places[name], self.places[other], derivative(formula, other))
+            for name, formula in self.formulas.items()
+            for other in formula.names
+        ]
+
+    @cached_property
+    def _values(self) -> list[tuple[int, Any]]:
+        return [(self.places[name], evaluator(x, self.places)) for name, x in self.formulas.items()]
+
+    @cached_property
+    def _slopes(self) -> list[tuple[int, int, Any]]:
+        return [(i, j, evaluator(slope, self.places)) for i, j, slope in self.partials]
+
+    def acting_on(self, marked: Array) -> Array:
+        """The ``marked`` channels, and all that they are computed from."""
+        marked = marked.copy()
+        for i, j, _ in reversed(self.partials):
+            marked[j] |= marked[i]
+        return marked
+
+    def linear_in(self, marked: Array) -> bool:
+        """Whether every law is affine in the ``marked`` channels, taken together."""
+        marked = marked.copy()
+        for i, j, _ in self.partials:
+            marked[i] |= marked[j]
+        slopes = (slope for _, j, slope in self.partials if marked[j])
+        return not any(marked[self.places[name]] for slope in slopes for name in slope.names)
+
+    def complete(self, u: Any) -> Any:
+        """Rows of channels with the computed ones filled in, whatever they held."""
+        if not self.formulas:
+            return u
+        values = np.array(u) + 0.0
+        with np.errstate(all="ignore"):
+            for j, law in self._values:
+                values.T[j] = law(values.T)
+        return values
+
+    def jacobian(self, u: Array) -> Array:
+        """For each row u, the derivatives of all channels in those that are not computed."""
+        values, m = self.complete(u).T, len(self.channels)
+        J = np.zeros((m, m, *values.shape[1:]))
+        J[(own := np.flatnonzero(~self.computed)), own] = 1
+        with np.errstate(all="ignore"):
+            for i, j, slope in self._slopes:
+                J[i] += np.where(J[j] != 0, slope(values) * J[j], 0)
+        return J.T.swapaxes(-1, -2)
+
+    def bounds(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Rows of ranges with bounds for the computed channels, which may be too wide."""
+        low, high = np.array(low, float), np.array(high, float)
+        ranges = {name: (low.T[j], high.T[j]) for name, j in self.places.items()}
+        with np.errstate(all="ignore"):
+            for name, formula in self.formulas.items():
+                ranges[name] = enclosure(formula, ranges)
+                low.T[self.places[name]], high.T[self.places[name]] = ranges[name]
+        return low, high
+
+    def require_finite(self, low: Array, high: Array) -> None:
+        """Refuse a law that is undefined at some samples of the range, or has a pole in it."""
+        generator = np.random.default_rng(0)
+        z = (3 * generator.random((_SAMPLES, len(low))) - 1).clip(0, 1)
+        self._refuse(points := low + z * (high - low), ~np.isfinite(self.complete(points)))
+        for name in self:
+            j, (lows, highs) = self.places[name], (low[None], high[None])
+            needed = np.flatnonzero(self.acting_on(np.arange(len(low)) == j) & (low < high))
+            for k in np.resize(needed, _HALVINGS * len(needed)):
+                doubtful = ~np.isfinite(self.bounds(lows, highs)).all(axis=0)[:, j]
+                kept = generator.permutation(np.flatnonzero(doubtful))[:_SAMPLES]
+                if not len(kept):
+                    break
+                lows, highs = (np.tile(x[kept], (2, 1)) for x in (lows, highs))
+                lows[: len(kept), k] = highs[len(kept) :, k] = (lows + highs)[: len(kept), k] / 2
+            else:
+                bad = ~np.isfinite(self.bounds(lows, highs)).all(axis=0)
+                self._refuse((lows + highs) / 2, bad & (np.arange(len(low)) == j))
+
+    def _refuse(self, points: Array, bad: Array) -> None:
+        for name, formula in self.formulas.items():
+            if (rows := bad[:, self.places[name]]).any():
+                u = self.complete(points[np.argmax(rows)])
+                values = (f"{x} = {np.round(u[self.places[x]], 12):.6g}" for x in formula.names)
+                raise InputError(
+                    f"the law {name} = {formula} is not finite at {', '.join(values)}, "
+                    "which is within the range"
+                )
+
+
+def parse_law(name: Any, text: Any) -> Formula:
+    try:
+        return parse(text)
+    except InputError as error:
+        raise InputError(f"the law for {name}: {error}") from None
+
+
+NO_LAWS = Laws({}, (), ())
