@@ -39,7 +39,7 @@ class Explicit(NamedTuple):
 
 
 def explicit(system: BilinearSystem, form: str, *, delays: bool) -> Explicit:
-    """The model itself, unless it has poles at infinity. Refuses what the ``form`` cannot express."""
+    """The model without its poles at infinity. Refuses what the ``form`` cannot express."""
     try:
         system = _checked(system, delays)
         degree = _degree(system)

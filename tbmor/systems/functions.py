@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Analytic, Coefficient, Monomial, format_number
 from tbmor.systems.matrices import Matrix, as_matrix, whole
@@ -78,7 +80,8 @@ class MatrixFunction:
 
     def __call__(self, s: complex, order: int = 0) -> Matrix:
         """Return the derivative of the given order at s."""
-        return sum(t.weight(s, order) * whole(t.matrix, t.name) for t in self)
+        total = sum(t.weight(s, order) * whole(t.matrix, t.name) for t in self)
+        return np.asarray(total) if isinstance(total, np.matrix) else total  # sparse plus dense
 
     def map(self, transform: Callable[[Term], Matrix]) -> "MatrixFunction":
         """Keep the coefficients and names, and replace each matrix by ``transform(term)``."""

@@ -101,7 +101,7 @@ def film(H: Stored, coefficient: Formula, ambient: Formula) -> list[Scaled]:
 
 
 def with_terms(system: BilinearSystem, terms: Sequence[Scaled]) -> BilinearSystem:
-    """Each factor that is not linear becomes a channel with that law, and each new name an input."""
+    """A factor that is not linear becomes a channel with that law, and a new name an input."""
     groups: dict[Formula, tuple[list[Term], list[Term]]] = {}
     for formula, K, loads in terms:
         groups.setdefault(formula, ([], []))[0].extend(t.times(-1.0) for t in K)
@@ -118,7 +118,7 @@ def with_terms(system: BilinearSystem, terms: Sequence[Scaled]) -> BilinearSyste
 
 
 def without_idle_input(system: BilinearSystem) -> BilinearSystem:
-    """For a model that had no input until :func:`with_terms` gave it some, and IDLE in its place."""
+    """For a model that had only IDLE for an input until :func:`with_terms` gave it some."""
     return _fixed(system, {0: 0.0}) if system.channels[0].name == IDLE else system
 
 

@@ -36,7 +36,10 @@ def test_both_tolerances_hold_together():
 
 
 def test_the_closed_loop_is_within_the_tolerance():
-    system, ranges = thermal.part(thermal.FEEDBACK, K), thermal.RANGES | {"chip": (260, 360), "lid": (260, 380)}
+    system, ranges = (
+        thermal.part(thermal.FEEDBACK, K),
+        thermal.RANGES | {"chip": (260, 360), "lid": (260, 380)},
+    )
     with pytest.warns(tbmor.ReductionWarning, match="output chip is .* outside its range 260 to"):
         rom = tbmor.reduce(system, band=BAND, input_range=ranges, absolute_tolerance=0.01)
     exact = thermal.outputs(K, thermal.states(K, thermal.cycle, TIMES, feedback=True))

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("here")
 KILLS = int(os.environ.get("TBMOR_KILLS", 1))
 SMALL = "run --example mass-spring --size 80 --method stt --band 0.1 1 --points 5"
 SLOW = "run --example cooled-plate --size 22500 --method stt --band 1 1e5 --points 16 --levels 1"
+AUTO = "run --example heated-rod --size 80 --tolerance 1e-4"
 ROM = Path("tbmor-output/rom.h5")
 
 
@@ -47,11 +48,10 @@ def test_a_run_resumes_on_other_ranks(first, second):
 
 
 def test_auto_resumes_without_repeating_a_factorisation():
-    auto = "run --example mass-spring --size 80 --tolerance 1e-4"
-    cli(auto, "--output", "whole", ranks=2)
+    cli(AUTO, "--output", "whole", ranks=2)
     for ranks in (3, 3, 2):
-        refusal(auto, "--wall-time", 0, ranks=ranks, status=75)
-    cli(auto, ranks=1)
+        refusal(AUTO, "--wall-time", 0, ranks=ranks, status=75)
+    cli(AUTO, ranks=1)
     solver, whole = report()["solver"], report("whole")
     assert (
         solver["from_checkpoints"]
@@ -111,11 +111,10 @@ def test_sigkill_during_a_range_run_with_iterative_solves():
 
 
 def test_more_ranks_sample_more_widely_and_the_setting_repeats_that():
-    auto = "run --example mass-spring --size 80 --tolerance 1e-4"
-    refusal(auto, "--wall-time", 0, ranks=8, status=75)
-    assert "--batch 8 repeats" in cli(auto, ranks=2).stdout
+    refusal(AUTO, "--wall-time", 0, ranks=8, status=75)
+    assert "--batch 8 repeats" in cli(AUTO, ranks=2).stdout
     assert report()["settings"]["batch"] == report()["solver"]["from_checkpoints"] == 8
-    cli(auto, "--batch", 8, "--output", "alone")
+    cli(AUTO, "--batch", 8, "--output", "alone")
     assert report()["order"] == report("alone")["order"] and model_gap(ROM, "alone/rom.h5") < 1e-6
 
 

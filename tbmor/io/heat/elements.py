@@ -33,6 +33,7 @@ _ELEMENTS = {  # the mesh, and the element
     "hexahedron20": ("Hex", "HexS2"),
     "hexahedron27": ("Hex", "Hex2"),
 }
+_FACETS = {"QuadS2": "LineP2", "HexS2": "QuadS2"}  # where scikit-fem does not know them
 _ENTRIES = 2_000_000  # of the element matrices that are assembled at a time
 _NEWTON = 12  # steps that find a point in a distorted cell
 _INSIDE = 1e-6  # of a cell's size: how far outside it a probe may lie
@@ -117,6 +118,8 @@ class Cells:
 def _curved(shape: str, name: str) -> type:
     linear, element = getattr(skfem, f"Mesh{shape}1"), getattr(skfem, f"Element{name}")
     fields = {"elem": element, "affine": False, "__annotations__": {"elem": type, "affine": bool}}
+    if name in _FACETS:
+        fields["bndelem"] = getattr(skfem, f"Element{_FACETS[name]}")()
     return dataclass(repr=False)(type("Curved", (linear,), fields))
 
 

@@ -29,7 +29,7 @@ class Layout:
         if not squares:
             raise InputError(f"{matrices[0].path} goes with a square matrix of the same export")
         named = [x for x in squares if x.labels is not None]
-        self._by_equation = not named
+        self._by_equation, self._expanded = not named, any(x.expanded for x in named)
         self._all = np.arange(1, squares[0].matrix.shape[0] + 1) * DIRECTIONS
         for i, x in enumerate(named):
             own = self._labels(x)
@@ -112,7 +112,20 @@ class Layout:
             raise InputError(
                 f"there is no dof:{text.split(',')[np.argmin(free)].strip()}: {self._why(label)}"
             )
-        return P
+        return sp.hstack(list(map(self._mean_of_copies, labels)), "csr") if self._expanded else P
+
+    def _mean_of_copies(self, label: int) -> Sparse:
+        """A free node of a linear shell is the mean of two, and one of a beam of four."""
+        node, direction = divmod(label, DIRECTIONS)
+        own = self._free[self._free // DIRECTIONS == node]
+        counts = np.bincount(own % labelled.COPY, minlength=labelled.COPY).tolist()
+        if direction >= labelled.COPY or counts not in ([0, 2, 2, 2], [0, 4, 4, 4]):
+            raise InputError(
+                f"dof:{spelt(label)} has no row in an export with beams or shells; only the "
+                "displacements of their nodes can be named, away from constraints and joints"
+            )
+        copies = self._selection(own[own % labelled.COPY == direction])[0]
+        return sp.csr_matrix(copies.sum(axis=1) / counts[direction])
 
     def _parsed(self, word: str) -> int:
         match = _DOF.fullmatch(word.upper().removeprefix("DOF:"))

@@ -22,6 +22,7 @@ _KINDS = {
 }
 _LABELS = ".dof"
 _STEP = re.compile(r"^(\*heattransfer,.*matrixstorage.*)\n(.*)", re.MULTILINE)
+_QUADRATIC = re.compile(r"^\*element,.*type=(b32|t3d3|s[68]|m3d[68]|cp|cax)", re.MULTILINE)
 _INCLUDES = 5  # within each other
 _GLOBAL = (
     "the deck has a *TRANSFORM: dof:NODE.DIRECTION means the global direction, where *CLOAD means "
@@ -62,12 +63,14 @@ def read(path: Path) -> Labelled:
         raise InputError(f"{path} needs the {_LABELS} file that CalculiX wrote beside it")
     text = read_text(listing).replace(".", " ")
     labels = labelled.labels_of(listing, *read_rows(listing, text, 0, len(text), 2, comment="*").T)
-    text, n = read_text(path), len(labels)
-    if len(np.unique(labels)) < n:
-        raise InputError(
-            f"{listing} lists a node and direction more than once, as CalculiX does for beams and "
-            "shells, which it expands; no row belongs to the node, so mesh the part with solids"
-        )
+    text, n, deck = read_text(path), len(labels), _deck(_beside(path, ".inp"))
+    if expanded := len(np.unique(labels)) < n:
+        if not deck or _QUADRATIC.search(deck):
+            raise InputError(
+                f"{listing} lists a node and direction more than once, as CalculiX does for beams "
+                "and shells; those must be linear, and their deck must lie beside the export"
+            )
+        labels = labelled.copies_apart(labels)
     refuse_cut_number(path, text)
     i, j, values = read_rows(path, text, 0, len(text), 3, comment="*").T
     del text
@@ -84,10 +87,7 @@ def read(path: Path) -> Labelled:
             f"{labelled.spelt(labels[absent[0]])}, row {absent[0] + 1} of {listing}"
         )
     matrix = labelled.mirrored(sp.csr_matrix((values, (i, j)), (n, n)))
-    found, deck = (
-        Labelled(path, matrix, labels, _KINDS[_suffix(path)]),
-        _deck(_beside(path, ".inp")),
-    )
+    found = Labelled(path, matrix, labels, _KINDS[_suffix(path)], expanded=expanded)
     if _suffix(path) == ".sti" and re.search(r"^\*transform", deck, re.MULTILINE):
         return replace(found, remark=_GLOBAL)
     step, capacity = _STEP.search(deck), _beside(path, ".sph")

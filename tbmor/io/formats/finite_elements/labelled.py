@@ -21,6 +21,7 @@ NAMED_DIRECTIONS = {
     )
     for number, name in enumerate(names.split(), first)
 }
+COPY = 4  # added to a direction for each further node into which its own is expanded
 _LARGEST_NODE = 2**40
 
 
@@ -43,6 +44,7 @@ class Labelled:
     capacity: Sparse = None  # if the matrix holds that over a time increment, beside its own part
     increment: float | None = None  # where that is known
     remark: str = ""  # for the user
+    expanded: bool = False  # whether beams or shells have become solids, with copies of their nodes
 
 
 def labels_of(path: Path, nodes: Array, directions: Any) -> Array:
@@ -53,6 +55,12 @@ def labels_of(path: Path, nodes: Array, directions: Any) -> Array:
         i = np.argmin(good)
         raise InputError(f"{path}: ({nodes[i]:g}, {directions[i]:g}) is no node and direction")
     return nodes.astype(np.int64) * DIRECTIONS + directions.astype(np.int64)
+
+
+def copies_apart(labels: Array) -> Array:
+    order = np.argsort(labels, kind="stable")
+    earlier = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return labels + COPY * earlier[np.argsort(order)]
 
 
 def spelt(label: int) -> str:
