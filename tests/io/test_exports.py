@@ -12,6 +12,7 @@ import pytest
 import reference
 import scipy.linalg as la
 from support import ROOT, cli, gap, python
+from thermal import FEEDBACK, part
 
 import tbmor
 from tbmor.systems.ports import Validity
@@ -124,8 +125,22 @@ def test_names_stay_text_and_the_sources_compile_alone():
     assert float(description.modelVariables[0].max) == 2 and "3.0e-05" in description.description
     zipfile.ZipFile("unit.fmu").extractall()
     assert not any(b"valve" in path.read_bytes() for path in Path("sources").iterdir())
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", "-c"]
-    subprocess.run(["cc", *flags, "sources/unit.c"], check=True)
+    assert not list(Path("sources").glob("fmi2*"))
+
+
+def test_two_fmus_link_into_one_program_with_the_standards_headers():
+    headers = next(Path(pytest.importorskip("fmpy").__file__).parent.rglob("fmi2Functions.h"))
+    for name, system in {"one": model("second-order"), "two": part(FEEDBACK, 3)}.items():
+        tbmor.save(system, f"{name}.fmu")
+        zipfile.ZipFile(f"{name}.fmu").extractall(name)
+    Path("main.c").write_text(
+        "const char *one_fmi2GetVersion(void), *two_fmi2GetVersion(void);\n"
+        "int main(void) { return *one_fmi2GetVersion() + *two_fmi2GetVersion() - 2 * '2'; }\n"
+    )
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", f"-I{headers.parent}"]
+    sources = ["main.c", "one/sources/unit.c", "two/sources/unit.c"]
+    subprocess.run(["cc", *flags, *sources, "-lm", "-o", "both"], check=True)
+    subprocess.run(["./both"], check=True)
 
 
 def test_an_fmu_goes_back_in_time():
@@ -160,11 +175,8 @@ def test_an_fmu_without_a_compiler_or_without_fmpy(monkeypatch):
     [
         ({"B": 1j * B}, "it is complex"),
         ({"K": [tbmor.term(SPD[0], power=0.5)]}, "no whole power"),
-        (
-            {"K": [tbmor.term(np.diag([1, 1, 1, 1, 1, 0]), power=1), tbmor.term(SPD[0])]},
-            "algebraic",
-        ),
-        ({"C": [tbmor.term(C, power=1)]}, "too high a derivative"),
+        ({"K": [tbmor.term(np.eye(6, k=1), power=1), tbmor.term(np.eye(6))]}, "index above one"),
+        ({"C": [tbmor.term(C, power=2)]}, "too high a derivative"),
     ],
 )
 def test_what_has_no_explicit_form_is_refused(changes, reason):

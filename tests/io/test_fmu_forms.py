@@ -1,0 +1,163 @@
+"""FMUs with laws, algebraic unknowns and accelerations; their derivatives, logs and platforms."""
+
+import ctypes
+import struct
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import thermal
+from support import cli, gap
+
+import tbmor
+from tbmor.io.fmu import binaries
+from tbmor.systems.ports import Validity
+
+fmpy = pytest.importorskip("fmpy")
+pytestmark = pytest.mark.usefixtures("here")
+INTERFACES = ["CoSimulation", "ModelExchange"]
+_R = np.random.default_rng(5).standard_normal((8, 5, 5))
+SPD = [X @ X.T / 5 + np.eye(5) for X in _R]
+
+
+def circuit(capacity=0.0):
+    """Two of its five unknowns are algebraic, or all but, in a basis that hides which."""
+    U, V = la.qr(_R[0])[0], la.qr(_R[1])[0]
+    E, A = U @ np.diag([1, 2, 3, capacity, capacity]) @ V, U @ (0.3 * _R[2] - SPD[3]) @ V
+    return tbmor.first_order(E=E, A=A, B=_R[4, :, :2], C=_R[5, :2], N=[0.2 * U @ _R[6] @ V, None])
+
+
+def shaker():
+    system = tbmor.second_order(
+        M=SPD[0], D=0.2 * SPD[1], K=9 * SPD[2], B=_R[4, :, :2], Cp=_R[5, :2], Np=[_R[6], None]
+    )
+    return system.replace(C=[*system.C, tbmor.term(_R[7, :2], power=2)])
+
+
+def step_response(system, u, times):
+    """From the residues of the transfer function at the finite poles, and its limit."""
+    K = [np.real(system.K(0, k) - u[0] * system.N[0](0, k)) / max(k, 1) for k in range(3)]
+    pencil = np.block([[0 * K[0], np.eye(5)], [-K[0], -K[1]]]), la.block_diag(np.eye(5), K[2])
+
+    def G(s):
+        return system.C(s) @ la.solve(system.K(s) - u[0] * system.N[0](s), system.B(s) @ u)
+
+    poles, circle = la.eigvals(*pencil), 1e-3 * np.exp(2j * np.pi * np.arange(16) / 16)
+    poles = poles[abs(poles) < 1e4]
+    residues = [np.mean([z * G(p + z) / (p + z) for z in circle], axis=0) for p in poles]
+    return (G(0) + np.exp(np.outer(times, poles)) @ residues).real
+
+
+def run(interface, table, names, **options):
+    table = np.rec.fromarrays(table.T, [(x, float) for x in ["time", *names]])
+    found = fmpy.simulate_fmu(
+        "unit.fmu", fmi_type=interface, input=table, stop_time=table["time"][-1], **options
+    )
+    return found["time"], np.column_stack([found[name] for name in found.dtype.names[1:]])
+
+
+@pytest.mark.parametrize("system", [circuit(), circuit(1e-22), shaker()], ids=range(3))
+def test_algebraic_unknowns_and_accelerations_follow_from_the_start(system):
+    u = np.array([0.7, -1.2])
+    tbmor.save(system, "unit.fmu")
+    for interface in INTERFACES:
+        table = np.array([[0, *u], [4, *u]])
+        t, y = run(interface, table, ["u1", "u2"], output_interval=0.25, relative_tolerance=1e-8)
+        assert gap(y, step_response(system, u, t)) < 1e-6, interface
+    found = tbmor.simulate(system, u, end=4)
+    assert gap(found.y[:9], step_response(system, u, found.t[:9])) < 1e-4
+
+
+def test_an_acceleration_is_read_by_name():
+    np.savez("a.npz", M=SPD[0], K=SPD[1], B=_R[2, :, :1], Ca=_R[3, :1])
+    y = tbmor.simulate(tbmor.load("a.npz"), 1.0, end=1).y
+    assert y[0, 0] == pytest.approx(_R[3, 0] @ la.solve(SPD[0], _R[2, :, 0]))
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_laws_and_feedback_run_inside(interface):
+    tbmor.save(system := thermal.part(thermal.FEEDBACK, 4), "unit.fmu")
+    names, times = [x.name for x in system.input_ports], np.linspace(0, 200, 401)
+    ports = [x.name for x in fmpy.read_model_description("unit.fmu").modelVariables]
+    assert sorted(names) == sorted(thermal.RANGES) and not {"h", "q", "r"} & set(ports)
+    table = np.array([[t, *thermal.cycle(t)] for t in times])
+    options = {"output_interval": 0.5, "relative_tolerance": 1e-7}
+    options |= {"set_input_derivatives": True} if interface == "CoSimulation" else {}
+    t, y = run(interface, table, ["flow", "T_air", "P"], **options)
+
+    def u(t):
+        return [np.interp(t, times, x) for x in table.T[1:]]
+
+    expected = thermal.outputs(4, thermal.states(4, u, times, True))
+    assert (
+        np.ptp(expected) > 30 and abs(y[np.searchsorted(t, times - 1e-9)] - expected).max() < 0.01
+    )
+
+
+def instance(system, interface, **options):
+    tbmor.save(system, "unit.fmu")
+    folder = fmpy.extract("unit.fmu", Path("unit").absolute())
+    description = fmpy.read_model_description(folder)
+    return fmpy.instantiate_fmu(folder, description, interface, **options), description
+
+
+@pytest.mark.parametrize("kind", ["feedback", "circuit", "shaker"])
+def test_directional_derivatives_are_the_slopes(kind):
+    system = {"feedback": thermal.part(thermal.FEEDBACK, 3), "circuit": circuit()}.get(kind)
+    unit, description = instance(system or shaker(), "ModelExchange")
+    assert description.modelExchange.providesDirectionalDerivative
+    rates = [x.variable for x in description.derivatives]
+    inputs = [x.valueReference for x in description.modelVariables if x.causality == "input"]
+    states = [x.derivative.valueReference for x in rates]
+    unknown = [x.valueReference for x in [*rates, *(x.variable for x in description.outputs)]]
+    unit.enterInitializationMode(), unit.exitInitializationMode(), unit.enterContinuousTimeMode()
+    generator = np.random.default_rng(0)
+    point = np.array(unit.getReal(states + inputs)) * 1.05 + generator.random(len(states + inputs))
+    seed = generator.standard_normal(len(point)) * point
+
+    def at(x):
+        unit.setContinuousStates((ctypes.c_double * len(states))(*x[: len(states)]), len(states))
+        unit.setReal(inputs, x[len(states) :])
+        return np.array(unit.getReal(unknown))
+
+    expected = (at(point + 1e-5 * seed) - at(point - 1e-5 * seed)) / 2e-5
+    at(point)
+    found = unit.getDirectionalDerivative(unknown, states + inputs, seed)
+    for rows in (slice(len(rates)), slice(len(rates), None)):
+        assert gap(found[rows], expected[rows]) < 1e-6
+
+
+def test_the_log_names_an_input_that_leaves_its_range_once():
+    validity, messages = Validity((1, 9), ((0, 1), (-2, 2)), 1e-4, 1e-4), []
+    tbmor.save(circuit().replace(inputs=["50% fan", "b"], validity=validity), "unit.fmu")
+    for interface in INTERFACES:
+        messages.clear()
+        table = np.array([[0, 0.5, 0], [4, 2.5, 0]])
+        options = {"output_interval": 0.5, "logger": lambda *words: messages.append(words[4])}
+        run(interface, table, ["50% fan", "b"], **options)
+        assert len(messages) == 1 and b"50% fan is 1." in messages[0] and b"t = 1" in messages[0]
+
+
+def test_one_conversion_gives_three_binaries():
+    pytest.importorskip("ziglang")
+    tbmor.save(shaker(), "model.h5")
+    cli("convert model.h5 unit.fmu --platforms win64,linux64,darwin64", timeout=400)
+    assert pytest.importorskip("fmpy.validation").validate_fmu("unit.fmu") == []
+    archive = zipfile.ZipFile("unit.fmu")
+    assert archive.read("binaries/win64/unit.dll")[:2] == b"MZ"
+    assert struct.unpack_from(">2I", archive.read("binaries/darwin64/unit.dylib")) == (
+        0xCAFEBABE,
+        2,
+    )
+    assert b"GLIBC_2.2.5" in (linux := archive.read("binaries/linux64/unit.so"))
+    assert b"GLIBC_2.29" not in linux
+    if binaries.own_platform()[0] == "linux64":
+        t, y = run("CoSimulation", np.array([[0, 1, 1], [4, 1, 1]]), ["u1", "u2"])
+        assert gap(y, step_response(shaker(), np.ones(2), t)) < 1e-6
+
+
+def test_an_arm_binary_has_its_own_label(monkeypatch):
+    monkeypatch.setattr(binaries.platform, "machine", lambda: "aarch64")
+    assert binaries.own_platform()[0].startswith("aarch64-")
