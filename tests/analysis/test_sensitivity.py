@@ -41,7 +41,7 @@ def test_the_gradient_of_a_misfit(kind):
     found = tbmor.misfit(system, u, TIMES, measured, weights=weights, step=0.1)
     assert found.value == pytest.approx(value(u), rel=1e-8)
     for d in generator.standard_normal((2, *u.shape)) * u.mean(axis=0):
-        slope = (value(u + 1e-5 * d) - value(u - 1e-5 * d)) / 2e-5
+        slope = np.dot([1, -8, 8, -1], [value(u + 1e-3 * k * d) for k in (-2, -1, 1, 2)]) / 12e-3
         assert np.sum(found.gradient * d) == pytest.approx(slope, rel=1e-6)
 
 
@@ -92,7 +92,7 @@ def ranged():
 @pytest.mark.parametrize(
     ("use", "message"),
     [
-        (lambda x: tbmor.simulate(x, [[2, 0], [2, 0], [4, 0]], times=[0, 1, 2]), r"t = 1\.5"),
+        (lambda x: tbmor.simulate(x, [[2, 0], [2, 0], [4, 0]], times=[0, 1, 2]), "is 4 at t = 2"),
         (lambda x: tbmor.fix(x, {"a.b": 7}), "is 7"),
         (lambda x: tbmor.to_scipy(x, {"a.b": 7}), "is 7"),
         (lambda x: tbmor.step(x, None, {"a.b": 7}, 0.1), "is 7"),

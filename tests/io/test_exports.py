@@ -137,7 +137,16 @@ def test_two_fmus_link_into_one_program_with_the_standards_headers():
         "const char *one_fmi2GetVersion(void), *two_fmi2GetVersion(void);\n"
         "int main(void) { return *one_fmi2GetVersion() + *two_fmi2GetVersion() - 2 * '2'; }\n"
     )
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", f"-I{headers.parent}"]
+    # FMPy has taken the prefix out of its copy; this puts back what the standard defines.
+    text, count = re.subn(
+        r"#define fmi2FullName\(name\) name",
+        "#define JOIN(a, b) a##b\n#define JOINED(a, b) JOIN(a, b)\n"
+        "#define fmi2FullName(name) JOINED(FMI2_FUNCTION_PREFIX, name)",
+        headers.read_text(),
+    )
+    assert count or "FMI2_FUNCTION_PREFIX, name" in text
+    Path(headers.name).write_text(text)
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", "-I.", f"-I{headers.parent}"]
     sources = ["main.c", "one/sources/unit.c", "two/sources/unit.c"]
     subprocess.run(["cc", *flags, *sources, "-lm", "-o", "both"], check=True)
     subprocess.run(["./both"], check=True)

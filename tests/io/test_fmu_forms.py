@@ -67,7 +67,9 @@ def test_algebraic_unknowns_and_accelerations_follow_from_the_start(system):
         t, y = run(interface, table, ["u1", "u2"], output_interval=0.25, relative_tolerance=1e-8)
         assert gap(y, step_response(system, u, t)) < 1e-6, interface
     found = tbmor.simulate(system, u, end=4)
-    assert gap(found.y[:9], step_response(system, u, found.t[:9])) < 1e-4
+    rows = slice(system.structure == "first-order", 9)  # whose x(0) is the one that was given
+    assert gap(found.y[rows], step_response(system, u, found.t[rows])) < 1e-5
+    assert sum(map(len, found.steps)) < 1100
 
 
 def test_an_acceleration_is_read_by_name():

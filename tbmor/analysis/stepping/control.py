@@ -84,10 +84,17 @@ class Controller:
         x = max(self._x, stepper.equations.peak(stages[-1][0]), 1e-300)
         y = np.fmax(self._y, np.abs(stepper.output(stages[-1])))
         y = np.maximum(y, _NOISE * x * self._gains).clip(1e-300)
-        return max(
-            (np.abs(stepper.output(error)) / y).max() / _OUTPUT_TOLERANCE,
-            stepper.equations.peak(error[0]) / x / _STATE_TOLERANCE,
-        )
+
+        def size(error: list[Array]) -> float:
+            return max(
+                (np.abs(stepper.output(error)) / y).max() / _OUTPUT_TOLERANCE,
+                stepper.equations.peak(error[0]) / x / _STATE_TOLERANCE,
+            )
+
+        # The embedded method damps no stiff or algebraic state, so its estimate of those stays
+        # large at any step. Shampine's remedy costs a solve, and so only serves to save a step.
+        found = size(error)
+        return min(found, size(stepper.damped(error))) if found > 1 and degree else found
 
 
 def inputs_of(stepper: Stepper, u: Inputs, h: float, interval: float) -> list[Array]:

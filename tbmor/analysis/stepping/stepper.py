@@ -183,6 +183,10 @@ class Stepper:
                 stages.append(self._stage(t, known, u, lasting, now))
         return stages
 
+    def damped(self, change: list[Array]) -> list[Array]:
+        """What is left of a change of the state after one stage of the last step."""
+        return [*self._stage(None, change[:-1], lambda _: self.u, True, self.u)[:-1], change[-1]]
+
     def _closed(self, stage: Callable[[Array], list[Array]], t: float, now: Array) -> list[Array]:
         """The ``stage`` at the time t for the channels that its own outputs complete."""
         laws, D = self.system.laws, self.system.D
@@ -234,22 +238,26 @@ class Stepper:
         return y
 
     def _stage(
-        self, t: float, known: list[Array], u: Inputs, lasting: bool, now: Array
+        self, t: float | None, known: list[Array], u: Inputs, lasting: bool, now: Array
     ) -> list[Array]:
-        """The state at t in which each derivative is σ · (the one below − its known part)."""
+        """The state at t in which each derivative is σ · (the one below − its known part).
+        Without a time, nothing else loads it.
+        """
         sigma, weights = self._sigma, self._K.weights(now)
         offsets: list[Array] = []  # derivative k is σ^k x − offsets[k − 1]
         for x in known:
             offsets.append(sigma * (offsets[-1] + x if offsets else x))
         loads = []
         for delay, _, _, product in self._B.groups:
-            if not delay or t - delay > _SAME_TIME * self._h:
+            if t is not None and (not delay or t - delay > _SAME_TIME * self._h):
                 loads.append(
                     product(now, self.system.laws.complete(u(t - delay)) if delay else now)
                 )
         for delay, power, at, product in self._K.loading:
-            x = -self._past(t - delay, power) if delay else offsets[power - 1]
-            loads.append(product(weights[..., at], x))
+            if not delay:
+                loads.append(product(weights[..., at], offsets[power - 1]))
+            elif t is not None:
+                loads.append(product(weights[..., at], -self._past(t - delay, power)))
         rhs = sum(loads[1:], loads[0]) if loads else 0 * self._history[0]
         unused = lasting or self.equations.dense or not offsets
         before = None if unused else offsets[-1] * sigma**-self._degree
