@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import thermal
+from scipy.integrate import solve_ivp
 from support import cli, gap
 
 import tbmor
@@ -78,31 +79,53 @@ def test_an_acceleration_is_read_by_name():
     assert y[0, 0] == pytest.approx(_R[3, 0] @ la.solve(SPD[0], _R[2, :, 0]))
 
 
-@pytest.mark.parametrize("interface", INTERFACES)
-def test_laws_and_feedback_run_inside(interface):
-    tbmor.save(system := thermal.part(thermal.FEEDBACK, 4), "unit.fmu")
-    names, times = [x.name for x in system.input_ports], np.linspace(0, 200, 401)
-    ports = [x.name for x in fmpy.read_model_description("unit.fmu").modelVariables]
-    assert sorted(names) == sorted(thermal.RANGES) and not {"h", "q", "r"} & set(ports)
-    table = np.array([[t, *thermal.cycle(t)] for t in times])
-    options = {"output_interval": 0.5, "relative_tolerance": 1e-7}
-    options |= {"set_input_derivatives": True} if interface == "CoSimulation" else {}
-    t, y = run(interface, table, ["flow", "T_air", "P"], **options)
-
-    def u(t):
-        return [np.interp(t, times, x) for x in table.T[1:]]
-
-    expected = thermal.outputs(4, thermal.states(4, u, times, True))
-    assert (
-        np.ptp(expected) > 30 and abs(y[np.searchsorted(t, times - 1e-9)] - expected).max() < 0.01
-    )
-
-
 def instance(system, interface, **options):
     tbmor.save(system, "unit.fmu")
     folder = fmpy.extract("unit.fmu", Path("unit").absolute())
     description = fmpy.read_model_description(folder)
     return fmpy.instantiate_fmu(folder, description, interface, **options), description
+
+
+def driven(system, interface, times, u):
+    """The outputs for inputs that are linear between the times. FMPy's own loop holds them."""
+    unit, description = instance(system, interface)
+    inputs, outputs = (
+        [x.valueReference for x in description.modelVariables if x.causality == kind]
+        for kind in ("input", "output")
+    )
+    unit.setReal(inputs, u[0]), unit.enterInitializationMode(), unit.exitInitializationMode()
+    y, n = [unit.getReal(outputs)], len(description.derivatives)
+    if interface == "CoSimulation":
+        for t, h, now, rise in zip(times, np.diff(times), u, np.diff(u, axis=0), strict=False):
+            unit.setReal(inputs, now)
+            unit.setRealInputDerivatives(inputs, [1] * len(inputs), rise / h)
+            unit.doStep(t, h)
+            y.append(unit.getReal(outputs))
+        return np.array(y)
+    rates = [x.variable for x in description.derivatives]
+
+    def at(t, x, wanted=tuple(x.valueReference for x in rates)):
+        unit.setContinuousStates((ctypes.c_double * n)(*x), n)
+        unit.setReal(inputs, [np.interp(t, times, column) for column in u.T])
+        return unit.getReal(wanted)
+
+    start = unit.getReal([x.derivative.valueReference for x in rates])
+    x = solve_ivp(at, times[[0, -1]], start, "LSODA", times, rtol=1e-8, atol=1e-8).y.T
+    return np.array([at(*each, outputs) for each in zip(times, x, strict=True)])
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_laws_and_feedback_run_inside(interface):
+    system, times = thermal.part(thermal.FEEDBACK, 4), np.linspace(0, 200, 101)
+    y = driven(system, interface, times, table := np.array(list(map(thermal.cycle, times))))
+    ports = [x.name for x in fmpy.read_model_description("unit.fmu").modelVariables]
+    assert ports[:3] == ["flow", "T_air", "P"] and not {"h", "q", "r"} & set(ports)
+
+    def u(t):
+        return [np.interp(t, times, x) for x in table.T]
+
+    expected = thermal.outputs(4, thermal.states(4, u, times, True))
+    assert np.ptp(expected) > 30 and abs(y - expected).max() < 2e-3
 
 
 @pytest.mark.parametrize("kind", ["feedback", "circuit", "shaker"])
