@@ -31,6 +31,7 @@ _RESIDUALS = {False: (3e-8, 1e-12, 1e-9), True: (1e-4, 1e-11, 1e-7)}
 # Beside the matrices: copies of each projected term, further squares of the surrogate's size,
 # its snapshots, and the bytes of plotting and of the heap's holes
 _COPIES, _SQUARES, _SNAPSHOTS, _OVERHEAD = 4, 24, 16_000, 7e7
+_SIGNALS = (0.25, 1, 2)  # of those snapshots: over a band, over a range, and with parameters
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,11 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
     )
     least, usual = min(least if settings.order else least // 2, system.n), max(usual, _USUAL_ORDER)
     wished = min(usual if settings.order else 2 * LARGEST_ORDER, system.n)
+    signals = _SIGNALS[bool(box) + bool(box and box.parametric)]
 
     def demand_of(capacity: int, batch: int) -> Demand:
         columns = min(capacity + min(batch * width, capacity // 2 + CHUNK), system.n)
-        entries = (_COPIES * terms + _SQUARES) * columns + _SNAPSHOTS * (1 + ports / CHUNK)
+        entries = (_COPIES * terms + _SQUARES) * columns + _SNAPSHOTS * (signals + ports / CHUNK)
         return Demand(batch, size * width, size * columns, dense_bytes=size * columns * entries)
 
     def fits(capacity: int, batch: int = BATCH, factors: bool = True) -> bool:

@@ -114,7 +114,7 @@ class Engine(ABC):
 
     def free_bytes(self) -> float:
         """What the poorest rank may still take."""
-        neighbours = self.team.on_this_node()
+        neighbours = len(self.team.neighbours())
         memory.give_back()
         room = memory.available(neighbours)
         if self.resources.memory is not None:
@@ -244,7 +244,7 @@ class Engine(ABC):
         """
         while True:
             plan = self.prepare(demand)
-            index, supplied = self.team.rank // plan.size, supply(plan.groups)
+            index, supplied = plan.place_of(self.team.rank)[0], supply(plan.groups)
             mine = partial(action, self._group, index, supplied) if self._group else lambda: None
             try:
                 return self.team.together(mine), plan.groups

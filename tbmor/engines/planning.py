@@ -1,6 +1,7 @@
 """How many ranks share a factorisation: from the tasks, the ranks and the memory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tbmor.engines.memory import format_bytes
@@ -26,7 +27,9 @@ class Demand:
 
 @dataclass(frozen=True)
 class Layout:
-    """``groups`` solver groups of ``size`` consecutive ranks. Ranks beyond them only hold rows."""
+    """``groups`` solver groups of ``size`` ranks, which lie ``spacing`` apart. The ranks between
+    and beyond them only hold rows, and those between leave them their memory.
+    """
 
     groups: int
     size: int
@@ -34,6 +37,17 @@ class Layout:
     rank_bytes: float  # estimated for a solving rank, beyond the model's own rows
     available_bytes: float  # on the poorest rank
     budget: float  # what factors may take on a rank
+    spacing: int = 1
+
+    def rank_of(self, group: int, member: int = 0) -> int:
+        return (group * self.size + member) * self.spacing
+
+    def place_of(self, rank: int) -> tuple[int, int]:
+        """A rank's group and its number in it. For a rank in none, the group is ``groups``."""
+        group, member = divmod(rank // self.spacing, self.size)
+        return (
+            (self.groups, rank) if rank % self.spacing or group >= self.groups else (group, member)
+        )
 
     @property
     def tight(self) -> bool:
@@ -59,10 +73,14 @@ def make_plan(
     available: float,
     size: int | None = None,
     at_least: int = 1,
+    at_best: int | None = None,
+    spacings: Sequence[int] = (1,),
 ) -> Layout:
     """Choose the smallest groups that fit, and larger ones if ranks would otherwise idle.
 
-    ``available`` is each rank's free memory, and ``size`` the user's choice of group size.
+    ``available`` is each rank's free memory, and ``size`` the user's choice of group size. A group
+    of more than ``at_best`` ranks is no faster. So where memory asks for more, its ranks rather
+    take that of their neighbours, at one of the ascending ``spacings``.
     """
     kept = demand.kept_bytes * n / ranks + demand.dense_bytes
     triangles = _TRIANGLES * demand.kept_bytes * min(n, demand.kept_bytes // 16)
@@ -74,17 +92,24 @@ def make_plan(
             "lower --points, --levels, --derivatives or --order, or use more nodes"
         )
     working = _BYTES_PER_NONZERO * nonzeros + _COPIES * demand.task_bytes * n
+    spacing = 1
     if size is None:
         room = _HEADROOM * available - kept
         fitting = math.ceil((factor_bytes + working) / room) if room > 0 else ranks
-        spare = min(ranks // max(demand.tasks, 1), n // demand.rows_per_rank)
-        size = min(max(fitting, spare, at_least), ranks)
-        if size > spare:
+        spare = min(ranks // max(demand.tasks, 1), n // demand.rows_per_rank, at_best or ranks)
+        wanted = max(spare, at_least)
+        if at_best and 2 * fitting <= ranks:
+            spacing = next(
+                (x for x in spacings if x * max(wanted, at_best) >= fitting), spacings[-1]
+            )
+        size = min(max(-(-fitting // spacing), wanted), ranks // spacing)
+        if size > spare and spacing == 1:
             size = ranks // (ranks // size) if size > 1 else 1  # leave fewer ranks over
     size = min(size, ranks, n)  # PETSc's block solve crashes if MUMPS's host has no row
+    available += (spacing - 1) * (available - kept)
     # The largest group has no larger one to fall back on, so no guess may count against it. Its
     # solver measures what is left once the matrix is there.
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
-    groups = max(1, min(ranks // size, demand.tasks))
+    groups = max(1, min(ranks // (size * spacing), demand.tasks))
     rank_bytes = kept + (factor_bytes + working) / size
-    return Layout(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6))
+    return Layout(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6), spacing)

@@ -44,9 +44,9 @@ class Team:
         """
         return [outgoing[source] for source in sources]
 
-    def on_this_node(self) -> int:
-        """The number of the team's ranks that share this rank's memory."""
-        return 1
+    def neighbours(self) -> list[int]:
+        """The team's ranks that share this rank's memory."""
+        return [0]
 
     def any(self, flag: object) -> bool:
         return bool(self.max(np.array([float(bool(flag))]))[0])

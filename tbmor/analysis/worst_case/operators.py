@@ -1,6 +1,7 @@
 """A system's terms and frozen solves, for many signals at once: a row of states for each."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -16,9 +17,18 @@ from tbmor.systems.system import BilinearSystem
 
 CACHE_BYTES = 2.5e8  # of factors: those of all corners and step lengths, for a few inputs
 DENSE_STATES = 250  # up to here, dense solves beat the overhead of sparse ones
+_SMALL = 100  # states, up to which a factorisation costs less than the Python around it
+_SYMMETRIC = 1e-14  # of the largest entry: the rounding of a one-sided projection
 _LIGHT_STATES, _LIGHT_FACTORS = 5_000, 8  # a model this small keeps so many sparse factors
 
 Solve = Callable[[Array, bool], Array]  # of rows of loads, with the matrix or its plain transpose
+
+
+def sharing(n: int, segments: int, cache_bytes: float) -> float:
+    """How many signals of a small model may run together, so that the factors of their way forth
+    are still there on their way back. Where factors are cheap, all.
+    """
+    return max(cache_bytes / (8 * n**2 * segments), 1) if n > 2 * _SMALL else np.inf
 
 
 class Operators(Protocol):
@@ -52,9 +62,14 @@ def transposes(terms: Sequence[Term]) -> Array:
     return np.array([dense(t.matrix).T for t in terms])
 
 
-def factored(stack: Array, weights: Array) -> Solve:
-    """For the weighted sum of some :func:`transposes`."""
-    matrix = times(stack.reshape(len(weights), -1).T, weights[:, None]).reshape(stack.shape[1:]).T
+def factored(stack: Array, weights: Array, symmetric: bool = False) -> Solve:
+    """For the weighted sum of some :func:`transposes`. A ``symmetric`` one is mostly definite."""
+    flat = stack.reshape(len(weights), -1)
+    matrix = times(flat.T, weights[:, None]) if weights.dtype != flat.dtype else weights.dot(flat)
+    matrix = matrix.reshape(stack.shape[1:]).T
+    if symmetric and matrix.dtype.kind != "c":
+        L, failed = la.lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+        return factored(stack, weights) if failed else partial(_by_cholesky, L)
     getrf, getrs = la.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     lu, pivots, _ = getrf(matrix, overwrite_a=True)
 
@@ -65,6 +80,16 @@ def factored(stack: Array, weights: Array) -> Solve:
         return getrs(lu, pivots, b.T, int(transpose))[0].T
 
     return solve
+
+
+def _by_cholesky(L: Array, b: Array, _: bool) -> Array:
+    if b.dtype.kind == "c":
+        return _by_cholesky(L, b.real, False) + 1j * _by_cholesky(L, b.imag, False)
+    if len(b) > 1:
+        return la.lapack.dpotrs(L, b.T, lower=True)[0].T
+    return la.blas.dtrsv(L, la.blas.dtrsv(L, b[0], lower=1), lower=1, trans=1)[
+        None
+    ]  # in half the time
 
 
 class Dense:
@@ -80,6 +105,9 @@ class Dense:
         self._transposes |= {t: dense(t.matrix).T.astype(self._dtype) for t in ports}
         self._cache: dict[bytes, Solve] = {}
         self._capacity = cache_bytes / self._stack[0].nbytes
+        self._symmetric = system.n > _SMALL and all(
+            abs(A - A.T).max() <= _SYMMETRIC * abs(A).max() for A in self._stack
+        )
 
     def forget(self) -> None:
         self._cache.clear()
@@ -97,8 +125,8 @@ class Dense:
         return forms[:, [self._places[t] - first for t in terms]]
 
     def solver(self, weights: Array) -> Solve:
-        solve = self._cache.pop(key := weights.tobytes(), None) or factored(self._stack, weights)
-        self._cache[key] = solve
+        solve = self._cache.pop(key := weights.tobytes(), None)
+        self._cache[key] = solve = solve or factored(self._stack, weights, self._symmetric)
         if len(self._cache) > self._capacity:
             del self._cache[next(iter(self._cache))]
         return solve

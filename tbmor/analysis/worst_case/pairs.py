@@ -5,9 +5,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from tbmor.analysis.frozen import coupled_inputs
 from tbmor.analysis.simulation import stepping
 from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.operators import CACHE_BYTES, Dense, operators_of
+from tbmor.analysis.worst_case.operators import CACHE_BYTES, Dense, operators_of, sharing
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.analysis.worst_case.search import Pair, Work
 from tbmor.engines.engine import Engine
@@ -39,7 +40,9 @@ def small_pair(
             poll()
         return results
 
-    return Pair(systems[0], box, schedule, deal, team.size)
+    n = systems[0].n * any(coupled_inputs(systems[0], box))  # or all signals share their factors
+    most = sharing(n, int(sum(schedule.ringing == 0)) + 1, cache_bytes)
+    return Pair(systems[0], box, schedule, deal, team.size, most)
 
 
 @contextmanager

@@ -45,6 +45,7 @@ class Pair(NamedTuple):
     schedule: Schedule
     deal: Callable[[list[Work]], list[Any]]
     workers: int
+    together: float = np.inf  # the most trials that should share a run
 
 
 class Found(NamedTuple):
@@ -285,7 +286,14 @@ def _run(pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True)
 
     each = 16 * pair.schedule.first[-1] * (pair.system.n + 4 * pair.system.p)
     count = len(order := np.argsort(parameter_groups(trials.u, pair.box), kind="stable"))
-    size = int(max(min(-(-count // pair.workers), _SIGNAL_BYTES / each), 1))
+    size = int(
+        max(
+            min(
+                -(-count // pair.workers), _SIGNAL_BYTES / each, pair.together if aimed else np.inf
+            ),
+            1,
+        )
+    )
     works: list[Work] = [
         partial(run, trials.rows(order[i : i + size])) for i in range(0, count, size)
     ]

@@ -64,6 +64,11 @@ class Signals(NamedTuple):
         x, z = np.tensordot(weights, x, 2).T, np.tensordot(weights * rates, z, 2).T
         return np.array([x * self.sizes[row], z / self.sizes[row]])
 
+    def thinned(self, stride: int) -> "Signals":
+        """With the snapshots of every so many steps, which then stand for all."""
+        x, z, rates = (each[::-stride] for each in self.snapshots)
+        return self._replace(snapshots=Snapshots(x * stride**0.5, z * stride**0.5, rates))
+
     def error(self, model: Dense, rows: slice) -> float:
         with np.errstate(all="ignore"):
             y = Dynamics(model, self.schedule).respond(self.u[rows])

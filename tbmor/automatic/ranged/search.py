@@ -26,7 +26,7 @@ from tbmor.automatic.projections import (
     leading_directions,
     project,
 )
-from tbmor.automatic.ranged.experiments import Snapshots, run_frozen
+from tbmor.automatic.ranged.experiments import Signals, Snapshots, run_frozen
 from tbmor.automatic.ranged.target import SETS, SIGNALS, RangeTarget
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE
@@ -98,19 +98,33 @@ def with_gramians(target: RangeTarget) -> RangeTarget:
     )
     held = box.draw(2 * SETS[box.parametric], generator, box.held)
     count = max(SIGNALS * (3 - box.parametric), ports // 2)
-    found = target.run(held, count, generator, lambda x: _gramians(target, x.snapshots))
-    return replace(target, gramians=found)
+    own = [np.zeros((target.model.n, 0))] * 2
+
+    def add(signals: Signals) -> None:
+        new = _weighted(target, signals.snapshots)
+        own[:] = (gram_factor(np.hstack(x), target.real) for x in zip(own, new, strict=True))
+
+    target.run(held, count, generator, add)
+    return replace(target, gramians=[_merged(target, target.team.allgather(own))])
+
+
+def _merged(target: RangeTarget, factors: Sequence[Sequence[Array]]) -> tuple[Array, Array]:
+    P, Q = target.team.map(lambda i: gram_factor(np.hstack([x[i] for x in factors]), False), (0, 1))
+    return P, Q
 
 
 def gramians_of(target: RangeTarget, snapshots: Sequence[Snapshots]) -> list[tuple[Array, Array]]:
-    return target.team.map(partial(_gramians, target), snapshots)
+    def factors(each: Snapshots) -> tuple[Array, Array]:
+        x, z = _weighted(target, each)
+        return gram_factor(x, target.real), gram_factor(z, target.real)
+
+    return target.team.map(factors, snapshots)
 
 
-def _gramians(target: RangeTarget, snapshots: Snapshots) -> tuple[Array, Array]:
+def _weighted(target: RangeTarget, snapshots: Snapshots) -> tuple[Array, Array]:
     rates, at = np.unique(snapshots.rates.ravel(), return_inverse=True)
     x, z = (each.reshape(-1, each.shape[2]).T / np.sqrt(each.shape[1]) for each in snapshots[:2])
-    z = z * _slopes(target, rates)[1][at] ** _EMPHASIS
-    return gram_factor(x, target.real), gram_factor(z, target.real)
+    return x, z * _slopes(target, rates)[1][at] ** _EMPHASIS
 
 
 def _slopes(target: RangeTarget, rates: Array) -> tuple[Array, Array]:
@@ -129,8 +143,7 @@ def families(target: RangeTarget, two_sided: bool | None, real_points: bool) -> 
     sets = [*target.worst, *([] if target.gramians else target.random)]
     size = None if target.box.parametric or not target.random else target.random[0].sizes.max()
     snapshots = [target.responses.snapshots(target.box, size), *(x.snapshots for x in sets)]
-    factors = [*target.gramians, *gramians_of(target, snapshots)]
-    P, Q = team.map(lambda i: gram_factor(np.hstack([x[i] for x in factors]), False), (0, 1))
+    P, Q = _merged(target, [*target.gramians, *gramians_of(target, snapshots)])
     P, Q = (x / (la.norm(x - pinned @ (hermitian(pinned) @ x)) + TINY) for x in (P, Q))
     slopes, sizes = _slopes(target, np.geomspace(*target.band))
     pairs = zip(

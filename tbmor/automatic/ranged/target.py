@@ -5,6 +5,7 @@ Those are random signals, the worst ones that verdicts have found, and frozen re
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import groupby
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from tbmor.analysis import frozen
 from tbmor.analysis.poles import Stability, resonances, undelayed_poles
 from tbmor.analysis.simulation import obstacle
-from tbmor.analysis.worst_case.operators import Dense
+from tbmor.analysis.worst_case.operators import Dense, sharing
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND, Schedule, schedule_for
 from tbmor.analysis.worst_case.search import Found
 from tbmor.analysis.worst_case.signals import parameter_groups, random_signals
@@ -34,6 +35,7 @@ from tbmor.systems.ranges import InputRange, padded
 from tbmor.systems.system import BilinearSystem
 
 SETS = (4, 20)  # of random signals, each with one value of the parameters: without any, and with
+THINNING = (1, 3)  # of their snapshots, of which the many sets have more than are needed
 SIGNALS = 8  # in a set; they share its factorisations
 MONITORED = 12  # states of a field whose worst inputs are sought: where a candidate is furthest off
 _FROZEN = (24, 96)  # points of a frozen test; the second where it has to find peaks
@@ -107,7 +109,8 @@ class RangeTarget:
         reach = self.band[0], ABOVE_BAND * self.band[1]
         count = max(len(resonances(x, reach, self.real)) for x in poles) // 2
         target = replace(self, poles=list(zip(inputs, poles, strict=True)), resonances=count)
-        random = [] if obstacle(self.model) else target.run(held, SIGNALS, generator, lambda x: x)
+        keep = partial(Signals.thinned, stride=THINNING[box.parametric])
+        random = [] if obstacle(self.model) else target.run(held, SIGNALS, generator, keep)
         if random and not box.parametric:
             scales = np.max([x.scales for x in random], axis=0)
             random = [x._replace(scales=scales) for x in random]
@@ -143,19 +146,20 @@ class RangeTarget:
         for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
             trials = found.trials(rows, shares[rows].argmax(axis=1))
-            finer, u = schedule.ramped(trials.u, frozen.coupled_inputs(model, box))
+            finer, u = schedule.ramped(trials.u, coupled := frozen.coupled_inputs(model, box))
             ends = schedule.edges[trials.end + 1] - finer.ramp / 99
             seeds = trials.weights(model.p) * np.sqrt(model.p)  # as long as random ones
             whole = u, seeds, np.searchsorted(finer.edges[1:], ends), scales[rows]
-            parts = self._parts(len(rows), groups.max() + 1)
+            most = sharing(model.n, len(finer.lengths), self.cache_bytes)
+            parts = self._parts(len(rows), groups.max() + 1, most if coupled.any() else np.inf)
             pieces += [(group, finer, *(x[part] for x in whole)) for part in parts]
         done = self.team.map(lambda piece: run_signals(dense, box, *piece[1:]), pieces)
         sets = groupby(zip(pieces, done, strict=True), key=lambda pair: pair[0][0])
         return replace(self, worst=[joined([x for _, x in pairs]) for _, pairs in sets])
 
-    def _parts(self, signals: int, sets: int) -> list[slice]:
-        """Of one set's signals, so that all the sets give each rank a part."""
-        count = min(-(-self.team.size // sets), signals)
+    def _parts(self, signals: int, sets: int, most: float = np.inf) -> list[slice]:
+        """Of one set's signals, so that each rank has a part, of about the ``most`` or fewer."""
+        count = min(max(-(-self.team.size // sets), int(signals / most)), signals)
         return [slice(signals * i // count, signals * (i + 1) // count) for i in range(count)]
 
     def points(

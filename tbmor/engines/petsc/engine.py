@@ -27,6 +27,7 @@ from tbmor.systems.matrices import Array, Piece, Sparse
 from tbmor.systems.system import BilinearSystem
 
 _HIERARCHY = 60.0  # bytes of multigrid and Krylov vectors for each nonzero
+_FACTOR_SHARE = 4e8  # bytes of factors for each rank; with fewer, a further one slows MUMPS down
 _MULTIGRID_ROWS = 100_000  # with so many a rank, a shared solve is as fast, and spares the copies
 
 
@@ -115,18 +116,29 @@ class PetscEngine(Engine):
 
     def plan_for(self, demand: Demand) -> Layout:
         shared = min(self.team.size, self.system.n // _MULTIGRID_ROWS) if self.iterative else 1
+        best = None if self.iterative else math.ceil(self._factor_bytes / _FACTOR_SHARE)
         plan = make_plan(
             demand,
             n=self.system.n,
             nonzeros=self._nonzeros,
             factor_bytes=self._factor_bytes,
             ranks=self.team.size,
-            available=self.free_bytes(),
+            available=(available := self.free_bytes()),
             size=self.resources.ranks_per_solve,
             at_least=max(self._smallest_group, shared),
+            at_best=best,
+            spacings=self._spacings(available),
         )
         check_nonzeros(self._nonzeros // plan.size)
         return plan
+
+    def _spacings(self, available: float) -> list[int]:
+        """At which every node has its share of the solving ranks, and a rank may take so much."""
+        node, ranks = len(near := self.team.neighbours()), self.team.size
+        ordered = near[-1] - near[0] < node and near[0] % node == 0
+        most = min(node, memory.available() / max(available, 1)) if ordered else 1
+        own = {x for x in range(1, int(most) + 1) if node == ranks or node % x == 0}
+        return sorted(set.intersection(*self.team.allgather(own)) | {1})
 
     def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace | None]:
         plan, group = self.plan_for(demand), None
@@ -135,11 +147,11 @@ class PetscEngine(Engine):
         if plan.size == self.team.size:
             group = self.space
         else:
-            index, rank = divmod(self.team.rank, plan.size)
+            index, rank = plan.place_of(self.team.rank)
             member = index < plan.groups
             rows = share(self.system.n, rank, plan.size) if member else range(0)
             blocks = {t: fetch_rows(self.team, piece, rows) for t, piece in self._pieces.items()}
-            comm = self.team.comm.Split(min(index, plan.groups), rank)
+            comm = self.team.comm.Split(index, rank)
             if member:
                 traits, folder = self.space.traits, self.resources.out_of_core
                 group = PetscWorkspace(self.system, MpiTeam(comm), traits, blocks, folder)
@@ -173,10 +185,10 @@ class PetscEngine(Engine):
                     outgoing[rank] = np.asfortranarray(block[overlap(held, theirs)])
         widths = self.team.allgather(width)
         holders = [rank for rank in range(size) if meet(share(n, rank, size), mine)]
-        sources = [group * size + rank for group in range(count) for rank in holders]
+        sources = [self.plan.rank_of(group, rank) for group in range(count) for rank in holders]
         parts = self.team.exchange(outgoing, sources)
         for group in range(count):
-            columns, dtype = widths[group * size]  # type: ignore[misc]
+            columns, dtype = widths[self.plan.rank_of(group)]  # type: ignore[misc]
             own = parts[group * len(holders) : (group + 1) * len(holders)]
             yield own[0] if len(own) == 1 else np.vstack([np.empty((0, columns), dtype), *own])
 
@@ -184,12 +196,13 @@ class PetscEngine(Engine):
         assert self.plan is not None
         n, size, mine, team = self.system.n, self.plan.size, self.space.rows, self.team
         outgoing = {
-            group * size + rank: np.asfortranarray(block[overlap(mine, theirs)])
+            self.plan.rank_of(group, rank): np.asfortranarray(block[overlap(mine, theirs)])
             for group, block in enumerate(blocks)
             for rank in range(size)
             if meet(mine, theirs := share(n, rank, size))
         }
-        wanted = self._group.rows if self._group and team.rank // size < len(blocks) else range(0)
+        served = self.plan.place_of(team.rank)[0] < len(blocks)
+        wanted = self._group.rows if self._group and served else range(0)
         sources = [rank for rank in range(team.size) if meet(share(n, rank, team.size), wanted)]
         parts = team.exchange(outgoing, sources)
         return np.hstack([part.T for part in parts]).T if parts[1:] else next(iter(parts), None)

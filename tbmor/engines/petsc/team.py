@@ -17,6 +17,7 @@ class MpiTeam(Team):
     def __init__(self, comm: Any) -> None:
         self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
         self._large = pkl5.Intracomm(comm)  # sends arrays without a copy, and beyond 2 GB
+        self._neighbours: list[int] | None = None
 
     def allgather(self, value: T) -> list[T]:
         if self.size == 1:
@@ -51,8 +52,9 @@ class MpiTeam(Team):
             send.wait()
         return received
 
-    def on_this_node(self) -> int:
-        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        size = node.Get_size()
-        node.Free()
-        return size
+    def neighbours(self) -> list[int]:
+        if self._neighbours is None:
+            node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+            self._neighbours = sorted(node.allgather(self.rank))
+            node.Free()
+        return self._neighbours

@@ -86,7 +86,7 @@ def open_model(
     if without_extras(source).map or source.terms or source.ignore or source.triangle == "mirror":
         raise InputError(f"a {result.format} has no variables to map, to ignore or to mirror")
     needed = _BYTES_PER_STATE * result.system.n
-    free = sum(team.allgather(memory.available(team.on_this_node())))
+    free = sum(team.allgather(memory.available(len(team.neighbours()))))
     if needed > free:
         raise InputError(
             f"{'--size' if source.example else source.file} gives {result.system.n:,} states, "
