@@ -1,8 +1,6 @@
 """FMUs with laws, algebraic unknowns and accelerations; their derivatives, logs and platforms."""
 
 import ctypes
-import struct
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import scipy.linalg as la
 import thermal
 from scipy.integrate import solve_ivp
-from support import cli, gap
+from support import gap, refusal
 
 import tbmor
 from tbmor.io.fmu import binaries
@@ -165,22 +163,10 @@ def test_the_log_names_an_input_that_leaves_its_range_once():
         assert len(messages) == 1 and b"50% fan is 1." in messages[0] and b"t = 1" in messages[0]
 
 
-def test_one_conversion_gives_three_binaries():
-    pytest.importorskip("ziglang")
+def test_an_unknown_platform_is_refused():
+    """Zig's first build takes minutes, so scripts/test-platforms has the known ones."""
     tbmor.save(shaker(), "model.h5")
-    cli("convert model.h5 unit.fmu --platforms win64,linux64,darwin64", timeout=400)
-    assert pytest.importorskip("fmpy.validation").validate_fmu("unit.fmu") == []
-    archive = zipfile.ZipFile("unit.fmu")
-    assert archive.read("binaries/win64/unit.dll")[:2] == b"MZ"
-    assert struct.unpack_from(">2I", archive.read("binaries/darwin64/unit.dylib")) == (
-        0xCAFEBABE,
-        2,
-    )
-    assert b"GLIBC_2.2.5" in (linux := archive.read("binaries/linux64/unit.so"))
-    assert b"GLIBC_2.29" not in linux
-    if binaries.own_platform()[0] == "linux64":
-        t, y = run("CoSimulation", np.array([[0, 1, 1], [4, 1, 1]]), ["u1", "u2"])
-        assert gap(y, step_response(shaker(), np.ones(2), t)) < 1e-6
+    assert "'win64'" in refusal("convert model.h5 unit.fmu --platforms win46")
 
 
 def test_an_arm_binary_has_its_own_label(monkeypatch):

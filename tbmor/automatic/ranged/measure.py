@@ -150,7 +150,9 @@ class RangeMeasure:
             return verdict, newer
         random = newer.error_on(newer.random, newer.observed(candidate))
         optimism = min(verdict.errors[0] / (random + TINY), _OPTIMISM[1])
-        optimism = min(optimism, np.sqrt(optimism * target.optimism))  # the signals mend a rise
+        # The new signals mend half of a rise, and a lower aim all of one that was foreseen.
+        rise = 1.0 if verdict.foreseen else np.sqrt(optimism / target.optimism)
+        optimism = min(optimism, rise * target.optimism)
         gramians = [*newer.gramians, *search.gramians_of(newer, [x.snapshots for x in newer.worst])]
         gramians = gramians if newer.gramians else []
         return verdict, replace(newer, gramians=gramians, optimism=optimism).with_worst()

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tbmor.errors import InputError, TbmorError, nearest_name
@@ -52,16 +53,18 @@ def binaries(
     remarks: list[str],
 ) -> dict[str, bytes]:
     """By their paths in the archive. What is lacking is added to the ``remarks``."""
-    sources, found = {**sources, **_fmi_headers()}, {}
-    for name in platforms or ():
+    sources = {**sources, **_fmi_headers()}
+
+    def built_for(name: str) -> tuple[str, bytes]:
         suffix, targets = PLATFORMS[name]
         zig = [sys.executable, "-m", "ziglang", "cc", "-s", "-target"]
         parts = [_compiled([*zig, target], sources, f"{identifier}.{suffix}") for target in targets]
-        found[f"binaries/{name}/{identifier}.{suffix}"] = (
-            _universal(parts) if parts[1:] else parts[0]
-        )
+        binary = _universal(parts) if parts[1:] else parts[0]
+        return f"binaries/{name}/{identifier}.{suffix}", binary
+
     if platforms is not None:
-        return found
+        with ThreadPoolExecutor() as pool:  # Zig's first build for a platform takes half a minute
+            return dict(pool.map(built_for, platforms))
     choices = (
         shlex.split(x) for x in (os.environ.get("CC", ""), "cc", "gcc", "clang") if x.strip()
     )
