@@ -17,27 +17,35 @@ from tbmor.systems.matrices import Array, dense
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
-_CORNERS = 6  # of the range that are tried: the two extreme ones, and random others
+_CORNERS = 4  # of the range that are tried, beside those that drive the loop furthest
 _STEPS = 12  # of a step response, each longer than the last
 _SETTLED = 5.0  # of 1/ω at the band's lower end
 _RUNAWAY = 100.0  # a larger gain means a loop that is about to run away, which no order mends
 
 
-def _corners(box: InputRange) -> Array:
-    return box.corners(_CORNERS, np.random.default_rng(0))
+def _slopes(model: BilinearSystem, u: Array, rate: float) -> Array:
+    """Of the open loop's outputs in each channel that no law computes, at a low ``rate``."""
+    u, x0 = model.laws.complete(u), np.zeros(model.n) if model.x0 is None else model.x0
+    K, B = frozen(model, u).K, model.B(rate)
+    inverse = np.linalg.inv(dense(K(rate)))
+    x = inverse @ (B @ u + (K(rate) - K(0)) @ x0)
+    loads = B + np.column_stack([N_j(rate) @ x if N_j else 0 * x for N_j in model.N])
+    response = model.C(rate) @ inverse @ loads + (0 if model.D is None else model.D)
+    return response @ np.nan_to_num(model.laws.jacobian(u), posinf=0, neginf=0)
+
+
+def _corners(model: BilinearSystem, box: InputRange, rate: float) -> Array:
+    """Those that drive the outputs which are fed back furthest up and down, and random others."""
+    up = _slopes(model, box.middle, rate)[model.laws.sources].real.sum(axis=0) > 0
+    extreme = np.where([up, ~up], box.high, box.low)
+    return np.vstack([extreme, box.corners(_CORNERS, np.random.default_rng(0))])
 
 
 def loop_gain(model: BilinearSystem, box: InputRange, rate: float, scales: Array) -> float:
     """The largest ‖(I − L)⁻¹‖∞ at a low ``rate``, for errors in units of these ``scales``."""
     laws, gains = model.laws, [1.0]
-    B, C, x0 = model.B(rate), model.C(rate), np.zeros(model.n) if model.x0 is None else model.x0
-    for u in laws.complete(_corners(box)):
-        K = frozen(model, u).K
-        inverse = np.linalg.inv(dense(K(rate)))
-        x = inverse @ (B @ u + (K(rate) - K(0)) @ x0)
-        loads = B + np.column_stack([N_j(rate) @ x if N_j else 0 * x for N_j in model.N])
-        response = C @ inverse @ loads + (0 if model.D is None else model.D)
-        L = response @ np.nan_to_num(laws.jacobian(u)[:, laws.fed], posinf=0, neginf=0)
+    for u in _corners(model, box, rate):
+        L = _slopes(model, u, rate)[:, laws.fed]
         spread = L @ np.linalg.pinv(np.eye(len(laws.sources)) - L[laws.sources])
         own = np.arange(model.p)[:, None] == laws.sources
         sums = abs(spread + own) @ scales[laws.sources] / scales + ~own.any(axis=1)
@@ -49,7 +57,8 @@ def steps_at_corners(
     model: BilinearSystem, box: InputRange, band: tuple[float, float]
 ) -> list[Switching]:
     steps = np.geomspace(1 / band[1], _SETTLED / band[0], _STEPS).clip(max=longest_step(model))
-    return [Switching(steps, np.tile(u, (_STEPS, 1)), band[1]) for u in _corners(box)]
+    corners = _corners(model, box, band[0])
+    return [Switching(steps, np.tile(u, (_STEPS, 1)), band[1]) for u in corners]
 
 
 def closed_responses(

@@ -194,10 +194,13 @@ def compare_over(
     full, gaps = full_scales(*sizes, silence, ErrorScales(field=box.scales.field)).max(axis=0), None
     responses = None if y is None or small_y is None else (y, small_y)
     if sweeps is not None and (first := shares(scales)[1]) is not None and np.isfinite(shown).all():
-        suspects = held[np.argsort(-first.max(axis=1))[: _SUSPECTS if box.parametric else 1]]
+        suspects = np.argsort(-first.max(axis=1))[: _SUSPECTS if box.parametric else 1]
         closed = scales.max(axis=0) if system.laws.sources else None
-        worst = _worst(engine, rom, box, band, suspects, silence, sweeps, known, closed)
-        scales = scales if box.parametric else np.maximum(scales, worst.scales)
+        worst, reached = _worst(
+            engine, rom, box, band, held[suspects], silence, sweeps, known, closed
+        )
+        for i, own in zip(suspects, reached, strict=True):  # one signal shows too small a scale
+            scales = np.maximum(scales, own * (same == same[i])[:, None])
     if responses:
         with np.errstate(all="ignore"):
             gaps = _finite(np.abs(responses[0] - responses[1])).max(axis=(0, 1))
@@ -240,9 +243,9 @@ def _worst(
     sweeps: int,
     known: WorstInput | None,
     closed: Array | None,
-) -> Worst:
-    """With feedback the search opens the loop, and what it finds is replayed with the loop
-    closed, on the ``closed`` loop's full scales.
+) -> tuple[Worst, Array]:
+    """And the full scales at each row of ``held``. With feedback the search opens the loop. What
+    it finds is replayed with the loop closed, on the ``closed`` loop's full scales.
     """
     schedule, generator = (
         _schedule(engine, rom, box, band, held[0]),
@@ -252,15 +255,19 @@ def _worst(
     u = np.concatenate([u, known.on(schedule)[None]]) if known else u
     with full_pair(engine, rom, box, schedule) as pair:
         found = search.worst_case(pair, search.replay(pair, u), silence, _SUSPECTS, sweeps)
-        scales, groups = found.scales(box, silence), parameter_groups(np.r_[found.u, u[-1:]], box)
+        groups = parameter_groups(np.r_[found.u, u], box)
+        scales = found.scales(box, silence)
+        of_starts = scales[np.argmax(groups == groups[-len(u) :, None], axis=1)]
         cases = [(WorstInput(schedule, found.u[0]), scales[0])]
-        cases += [(known, scales[np.argmax(groups == groups[-1])])] if known else []
+        cases += [(known, of_starts[-1])] if known else []
         replays = [_replayed(pair, *case) for case in cases if closed is None]
     if closed is not None:
         replays = [_replayed_closed(engine, rom, signal, closed, band) for signal, _ in cases]
     gaps = np.max([x.gaps for x in replays] + [found.errors.max(axis=0)] * (closed is None), axis=0)
     worst = max(replays, key=lambda x: x.error)
-    return worst._replace(replayed=replays[-1].error if known else None, gaps=gaps)
+    reached = [x[0] for x in np.split(of_starts[: len(u) - bool(known)], len(held))]
+    worst = worst._replace(replayed=replays[-1].error if known else None, gaps=gaps)
+    return worst, np.array(reached if closed is None else [closed] * len(held))
 
 
 def _schedule(

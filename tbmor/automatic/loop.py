@@ -92,7 +92,7 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
                 candidate, verdict, target, enriched if passed else lambda same: same
             )
         history.record_result(candidate.order, verdict)
-        if verdict.worst_input and not verdict.foreseen:
+        if verdict.worst_input and (candidate.met or not verdict.foreseen):
             stuck = "" if history.restart() else stuck and "stagnation"
         limited = candidate.order >= plan.limit and verdict.foreseen
         if _passes(plan, verdict):

@@ -156,7 +156,7 @@ def test_the_basis_grows_and_shrinks_with_its_projection(real, comm):
         columns, last = generator.standard_normal((30, 5)) / 10, generator.random((30, 4)) / 6
         seen = []
 
-        def first_column(model, coordinates):
+        def first_column(model, coordinates, _):
             seen.append(model.K(2j) @ coordinates)
             return la.orth(coordinates[10:, :1])
 
@@ -210,7 +210,7 @@ def test_with_little_memory_the_surrogate_stays_small_and_the_estimate_true(monk
     system, options = tbmor.example("cooled-plate", 900), {"tolerance": 1e-4, "band": (0.01, 1e3)}
     roomy = tbmor.reduce_with_report(system, **options)
     monkeypatch.setattr("tbmor.automatic.plan._OVERHEAD", 0)
-    monkeypatch.setattr(Engine, "free_bytes", lambda _: 3e7)
+    monkeypatch.setattr(Engine, "free_bytes", lambda _: 1.6e7)
     short = tbmor.reduce_with_report(system, **options)
     sizes = [max(x["intermediate_order"] for x in y.estimate.history) for y in (short, roomy)]
     assert sizes[0] < sizes[1]

@@ -69,7 +69,7 @@ def test_an_hdf5_file_written_by_hand(here):
         (lambda file: file["K/1/indices"].__setitem__(0, 2**32), "out of range"),
         (lambda file: file.move("N/1", "N/2"), "/N/2 has no input"),
         (lambda file: file.move("N", "N1"), "bilinear terms go in"),
-        (lambda file: file.attrs.update(version=3), "version is 3"),
+        (lambda file: file.attrs.update(version=9), "version is 9"),
     ):
         with h5py.File("model.h5", "r+") as file:
             damage(file)
