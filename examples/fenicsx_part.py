@@ -3,7 +3,8 @@
     mpiexec -n 3 python -m mpi4py fenicsx_part.py [CELLS] [ROM.h5]
 
 With T the temperature above the air's, c T' = div(k grad T) + q, and on the sides
-k ∂T/∂ν = −α T + u_j (T_water − T). The matrices go to tbmor as DOLFINx has spread them.
+k ∂T/∂ν = −α T + u_j (T_water − T). A clamp holds the edge of one end at T = 0.
+The matrices go to tbmor as DOLFINx has spread them.
 """
 
 import sys
@@ -36,10 +37,12 @@ facets, numbers = np.concatenate(sides), np.repeat([0, 1], [len(side) for side i
 order = np.argsort(facets)
 tags = mesh.meshtags(bar, 2, facets[order], numbers[order].astype(np.int32))
 sprayed, dx, ds = ufl.Measure("ds", domain=bar, subdomain_data=tags), ufl.dx(bar), ufl.ds(bar)
+edge = fem.locate_dofs_geometrical(space, lambda p: np.isclose(p[0], 0) & np.isclose(p[2], 0))
+clamp = [fem.dirichletbc(PETSc.ScalarType(0), edge, space)]
 
 
 def matrix(form):
-    assembled = petsc.assemble_matrix(fem.form(form))
+    assembled = petsc.assemble_matrix(fem.form(form), bcs=clamp)
     assembled.assemble()
     return assembled
 
@@ -47,6 +50,7 @@ def matrix(form):
 def vector(form):
     assembled = petsc.assemble_vector(fem.form(form))
     assembled.ghostUpdate(addv=PETSc.InsertMode.ADD, mode=PETSc.ScatterMode.REVERSE)
+    petsc.set_bc(assembled, clamp)
     return assembled
 
 

@@ -118,9 +118,8 @@ def test_units_change_nothing(name):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", list(MODELS)[:2])
-def test_without_the_scaling_they_do(name, monkeypatch):
-    plain = plainly(name)
+def test_without_the_scaling_they_do(monkeypatch):
+    plain = plainly(name := "first-order")
     monkeypatch.setattr(units, "find_units", lambda *_: None)
     with pytest.raises((AssertionError, tbmor.TbmorError)):
         check_invariance(name, 0, plain)

@@ -175,6 +175,9 @@ def test_a_system_of_petsc_matrices(comm):
     rom = tbmor.reduce(tbmor.first_order(**held, N=[distributed(N) for N in x["N"]]), **options)
     assert rom.real and model_gap(rom, tbmor.reduce(tbmor.first_order(**x), **options)) < 1e-8
     assert held["A"].norm() == norm
+    raw = PETSc.Mat().createAIJ(x["A"].shape, comm=comm)
+    with pytest.raises(tbmor.InputError, match="A is not assembled"):
+        tbmor.first_order(**held | {"A": raw})
 
 
 def test_separate_communicators_work_side_by_side(comm):

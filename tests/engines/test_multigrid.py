@@ -122,3 +122,20 @@ def test_real_points_give_way_to_the_axis_if_the_model_is_not_definite(monkeypat
         assert result.estimate.reached and result.rom.n < 40
         assert tbmor.stability(result.rom).stable is all_real
         assert tbmor.validate(system, result.rom, band=(0.1, 100), grid=15).err_G2 < 1e-3
+
+
+@pytest.mark.parametrize("s", [3.0 + 0j, 40j])
+def test_a_wild_complex_start_is_no_reason_to_factor(s, world):
+    """The second column is real, and the third zero."""
+    plate, wave = tbmor.example("cooled-plate", 144).in_memory(), np.exp(1j * np.arange(144))
+    b = np.column_stack([wave, wave.real, 0 * wave])
+
+    def solved(group):
+        start = group.own(1e6 * (1 + 1j) * np.ones(b.shape))
+        x = group.frozen(s, np.zeros(plate.m)).solve(group.own(b), False, start)
+        return np.vstack(group.team.allgather(x))
+
+    with open_engine(plate, world, resources=ITERATIVE) as engine:
+        engine.accuracy = 1e-6
+        x, tally = engine.solo(solved, Demand(1, rows_per_rank=1)), engine.tally()
+    assert gap(plate.K(s) @ x, b) < 1e-5 and not tally.fallbacks

@@ -2,7 +2,7 @@ import pytest
 
 import tbmor
 from tbmor.engines import memory
-from tbmor.engines.planning import Demand, make_plan
+from tbmor.engines.planning import Demand, Layout, make_plan
 from tbmor.engines.serial import SerialEngine
 
 GB = 1e9
@@ -75,3 +75,14 @@ def test_columns_that_are_held_already_are_not_asked_for_again():
         engine.prepare(Demand(1, 8, 8000))
     engine.held_bytes = 7000
     assert engine.prepare(Demand(1, 8, 8000)).groups == 1
+
+
+def test_small_factors_take_their_neighbours_memory_and_not_their_help():
+    tight = {"ranks": 64, "factor": 0.3 * GB, "available": 0.2 * GB, "n": 10**5}
+    assert plan(**tight) == (21, 3)
+    assert plan(**tight, at_best=1, spacings=range(1, 65)) == (21, 1)
+    assert plan(**tight, at_best=1, spacings=(1, 2, 4, 8, 16)) == (16, 1)  # on nodes of 16
+    assert plan(**tight, at_best=1, spacings=(1, 2)) == (16, 2)
+    layout = Layout(2, 2, 0, 0, 0, 0, spacing=3)
+    members = [rank for rank in range(14) if layout.place_of(rank)[0] < 2]
+    assert members == [layout.rank_of(g, k) for g in (0, 1) for k in (0, 1)] == [0, 3, 6, 9]

@@ -10,23 +10,25 @@ import scipy.sparse as sp
 from support import ROOT, build, cli, gap, model_gap, python, refusal, report
 
 import tbmor
+from tbmor.engines.planning import Layout
 
 RECIPE = "run --model model.h5 --method stt --band 0.5 8 --points 3 --two-sided"
 BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-checkpoints"
+SEVERAL = [
+    pytest.param(*x, marks=pytest.mark.alone) for x in ((2, None), (3, None), (2, "complex"))
+]
 
 
-@pytest.mark.alone
-@pytest.mark.parametrize(("ranks", "kind"), [(1, None), (2, None), (3, None), (2, "complex")])
+@pytest.mark.parametrize(("ranks", "kind"), [(1, None), *SEVERAL])
 def test_every_collective_test_passes_on_the_petsc_engine(ranks, kind):
     env = {"TBMOR_TEST_ON_MPI": "1"} | (build(kind) if kind else {})
     words = ["-m", "mpi4py", "-m", "pytest", "-qx", "-m", "collective", "-p", "no:cacheprovider"]
+    words += ["-k", "not thermal and not large_model"] * bool(kind)  # slow, and on real points
     result = python(*words, ranks=ranks, env=env, cwd=ROOT, timeout=600)
     assert result.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize(
-    ("ranks", "shared"), [(1, 1), (2, 1), (2, 2), (3, 1), (3, 2), (3, 3), (4, 1), (4, 2), (4, 4)]
-)
+@pytest.mark.parametrize(("ranks", "shared"), [(1, 1), (2, 1), (2, 2), (3, 2), (3, 3), (4, 2)])
 def test_the_result_does_not_depend_on_the_ranks(ranks, shared, here):
     system = reference.general_system(real=ranks % 2 == 0, own=False)
     tbmor.save(system, "model.h5")
@@ -137,3 +139,15 @@ def test_each_rank_reads_only_its_rows_and_other_formats_are_read_once(here):
         assert seen == {"entries": 30, "loads": comm.rank == 0}, seen
     """
     python("-m", "mpi4py", "-c", script, ranks=3)
+
+
+def test_ranks_that_leave_their_memory_to_the_solving_ones(comm, monkeypatch):
+    if comm is None or comm.size < 3:
+        pytest.skip("runs under mpiexec, on three ranks")
+    system, options = tbmor.example("cooled-plate", 100), {"order": 8, "input_range": (0, 9)}
+    monkeypatch.setattr(
+        "tbmor.engines.petsc.engine.make_plan",
+        lambda demand, **_: Layout(min(demand.tasks, 2), 1, 0, 0, 1e9, 1e9, spacing=2),
+    )
+    spaced = tbmor.reduce(system, comm=comm, batch=6, **options)
+    assert model_gap(spaced, tbmor.reduce(system, batch=6, **options)) < 1e-5

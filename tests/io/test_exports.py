@@ -219,14 +219,15 @@ def test_a_linearisation_is_the_slope_of_the_response(structure):
     assert gap(plant(s), expected) < 1e-10 and plant.input_labels == ["fan", "valve"]
 
 
-@pytest.mark.parametrize("name", ["rom.h5", "rom.mat", "rom"])
-def test_names_and_validity_survive_a_reduction_and_each_format(name):
+@pytest.mark.filterwarnings("error::tbmor.ReductionWarning")
+def test_names_and_validity_survive_a_reduction_and_each_format():
     system = model("first-order")
     rom = tbmor.reduce(system, band=(0.1, 10), input_range=(0, 1), tolerance=1e-2)
-    tbmor.save(rom, name)
-    loaded = tbmor.load(name)
-    assert (loaded.input_ports, loaded.outputs) == (system.input_ports, system.outputs)
-    assert loaded.validity == rom.validity and loaded.parameters == system.parameters
+    for name in ("rom.h5", "rom.mat", "rom"):
+        tbmor.save(rom, name)
+        loaded = tbmor.load(name)
+        assert (loaded.input_ports, loaded.outputs) == (system.input_ports, system.outputs)
+        assert loaded.validity == rom.validity and loaded.parameters == system.parameters
     assert rom.validity[:2] == ((0.1, 10), ((0, 1), (0, 1), (0.1, 2))) and rom.validity.error < 1e-2
     assert tbmor.fix(rom, {"=1+1, or é": 0}).inputs == system.inputs[:1]
 

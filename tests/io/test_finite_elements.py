@@ -189,6 +189,10 @@ def test_harwell_boeing_with_a_mapping(packed):
     Path("part/stiff.mapping").write_text("    Matrix Eqn          Node    DOF\n" + "".join(rows))
     assert gap(G("part"), response()) < 1e-12
     assert gap(G(path, map=PORTS | {"M": "mass.txt"}), response()) < 1e-12
+    Path("ansys").mkdir()
+    for old, new in {"stiff.txt": "KMatrix.matrix", "mass.txt": "MMatrix.matrix"}.items():
+        Path("ansys", new).write_bytes(Path("part", old).read_bytes())
+    assert gap(G("ansys/KMatrix.matrix", map={"C": "dof:7"}), response(B=LOAD[:, None])) < 1e-12
     whole = path.read_text()
     for cut in (8, 90):
         path.write_text(whole[:-cut])
@@ -206,6 +210,17 @@ def test_the_full_file_that_ships_with_its_reader():
     system = tbmor.load(path, map=dict.fromkeys("BC", f"dof:{node}.{direction + 1}"))
     assert np.allclose(frequencies(system), np.sqrt(la.eigh(K, M)[0][:3]), 1e-8)
     assert tbmor.transfer_function(system, 0) == pytest.approx(la.inv(K)[100, 100], rel=1e-8)
+    file, other = full.FullFile(path), f"dof:{node}.{1 + (direction + 1) % 3}"
+    own = file.read_record((first := file._header["ptrDOF"]) + file.read_record(first, True)[1])
+    turned = (np.sign(own) * (abs(own) % 3 + 1)).astype(own.dtype)  # each node lists UY, UZ, UX
+    Path("turned.full").write_bytes(path.read_bytes().replace(own.tobytes(), turned.tobytes()))
+    assert (
+        gap(
+            G("turned.full", map=dict.fromkeys("BC", other)),
+            G(path, map=dict.fromkeys("BC", f"dof:{node}.{direction + 1}")),
+        )
+        < 1e-12
+    )
     Path("cut.full").write_bytes(path.read_bytes()[:300_000])
     with pytest.raises(tbmor.InputError, match="cut short"):
         tbmor.load("cut.full")

@@ -258,6 +258,8 @@ def test_pymor(structure):
     assert model_gap(tbmor.from_pymor(model), system) < 1e-13
     if structure == "first-order":
         assert model_gap(tbmor.from_pymor(tbmor.to_pymor(bilinear)), bilinear) < 1e-13
+        start = model.solution_space.ones()
+        assert (tbmor.from_pymor(model.with_(initial_data=start)).x0 == 1).all()
     else:
         with pytest.raises(tbmor.InputError, match="no model class"):
             tbmor.to_pymor(bilinear)

@@ -131,3 +131,20 @@ def test_an_extra_column_that_could_be_an_input():
     Path("u.csv").write_text("t,a,b,c\n0,1,2,3")
     with pytest.raises(tbmor.InputError, match="head those t, u1"):
         read_inputs(Path("u.csv"), 2)
+
+
+def test_unit_rows_of_an_assembly_hold_their_unknowns_at_zero():
+    E, A = (sp.diags(x, [-1, 0, 1], (6, 6)).toarray() for x in ([1, 4.0, 1], [1, -2.0, 1]))
+    B, C = np.ones((6, 1)), np.ones((1, 6))
+    free = tbmor.first_order(E=E[1:, 1:], A=A[1:, 1:], B=B[1:], C=C[:, 1:])
+    for X in (E, A):
+        X[0], X[:, 0] = np.eye(6)[[0, 0]]
+    fixed = tbmor.first_order(E=sp.csr_matrix(E), A=sp.csr_matrix(A), B=B, C=C)
+    assert tbmor.stability(fixed).stable and model_gap(fixed, free) < 1e-13
+
+
+def test_an_absurd_power_is_refused(here):
+    np.savez("a.npz", A=-np.eye(2), B=np.ones((2, 1)), C=np.ones((1, 2)), X=np.eye(2))
+    terms = 'terms = [{ function = "K", matrix = "X", power = 1e9 }]'
+    (here / "job.toml").write_text(f'[model]\nfile = "a.npz"\n{terms}')
+    assert "within ±30" in refusal("run job.toml")

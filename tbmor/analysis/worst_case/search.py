@@ -284,7 +284,9 @@ def _run(pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True)
         sizes = extents(y[pair.schedule.measured], models[0].initial_outputs(u))
         return Found(u, errors, ends, phases, sizes, np.zeros(errors.shape, bool))
 
-    each = 16 * pair.schedule.first[-1] * (pair.system.n + 4 * pair.system.p)
+    adjoints = simulation is not _replay and coupled_inputs(pair.system, pair.box).any()
+    each = 16 * pair.schedule.first[-1] * (pair.system.n * adjoints + 4 * pair.system.p)
+    each += 64 * pair.system.n * np.diff(pair.schedule.first).max()
     count = len(order := np.argsort(parameter_groups(trials.u, pair.box), kind="stable"))
     size = int(
         max(
