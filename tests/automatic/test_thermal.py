@@ -38,7 +38,7 @@ def test_both_tolerances_hold_together():
 def test_the_closed_loop_is_within_the_tolerance():
     system, ranges = (
         thermal.part(thermal.FEEDBACK, K),
-        thermal.RANGES | {"chip": (260, 360), "lid": (260, 380)},
+        thermal.RANGES | {"chip": (260, 335), "lid": (260, 380)},
     )
     with pytest.warns(tbmor.ReductionWarning, match="output chip is .* outside its range 260 to"):
         rom = tbmor.reduce(system, band=BAND, input_range=ranges, absolute_tolerance=0.01)
@@ -46,7 +46,7 @@ def test_the_closed_loop_is_within_the_tolerance():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert abs(tbmor.simulate(rom, thermal.cycle, times=TIMES).y - exact).max() <= 0.01
-    with pytest.warns(tbmor.ReductionWarning, match=r"the output chip is 36\d.* at t = "):
+    with pytest.warns(tbmor.ReductionWarning, match=r"the output chip is 33\d.* at t = "):
         tbmor.simulate(rom, [1, 320, 40], end=2000, step=5)
 
 

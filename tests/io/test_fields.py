@@ -38,11 +38,11 @@ def test_vtk_reads_each_kind_of_cell(suffix):
         found = write_series(Path(path), lambda k, x=x: x[:, k], len(points), times, [0, 2], mesh)
         assert np.array_equal(found, [x.max(axis=1), x.argmax(axis=1)])
         grid, values = read_back(path, 2.0)
-        sizes = pytest.importorskip("vtk").vtkIntegrateAttributes()
+        sizes = pytest.importorskip("vtk").vtkCellSizeFilter()
         sizes.SetInputData(grid)
         sizes.Update()
         size = sizes.GetOutput().GetCellData().GetArray(["Length", "Area", "Volume"][d - 1])
-        assert np.array_equal(values, x[2]) and size.GetValue(0) == pytest.approx([3, 6, 6][d - 1])
+        assert np.array_equal(values, x[2]) and np.sum(size) == pytest.approx([3, 6, 6][d - 1])
 
 
 def test_the_demos_part_from_its_mesh_to_its_hot_spot():

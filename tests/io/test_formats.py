@@ -258,8 +258,12 @@ def test_pymor(structure):
     assert model_gap(tbmor.from_pymor(model), system) < 1e-13
     if structure == "first-order":
         assert model_gap(tbmor.from_pymor(tbmor.to_pymor(bilinear)), bilinear) < 1e-13
+        from pymor.algorithms.timestepping import ImplicitEulerTimeStepper as Euler
+
         start = model.solution_space.ones()
-        assert (tbmor.from_pymor(model.with_(initial_data=start)).x0 == 1).all()
+        assert (
+            tbmor.from_pymor(model.with_(initial_data=start, T=1, time_stepper=Euler(5))).x0 == 1
+        ).all()
     else:
         with pytest.raises(tbmor.InputError, match="no model class"):
             tbmor.to_pymor(bilinear)
