@@ -60,6 +60,22 @@ def case(name: str, system: Any, solve: Callable[[Any, Any], Any], steps: int, c
     )
 
 
+def scenarios(system: Any, count: int = 100, steps: int = 200) -> Row:
+    """In one call, against a call for each."""
+    import numpy as np
+
+    import tbmor
+
+    times = 0.005 * np.arange(steps + 1)
+    u = np.random.default_rng(0).uniform(10, 90, (count, len(times), system.m))
+
+    def respond(inputs: Any) -> Any:
+        return tbmor.simulate(system, inputs, times=times, step=0.005).y
+
+    name = f"the same, {count} scenarios"
+    return compared(name, lambda: respond(u), lambda: np.array(list(map(respond, u))), 3)
+
+
 def main() -> None:
     in_project_environment()
     import numpy as np
@@ -72,6 +88,7 @@ def main() -> None:
     large = tbmor.example("cooled-plate", 40_000).in_memory()
     rows = [
         case("order 36, five inputs", small, np.linalg.solve, 5000, 5),
+        scenarios(small),
         case(
             "plate, n = 40,000",
             large,

@@ -14,6 +14,7 @@ import scipy
 
 import tbmor
 from tbmor.analysis.channels import DEPTH, format_spans, rounding_level
+from tbmor.analysis.poles import Stability
 from tbmor.automatic.plan import BATCH
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds
@@ -61,7 +62,7 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
         "rank": result.rank,
         "two_sided": result.W is not result.V,
         "conditions": dataclasses.asdict(result.conditions),
-        "stability": result.stability.as_dict(),
+        "stability": stability_of(result.stability, result.rom),
         "estimate": result.estimate and dataclasses.asdict(result.estimate),
         "err_range": result.estimate and result.estimate.err_range,
         "input_limit": result.input_limit,
@@ -83,6 +84,17 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
             for side in ("right", "left")
         },
     }
+
+
+def stability_of(stability: Stability, rom: BilinearSystem) -> dict[str, Any]:
+    """Its input is in the order of the ranges by name, without the channels that laws compute."""
+    if rom.laws and stability.input is not None:
+        stability = dataclasses.replace(stability, input=stability.input[~rom.laws.computed])
+    return stability.as_dict()
+
+
+def ranges_of(rom: BilinearSystem, pairs: Any) -> str:
+    return format_pairs(_by_name(rom, pairs) or pairs)
 
 
 def _by_name(rom: BilinearSystem, pairs: Any) -> dict[str, Any] | None:

@@ -26,6 +26,8 @@ from tbmor.cli.report import (
     describe_stability,
     describe_tolerances,
     format_pole,
+    ranges_of,
+    stability_of,
     table,
 )
 from tbmor.cli.session import Session
@@ -102,7 +104,7 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             team.first(lambda: folder.replace(files, ()))
     finally:
         folder.release()
-    rows = _summary(result, band, experiment, tolerance)
+    rows = _summary(result, rom, band, experiment, tolerance)
     if tolerance:
         held, wanted = _largest(result) <= tolerance, describe_tolerances(estimate)
         rows["tolerance"] = f"{wanted}, {'held' if held else 'NOT held'}"
@@ -253,19 +255,24 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
 
 
 def _summary(
-    result: Validation, band: Any, experiment: Experiment | None, tolerance: float | None
+    result: Validation,
+    rom: BilinearSystem,
+    band: Any,
+    experiment: Experiment | None,
+    tolerance: float | None,
 ) -> dict[str, str]:
     count = len(result.errors.omegas)
     rows = {}
     if found := result.over_range:
         worst = int(np.argmax(found.frozen))
-        rows["err_range"] = f"{found.relative:.2e} of full scale, for inputs in {found.box}"
+        box, shown = ranges_of(rom, found.box.pairs), ~rom.laws.computed if rom.laws else ...
+        rows["err_range"] = f"{found.relative:.2e} of full scale, for inputs in {box}"
         if found.gaps is not None and (found.field or found.box.scales.limits is not None):
             errors = {"err_absolute": result.err_absolute, "err_field": result.err_field}
             rows["  in their units"] = describe_absolute(errors)
         rows["  frozen"] = (
             f"{found.frozen[worst]:.2e} at {len(found.frozen)} samples; the worst has "
-            f"{found.omegas[worst]:.3g} rad/s and {format_inputs(found.inputs[worst])}"
+            f"{found.omegas[worst]:.3g} rad/s and {format_inputs(found.inputs[worst][shown])}"
         )
         rows["  switching"] = "not tried"
         if found.switching is not None:
@@ -290,7 +297,7 @@ def _summary(
     rows["without floors"] = ", ".join(plain)
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
-    rows |= describe_stability(result.stability.as_dict())
+    rows |= describe_stability(stability_of(result.stability, rom))
     for name, poles in zip(("full", "reduced"), result.poles or (), strict=False):
         rows[f"{name} poles"] = ", ".join(map(format_pole, poles)) or "none converged"
     return rows

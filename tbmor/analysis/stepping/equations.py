@@ -104,28 +104,38 @@ class _Dense(NamedTuple):
         n, tally = self.space.system.n, self.space.tally
         flat = self._stack(terms).swapaxes(1, 2).reshape(len(terms), -1)  # in LAPACK's order
         lapack = {
-            kind: la.get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
+            kind: la.get_lapack_funcs(("gesv", "getrs"), dtype=dtype)
             for kind, dtype in (("f", float), ("c", complex))
         }
-        held, factors = b"", [(np.zeros(0), np.zeros(0))]
+        held, factors = b"", list[tuple[Array, Array]]()
 
-        def factored(matrix: Array) -> tuple[Array, Array]:
-            lu, pivots, zero_pivot = lapack[matrix.dtype.kind][0](matrix.T, 1)
+        def fresh(matrix: Array, b: Array) -> Array:
+            gesv = lapack["c" if b.dtype.kind == "c" else matrix.dtype.kind][0]
+            lu, pivots, x, zero_pivot = gesv(matrix.reshape(n, n).T, b.T, 1)
             if zero_pivot:
                 raise SingularError(_SINGULAR)
             tally.factorisations += 1
-            return lu, pivots
+            factors.append((lu, pivots))
+            return x.T
+
+        def again(own: tuple[Array, Array], b: Array) -> Array:
+            return lapack["c" if b.dtype.kind == "c" else own[0].dtype.kind][1](*own, b.T)[0].T
 
         def solve(weights: Array, b: Array, before: Array | None) -> Array:
-            nonlocal held, factors
+            nonlocal held
             if b.ndim > 1 and (weights == weights[0]).all():
                 weights = weights[0]
-            if (key := weights.tobytes()) != held:
-                held, factors = key, list(map(factored, weights.dot(flat).reshape(-1, n, n)))
-            getrs = lapack["c" if b.dtype.kind == "c" else factors[0][0].dtype.kind][1]
-            if weights.ndim == 1:
-                return getrs(*factors[0], b.T)[0].T
-            return np.array([getrs(*own, row)[0] for own, row in zip(factors, b, strict=True)])
+            if (key := weights.tobytes()) == held:
+                return (
+                    np.array([*map(again, factors, b)])
+                    if weights.ndim > 1
+                    else again(factors[0], b)
+                )
+            factors.clear()
+            held, matrices = b"", weights.dot(flat)
+            x = np.array([*map(fresh, matrices, b)]) if weights.ndim > 1 else fresh(matrices, b)
+            held = key
+            return x
 
         return solve
 

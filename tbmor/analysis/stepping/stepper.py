@@ -7,8 +7,9 @@ step. Every stage solves with K(σ) − Σ u_j N_j(σ) at σ = 1/(γh).
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import groupby
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -248,20 +249,21 @@ class Stepper:
         for x in known:
             offsets.append(sigma * (offsets[-1] + x if offsets else x))
         loads = []
-        for delay, _, _, product in self._B.groups:
-            if t is not None and (not delay or t - delay > _SAME_TIME * self._h):
-                loads.append(
-                    product(now, self.system.laws.complete(u(t - delay)) if delay else now)
-                )
+        for delay, _, _, product in () if t is None else self._B.groups:
+            if not delay:
+                loads.append(product(now, now))
+            elif t is not None and t - delay > _SAME_TIME * self._h:
+                loads.append(product(now, self.system.laws.complete(u(t - delay))))
         for delay, power, at, product in self._K.loading:
             if not delay:
                 loads.append(product(weights[..., at], offsets[power - 1]))
             elif t is not None:
                 loads.append(product(weights[..., at], -self._past(t - delay, power)))
-        rhs = sum(loads[1:], loads[0]) if loads else 0 * self._history[0]
+        rhs = reduce(add, loads) if loads else 0 * self._history[0]
         unused = lasting or self.equations.dense or not offsets
         before = None if unused else offsets[-1] * sigma**-self._degree
-        state = [self._solve(weights[..., : len(self._sigmas)] * self._sigmas, rhs, before)]
+        present = weights[..., : len(self._sigmas)] if self._memory else weights
+        state = [self._solve(present * self._sigmas, rhs, before)]
         for k, offset in enumerate(offsets, 1):
             state.append(sigma**k * state[0] - offset)
         return state

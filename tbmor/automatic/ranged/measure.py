@@ -59,12 +59,13 @@ class RangeMeasure:
         top = max([target.band[1], *(x.schedule.sigmas.max() for x in target.random)])
         top = top if real else min(top, ABOVE_BAND * target.band[1])
         points, signals = target.points(count, top, real, generator)
-        chosen, none = [], np.zeros((target.model.n, 0))
+        chosen, none, field = [], np.zeros((target.model.n, 0)), bool(target.surrogate.field)
         for i in np.argsort(np.abs(points.s)):
             point = Point(complex(points.s[i]), np.array(points.u)[i], none, none)
             if signals:
                 x, row = signals[i]
-                states, adjoints = x.typical(row, target.box, generator, STATE_LOADS)
+                states, adjoints = x.typical(row, target.box, generator, STATE_LOADS * (1 + field))
+                adjoints = none if field else adjoints  # which make no state more exact
                 point = Point(*point[:2], states, adjoints / abs(point.s), x.scales[row])
             chosen.append(point)
         return target.team.broadcast(chosen)
