@@ -63,7 +63,11 @@ class Console(Monitor):
             if self._bar_open:
                 print("\r\033[K", end="", flush=True)
             self._bar_open = False
-            print(message, file=sys.stderr if error else sys.stdout, flush=True)
+            stream = sys.stderr if error else sys.stdout
+            try:
+                print(message, file=stream, flush=True)
+            except BrokenPipeError:  # as after head; the work is still wanted
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
     def progress(self, what: str, done: int, total: int) -> None:
         now = time.monotonic()

@@ -138,3 +138,9 @@ def test_an_unexpected_exception_on_one_rank_ends_the_job():
     """
     result = python("-c", script, "run", "--size", 50, "--points", 3, ranks=3, status=1, timeout=60)
     assert "ZeroDivisionError" in result.stderr and "rank 1" in result.stderr
+
+
+def test_a_reader_that_leaves_is_no_failure():
+    process = start("-m", "tbmor", "info", "mass-spring")
+    process.stdout.close()
+    assert process.stderr.read() == "" and process.wait(60) == 0

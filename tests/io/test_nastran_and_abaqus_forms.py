@@ -86,6 +86,13 @@ def test_abaqus_assembled_operators_and_a_lost_diagonal():
         gain("j_X1_STIF-1.mtx", lines, *ports)
 
 
+def test_abaqus_files_need_no_underscore():
+    Path("rotorSTIF1.mtx").write_text("1 1 2.0\n2 1 -1.0\n1 2 -1.0\n2 2 2.0\n")
+    Path("rotorMASS1.mtx").write_text("1 1 1.0\n2 2 1.0\n")
+    system = tbmor.load("rotorSTIF1.mtx", map={"B": "dof:1", "C": "dof:2"})
+    assert tbmor.transfer_function(system, 2.0) == pytest.approx(1 / 35)
+
+
 def test_an_abaqus_substructure():
     text = """** a substructure
 *USER ELEMENT, NODES=         2, LINEAR

@@ -16,7 +16,7 @@ from tbmor.io.formats.text import read_text
 from tbmor.systems.matrices import Array
 
 _PENALTY = 1e35  # Abaqus marks a constrained direction by 1e36 on the diagonal
-_MEMBER = re.compile(r"(.*_)(stif|mass|dmpv|dmps|load)(-?\d+\..*)", re.IGNORECASE)
+_MEMBER = re.compile(r"(.*)(stif|mass|dmpv|dmps|load)(-?\d+\..*)", re.IGNORECASE)
 _KINDS = {
     labelled.STIFFNESS: r"operator\s+stiffness|stif-?\d+\.",
     labelled.MASS: r"operator\s+mass|mass-?\d+\.",
