@@ -9,7 +9,7 @@ import pytest
 import reference
 import scipy.io
 import scipy.sparse as sp
-from support import python, refusal
+from support import python, refusal, start
 
 import tbmor
 
