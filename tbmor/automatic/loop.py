@@ -65,11 +65,13 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         with engine.monitor.phase("intermediate model"):
             return measure.target(surrogate, earlier)
 
-    def enriched(target: T) -> T:
+    def sampled(target: T) -> Surrogate:
         count = plan.batch * max(1, len(target.surrogate.points) // (_BATCH_GROWTH * plan.batch))
         with engine.monitor.phase("intermediate model"):
             points = measure.next_points(target, count)
-        surrogate = sampler.enriched(points, target.wanted / strictness)
+        return sampler.enriched(points, target.wanted / strictness)
+
+    def tested(surrogate: Surrogate, target: T) -> T:
         history.record_test(target.surrogate, newer := studied(surrogate, target))
         return newer
 
@@ -79,7 +81,7 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         if target.surrogate.model.n > plan.capacity:  # what this loses, no samples bring back
             target = studied(sampler.truncated(measure.leading(target, plan.capacity)), target)
             lost = target.error
-        target, wanted = enriched(target), target.wanted / strictness
+        target, wanted = tested(sampled(target), target), target.wanted / strictness
         stuck = history.stuck()
         if (target.error > np.maximum(target.wanted / strictness, 2 * lost)).any() and not stuck:
             continue
@@ -89,8 +91,10 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
             candidate, verdict, target = _search(plan, measure, target, history.restarted)
         if (passed := _passes(plan, verdict)) or not plan.tolerance:
             verdict, target = measure.confirm(
-                candidate, verdict, target, enriched if passed else lambda same: same
+                candidate, verdict, target, sampled if passed else lambda same: same.surrogate
             )
+        if sampler.latest is not target.surrogate and not _passes(plan, verdict):
+            target = tested(sampler.latest, target)
         history.record_result(candidate.order, verdict)
         if verdict.worst_input and (candidate.met or not verdict.foreseen):
             stuck = "" if history.restart() else stuck and "stagnation"
@@ -108,7 +112,7 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
             V, W = sampler.bases(candidate)
         estimate = _estimate(engine, plan, candidate, verdict, history, reason)
         return Outcome(
-            first_outputs(candidate.rom, engine.system.p), V, W, verdict, estimate, target.surrogate
+            first_outputs(candidate.rom, engine.system.p), V, W, verdict, estimate, sampler.latest
         )
 
 

@@ -145,6 +145,6 @@ class Measure(Protocol[T]):
         """The verdict, and a target that has learnt from it."""
 
     def confirm(
-        self, candidate: Candidate, verdict: Verdict, target: T, enriched: Callable[[T], T]
+        self, candidate: Candidate, verdict: Verdict, target: T, enriched: Callable[[T], Surrogate]
     ) -> tuple[Verdict, T]:
         """Let the full model review a verdict, be it through a further batch of samples."""

@@ -27,6 +27,8 @@ from tbmor.systems.system import BilinearSystem
 class Sampler:
     """Every method is collective."""
 
+    latest: Surrogate
+
     def __init__(self, engine: Engine, plan: Plan, measure: Measure) -> None:
         self._engine, self._plan, self._measure = engine, plan, measure
         engine.accuracy = plan.residual
@@ -78,7 +80,8 @@ class Sampler:
         proven = engine.team.first(partial(dissipative, model, self._plan.box))
         sketched = self._basis.model(sketched=True)
         samples = tuple(self._points), tuple(self._values), tuple(self._noise)
-        return Surrogate(model, sketched, proven, *samples, self._basis.field())
+        self.latest = Surrogate(model, sketched, proven, *samples, self._basis.field())
+        return self.latest
 
     def _settled(self, points: list[Point]) -> list[Point]:
         """Where an earlier run went at this stage: rounding must not lead this one elsewhere."""

@@ -45,7 +45,7 @@ class Pair(NamedTuple):
     schedule: Schedule
     deal: Callable[[list[Work]], list[Any]]
     workers: int
-    together: float = np.inf  # the most trials that should share a run
+    together: float = np.inf  # the most trials in one run, if each has factors of its own
 
 
 class Found(NamedTuple):
@@ -181,7 +181,7 @@ def _ascend(pair: Pair, trials: Trials, found: Found, silence: Array | float, sw
     box, largest = pair.box, 0.0
     linear = not coupled_inputs(pair.system, box).any()
     for left in reversed(range(sweeps)):
-        new = _run(pair, trials, partial(_erring, pair.box, True))
+        new = _run(pair, trials, partial(_erring, pair.box, True), most=pair.together)
         each = np.arange(len(new.u))
         shares = joined(new, found).shares(pair.box, silence)[each, trials.output]
         if not left or linear or not _CONVERGED * largest < shares.max() < 1:
@@ -263,8 +263,12 @@ def _erring(
     return sweep(models, box, trials, bilinear)
 
 
-def _run(pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True) -> Found:
-    """Unless the trials are ``aimed`` at the errors, a sweep would best raise those at the end."""
+def _run(
+    pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True, most: float = np.inf
+) -> Found:
+    """Unless the trials are ``aimed`` at the errors, a sweep would best raise those at the end.
+    At ``most`` so many run together.
+    """
 
     def run(part: Trials, models: Sequence[Dynamics]) -> Found:
         with np.errstate(all="ignore"):
@@ -290,9 +294,7 @@ def _run(pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True)
     count = len(order := np.argsort(parameter_groups(trials.u, pair.box), kind="stable"))
     size = int(
         max(
-            min(
-                -(-count // pair.workers), _SIGNAL_BYTES / each, pair.together if aimed else np.inf
-            ),
+            min(-(-count // pair.workers), _SIGNAL_BYTES / each, most),
             1,
         )
     )

@@ -163,6 +163,6 @@ class RangeMeasure:
         candidate: Candidate,
         verdict: Verdict,
         target: RangeTarget,
-        enriched: Callable[[RangeTarget], RangeTarget],
+        enriched: Callable[[RangeTarget], Surrogate],
     ) -> tuple[Verdict, RangeTarget]:
         return verdicts.confirm(self.engine, candidate, verdict, target, enriched)

@@ -15,7 +15,7 @@ from tbmor.analysis.worst_case import search
 from tbmor.analysis.worst_case.pairs import full_pair, small_pair
 from tbmor.analysis.worst_case.schedule import WorstInput, schedule_for
 from tbmor.analysis.worst_case.signals import full_scales, random_signals
-from tbmor.automatic.measure import FORESEEN, HOPELESS, Candidate, Verdict
+from tbmor.automatic.measure import FORESEEN, HOPELESS, Candidate, Surrogate, Verdict
 from tbmor.automatic.ranged import feedback, monitoring
 from tbmor.automatic.ranged.target import MONITORED, SETS, RangeTarget
 from tbmor.engines.engine import Engine
@@ -103,17 +103,17 @@ def confirm(
     candidate: Candidate,
     verdict: Verdict,
     target: RangeTarget,
-    enriched: Callable[[RangeTarget], RangeTarget],
+    enriched: Callable[[RangeTarget], Surrogate],
 ) -> tuple[Verdict, RangeTarget]:
     """Go on with the ascent on the full model. If that is large and the surrogate is sure to be
     stable, solve it along the worst signals instead, and go on with the surrogate that this gives.
     """
     if not target.found or verdict.errors[0] >= HOPELESS:
         return verdict, target
-    (schedule, found), caveats = target.found, []
+    (schedule, found), caveats, studied = target.found, [], target
     full = engine.system.n <= _REPLAYED or not target.surrogate.dissipative
     if not full or target.surrogate.field:
-        target = enriched(target)
+        target = replace(target, surrogate=enriched(target)).observing(target.states)
     box, rom = target.box, _judged(target, target.observed(candidate))
     with engine.monitor.phase("search"), ExitStack() as stack:
         if full:
@@ -135,7 +135,8 @@ def confirm(
     if reason := unproven_zeros(engine, silent, [x[:2] for x in target.surrogate.points]):
         verdict, warnings = replace(verdict, failure_reason=reason), [*warnings, reason]
     caveats += ["times at which an output that is fed back is outside its range"] * bool(strayed)
-    return replace(verdict, caveats=[*verdict.caveats, *caveats], warnings=warnings), target
+    verdict = replace(verdict, caveats=[*verdict.caveats, *caveats], warnings=warnings)
+    return verdict, replace(studied, found=target.found)
 
 
 def _verdict(
