@@ -103,7 +103,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     )
     _time_flags(simulate)
     simulate.add_argument("--output", default="response.csv", metavar="CSV", help="%(default)s")
-    _flag(simulate, "--field", str, "FILE", "also write the states, as .vtkhdf, .xdmf or .h5")
+    _flag(simulate, "--field", str, "FILE", "also write the states, as .vtkhdf, .xdmf, .h5 or .png")
     _flag(simulate, "--mesh", str, "FILE", "that they lie on; default: the model's own")
     _flag(simulate, "--fields", values.whole, "K", "times to write (default %(default)s)", 101)
     _resource_flags(simulate)

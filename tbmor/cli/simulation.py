@@ -107,6 +107,15 @@ def _write_fields(
         )
     if file and mesh and len(mesh.points) < n:
         console.warn(f"the mesh takes the first {len(mesh.points):,} of {n:,} states as its nodes")
+    if path.suffix.lower() == fields.PICTURE:
+        from tbmor.analysis.plots.fields import hot_spot_plot  # Matplotlib is slow to load
+
+        found = fields.hot_spots(rebuilt, n, len(x))
+        k = np.nanargmax(found[0])
+        field = basis.field(x[k]) if basis else x[k]
+        write_files({path: hot_spot_plot(field, response.t[k], mesh)})
+        console.note(f"written: {path}")
+        return found
     kept = np.unique(np.linspace(0, len(x) - 1, count).round().astype(int))
     path = fields.series_path(path, bool(mesh))
     found = fields.write_series(path, rebuilt, n, response.t, kept, mesh)

@@ -54,6 +54,9 @@ def test_the_demos_part_from_its_mesh_to_its_hot_spot():
         "t,fan,P_switch,T_air,P_driver\n0,1,12,313,0\n40,1,12,273,5\n80,6,0,273,5"
     )
     cli("simulate rom --input u.csv --step 1 --field small.h5 --fields 81")
+    cli("simulate rom --input u.csv --step 1 --field hot.png --output hot.csv")
+    assert Path("hot.png").stat().st_size > 20_000
+    assert Path("hot.csv").read_text() == Path("response.csv").read_text()
     cli("simulate job.toml --input u.csv --step 1 --field full.h5 --fields 81 --output full.csv")
     with h5py.File("small.h5") as small, h5py.File("full.h5") as full:
         x, exact = small["x"][()], full["x"][()]

@@ -1,4 +1,4 @@
-"""A rebuilt field beside its error, on the surface of its mesh."""
+"""A field, or a rebuilt one beside its error, on the surface of its mesh."""
 
 from typing import Any
 
@@ -17,15 +17,24 @@ _SHADE = 0.35  # of its brightness: what a facet loses when it is seen edge on
 
 
 def field_plot(reduced: Array, gap: Array, mesh: Mesh | None) -> bytes:
-    figure = Figure((11, 4.6), layout="constrained")
     reduced, gap = (np.nan_to_num(x) for x in (reduced.real, abs(gap)))
-    titles = (
-        f"The reduced field: at most {reduced.max():.5g}, at node {reduced.argmax()}",
-        f"Its error under the worst input found: at most {gap.max():.2g}",
-    )
+    first = f"The reduced field: at most {reduced.max():.5g}, at node {reduced.argmax()}"
+    second = f"Its error under the worst input found: at most {gap.max():.2g}"
+    return _side_by_side({first: reduced, second: gap}, mesh)
+
+
+def hot_spot_plot(field: Array, t: float, mesh: Mesh | None) -> bytes:
+    field = np.nan_to_num(field.real)
+    title = f"At t = {t:g}: at most {field.max():.5g}, at node {field.argmax()}"
+    return _side_by_side({title: field}, mesh)
+
+
+def _side_by_side(fields: dict[str, Array], mesh: Mesh | None) -> bytes:
+    figure = Figure((5.5 * len(fields), 4.6), layout="constrained")
     shapes = _polygons(mesh) if mesh and mesh.dimension > 1 else None
-    for axes, values, title, colours in zip(
-        figure.subplots(1, 2), (reduced, gap), titles, ("turbo", "viridis"), strict=True
+    panels = figure.subplots(1, len(fields), squeeze=False)[0]
+    for axes, (title, values), colours in zip(
+        panels, fields.items(), ("turbo", "viridis"), strict=False
     ):
         axes.set_title(title, fontsize="medium")
         if shapes:

@@ -24,7 +24,7 @@ NOT_FOR_A_FIELD = (
 _ENTRIES = 2**23  # of the basis or of the fields, that are in memory at a time
 _WIDEST_BASIS = 600  # columns, as the automatic method's largest order has them
 _ON_A_MESH = (".vtkhdf", ".hdf", ".xdmf", ".xmf")
-_PLAIN = (".h5", ".hdf5")
+_PLAIN, PICTURE = (".h5", ".hdf5"), ".png"
 # XDMF's number for each of VTK's cells, whose nodes are in the same order
 _XDMF = {
     3: 2,
@@ -83,6 +83,9 @@ class SavedBasis:
             )
         return lambda part: x @ self(range(self.n)[part]).T
 
+    def field(self, x: Array) -> Array:
+        return np.concatenate([*map(self.fields(x), _parts(self.n, self.order))], axis=-1)
+
 
 def field(run: str | os.PathLike[str] | Any, x: Any) -> Array:
     """The full model's states, in its own units, from a row of reduced states for each time.
@@ -92,8 +95,7 @@ def field(run: str | os.PathLike[str] | Any, x: Any) -> Array:
     x = np.asarray(x)
     if isinstance(run, str | os.PathLike):
         basis = SavedBasis(Path(run))
-        made, fields = basis.for_a_field, basis.fields(x)
-        states = np.concatenate([fields(part) for part in _parts(basis.n, basis.order)], axis=-1)
+        made, states = basis.for_a_field, basis.field(x)
     else:
         made, states = run.settings.field, x @ run.V.T
     if not made:
@@ -108,18 +110,32 @@ def _parts(n: int, width: int) -> Iterator[slice]:
 
 def series_path(path: Path, on_a_mesh: bool) -> Path:
     """The file that a series is written to: without a mesh it is plain HDF5."""
-    if path.suffix.lower() not in _ON_A_MESH + _PLAIN:
-        raise InputError(f"cannot write a field as {path}: name a .vtkhdf, .xdmf or .h5 file")
-    return path if on_a_mesh or path.suffix.lower() in _PLAIN else path.with_suffix(".h5")
+    if (suffix := path.suffix.lower()) not in (*_ON_A_MESH, *_PLAIN, PICTURE):
+        raise InputError(f"cannot write a field as {path}: name a .vtkhdf, .xdmf, .h5 or .png file")
+    return path.with_suffix(".h5") if suffix in _ON_A_MESH and not on_a_mesh else path
+
+
+def hot_spots(
+    fields: Fields, n: int, count: int, use: Callable[[slice, Array], object] = lambda *_: None
+) -> tuple[Array, Array]:
+    """The largest value at each of ``count`` times, by its modulus if it is complex, and its state.
+    ``use`` sees each part of the fields on the way.
+    """
+    largest, where = np.full(count, -np.inf), np.zeros(count, int)
+    for part in _parts(n, count + _WIDEST_BASIS):
+        use(part, values := fields(part))
+        sizes = abs(values) if values.dtype.kind == "c" else values
+        higher = ~(sizes.max(axis=1) <= largest)
+        largest[higher] = sizes.max(axis=1)[higher]
+        where[higher] = part.start + sizes.argmax(axis=1)[higher]
+    return largest, where
 
 
 def write_series(
     path: Path, fields: Fields, n: int, times: Array, kept: Array, mesh: Mesh | None
 ) -> tuple[Array, Array]:
-    """Write the fields at the times ``kept``. Return the largest value at every time, by its
-    modulus if it is complex, and its state.
-    """
-    largest, where = np.full(len(times), -np.inf), np.zeros(len(times), int)
+    """Write the fields at the times ``kept``, and return the :func:`hot_spots` at all."""
+    found: list[Array] = []
     suffix, dtype = path.suffix.lower(), fields(slice(0, 1)).dtype
     if suffix in _PLAIN:
         mesh = None
@@ -135,24 +151,22 @@ def write_series(
             else:
                 data = file.create_dataset("x", (len(kept), n), dtype)
                 places = [_Place(data, (k,)) for k in range(len(kept))]
-            for part in _parts(n, len(times) + _WIDEST_BASIS):
-                values = fields(part)
-                sizes = abs(values) if dtype.kind == "c" else values
-                higher = ~(sizes.max(axis=1) <= largest)
-                largest[higher] = sizes.max(axis=1)[higher]
-                where[higher] = part.start + sizes.argmax(axis=1)[higher]
+
+            def store(part: slice, values: Array) -> None:
                 for place, row in zip(
                     places, values[kept, : max(nodes - part.start, 0)], strict=True
                 ):
                     first = place.first + part.start
                     place.dataset[(*place.row, slice(first, first + len(row)))] = row
 
+            found[:] = hot_spots(fields, n, len(times), store)
+
     files: dict[Path, Content] = {path: content}
     if mesh and not vtk:
         heavy = path.with_name(path.name + ".h5")
         files = {heavy: content, path: _xdmf(heavy.name, mesh, times[kept])}
     write_files(files)
-    return largest, where
+    return found[0], found[1]
 
 
 def _vtk_layout(file: Any, mesh: Mesh, times: Array) -> list[_Place]:
