@@ -16,6 +16,8 @@ import pytest
 import tbmor
 
 ROOT = Path(__file__).resolve().parents[1]
+# No channel reaches its floor and the result needs no descent, so nothing magnifies rounding.
+WELL_CONDITIONED = "--example heated-rod --size 80 --band 0.01 10 --tolerance 1e-3"
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the published models are not shipped")
 

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import cli, family, finish, kill, model_gap, refusal, report, start
+from support import WELL_CONDITIONED, cli, family, finish, kill, model_gap, refusal, report, start
 
 import tbmor
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("here")
 KILLS = int(os.environ.get("TBMOR_KILLS", 1))
 SMALL = "run --example mass-spring --size 80 --method stt --band 0.1 1 --points 5"
 SLOW = "run --example cooled-plate --size 22500 --method stt --band 1 1e5 --points 16 --levels 1"
-AUTO = "run --example heated-rod --size 80 --tolerance 1e-4"
+AUTO = f"run {WELL_CONDITIONED}"
 ROM = Path("tbmor-output/rom.h5")
 
 
@@ -58,7 +58,7 @@ def test_auto_resumes_without_repeating_a_factorisation():
         == 8
         == whole["solver"]["factorisations"] - solver["factorisations"]
     )
-    assert report()["order"] == whole["order"] and model_gap(ROM, "whole/rom.h5") < 1e-6
+    assert report()["order"] == whole["order"] and model_gap(ROM, "whole/rom.h5") < 1e-9
 
 
 @pytest.mark.parametrize("receiver", ["mpiexec", "one rank"])
@@ -115,7 +115,7 @@ def test_more_ranks_sample_more_widely_and_the_setting_repeats_that():
     assert "--batch 8 repeats" in cli(AUTO, ranks=2).stdout
     assert report()["settings"]["batch"] == report()["solver"]["from_checkpoints"] == 8
     cli(AUTO, "--batch", 8, "--output", "alone")
-    assert report()["order"] == report("alone")["order"] and model_gap(ROM, "alone/rom.h5") < 1e-6
+    assert report()["order"] == report("alone")["order"] and model_gap(ROM, "alone/rom.h5") < 1e-9
 
 
 @pytest.mark.parametrize("change", ["--seed 1", "--size 81"])

@@ -5,10 +5,10 @@ import subprocess
 import sys
 
 import pytest
-from support import ENVIRONMENT, MPIEXEC, ROOT, cli, model_gap, report
+from support import ENVIRONMENT, MPIEXEC, ROOT, WELL_CONDITIONED, cli, model_gap, report
 
 HOSTS = ROOT / "scripts/two-hosts"
-JOB = "run --example mass-spring --size 80 --tolerance 1e-4"
+JOB = f"run {WELL_CONDITIONED}"
 RUN = f"{MPIEXEC} -H one:2,two:1 -n 3 {sys.executable} -m tbmor {JOB}"
 
 
@@ -31,7 +31,7 @@ def test_the_model_is_that_of_one_host():
     result = on_two_hosts(RUN)
     assert result.returncode == 0, result.stderr
     cli(JOB, "--output", "alone")
-    assert report()["ranks"] == 3 and model_gap("tbmor-output/rom.h5", "alone/rom.h5") < 1e-6
+    assert report()["ranks"] == 3 and model_gap("tbmor-output/rom.h5", "alone/rom.h5") < 1e-9
 
 
 def test_a_folder_that_the_second_host_cannot_see(here):
