@@ -161,11 +161,8 @@ def compare(
     gaps, floored = np.abs(reduced.G1 - full.G1), ((sizes < floors) & found.live).any(axis=(1, 2))
     lowest = np.minimum(full.G1_floor, found.bounded(np.inf).max())
     G1, unfloored = relative_error(reduced.G1, full.G1, [lowest, 0 * lowest])
-    with np.errstate(all="ignore"):
-        plain |= {
-            "err_G1": float(unfloored.max()),
-            "err_channel": float(np.nan_to_num(gaps / sizes).max()),
-        }
+    entries = relative_error(reduced.G1[..., None, None], full.G1[..., None, None], 0.0)
+    plain |= {"err_G1": float(unfloored.max()), "err_channel": float(entries.max())}
     return Errors(full.omegas, G1, G2, gaps / np.maximum(sizes, floors), floored, plain)
 
 

@@ -223,3 +223,10 @@ def test_the_input_limit_does_not_follow_an_outputs_units():
 def test_a_channel_that_is_zero_costs_no_states_and_is_named():
     result = tbmor.reduce_with_report(tbmor.example("mass-spring"), tolerance=1e-3)
     assert result.rom.n < 20 and "from input 2 to output 1" in result.estimate.caveats[0]
+
+
+def test_an_entry_that_is_exactly_zero_has_no_plain_error_but_a_floored_one():
+    system = tbmor.first_order(A=-np.eye(2), B=np.eye(2), C=np.eye(2))
+    wrong = tbmor.first_order(A=-np.eye(2), B=np.eye(2), C=[[1.01, 0.5], [0, 1]])
+    found = tbmor.validate(system, wrong, band=(0.1, 10), grid=4)
+    assert found.plain["err_channel"] == pytest.approx(0.01) and found.err_channel > 0.4

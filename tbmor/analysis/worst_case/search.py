@@ -181,7 +181,7 @@ def _ascend(pair: Pair, trials: Trials, found: Found, silence: Array | float, sw
     box, largest = pair.box, 0.0
     linear = not coupled_inputs(pair.system, box).any()
     for left in reversed(range(sweeps)):
-        new = _run(pair, trials, partial(_erring, pair.box, True), most=pair.together)
+        new = _run(pair, trials, partial(_erring, box, True), bilinear=True, most=pair.together)
         each = np.arange(len(new.u))
         shares = joined(new, found).shares(pair.box, silence)[each, trials.output]
         if not left or linear or not _CONVERGED * largest < shares.max() < 1:
@@ -236,7 +236,7 @@ def _extremes(pair: Pair, starts: Trials, bilinear: bool) -> Found:
 
     ones = np.ones(len(starts.u), int)
     trials = _both_ways(starts._replace(phase=ones, end=ones * (pair.schedule.scaling_steps - 1)))
-    found = _run(pair, trials, simulation, aimed=False)
+    found = _run(pair, trials, simulation, aimed=False, bilinear=bilinear)
     return found._replace(extreme=bilinear & (trials.output[:, None] == np.arange(pair.system.p)))
 
 
@@ -264,10 +264,17 @@ def _erring(
 
 
 def _run(
-    pair: Pair, trials: Trials, simulation: Simulation, aimed: bool = True, most: float = np.inf
+    pair: Pair,
+    trials: Trials,
+    simulation: Simulation,
+    aimed: bool = True,
+    bilinear: bool = False,
+    most: float = np.inf,
 ) -> Found:
     """Unless the trials are ``aimed`` at the errors, a sweep would best raise those at the end.
-    At ``most`` so many run together.
+
+    Trials that run together share their factors. Their memory limits that to ``most`` or fewer,
+    above all in a sweep of the ``bilinear`` inputs, which keeps every adjoint state.
     """
 
     def run(part: Trials, models: Sequence[Dynamics]) -> Found:
@@ -288,16 +295,11 @@ def _run(
         sizes = extents(y[pair.schedule.measured], models[0].initial_outputs(u))
         return Found(u, errors, ends, phases, sizes, np.zeros(errors.shape, bool))
 
-    adjoints = simulation is not _replay and coupled_inputs(pair.system, pair.box).any()
+    adjoints = bilinear and coupled_inputs(pair.system, pair.box).any()
     each = 16 * pair.schedule.first[-1] * (pair.system.n * adjoints + 4 * pair.system.p)
     each += 64 * pair.system.n * np.diff(pair.schedule.first).max()
     count = len(order := np.argsort(parameter_groups(trials.u, pair.box), kind="stable"))
-    size = int(
-        max(
-            min(-(-count // pair.workers), _SIGNAL_BYTES / each, most),
-            1,
-        )
-    )
+    size = int(max(min(-(-count // pair.workers), _SIGNAL_BYTES / each, most), 1))
     works: list[Work] = [
         partial(run, trials.rows(order[i : i + size])) for i in range(0, count, size)
     ]
