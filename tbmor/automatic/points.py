@@ -75,7 +75,7 @@ def combine(weights: Array, matrices: Sequence[Array], x: Array, adjoint: bool =
     for A, w in zip(matrices, weights.T, strict=True):
         if w.any():
             total += times(hermitian(A) if adjoint else A, flat) * np.repeat(w, x.shape[2])
-    return stacked(total, len(x))
+    return stacked(total, len(x), x.shape[2])
 
 
 class Sampled:
@@ -152,15 +152,16 @@ class Sampled:
         """The same system at other frequencies. Collective."""
         return Sampled(self.system, Points(1j * omegas), self._team, known=self)
 
-    def solve(self, rhs: Array, at: Array, adjoint: bool = False) -> Array:
-        """K⁻¹ rhs or K⁻ᴴ rhs, for a stack at the points ``at``. Collective."""
+    def part(self, at: Array) -> "Sampled":
+        """At the frequencies with these indices only."""
+        return Sampled(self.system, Points(self.points.s[at]), known=self)
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        """K⁻¹ rhs or K⁻ᴴ rhs, for a stack at the first points, with the factors that were kept."""
         x = np.zeros(rhs.shape, complex)
-        for k, i in enumerate(at):
-            if solver := self._solvers.get(i):
-                x[k] = (
-                    solver(rhs[k].T.conj(), True).T.conj() if adjoint else solver(rhs[k].T, False).T
-                )
-        return self._team.sum(x)
+        for i, b in enumerate(rhs):
+            x[i] = self._solvers[i](b.T.conj() if adjoint else b.T, adjoint).T
+        return x.conj() if adjoint else x
 
     def residuals(self, sketched: BilinearSystem) -> Array:
         """At each point, the largest residual of a column on the full model, over its load."""
@@ -199,20 +200,22 @@ class Sampled:
         X = norms(self.X[at])
         return np.hstack([size[:, None] * X for size in sizes])
 
-    def G2(self, first: Array, second: Array) -> Array:
-        """G2 at the points with these indices. Its axes: second, output, first, column."""
+    def G2(self, first: Array, Z: Array) -> Array:
+        """G2 at the points with the indices ``first``, and at second ones with the adjoint states
+        Z. Its axes: second, output, first, column.
+        """
         Y = self.Y(first)
-        product = hermitian(side_by_side(self.Z[second])) @ side_by_side(Y)
-        return product.reshape(len(second), self.system.p, len(first), Y.shape[2])
+        product = hermitian(side_by_side(Z)) @ side_by_side(Y)
+        return product.reshape(len(Z), self.system.p, len(first), Y.shape[2])
 
 
 def side_by_side(stack: Array) -> Array:
-    return stack.transpose(1, 0, 2).reshape(stack.shape[1], -1)
+    return stack.transpose(1, 0, 2).reshape(stack.shape[1], len(stack) * stack.shape[2])
 
 
-def stacked(matrix: Array, count: int) -> Array:
+def stacked(matrix: Array, count: int, width: int) -> Array:
     """The inverse of :func:`side_by_side`."""
-    return unstrided(matrix.reshape(len(matrix), count, -1).transpose(1, 0, 2))
+    return unstrided(matrix.reshape(len(matrix), count, width).transpose(1, 0, 2))
 
 
 def norms(stack: Array) -> Array:

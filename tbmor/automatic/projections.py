@@ -9,16 +9,6 @@ from tbmor.systems.matrices import Array, unstrided
 from tbmor.systems.system import BilinearSystem
 
 
-def gram_factor(columns: Array, real: bool) -> Array:
-    """A factor, at most square, of the Gram matrix of the snapshots."""
-    flat = np.nan_to_num(columns, posinf=0, neginf=0)
-    flat = np.hstack([flat.real, flat.imag]) if real and np.iscomplexobj(flat) else flat
-    if flat.shape[1] <= len(flat):
-        return flat
-    (geqrt,) = la.get_lapack_funcs(("geqrt",), (flat,))
-    return hermitian(np.triu(geqrt(min(len(flat), 32), hermitian(flat))[0][: len(flat)]))
-
-
 def leading_directions(pinned: Array, *factors: Array) -> Array:
     """An orthonormal basis whose first columns hold the most of the snapshots."""
     columns = np.hstack(factors)

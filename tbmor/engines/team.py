@@ -53,26 +53,25 @@ class Team:
 
     def together(self, action: Callable[[], T]) -> T:
         """Run ``action``. If it raises a TbmorError on any rank, raise that on every rank."""
-        result: Any = None
-        failure = None
-        try:
-            result = action()
-        except TbmorError as error:
-            failure = error
+        result, failure = _attempt(action)
         if self.any(failure):
             raise next(error for error in self.allgather(failure) if error is not None)
         return result
 
     def first(self, action: Callable[[], T]) -> T:
         """Run ``action`` on rank 0 alone, and share its result or its TbmorError."""
-        result: Any = self.together(lambda: action() if self.rank == 0 else None)
-        return self.broadcast(result)
+        result, failure = self.broadcast(_attempt(action if self.rank == 0 else lambda: None))
+        if failure:
+            raise failure
+        return result
 
     def map(self, function: Callable[[S], T], items: Sequence[S] | Array) -> list[T]:
         """Deal the items to the ranks, and give every rank all the results."""
         mine = items[self.rank :: self.size]
-        shares = self.allgather(self.together(lambda: [function(item) for item in mine]))
-        return [shares[i % self.size][i // self.size] for i in range(len(items))]
+        shares = self.allgather(_attempt(lambda: [function(item) for item in mine]))
+        if failure := next((error for _, error in shares if error), None):
+            raise failure
+        return [shares[i % self.size][0][i // self.size] for i in range(len(items))]
 
     def inner(self, left: Array, right: Array) -> Array:
         """leftᴴ · right, for blocks whose rows are spread over the team."""
@@ -80,8 +79,15 @@ class Team:
 
     def norms(self, block: Array) -> Array:
         """The 2-norms of a spread block's columns, safe from underflow."""
-        mine = [la.norm(x, check_finite=False) if len(x) else 0.0 for x in block.T]
+        mine = np.array([la.norm(x, check_finite=False) if len(x) else 0.0 for x in block.T])
         return np.hypot.reduce(self.allgather(mine), axis=0)
+
+
+def _attempt(action: Callable[[], Any]) -> tuple[Any, TbmorError | None]:
+    try:
+        return action(), None
+    except TbmorError as error:
+        return None, error
 
 
 def hermitian(matrix: Array) -> Array:

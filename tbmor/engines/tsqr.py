@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.operator import zero_block
-from tbmor.engines.team import Team
+from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array
 
 RANK_TOLERANCE = 1e-13
@@ -37,7 +37,17 @@ def orthonormalise(team: Team, columns: Array, order: int | None = None) -> tupl
 
 def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values of a small matrix, empty ones too."""
-    return svd(matrix)[:2]
+    return svd(gram_factor(matrix) if matrix.shape[1] > 2 * len(matrix) > 0 else matrix)[:2]
+
+
+def gram_factor(columns: Array, real: bool = False) -> Array:
+    """A factor, at most square, of the columns' Gram matrix, or of its ``real`` part."""
+    flat = np.nan_to_num(columns, posinf=0, neginf=0)
+    flat = np.hstack([flat.real, flat.imag]) if real and np.iscomplexobj(flat) else flat
+    if flat.shape[1] <= len(flat):
+        return flat
+    (geqrt,) = la.get_lapack_funcs(("geqrt",), (flat,))
+    return hermitian(np.triu(geqrt(min(len(flat), 32), hermitian(flat))[0][: len(flat)]))
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -195,7 +195,7 @@ def test_separate_communicators_work_side_by_side(comm):
 
 def test_no_lone_column_reaches_blas_with_gaps():
     wide = np.arange(24).reshape(6, 4) * 1j
-    assert stacked(wide, 4).flags.c_contiguous and (stacked(wide, 4)[..., 0] == wide.T).all()
+    assert stacked(wide, 4, 1).flags.c_contiguous and (stacked(wide, 4, 1)[..., 0] == wide.T).all()
     assert unstrided(wide[:, :1]).flags.c_contiguous and np.shares_memory(
         unstrided(wide[:, :2]), wide
     )

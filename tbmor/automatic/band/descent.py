@@ -9,7 +9,7 @@ from tbmor.analysis.channels import NOISE
 from tbmor.automatic.band.gradient import gradient, objective
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.measure import Candidate
-from tbmor.automatic.points import side_by_side, stacked
+from tbmor.automatic.points import Sampled, side_by_side, stacked
 from tbmor.automatic.projections import orthonormal
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import left_singular
@@ -24,7 +24,8 @@ def descend(reference: Reference, start: Candidate, evaluations: int, level: boo
     share each evaluation.
     """
     team, one_sided = reference.team, start.W is start.V
-    small = reference.misfit(start.rom).sampled
+    with np.errstate(all="ignore"):
+        small = Sampled(start.rom, reference.points, team)
 
     def evaluate(V: Array, W: Array) -> tuple[float, Array, Array]:
         reference.poll(V.shape[1])
@@ -77,7 +78,7 @@ class _Chart:
         self.V, self.real = V, real
         errors, states = [], []
         for exact, reduced in sides:
-            error = exact - stacked(times(self.V, side_by_side(reduced)), len(exact))
+            error = exact - stacked(times(self.V, side_by_side(reduced)), *exact.shape[::2])
             sizes = np.linalg.norm(error, axis=(1, 2)) + NOISE * np.linalg.norm(exact, axis=(1, 2))
             scales = 1 / np.maximum(sizes, 1e-150)[:, None, None]
             errors.append(side_by_side(error * scales))

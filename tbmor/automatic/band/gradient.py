@@ -1,6 +1,7 @@
 """The smoothed errors of G1 and G2, and their gradients in the bases."""
 
 import numpy as np
+from numpy.linalg import multi_dot
 
 from tbmor.automatic.band.misfit import Misfit, Reference
 from tbmor.automatic.points import side_by_side, stacked
@@ -34,45 +35,49 @@ def gradient(
     target: Reference, V: Array, W: Array, misfit: Misfit, seeds: list[Array]
 ) -> tuple[Array, Array]:
     """The objective's gradients in V and in W, by one adjoint solve on each side. Collective."""
-    small, points, team, system = misfit.sampled, target.points, target.team, target.system
-    X, Z, every = small.X, small.Z, np.arange(len(target.points))
-    gV, gW = np.zeros_like(V), np.zeros_like(W)
+    small, team, system = misfit.sampled, target.team, target.system
+    X, Z, points, first = small.X, small.Z, small.points, target.first
+    gV, gW = gradients = np.zeros((2, *V.shape), np.result_type(V, W))
 
-    def pull_back(F: MatrixFunction, a: Array, b: Array, at: Array = every) -> None:
-        """Add this rank's share of the projected F(iω), whose gradient is a(ω) b(ω)ᴴ."""
-        nonlocal gV, gW
-        mine = slice(team.rank, None, team.size)
-        left, right = side_by_side(a[mine]), hermitian(side_by_side(b[mine]))
-        for t, weights in zip(F, points.weights(F)[at[mine]].T, strict=True):
-            g = (left * np.repeat(weights.conj(), a.shape[2])) @ right
-            g = np.ascontiguousarray(g.real) if target.real else g
+    def pull_back(F: MatrixFunction, a: Array, b: Array) -> None:
+        """Add the share of the projected F(iω), whose gradient is a(ω) b(ω)ᴴ at the first ω."""
+        right = _columns(b, target.real)
+        for t, weights in zip(F, points.weights(F)[: len(a)].T, strict=True):
+            left = _columns(a * weights.conj()[:, None, None], target.real)
             if F is not system.C:
-                gW += t.matrix @ (hermitian(g) if F is system.B else V @ hermitian(g))
+                gW[:] += multi_dot([t.matrix, *[V] * (F is not system.B), right, hermitian(left)])
             if F is not system.B:
-                gV += hermitian(t.matrix) @ (g if F is system.C else W @ g)
+                gV[:] += multi_dot(
+                    [hermitian(t.matrix), *[W] * (F is not system.C), left, hermitian(right)]
+                )
 
     def identities(count: int, size: int) -> Array:
         return np.broadcast_to(np.eye(size), (count, size, size))
 
-    S1 = misfit.E1 * (seeds[0][:, None, None] / target.scale1)
+    S1 = misfit.E1 * (seeds[0][:, None, None] / target.scale1)[target.own]
     adjoint_X = Z @ S1
     pull_back(system.C, S1, X)
     if misfit.E2 is not None:
-        pairs, own = target.pairs, target.share
-        S2 = misfit.E2 * (seeds[1][own, None, :, None] / target.scale2)
-        S2 = S2.reshape(-1, len(pairs) * S2.shape[3])
-        gY = team.sum(stacked(side_by_side(Z[pairs[own]]) @ S2, len(pairs)))
-        gZ, gX = np.zeros_like(Z[pairs]), np.zeros_like(X[pairs])
-        rows = S2 @ hermitian(side_by_side(small.Y(pairs)))
-        gZ[own] = hermitian(rows.reshape(-1, system.p, V.shape[1]))
-        active = [j for j, N_j in enumerate(system.N) if N_j]
+        Y, rows = small.Y(first), len(target.pairs) * system.p
+        S2 = misfit.E2 * (seeds[1][target.share].T[:, None, :, None] / target.scale2)
+        S2 = S2.reshape(rows, len(first) * Y.shape[2])
+        gY = stacked(side_by_side(misfit.Z) @ S2, len(first), Y.shape[2])
+        gZ = team.sum(stacked(side_by_side(Y) @ hermitian(S2), len(target.pairs), system.p))
+        active, gX = [j for j, N_j in enumerate(system.N) if N_j], np.zeros_like(X[first])
         for j, part in zip(active, np.split(gY, len(active), axis=2), strict=True):
-            gX += points.apply(small.system.N[j], part, pairs, adjoint=True)
-            pull_back(system.N[j], part, X[pairs], pairs)
-        adjoint_X[pairs] += small.solve(gX, pairs, adjoint=True)
-        adjoint_Z = small.solve(team.sum(gZ), pairs)
-        pull_back(system.K, -Z[pairs], adjoint_Z, pairs)
-        pull_back(system.C, identities(len(pairs), system.p), adjoint_Z, pairs)
+            gX += points.apply(small.system.N[j], part, first, adjoint=True)
+            pull_back(system.N[j], part, X[first])
+        adjoint_X[first] += small.solve(gX, adjoint=True)
+        adjoint_Z = small.solve(gZ[target.share])
+        pull_back(system.K, -Z[first], adjoint_Z)
+        pull_back(system.C, identities(len(first), system.p), adjoint_Z)
     pull_back(system.K, -adjoint_X, X)
     pull_back(system.B, adjoint_X, identities(len(points), system.m))
-    return team.sum(gV), team.sum(gW)
+    gV, gW = team.sum(gradients)
+    return gV, gW
+
+
+def _columns(stack: Array, real: bool) -> Array:
+    """Side by side; if ``real``, in such parts that products have the complex ones' real parts."""
+    flat = side_by_side(stack)
+    return np.hstack([flat.real, flat.imag]) if real else flat

@@ -98,7 +98,9 @@ class BandMeasure:
         scale1, weighted = weights.first(sampled, resolved=False)[0], []
         N = [N_j for N_j in model.N if N_j]
         if N:
-            scale2 = weights.second(sampled, each, each, sampled.G2(each, each)) * wanted[-1]
+            scale2 = (
+                weights.second(sampled, each, sampled.Z, sampled.G2(each, sampled.Z)) * wanted[-1]
+            )
             scale2 = scale2.reshape(*scale2.shape[:3], len(N), model.m)
         for i, (point, X, Z, _) in enumerate(samples):
             outputs, inputs = (x[0] for x in separable(scale1[i : i + 1]))
@@ -150,7 +152,7 @@ class BandMeasure:
         )
 
     def _compare(self, exact: Sampled, weights: Weights, other: Sampled, kind: int) -> Array:
-        """The largest scaled errors, and those in norm. G2 is dealt in parts."""
+        """The largest scaled errors, and those in norm. The parts bound the memory."""
 
         def part(index: int) -> tuple[Array, Array]:
             share = slice(index, None, count)
@@ -159,7 +161,8 @@ class BandMeasure:
             return misfit.largest, reference.in_norm(misfit) if kind else misfit.largest
 
         effort = _EFFORTS[kind]
-        count = 1 if exact.system.linear else effort
+        ranks = self.engine.team.size
+        count = ranks * (1 if exact.system.linear else -(-effort // ranks))
         return np.max(self.engine.team.map(part, range(count)), axis=0)
 
     def _reference(self, target: BandTarget) -> Reference:

@@ -15,7 +15,8 @@ from tbmor.automatic.band.misfit import Misfit, Reference
 from tbmor.automatic.measure import Candidate
 from tbmor.automatic.orders import Family, best_of, lowest
 from tbmor.automatic.points import side_by_side
-from tbmor.automatic.projections import balancing, gram_factor, leading_directions
+from tbmor.automatic.projections import balancing, leading_directions
+from tbmor.engines.tsqr import gram_factor
 from tbmor.systems.matrices import Array
 
 _REWEIGHTINGS = 6  # the errors have levelled out by then
@@ -140,18 +141,18 @@ def _blame(misfit: Misfit, power: float) -> Iterator[Array]:
     """For X and for Z, by frequency and column: their errors, as shares of the largest; those of
     G1 to this ``power``.
     """
-    reference, E1 = misfit.reference, np.nan_to_num(np.abs(misfit.E1), posinf=0)
-    (q, p, m), pairs = E1.shape, len(reference.pairs)
-    second = [np.zeros((pairs, m)), np.zeros((pairs, p))]
+    reference, pairs = misfit.reference, misfit.reference.pairs
+    E1, second = np.nan_to_num(np.abs(misfit.E1), posinf=0), []
     if misfit.E2 is not None:
-        E2 = np.nan_to_num(np.abs(misfit.E2), posinf=0)
-        second[0] = E2.max(axis=(0, 1), initial=0).reshape(pairs, -1, m).max(axis=1)
-        second[1][reference.share] = E2.max(axis=(2, 3))
-    for axis, level in zip((1, 2), map(reference.team.max, second), strict=True):
-        blame = (E1.max(axis=axis) / E1.max(initial=TINY)) ** power
-        if pairs:
-            nearest = np.interp(np.arange(q), reference.pairs, np.arange(pairs)).round().astype(int)
-            blame = np.maximum(blame, level[nearest] / level.max(initial=TINY))
+        E2, m = np.nan_to_num(np.abs(misfit.E2), posinf=0), E1.shape[2]
+        inputs = E2.max(axis=(0, 1)).reshape(E2.shape[2], E2.shape[3] // m, m).max(axis=1)
+        second = [reference.joined(inputs)[pairs], reference.team.max(E2.max((2, 3), initial=0))]
+    for side in (0, 1):
+        blame = reference.joined(E1.max(axis=side + 1))
+        blame = (blame / blame.max(initial=TINY)) ** power
+        if second:
+            nearest = np.interp(range(len(blame)), pairs, range(len(pairs))).round().astype(int)
+            blame = np.maximum(blame, second[side][nearest] / second[side].max(initial=TINY))
         yield blame
 
 

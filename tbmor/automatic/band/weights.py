@@ -71,9 +71,9 @@ class Weights:
             sizes = np.fmin(sizes, np.fmin(dips[:-1], dips[1:]))
         return np.fmax(sizes, floors), floored
 
-    def second(self, sampled: Sampled, first: Array, second: Array, G2: Array) -> Array:
+    def second(self, sampled: Sampled, first: Array, Z: Array, G2: Array) -> Array:
         """The scales of G2, with its axes."""
-        left, right = norms(sampled.Z[second])[:, None], sampled.Y_bounds(first)[None]
+        left, right = norms(Z)[:, None], sampled.Y_bounds(first)[None]
         return np.ascontiguousarray(
             self._by_norm(1, G2.transpose(0, 2, 1, 3), left, right).transpose(0, 2, 1, 3)
         )

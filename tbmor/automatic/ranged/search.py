@@ -21,7 +21,6 @@ from tbmor.automatic.orders import best_of, lowest
 from tbmor.automatic.points import Points
 from tbmor.automatic.projections import (
     balancing,
-    gram_factor,
     initial_states,
     leading_directions,
     project,
@@ -29,7 +28,7 @@ from tbmor.automatic.projections import (
 from tbmor.automatic.ranged.experiments import Signals, Snapshots, run_frozen
 from tbmor.automatic.ranged.target import SETS, SIGNALS, RangeTarget
 from tbmor.engines.team import hermitian
-from tbmor.engines.tsqr import RANK_TOLERANCE
+from tbmor.engines.tsqr import RANK_TOLERANCE, gram_factor
 from tbmor.systems.matrices import Array, widen
 
 # Adjoint states count with this power of their rate. At one, the Hankel singular values bound each
@@ -109,7 +108,7 @@ def with_gramians(target: RangeTarget) -> RangeTarget:
 
 
 def _merged(target: RangeTarget, factors: Sequence[Sequence[Array]]) -> tuple[Array, Array]:
-    P, Q = target.team.map(lambda i: gram_factor(np.hstack([x[i] for x in factors]), False), (0, 1))
+    P, Q = target.team.map(lambda i: gram_factor(np.hstack([x[i] for x in factors])), (0, 1))
     return P, Q
 
 
@@ -160,9 +159,7 @@ def families(target: RangeTarget, two_sided: bool | None, real_points: bool) -> 
         """Where one Gramian has directions that the other all but lacks, V and W turn orthogonal
         and the truncation is unstable. So a second try gives each a ``trace`` of the other.
         """
-        mixed = [
-            gram_factor(np.hstack([x, trace * y]), False) for x, y in ((P, Q), (Q, P)) if trace
-        ]
+        mixed = [gram_factor(np.hstack([x, trace * y])) for x, y in ((P, Q), (Q, P)) if trace]
         return balancing(pinned, *(mixed or (P, Q)), mass)  # type: ignore[call-arg]
 
     for trace in (0.0, _TRACE) * (two_sided is not False):
