@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from tbmor.automatic.measure import ROUNDING, Point, Surrogate, Target, Verdict
+from tbmor.automatic.measure import ROUNDING, Point, Target, Verdict
 from tbmor.automatic.plan import Plan
 from tbmor.engines.engine import Engine
 from tbmor.engines.memory import format_bytes
@@ -21,7 +21,8 @@ class History:
         self.last_batch: Sequence[Point] = ()
         self._noise, self._warned, self._starts = 0.0, False, [0]
 
-    def record_test(self, tested: Surrogate, target: Target) -> None:
+    def record_test(self, target: Target) -> None:
+        tested = target.surrogate.before or target.surrogate
         count, error = len(target.surrogate.points), float(target.error.max())
         self.last_batch, self._noise = target.surrogate.points[len(tested.points) :], target.noise
         size = tested.model.n

@@ -8,7 +8,7 @@ import numpy as np
 
 from tbmor.automatic.history import History
 from tbmor.automatic.measure import ROUNDING, Candidate, Measure, Surrogate, T, Verdict
-from tbmor.automatic.plan import Plan
+from tbmor.automatic.plan import BATCH, Plan
 from tbmor.automatic.sampler import Sampler
 from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
@@ -65,24 +65,29 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         with engine.monitor.phase("intermediate model"):
             return measure.target(surrogate, earlier)
 
-    def sampled(target: T) -> Surrogate:
-        count = plan.batch * max(1, len(target.surrogate.points) // (_BATCH_GROWTH * plan.batch))
+    def sampled(target: T, count: int = min(plan.batch, BATCH)) -> Surrogate:
+        done = len(target.surrogate.points)
         with engine.monitor.phase("intermediate model"):
-            points = measure.next_points(target, count)
-        return sampler.enriched(points, target.wanted / strictness)
+            points = measure.next_points(target, count * max(1, done // (_BATCH_GROWTH * count)))
+        return sampler.enriched(points, target.wanted / strictness, plan.tests_among(points, done))
 
-    def tested(surrogate: Surrogate, target: T) -> T:
-        history.record_test(target.surrogate, newer := studied(surrogate, target))
+    def tested(surrogate: Surrogate, target: T | None) -> T:
+        history.record_test(newer := studied(surrogate, target))
         return newer
 
     first = measure.first_points(sampler.initial)
-    target = studied(sampler.enriched(first, np.array([plan.tolerance or ROUNDING])), None)
+    wanted = np.array([plan.tolerance or ROUNDING])
+    surrogate = sampler.enriched(first, wanted, plan.tests_among(first, 0))
+    ready = bool(surrogate.before) and surrogate.dissipative
+    target = (tested if ready else studied)(surrogate, None)
+    wanted = target.wanted
     while True:
-        if target.surrogate.model.n > plan.capacity:  # what this loses, no samples bring back
-            target = studied(sampler.truncated(measure.leading(target, plan.capacity)), target)
-            lost = target.error
-        target, wanted = tested(sampled(target), target), target.wanted / strictness
-        stuck = history.stuck()
+        if not ready:
+            if target.surrogate.model.n > plan.capacity:  # what this loses, no samples bring back
+                target = studied(sampler.truncated(measure.leading(target, plan.capacity)), target)
+                lost = target.error
+            target, wanted = tested(sampled(target, plan.batch), target), target.wanted / strictness
+        stuck, ready = history.stuck(), False
         if (target.error > np.maximum(target.wanted / strictness, 2 * lost)).any() and not stuck:
             continue
         sampler.pause()

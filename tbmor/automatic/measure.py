@@ -57,7 +57,8 @@ class Surrogate(NamedTuple):
     points: tuple[Point, ...]
     values: tuple[Array, ...]  # the full model's C K_u⁻¹ B at each
     noise: tuple[Array, ...]  # by how much rounding has made a projection miss that
-    field: Field | None = None  # if the tolerance is to hold at every state
+    field: Field | None  # if the tolerance is to hold at every state
+    before: "Surrogate | None"  # which this one tests, by its last samples or by lacking directions
 
 
 class Candidate(NamedTuple):
@@ -82,7 +83,7 @@ class Target(Protocol):
 
     @property
     def error(self) -> Array:
-        """Of the surrogate before this one, which this one's newest samples reveal."""
+        """Of the surrogate ``before`` this one."""
 
     @property
     def wanted(self) -> Array:

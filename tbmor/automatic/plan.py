@@ -1,11 +1,14 @@
 """The plan of a run, made once after scaling: solver, points, batches and memory."""
 
 import math
+from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tbmor.analysis.worst_case.operators import CACHE_BYTES
+from tbmor.automatic.measure import Point
 from tbmor.engines import memory
 from tbmor.engines.choice import diffusive
 from tbmor.engines.engine import Engine
@@ -19,7 +22,7 @@ BATCH = 6  # points at a time, unless there are more ranks to keep at work
 STATE_LOADS = 10  # on each side of a point, over a range: the paper's second level
 LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
 _NARROW = 4  # the same where memory is short; fewer test too little of the band
-_WIDEST = 24  # points; one such batch is all that a smooth response needs
+_WIDEST = (24, 18)  # points on the axis, and real ones: enough to make a surrogate and to test it
 CHUNK = 96  # columns that are absorbed together, at which BLAS has its full speed
 _USUAL_ORDER = 100  # to plan for, where the order is not known
 # The surrogate's size over the order. At the upper one it is far more exact than the result, and
@@ -56,6 +59,23 @@ class Plan:
     most_bytes: float  # on a rank, with a surrogate of the full capacity
     absolute: tuple[float, ...] | None  # the absolute tolerance, which the box's scales hold
     units: Array | None  # with a field: the user's units of this rank's states
+
+    def growth_from(self, size: int) -> int:
+        """The columns that a batch may add. A wide one stands for several, while there is room."""
+        return min(
+            self.growth * max(self.batch // BATCH, 1), self.growth + max(self.capacity - size, 0)
+        )
+
+    def tests_among(self, points: Sequence[Point], earlier: int) -> int:
+        """How many points of a batch can test the others, which spares a round.
+
+        That needs a smooth response, in which no resonance can hide between the points. And the
+        first samples over a range share a blind spot: they have no loads from the states.
+        """
+        tests = max(len(points) // 3, _NARROW)
+        smooth = not any(x.s.imag for x in points) and (earlier or not self.box)
+        enough = len(points) - tests >= (_NARROW if earlier else BATCH)
+        return tests if smooth and enough and self.batch > BATCH else 0
 
 
 def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
@@ -94,8 +114,9 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
         return not factors or layout.rank_bytes + _OVERHEAD < layout.available_bytes
 
     sizes = np.unique(np.geomspace(least, wished, 24).round().astype(int)).tolist()
-    capacity = next(filter(fits, sizes[::-1]), 0)
-    batch = engine.plan_for(demand_of(least, _WIDEST)).groups if fits(least, _WIDEST) else 0
+    capacity = [0, *sizes][bisect(sizes, False, key=lambda x: not fits(x))]
+    widest = _WIDEST[real_points]
+    batch = engine.plan_for(demand_of(least, widest)).groups if fits(least, widest) else 0
     batch = settings.batch or (max(batch, BATCH) if capacity else _NARROW)
     if not capacity and not fits(least, batch, factors=False):
         smaller = (r for r in range(least, 0, -1) if fits(r, batch, factors=False))

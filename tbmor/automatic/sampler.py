@@ -44,14 +44,21 @@ class Sampler:
         states = self._basis.model().initial.values() if self._basis.size else ()
         return np.reshape(list(states), (len(states), self._basis.size)).T
 
-    def enriched(self, points: list[Point], wanted: Array) -> Surrogate:
-        """Solve at the points, and keep what makes more than the ``wanted`` errors."""
+    def enriched(self, points: list[Point], wanted: Array, tests: int = 0) -> Surrogate:
+        """Solve at the points, and keep what makes more than the ``wanted`` errors.
+
+        The result is a test of the latest surrogate. Or it has so many ``tests`` of its own, from
+        all over the points: they are solved in the same round, and absorbed after the others.
+        """
+        last = np.linspace(0, len(points), 2 * tests + 1)[1::2].astype(int)
+        points = [points[i] for i in (*np.delete(range(len(points)), last), *last)]
         points, count = self._settled(points), len(self._points)
+        untested = count + len(points) - tests if tests else -1
         try:
-            self._add(points, wanted)
+            self._add(points, wanted, untested)
         except SingularError:  # these points are our own choice, and one has met a pole
             rest = [x._replace(s=x.s * (1 + 2 * SHIFT)) for x in points]
-            self._add(rest[len(self._points) - count :], wanted)
+            self._add(rest[len(self._points) - count :], wanted, untested)
         if not self._basis.size:
             raise InputError("B and C are zero, so there is nothing to reduce")
         return self._surrogate()
@@ -80,7 +87,8 @@ class Sampler:
         proven = engine.team.first(partial(dissipative, model, self._plan.box))
         sketched = self._basis.model(sketched=True)
         samples = tuple(self._points), tuple(self._values), tuple(self._noise)
-        self.latest = Surrogate(model, sketched, proven, *samples, self._basis.field())
+        before = self.latest._replace(before=None) if hasattr(self, "latest") else None
+        self.latest = Surrogate(model, sketched, proven, *samples, self._basis.field(), before)
         return self.latest
 
     def _settled(self, points: list[Point]) -> list[Point]:
@@ -94,12 +102,14 @@ class Sampler:
             for x, row in zip(points, saved, strict=False)
         ]
 
-    def _add(self, points: Sequence[Point], wanted: Array) -> None:
-        """Each block waits behind the basis until there are enough to absorb at BLAS's speed."""
+    def _add(self, points: Sequence[Point], wanted: Array, untested: int) -> None:
+        """Each block waits behind the basis until there are enough to absorb at BLAS's speed. The
+        surrogate of the first ``untested`` points of the run becomes the latest on the way.
+        """
         engine, space, basis = self._engine, self._engine.space, self._basis
         count = len(self._points)
         waiting: list[tuple[Point, Array]] = []
-        quota = max(self._plan.growth // len(points), 2)
+        quota = max(self._plan.growth_from(basis.size) // len(points), 2)
         guide = SerialWorkspace(basis.model()) if engine.iterative and count else None
 
         def given(i: int) -> Array | None:
@@ -131,8 +141,10 @@ class Sampler:
                 np.divide(task[1], norms, out=basis.room_for(held + len(norms))[:, held:])
                 waiting.append((point, norms))
                 del task  # or it stays through the next solve
-            if held + 2 * len(norms) > CHUNK:
+            if held + 2 * len(norms) > CHUNK or len(self._points) + len(waiting) == untested:
                 absorb()
+            if len(self._points) == untested and basis.size and not waiting:
+                self._surrogate()
         if waiting:
             absorb()
 

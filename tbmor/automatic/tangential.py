@@ -10,7 +10,6 @@ Druskin, Simoncini and Zaslavsky, SIAM J. Matrix Anal. Appl. 35 (2014).
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg as la
 
 from tbmor.automatic.measure import Weighted
 from tbmor.automatic.points import Points
@@ -43,8 +42,7 @@ def directions(
     weights, terms = points.K(model)
     for row, sample in zip(weights, samples, strict=True):
         K = np.asarray(sum(w * t.matrix for w, t in zip(widen(row), terms, strict=True) if w))
-        Q = la.block_diag(np.eye(old), T) if old else T
-        X, Z = _galerkin_errors(K, Q, sample.X, sample.Z)
+        X, Z = _galerkin_errors(K, old, T, sample.X, sample.Z)
         both = hermitian(Z) @ times(K, X) / sample.level
         columns = np.hstack(
             [
@@ -59,16 +57,21 @@ def directions(
     return T
 
 
-def _galerkin_errors(K: Array, Q: Array, X: Array, Z: Array) -> tuple[Array, Array]:
-    """Of the projection onto Q, for the loads whose solutions are X and Z."""
-    left = times(Q.T.conj(), K)
+def _galerkin_errors(K: Array, old: int, T: Array, X: Array, Z: Array) -> tuple[Array, Array]:
+    """Of the projection onto the ``old`` states and T, for loads whose solutions are X and Z."""
+
+    def restricted(A: Array) -> Array:
+        return np.vstack([A[:old], times(hermitian(T), A[old:])])
+
+    def error(exact: Array, A: Array, small: Array) -> Array:
+        x = np.linalg.solve(small, restricted(times(A, exact)))
+        return exact - np.vstack([x[:old], times(T, x[old:])])
+
+    adjoint = restricted(hermitian(restricted(K)))
     try:
-        small = times(Q.T, left.T).T
-        x = np.linalg.solve(small, left @ X)
-        z = np.linalg.solve(hermitian(small), times(Q.T.conj(), hermitian(K) @ Z))
+        return error(X, K, hermitian(adjoint)), error(Z, hermitian(K), adjoint)
     except np.linalg.LinAlgError:
         return X, Z
-    return X - times(Q, x), Z - times(Q, z)
 
 
 def _wrong(exact: Array, errors: Array, old: int, T: Array, costs: Array) -> Array:

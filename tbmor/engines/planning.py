@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from tbmor.engines.memory import format_bytes
 from tbmor.errors import InputError
@@ -37,17 +38,16 @@ class Layout:
     rank_bytes: float  # estimated for a solving rank, beyond the model's own rows
     available_bytes: float  # on the poorest rank
     budget: float  # what factors may take on a rank
-    spacing: int = 1
+    spacing: Fraction | int = 1
 
     def rank_of(self, group: int, member: int = 0) -> int:
-        return (group * self.size + member) * self.spacing
+        return int((group * self.size + member) * self.spacing)
 
     def place_of(self, rank: int) -> tuple[int, int]:
         """A rank's group and its number in it. For a rank in none, the group is ``groups``."""
-        group, member = divmod(rank // self.spacing, self.size)
-        return (
-            (self.groups, rank) if rank % self.spacing or group >= self.groups else (group, member)
-        )
+        group, member = divmod(-(-rank // self.spacing), self.size)
+        solves = group < self.groups and self.rank_of(group, member) == rank
+        return (group, member) if solves else (self.groups, rank)
 
     @property
     def tight(self) -> bool:
@@ -74,7 +74,7 @@ def make_plan(
     size: int | None = None,
     at_least: int = 1,
     at_best: int | None = None,
-    spacings: Sequence[int] = (1,),
+    spacings: Sequence[Fraction | int] = (1,),
 ) -> Layout:
     """Choose the smallest groups that fit, and larger ones if ranks would otherwise idle.
 
@@ -92,24 +92,24 @@ def make_plan(
             "lower --points, --levels, --derivatives or --order, or use more nodes"
         )
     working = _BYTES_PER_NONZERO * nonzeros + _COPIES * demand.task_bytes * n
-    spacing = 1
+    room, spacing = _HEADROOM * available - kept, spacings[0]
     if size is None:
-        room = _HEADROOM * available - kept
-        fitting = math.ceil((factor_bytes + working) / room) if room > 0 else ranks
+        fitting = (factor_bytes + working) / room if room > 0 else ranks
         spare = min(ranks // max(demand.tasks, 1), n // demand.rows_per_rank, at_best or ranks)
         wanted = max(spare, at_least)
         if at_best and 2 * fitting <= ranks:
             spacing = next(
                 (x for x in spacings if x * max(wanted, at_best) >= fitting), spacings[-1]
             )
-        size = min(max(-(-fitting // spacing), wanted), ranks // spacing)
+        size = min(max(math.ceil(fitting / spacing), wanted), ranks // spacing)
         if size > spare and spacing == 1:
             size = ranks // (ranks // size) if size > 1 else 1  # leave fewer ranks over
     size = min(size, ranks, n)  # PETSc's block solve crashes if MUMPS's host has no row
-    available += (spacing - 1) * (available - kept)
+    groups = max(1, min(ranks // (size * spacing), demand.tasks))
+    spacing = max(x for x in spacings if groups * size * x <= ranks)  # and so on every node
+    available += (spacing - 1) * max(room, 0) / _HEADROOM
     # The largest group has no larger one to fall back on, so no guess may count against it. Its
     # solver measures what is left once the matrix is there.
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
-    groups = max(1, min(ranks // (size * spacing), demand.tasks))
     rank_bytes = kept + (factor_bytes + working) / size
     return Layout(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6), spacing)

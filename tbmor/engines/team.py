@@ -80,7 +80,8 @@ class Team:
     def norms(self, block: Array) -> Array:
         """The 2-norms of a spread block's columns, safe from underflow."""
         mine = np.array([la.norm(x, check_finite=False) if len(x) else 0.0 for x in block.T])
-        return np.hypot.reduce(self.allgather(mine), axis=0)
+        largest = self.max(mine)
+        return largest * np.sqrt(self.sum((mine / largest.clip(1e-300, 1e300)) ** 2))
 
 
 def _attempt(action: Callable[[], Any]) -> tuple[Any, TbmorError | None]:

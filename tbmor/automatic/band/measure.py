@@ -133,11 +133,13 @@ class BandMeasure:
         sampled = grids.resolve(model, plan.band, peaks, team, real, bool(plan.tolerance))
         weights = team.first(lambda: Weights(sampled, plan.tolerance))
         error, wanted = np.ones(1), np.array([_SURROGATE_SHARE * (plan.tolerance or 0) + ROUNDING])
-        if earlier:
-            error = self._compare(sampled, weights, earlier.sampled.on(sampled.points.omegas), 0)[0]
+        if before := surrogate.before:
+            known = earlier.sampled if earlier and earlier.sampled.system is before.model else None
+            other = Sampled(before.model, sampled.points, team, known=known)
+            error = self._compare(sampled, weights, other, 0)[0]
         tested = error
-        if earlier and not plan.tolerance:  # nothing is promised, so the batch's own gain counts
-            error = error * np.sqrt(error / earlier.tested).clip(_GAIN, 1)
+        if before and not plan.tolerance:  # nothing is promised, so the batch's own gain counts
+            error = error * np.sqrt(error / (earlier.tested if earlier else 1)).clip(_GAIN, 1)
         if plan.limit < model.n:
             reference = Reference(sampled, weights, real, team)
             first = reference.candidate(search.compressed(reference, plan.limit))

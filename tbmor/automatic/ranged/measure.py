@@ -105,12 +105,13 @@ class RangeMeasure:
             )
         cache_bytes = min(CACHE_BYTES, self.engine.free_bytes() / 3)
         target = replace(target.reseeded(), surrogate=surrogate, cache_bytes=cache_bytes)
-        before, states = earlier and earlier.model, target.states
-        if (field := surrogate.field) and not (before and before.n > model.n):
+        before, states = surrogate.before and surrogate.before.model, target.states
+        if (field := surrogate.field) and before and before.n > model.n:
+            before = target.model
+        elif field:
             peaks = np.unique(field.peaks())
             states = np.r_[states[:MONITORED] if earlier else np.resize(peaks, MONITORED), peaks]
-            rows = field.at(states)
-            before = earlier and with_outputs(earlier.surrogate.model, rows[:, : earlier.model.n])
+            before = before and with_outputs(before, field.at(states)[:, : before.n])
         target = feedback.with_loop_closed(target.observing(states), self.box.scales)
         if not surrogate.dissipative:
             summits = team.map(partial(frozen.climb, model, target.box), target.watched[-2:])

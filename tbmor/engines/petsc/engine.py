@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 
 import numpy as np
 from petsc4py import PETSc
@@ -132,13 +133,14 @@ class PetscEngine(Engine):
         check_nonzeros(self._nonzeros // plan.size)
         return plan
 
-    def _spacings(self, available: float) -> list[int]:
+    def _spacings(self, available: float) -> list[Fraction]:
         """At which every node has its share of the solving ranks, and a rank may take so much."""
-        node, ranks = len(near := self.team.neighbours()), self.team.size
-        ordered = near[-1] - near[0] < node and near[0] % node == 0
-        most = min(node, memory.available() / max(available, 1)) if ordered else 1
-        own = {x for x in range(1, int(most) + 1) if node == ranks or node % x == 0}
-        return sorted(set.intersection(*self.team.allgather(own)) | {1})
+        near = self.team.neighbours()
+        most = memory.available() / max(available, 1) if near[-1] - near[0] < len(near) else 1
+        nodes, limits = zip(*self.team.allgather((len(near), most)), strict=True)
+        node = math.gcd(*nodes)
+        spacings = (Fraction(node, solving) for solving in range(node, 0, -1))
+        return [x for x in spacings if x <= max(min(limits), 1)]
 
     def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace | None]:
         plan, group = self.plan_for(demand), None
@@ -150,7 +152,7 @@ class PetscEngine(Engine):
             index, rank = plan.place_of(self.team.rank)
             member = index < plan.groups
             rows = share(self.system.n, rank, plan.size) if member else range(0)
-            blocks = {t: fetch_rows(self.team, piece, rows) for t, piece in self._pieces.items()}
+            blocks = fetch_rows(self.team, self._pieces, rows)
             comm = self.team.comm.Split(index, rank)
             if member:
                 traits, folder = self.space.traits, self.resources.out_of_core

@@ -1,12 +1,17 @@
 """Moving the rows of sparse matrices to the ranks that need them."""
 
+from collections.abc import Mapping
+from functools import cache, partial
+
 import numpy as np
 import scipy.sparse as sp
 
 from tbmor.engines.team import Team, meet, overlap, share
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Deferred, Matrix, Piece, Sparse, as_matrix
+from tbmor.systems.matrices import Array, Deferred, Matrix, Piece, Sparse, as_matrix
 from tbmor.systems.system import BilinearSystem
+
+_Rows = tuple[Array, Array, Array, int]  # CSR values, columns, row lengths and the width
 
 
 def distribute(system: BilinearSystem, team: Team) -> BilinearSystem:
@@ -14,46 +19,50 @@ def distribute(system: BilinearSystem, team: Team) -> BilinearSystem:
 
     Those are rows, but for C, whose states are its columns.
     """
-    states = share(system.n, team.rank, team.size)
+    states, terms = share(system.n, team.rank, team.size), {t: x == "C" for x, t in system.terms()}
+    spread = {t: t.matrix.T if terms[t] else t.matrix for t in terms if isinstance(t.matrix, Piece)}
+    blocks = fetch_rows(team, spread, states)
 
     def place(label: str, t: Term) -> Piece:
-        output = label == "C"
-        if isinstance(t.matrix, Piece):
-            block = fetch_rows(team, t.matrix.T if output else t.matrix, states)
-        else:
-            block = team.together(lambda: _cut(t.matrix, states, output))
-        block = team.together(lambda: as_matrix(block, t.name or label))
+        block = blocks.pop(t) if t in blocks else _cut(t.matrix, states, terms[t])
+        block = as_matrix(block, t.name or label)
         piece = Piece((system.n, block.shape[1]), states, range(block.shape[1]), block)
-        return piece.T if output else piece
+        return piece.T if terms[t] else piece
 
-    return system.map(place)
-
-
-def fetch_rows(team: Team, piece: Piece, wanted: range) -> Sparse:
-    """Collect the rows ``wanted`` from the team's pieces of one matrix. Collective."""
-    held = piece.rows if piece.columns else range(0)
-    layout = team.allgather((held, wanted))
-    values = piece.values.tocsr()
-    outgoing = {
-        rank: _rows(values, overlap(held, theirs))
-        for rank, (_, theirs) in enumerate(layout)
-        if meet(held, theirs)
-    }
-    sources = [rank for rank, (theirs, _) in enumerate(layout) if meet(theirs, wanted)]
-    parts = team.exchange(outgoing, sources)
-    if len(parts) <= 1:
-        return parts[0] if parts else sp.csr_matrix((0, piece.shape[1]))
-    stack = sp.vstack if parts[0].shape[1] == piece.shape[1] else sp.hstack
-    return stack(parts, format="csr")
+    return team.together(lambda: system.map(place))
 
 
-def _rows(matrix: Sparse, rows: slice) -> Sparse:
-    if rows.stop - rows.start == matrix.shape[0]:
-        return matrix
+def fetch_rows(team: Team, pieces: Mapping[Term, Piece], wanted: range) -> dict[Term, Sparse]:
+    """Collect the rows ``wanted`` from the team's pieces of some matrices. Collective."""
+    held = [piece.rows if piece.columns else range(0) for piece in pieces.values()]
+    layout, blocks = team.allgather((held, wanted)), {}
+    for i, (t, piece) in enumerate(pieces.items()):
+        cut = cache(partial(_rows, piece.values.tocsr(), held[i]))
+        outgoing = {r: cut(theirs) for r, (_, theirs) in enumerate(layout) if meet(held[i], theirs)}
+        sources = [r for r, (theirs, _) in enumerate(layout) if meet(theirs[i], wanted)]
+        whole = sources == [team.rank] and held[i] == wanted
+        parts = team.exchange(outgoing, sources)
+        blocks[t] = piece.values.tocsr() if whole else _stacked(parts, piece.shape[1])
+    return blocks
+
+
+def _rows(matrix: Sparse, held: range, wanted: range) -> _Rows:
+    rows = overlap(held, wanted)
     indptr = matrix.indptr[rows.start : rows.stop + 1]
     stored = slice(indptr[0], indptr[-1])
-    arrays = (np.array(matrix.data[stored]), np.array(matrix.indices[stored]), indptr - indptr[0])
-    return sp.csr_matrix(arrays, shape=(len(indptr) - 1, matrix.shape[1]))
+    return matrix.data[stored], matrix.indices[stored], np.diff(indptr), matrix.shape[1]
+
+
+def _stacked(parts: list[_Rows], width: int) -> Sparse:
+    """Blocks of rows; or of columns, if they are not of the whole ``width``."""
+    if not parts:
+        return sp.csr_matrix((0, width))
+    data, indices, counts, widths = zip(*parts, strict=True)
+    if widths[0] < width:
+        return sp.hstack([_stacked([part], part[3]) for part in parts], format="csr")
+    indptr = np.r_[0, np.concatenate(counts).cumsum()]
+    arrays = np.concatenate(data), np.concatenate(indices), indptr
+    return sp.csr_matrix(arrays, shape=(len(indptr) - 1, width))
 
 
 def _cut(matrix: Matrix, states: range, output: bool) -> Sparse:

@@ -23,7 +23,8 @@ class MpiTeam(Team):
         if self.size == 1:
             return [value]
         data = MPI.pickle.dumps(value)
-        parts = self.comm.allgather(data if len(data) * self.size < _LARGEST else None)
+        # MPI's own passes parts of unequal lengths round a ring, which takes a step for each rank.
+        parts = self.broadcast(self.comm.gather(data if len(data) * self.size < _LARGEST else None))
         return [
             self._large.bcast(value, rank) if part is None else MPI.pickle.loads(part)
             for rank, part in enumerate(parts)
