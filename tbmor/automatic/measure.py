@@ -118,7 +118,7 @@ class Verdict:
 
 
 class Measure(Protocol[T]):
-    """Says what an error is, and keeps no state. All but :meth:`weigh` are collective."""
+    """Says what an error is, and keeps no state. Collective."""
 
     def first_points(self, initial: Array) -> list[Point]:
         """A batch to start from. ``initial`` holds the initial states in the basis."""

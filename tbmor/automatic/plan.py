@@ -99,12 +99,18 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
     )
     least, usual = min(least if settings.order else least // 2, system.n), max(usual, _USUAL_ORDER)
     wished = min(usual if settings.order else 2 * LARGEST_ORDER, system.n)
-    signals = _SIGNALS[bool(box) + bool(box and box.parametric)]
+    signals, widest = _SIGNALS[bool(box) + bool(box and box.parametric)], _WIDEST[real_points]
 
     def demand_of(capacity: int, batch: int) -> Demand:
         columns = min(capacity + min(batch * width, capacity // 2 + CHUNK), system.n)
         entries = (_COPIES * terms + _SQUARES) * columns + _SNAPSHOTS * (signals + ports / CHUNK)
-        return Demand(batch, size * width, size * columns, dense_bytes=size * columns * entries)
+        return Demand(
+            batch,
+            size * width,
+            size * columns,
+            dense_bytes=size * columns * entries,
+            most_tasks=settings.batch or widest,
+        )
 
     def fits(capacity: int, batch: int = BATCH, factors: bool = True) -> bool:
         try:
@@ -115,7 +121,6 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
 
     sizes = np.unique(np.geomspace(least, wished, 24).round().astype(int)).tolist()
     capacity = [0, *sizes][bisect(sizes, False, key=lambda x: not fits(x))]
-    widest = _WIDEST[real_points]
     batch = engine.plan_for(demand_of(least, widest)).groups if fits(least, widest) else 0
     batch = settings.batch or (max(batch, BATCH) if capacity else _NARROW)
     if not capacity and not fits(least, batch, factors=False):

@@ -19,7 +19,7 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, SingularError
-from tbmor.interpolation.columns import column_norms, join
+from tbmor.interpolation.columns import join
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
@@ -108,7 +108,7 @@ class Sampler:
         """
         engine, space, basis = self._engine, self._engine.space, self._basis
         count = len(self._points)
-        waiting: list[tuple[Point, Array]] = []
+        waiting: list[tuple[Point, int]] = []  # with the widths of their blocks
         quota = max(self._plan.growth_from(basis.size) // len(points), 2)
         guide = SerialWorkspace(basis.model()) if engine.iterative and count else None
 
@@ -123,8 +123,17 @@ class Sampler:
 
         def absorb() -> None:
             with engine.monitor.phase("intermediate model"):
-                widths = np.cumsum([len(norms) for _, norms in waiting])
-                basis.absorb(widths[-1], partial(self._select, waiting, basis.size, wanted, quota))
+                ends = np.cumsum([width for _, width in waiting])
+                norms = space.team.norms(new := basis.room_for(ends[-1])).clip(1e-290)
+                blocks = [
+                    (x, own)
+                    for (x, _), own in zip(waiting, np.split(norms, ends[:-1]), strict=True)
+                ]
+                for x, own in blocks:  # the two parts of a complex column keep their ratio
+                    if space.real and x.s.imag:
+                        own[:] = abs(join(own[None], True))[0].repeat(2)
+                new /= norms
+                basis.absorb(ends[-1], partial(self._select, blocks, basis.size, wanted, quota))
             waiting.clear()
 
         keys = [f"sample-{count + i}-{_digest(x)}" for i, x in enumerate(points)]
@@ -135,13 +144,12 @@ class Sampler:
             with engine.monitor.phase("solves"):
                 if (task := next(blocks, None)) is None:
                     break
-                point, paired = points[task[0]], space.real and bool(points[task[0]].s.imag)
-                norms = column_norms(space.team, task[1], paired).repeat(1 + paired).clip(1e-290)
-                held = sum(len(x) for _, x in waiting)
-                np.divide(task[1], norms, out=basis.room_for(held + len(norms))[:, held:])
-                waiting.append((point, norms))
+                point, width = points[task[0]], task[1].shape[1]
+                held = sum(x for _, x in waiting)
+                basis.room_for(held + width)[:, held:] = task[1]
+                waiting.append((point, width))
                 del task  # or it stays through the next solve
-            if held + 2 * len(norms) > CHUNK or len(self._points) + len(waiting) == untested:
+            if held + 2 * width > CHUNK or len(self._points) + len(waiting) == untested:
                 absorb()
             if len(self._points) == untested and basis.size and not waiting:
                 self._surrogate()
@@ -165,15 +173,13 @@ class Sampler:
             right = model.m + (0 if point.states is None else point.states.shape[1])
             samples.append(Sample(point, block[:, :right], block[:, right:], states))
 
-        def select() -> tuple[Array, Array]:
-            with np.errstate(all="ignore"):
-                weighted = self._measure.weigh(model, self._points, samples, wanted)
-                directions = tangential.directions(model, old, points, weighted, quota, real)
-                own = Sampled(model, points)
-                return directions, np.nan_to_num(own.C @ own.X)
-
-        points = Points.of([x.point for x in samples])
-        directions, projected = self._engine.team.first(select)
+        team, points = self._engine.team, Points.of([x.point for x in samples])
+        with np.errstate(all="ignore"):
+            weighted = self._measure.weigh(model, self._points, samples, wanted)
+            own = Sampled(model, points, team, adjoints=False)
+            projected = np.nan_to_num(own.C @ own.X)
+            select = partial(tangential.directions, model, old, points, weighted, quota, real)
+            directions = team.first(select)
         for x, value in zip(samples, projected, strict=True):  # which is more exact than iterations
             exact = value if self._engine.iterative else model.C(x.point.s) @ x.X[:, : model.m]
             self._points.append(x.point)

@@ -54,6 +54,7 @@ def _described(engine: Engine, settings: Settings) -> str:
     rows |= {
         "groups": f"{layout.groups} of {layout.size} rank(s)"
         + f"; {idle} more only hold rows" * bool(idle),
+        "ranks": f"up to about {layout.useful_ranks} can be used well",
         "factorisations": f"{count}; each {solver}, about "
         + memory.format_bytes(layout.factor_bytes),
         "columns": f"{columns}, {memory.format_bytes(kept_bytes)}",

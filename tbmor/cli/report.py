@@ -71,6 +71,7 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
         "ranks": team.size,
         "groups": plan and plan.groups,
         "ranks_per_solve": plan and plan.size,
+        "useful_ranks": plan and plan.useful_ranks,
         "solver": dataclasses.asdict(engine.tally()) | {"from_checkpoints": engine.restored},
         "phases": engine.monitor.phases(team),
         "seconds": signals.elapsed(),
@@ -162,6 +163,8 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         f"{format_seconds(report['seconds'])} and {memory.format_bytes(report['peak_bytes_sum'])} "
         f"over {report['ranks']} rank(s)"
     )
+    if report["ranks"] > 2 * (report["useful_ranks"] or math.inf):
+        rows["ranks"] = f"most were idle; about {report['useful_ranks']} would be nearly as fast"
     files = [ROM, REPORT, *[BASES] * bool(estimate and report["settings"]["field"])]
     rows["written"] = ", ".join(str(directory / name) for name in files)
     return table(rows)

@@ -10,6 +10,8 @@ from tbmor.errors import InputError
 
 _HEADROOM = 0.9  # the part of the available memory that a plan may use
 _ROWS_PER_RANK = 5_000  # with fewer, a spare rank slows a factorisation down
+MULTIGRID_ROWS = 100_000  # with so many a rank, a shared solve is as fast, and spares the copies
+_USEFUL_ROWS = 1_000  # with fewer, meetings cost what a further rank saves
 _BYTES_PER_NONZERO = 110  # K's terms, their combination in PETSc, and MUMPS's copy and indices
 _TRIANGLES = 8  # copies of the TSQR's square factor R that a rank may hold
 _COPIES = 5  # of a task's columns: right-hand sides, solutions, residuals and messages
@@ -24,6 +26,7 @@ class Demand:
     kept_bytes: int = 0  # what is kept of all tasks
     rows_per_rank: int = _ROWS_PER_RANK  # with fewer, a task gains nothing from a further rank
     dense_bytes: float = 0.0  # of small matrices, which every rank holds
+    most_tasks: int = 0  # that a round would have on enough ranks, if that is more
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Layout:
     available_bytes: float  # on the poorest rank
     budget: float  # what factors may take on a rank
     spacing: Fraction | int = 1
+    useful_ranks: int = 1  # beyond these, a run gains little
 
     def rank_of(self, group: int, member: int = 0) -> int:
         return int((group * self.size + member) * self.spacing)
@@ -79,8 +83,8 @@ def make_plan(
     """Choose the smallest groups that fit, and larger ones if ranks would otherwise idle.
 
     ``available`` is each rank's free memory, and ``size`` the user's choice of group size. A group
-    of more than ``at_best`` ranks is no faster. So where memory asks for more, its ranks rather
-    take that of their neighbours, at one of the ascending ``spacings``.
+    of more than ``at_best`` ranks factors no faster; multigrid has None. So where memory asks for
+    more, its ranks rather take that of their neighbours, at one of the ascending ``spacings``.
     """
     kept = demand.kept_bytes * n / ranks + demand.dense_bytes
     triangles = _TRIANGLES * demand.kept_bytes * min(n, demand.kept_bytes // 16)
@@ -112,4 +116,6 @@ def make_plan(
     # solver measures what is left once the matrix is there.
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
     rank_bytes = kept + (factor_bytes + working) / size
-    return Layout(groups, size, factor_bytes, rank_bytes, available, max(budget, 1e6), spacing)
+    useful = max(demand.tasks, demand.most_tasks) * (at_best or max(n // MULTIGRID_ROWS, 1))
+    useful, budget = min(useful, n // _USEFUL_ROWS + 1), max(budget, 1e6)
+    return Layout(groups, size, factor_bytes, rank_bytes, available, budget, spacing, useful)

@@ -129,7 +129,13 @@ class SerialEngine(Engine):
         available = self.free_bytes()
         guess = guess_factor_bytes(n, nonzeros, symmetric=False)
         return make_plan(
-            demand, n=n, nonzeros=nonzeros, factor_bytes=guess, ranks=1, available=available
+            demand,
+            n=n,
+            nonzeros=nonzeros,
+            factor_bytes=guess,
+            ranks=1,
+            available=available,
+            at_best=1,
         )
 
     def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace]:

@@ -37,7 +37,7 @@ def orthonormalise(team: Team, columns: Array, order: int | None = None) -> tupl
 
 def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values of a small matrix, empty ones too."""
-    return svd(gram_factor(matrix) if matrix.shape[1] > 2 * len(matrix) > 0 else matrix)[:2]
+    return svd(gram_factor(matrix) if matrix.shape[1] > 1.5 * len(matrix) > 0 else matrix)[:2]
 
 
 def gram_factor(columns: Array, real: bool = False) -> Array:

@@ -1,7 +1,6 @@
 """The smoothed errors of G1 and G2, and their gradients in the bases."""
 
 import numpy as np
-from numpy.linalg import multi_dot
 
 from tbmor.automatic.band.misfit import Misfit, Reference
 from tbmor.automatic.points import side_by_side, stacked
@@ -41,14 +40,15 @@ def gradient(
 
     def pull_back(F: MatrixFunction, a: Array, b: Array) -> None:
         """Add the share of the projected F(iω), whose gradient is a(ω) b(ω)ᴴ at the first ω."""
-        right = _columns(b, target.real)
         for t, weights in zip(F, points.weights(F)[: len(a)].T, strict=True):
-            left = _columns(a * weights.conj()[:, None, None], target.real)
+            left, right = (_columns(x, target.real) for x in (a * weights.conj()[:, None, None], b))
+            if left.shape[1] > len(right):  # or else these factors are the cheaper form
+                left, right = left @ hermitian(right), np.eye(len(right))
             if F is not system.C:
-                gW[:] += multi_dot([t.matrix, *[V] * (F is not system.B), right, hermitian(left)])
+                gW[:] += t.matrix @ (right if F is system.B else V @ right) @ hermitian(left)
             if F is not system.B:
-                gV[:] += multi_dot(
-                    [hermitian(t.matrix), *[W] * (F is not system.C), left, hermitian(right)]
+                gV[:] += (
+                    hermitian(t.matrix) @ (left if F is system.C else W @ left) @ hermitian(right)
                 )
 
     def identities(count: int, size: int) -> Array:

@@ -91,9 +91,9 @@ class BandMeasure:
         self, model: BilinearSystem, earlier: Sequence[Point], samples: list[Sample], wanted: Array
     ) -> list[Weighted]:
         """G2 is linear in the error of X, which every Z sees through N; and the other way round."""
-        wanted = _AMPLIFIED * wanted
+        wanted, team = _AMPLIFIED * wanted, self.engine.team
         others = sorted(earlier, key=lambda x: abs(x.s))[:: 1 + len(earlier) // self.plan.batch]
-        sampled = Sampled(model, Points.of([*(x.point for x in samples), *others]))
+        sampled = Sampled(model, Points.of([*(x.point for x in samples), *others]), team)
         weights, each = Weights(sampled, self.plan.tolerance), np.arange(len(sampled.points))
         scale1, weighted = weights.first(sampled, resolved=False)[0], []
         N = [N_j for N_j in model.N if N_j]

@@ -17,7 +17,7 @@ from tbmor.engines.petsc.multigrid import MultigridSolver
 from tbmor.engines.petsc.mumps import WORST_FILL, MumpsSolver
 from tbmor.engines.petsc.rows import distribute, fetch_rows
 from tbmor.engines.petsc.team import MpiTeam
-from tbmor.engines.planning import Demand, Layout, guess_factor_bytes, make_plan
+from tbmor.engines.planning import MULTIGRID_ROWS, Demand, Layout, guess_factor_bytes, make_plan
 from tbmor.engines.serial import SerialSolver
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, meet, overlap, share
@@ -29,7 +29,7 @@ from tbmor.systems.system import BilinearSystem
 
 _HIERARCHY = 60.0  # bytes of multigrid and Krylov vectors for each nonzero
 _FACTOR_SHARE = 4e8  # bytes of factors for each rank; with fewer, a further one slows MUMPS down
-_MULTIGRID_ROWS = 100_000  # with so many a rank, a shared solve is as fast, and spares the copies
+_MULTIGRID_GROUPS = 8  # further ranks rather join these, since a later round has better guesses
 
 
 class PetscWorkspace(Workspace):
@@ -116,7 +116,7 @@ class PetscEngine(Engine):
         return self._analysed_bytes or (_HIERARCHY * self._nonzeros if self.iterative else guess)
 
     def plan_for(self, demand: Demand) -> Layout:
-        shared = min(self.team.size, self.system.n // _MULTIGRID_ROWS) if self.iterative else 1
+        shared = min(max(self.team.size // _MULTIGRID_GROUPS, 2), self.system.n // MULTIGRID_ROWS)
         best = None if self.iterative else math.ceil(self._factor_bytes / _FACTOR_SHARE)
         plan = make_plan(
             demand,
@@ -126,7 +126,7 @@ class PetscEngine(Engine):
             ranks=self.team.size,
             available=(available := self.free_bytes()),
             size=self.resources.ranks_per_solve,
-            at_least=max(self._smallest_group, shared),
+            at_least=max(self._smallest_group, shared * bool(self.iterative)),
             at_best=best,
             spacings=self._spacings(available),
         )
