@@ -67,11 +67,21 @@ class Field(NamedTuple):
         rows = self.at(states)
 
         def chosen() -> tuple[Array, float]:
-            values = fields @ rows.T
-            peaks = abs(values).max(axis=0)
-            instants = np.argsort(-abs(values).max(axis=1))[:_SUSPECTS]
-            different = la.qr(values[instants], mode="r", pivoting=True)[1][: count // 2]
+            values = abs(fields @ rows.T)
+            peaks, instants = values.max(axis=0), np.argsort(-values.max(axis=1))[:_SUSPECTS]
+            different = _pivots(np.linalg.qr(fields[instants], "r") @ rows.T, count // 2)
             order = list(dict.fromkeys([np.argmax(peaks), *different, *np.argsort(-peaks)]))
             return np.resize(states[order], count), float(peaks.max())
 
         return self.team.first(chosen)
+
+
+def _pivots(columns: Array, count: int) -> list[int]:
+    """The first pivots of a QR factorisation with column pivoting, without the cost of the rest."""
+    pivots = []
+    for _ in range(count):
+        lengths = la.norm(columns, axis=0)
+        pivots.append(k := int(np.argmax(lengths)))
+        unit = columns[:, k] / (lengths[k] or 1)
+        columns = columns - np.outer(unit, unit.conj() @ columns)
+    return pivots

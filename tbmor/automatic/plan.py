@@ -112,7 +112,7 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
             most_tasks=settings.batch or widest,
         )
 
-    def fits(capacity: int, batch: int = BATCH, factors: bool = True) -> bool:
+    def fits(capacity: int, batch: int, factors: bool = True) -> bool:
         try:
             layout = engine.plan_for(demand_of(capacity, batch))
         except InputError:  # the columns alone are too many
@@ -120,9 +120,10 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
         return not factors or layout.rank_bytes + _OVERHEAD < layout.available_bytes
 
     sizes = np.unique(np.geomspace(least, wished, 24).round().astype(int)).tolist()
-    capacity = [0, *sizes][bisect(sizes, False, key=lambda x: not fits(x))]
     batch = engine.plan_for(demand_of(least, widest)).groups if fits(least, widest) else 0
-    batch = settings.batch or (max(batch, BATCH) if capacity else _NARROW)
+    batch = settings.batch or max(batch, BATCH)
+    capacity = [0, *sizes][bisect(sizes, False, key=lambda x: not fits(x, batch))]
+    batch = settings.batch or (batch if capacity else _NARROW)
     if not capacity and not fits(least, batch, factors=False):
         smaller = (r for r in range(least, 0, -1) if fits(r, batch, factors=False))
         raise InputError(_shortage(engine, demand_of(least, batch), next(smaller, 0)))
