@@ -12,7 +12,7 @@ from tbmor.automatic.measure import Point
 from tbmor.engines import memory
 from tbmor.engines.choice import diffusive
 from tbmor.engines.engine import Engine
-from tbmor.engines.planning import Demand, Layout
+from tbmor.engines.planning import USEFUL_ROWS, Demand, Layout
 from tbmor.errors import InputError
 from tbmor.settings import Settings
 from tbmor.systems.matrices import Array
@@ -23,6 +23,7 @@ STATE_LOADS = 10  # on each side of a point, over a range: the paper's second le
 LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
 _NARROW = 4  # the same where memory is short; fewer test too little of the band
 _WIDEST = (24, 18)  # points on the axis, and real ones: enough to make a surrogate and to test it
+_DENSE_RANKS = 16  # that the work on small matrices keeps busy, whatever the size of the model
 CHUNK = 96  # columns that are absorbed together, at which BLAS has its full speed
 _USUAL_ORDER = 100  # to plan for, where the order is not known
 # The surrogate's size over the order. At the upper one it is far more exact than the result, and
@@ -78,6 +79,11 @@ class Plan:
         return tests if smooth and enough and self.batch > BATCH else 0
 
 
+def most_ranks(n: int) -> int:
+    """More would slow a run down, and each would hold a copy of the surrogate."""
+    return max(n // USEFUL_ROWS, _DENSE_RANKS)
+
+
 def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
     """For an engine in good units, and settings with a band. Collective."""
     space, system, box, band = (
@@ -99,7 +105,11 @@ def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
     )
     least, usual = min(least if settings.order else least // 2, system.n), max(usual, _USUAL_ORDER)
     wished = min(usual if settings.order else 2 * LARGEST_ORDER, system.n)
-    signals, widest = _SIGNALS[bool(box) + bool(box and box.parametric)], _WIDEST[real_points]
+    signals = _SIGNALS[bool(box) + bool(box and box.parametric)]
+    # A smooth response takes few rounds anyway, and those of a small model cost next to nothing.
+    widest = (
+        min(_WIDEST[True], max(system.n // USEFUL_ROWS, BATCH)) if real_points else _WIDEST[False]
+    )
 
     def demand_of(capacity: int, batch: int) -> Demand:
         columns = min(capacity + min(batch * width, capacity // 2 + CHUNK), system.n)

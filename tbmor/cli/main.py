@@ -1,13 +1,15 @@
 """Running a command so that every rank ends, with one message and one status."""
 
+import math
 import sys
 import time
 import traceback
 from collections.abc import Sequence
+from typing import Any
 
 from tbmor.cli import arguments, inspection, run, simulation, validation
 from tbmor.cli.console import Console
-from tbmor.cli.session import Session
+from tbmor.cli.session import Session, Spare
 from tbmor.engines import team_of
 from tbmor.engines.petsc import runtime
 from tbmor.errors import TbmorError
@@ -35,22 +37,29 @@ def main(words: Sequence[str]) -> int:
         Console(rank == 0).fail(f"error: {launched} ranks were started, but {cause}; {advice}")
         time.sleep(_PATIENCE / 2 * (rank > 0))  # or the launcher may end the first before it speaks
         return TbmorError.status
-    console = Console(team.rank == 0)
-    failures = world.Dup() if team.size > 1 else None
+    status = _status(words, Session(team, Console(team.rank == 0)), world)
+    if team.size > 1:  # a launcher may end all ranks once the first has left
+        runtime.all_arrive(world, math.inf)
+    return status
+
+
+def _status(words: Sequence[str], session: Session, world: Any) -> int:
+    console, team = session.console, session.team
     try:
-        ours, petsc_options = arguments.split_petsc_options(words)
+        ours, session.petsc_options = arguments.split_petsc_options(words)
         options = arguments.parse(ours)
-        session = Session(team, console, petsc_options)
         console.keep_talking()
         status = _COMMANDS[options.command](options, session)
         session.name_unused_options()
         return status
+    except Spare:
+        return 0
     except arguments.Answered as answer:
         console.note(str(answer))
         return 0
     except TbmorError as error:
         message = str(error) if error.status == 75 else f"error: {error}"
-        if failures is None or runtime.all_arrive(failures, _PATIENCE):
+        if session.failures is None or runtime.all_arrive(session.failures, _PATIENCE):
             console.fail(message)
             return error.status
         Console(True).fail(message)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,10 @@ from tbmor.systems.system import BilinearSystem
 VERSION = 1
 
 
-def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -> dict[str, Any]:
-    """Collective."""
+def build(
+    engine: Engine, source: Source, fingerprint: str, result: Reduction, spare: Sequence[int] = ()
+) -> dict[str, Any]:
+    """``spare`` has the bytes of each rank that is not in the engine's team. Collective."""
     system, team, plan = engine.system, engine.team, engine.plan
     file = source.file and os.path.abspath(source.file)
     source = dataclasses.replace(source, file=file, folder=os.path.abspath(source.folder))
@@ -68,14 +70,14 @@ def build(engine: Engine, source: Source, fingerprint: str, result: Reduction) -
         "input_limit": result.input_limit,
         "warnings": result.warnings,
         "engine": engine.name,
-        "ranks": team.size,
+        "ranks": team.size + len(spare),
         "groups": plan and plan.groups,
         "ranks_per_solve": plan and plan.size,
         "useful_ranks": plan and plan.useful_ranks,
         "solver": dataclasses.asdict(engine.tally()) | {"from_checkpoints": engine.restored},
         "phases": engine.monitor.phases(team),
         "seconds": signals.elapsed(),
-        "peak_bytes_sum": sum(team.allgather(memory.peak_resident())),
+        "peak_bytes_sum": sum(team.allgather(memory.peak_resident())) + sum(spare),
         "versions": versions | (runtime.versions() if engine.name == "petsc" else {}),
         "ranges": _by_name(result.rom, result.settings.input_range),
         "separate_inputs": result.separate_inputs,

@@ -3,10 +3,12 @@
 import argparse
 import dataclasses
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tbmor.analysis.plots.history import history_plot
+from tbmor.automatic.plan import most_ranks
 from tbmor.cli import report, signals, slurm
 from tbmor.cli.arguments import DEFAULT_OUTPUT
 from tbmor.cli.dry_run import describe_plan
@@ -41,8 +43,16 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     def complex_points(system: BilinearSystem) -> bool:
         return settings.kind != "auto" or system.structure != "first-order"
 
+    planned = settings.kind == "auto" and not (settings.batch or options.get("ranks_per_solve"))
+    opened = partial(
+        session.open,
+        source,
+        parallel,
+        complex_points=complex_points,
+        most_ranks=most_ranks if planned else None,
+    )
     if arguments.dry_run:
-        with session.open(source, parallel, session.resources(options), complex_points) as engine:
+        with opened(session.resources(options)) as engine:
             console.note(describe_plan(engine, settings, session.patches))
         return 0
 
@@ -51,10 +61,9 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         if options.get("checkpoints", True):  # all else is written by rank 0
             require_shared(directory, session.team)
             checkpoints = directory / results.CHECKPOINTS
-        resources = session.resources(options, directory)
-        with session.open(source, parallel, resources, complex_points) as engine:
+        with opened(session.resources(options, directory)) as engine:
             result = reduce_on(engine, settings, checkpoints, session.patches)
-            content = report.build(engine, source, fingerprint(engine.space), result)
+            content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
             _write(engine, folder, result, content, options.get("save_bases", False), session.mesh)
             if isinstance(engine.store, Checkpoints):
                 engine.store.remove()
@@ -118,4 +127,4 @@ def _write(
         bases = {"V": result.V} | (
             {"W": result.W} if save_bases and result.W is not result.V else {}
         )
-        folder.write_bases(bases, engine.system.n, field, mesh)
+        folder.write_bases(engine.team, bases, engine.system.n, field, mesh)

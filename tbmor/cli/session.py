@@ -6,7 +6,7 @@ import socket
 import tempfile
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,12 @@ from tbmor.cli import signals, slurm
 from tbmor.cli.arguments import is_flag
 from tbmor.cli.console import Console
 from tbmor.cli.jobfile import read_job
-from tbmor.engines import open_engine
+from tbmor.engines import memory, open_engine, team_of
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.petsc import runtime
 from tbmor.engines.petsc.builds import prefer_complex
-from tbmor.engines.team import Team
+from tbmor.engines.petsc.rows import distribute
+from tbmor.engines.team import Team, share
 from tbmor.errors import InputError, TbmorError
 from tbmor.examples import BUILT_IN
 from tbmor.io.models.files import open_model
@@ -30,6 +31,10 @@ from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem
 
 
+class Spare(Exception):
+    """Ends the command on a rank that the job has no use for."""
+
+
 @dataclass
 class Session:
     team: Team
@@ -38,6 +43,11 @@ class Session:
     listing: bool = False  # whether a mesh's regions are shown
     mesh: Mesh | None = None  # of the model that was read last, on the first rank
     patches: Sequence[str] = ()  # its outputs at whose mean a surface radiates
+    spare: Sequence[int] = ()  # the bytes of each rank that has left the team
+    failures: Any = None  # the team's communicator for agreeing that all have failed
+
+    def __post_init__(self) -> None:
+        self.failures = self.team.comm.Dup() if self.team.size > 1 else None
 
     def parallel(self, engine: str | None) -> bool:
         """Whether the PETSc engine runs, and not the serial one."""
@@ -69,11 +79,11 @@ class Session:
             folder = folder or str(scratch or tempfile.gettempdir())
             owner = self.team.broadcast(str(scratch.resolve()) if scratch else uuid.uuid4().hex)
             folder = claim(Path(folder), owner, self.team)
-        memory = min(options.get("memory") or math.inf, slurm.memory())
+        limit = min(options.get("memory") or math.inf, slurm.memory())
         return Resources(
             options.get("ranks_per_solve"),
             folder,
-            memory if memory < math.inf else None,
+            limit if limit < math.inf else None,
             options.get("solver") or "auto",
         )
 
@@ -105,20 +115,41 @@ class Session:
         parallel: bool,
         resources: Resources,
         complex_points: Callable[[BilinearSystem], bool] = lambda _: False,
+        most_ranks: Callable[[int], int] | None = None,
     ) -> Engine:
         """Read the model and lay it out. Nothing but the engine keeps its matrices.
 
-        PETSc starts only now, when it is known whether most solves will be at ``complex_points``.
+        PETSc starts only now, when it is known whether most solves will be at ``complex_points``,
+        and on the ``most_ranks`` for the model's size.
         """
         with self.console.phase("model"):
             system, comm = self.read(source, in_parts=True).system, None
+            if most_ranks and (count := most_ranks(system.n)) < self.team.size:
+                system, resources = self._keep(count, system, resources)
             if parallel:
                 if complex_points(system) and resources.solver != "iterative":
                     prefer_complex()
-                self.team.together(lambda: runtime.require_petsc(self.petsc_options))
+                among = self.team.comm if self.spare else None
+                self.team.together(lambda: runtime.require_petsc(self.petsc_options, among))
                 signals.listen()
                 comm = self.team.comm
             return open_engine(system, comm, resources=resources, monitor=self.console)
+
+    def _keep(
+        self, count: int, system: BilinearSystem, resources: Resources
+    ) -> tuple[BilinearSystem, Resources]:
+        """Go on with so many ranks, from all nodes alike. The others hand over their rows."""
+        team = self.team
+        kept = [i * team.size // count for i in range(count)]
+        rows = share(system.n, kept.index(team.rank), count) if team.rank in kept else range(0)
+        system = distribute(system, team, rows)
+        sizes = team.allgather(memory.resident() * (spare := team.rank not in kept))
+        beside, comm = sum(sizes[r] for r in team.neighbours()), team.comm.Split(spare)
+        if spare:
+            raise Spare
+        self.team, self.failures = team_of(comm), comm.Dup()
+        self.spare = [size for rank, size in enumerate(sizes) if rank not in kept]
+        return system, replace(resources, memory=resources.memory and resources.memory - beside)
 
     def job(self, path: str) -> dict[str, dict[str, Any]]:
         return self.team.first(lambda: read_job(Path(path)))

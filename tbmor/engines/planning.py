@@ -11,7 +11,7 @@ from tbmor.errors import InputError
 _HEADROOM = 0.9  # the part of the available memory that a plan may use
 _ROWS_PER_RANK = 5_000  # with fewer, a spare rank slows a factorisation down
 MULTIGRID_ROWS = 100_000  # with so many a rank, a shared solve is as fast, and spares the copies
-_USEFUL_ROWS = 1_000  # with fewer, meetings cost what a further rank saves
+USEFUL_ROWS = 2_000  # with fewer, meetings cost what a further rank saves
 _BYTES_PER_NONZERO = 110  # K's terms, their combination in PETSc, and MUMPS's copy and indices
 _TRIANGLES = 8  # copies of the TSQR's square factor R that a rank may hold
 _COPIES = 5  # of a task's columns: right-hand sides, solutions, residuals and messages
@@ -117,5 +117,5 @@ def make_plan(
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
     rank_bytes = kept + (factor_bytes + working) / size
     useful = max(demand.tasks, demand.most_tasks) * (at_best or max(n // MULTIGRID_ROWS, 1))
-    useful, budget = min(useful, n // _USEFUL_ROWS + 1), max(budget, 1e6)
+    budget = max(budget, 1e6)
     return Layout(groups, size, factor_bytes, rank_bytes, available, budget, spacing, useful)

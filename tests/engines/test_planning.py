@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import pytest
 
 import tbmor
@@ -86,3 +88,14 @@ def test_small_factors_take_their_neighbours_memory_and_not_their_help():
     layout = Layout(2, 2, 0, 0, 0, 0, spacing=3)
     members = [rank for rank in range(14) if layout.place_of(rank)[0] < 2]
     assert members == [layout.rank_of(g, k) for g in (0, 1) for k in (0, 1)] == [0, 3, 6, 9]
+
+
+def test_solving_ranks_lie_on_every_node_alike():
+    spacings = [Fraction(16, solving) for solving in range(16, 0, -1)]
+    sizes = {"n": 10**5, "nonzeros": 7 * 10**5, "factor_bytes": 0.2 * GB, "at_best": 1}
+    for tasks, available, each in [(20, 9 * GB, 5), (64, 0.25 * GB, 12)]:
+        layout = make_plan(Demand(tasks), ranks=64, available=available, spacings=spacings, **sizes)
+        solving = [rank for rank in range(64) if layout.place_of(rank)[0] < layout.groups]
+        assert solving == [layout.rank_of(group) for group in range(layout.groups)]
+        assert [sum(rank // 16 == node for rank in solving) for node in range(4)] == [each] * 4
+        assert each * layout.rank_bytes <= 16 * available and not layout.tight

@@ -14,12 +14,14 @@ from tbmor.systems.system import BilinearSystem
 _Rows = tuple[Array, Array, Array, int]  # CSR values, columns, row lengths and the width
 
 
-def distribute(system: BilinearSystem, team: Team) -> BilinearSystem:
-    """The system with each matrix a Piece on this rank's states. Collective.
+def distribute(system: BilinearSystem, team: Team, states: range | None = None) -> BilinearSystem:
+    """The system with each matrix a Piece on this rank's ``states``, by default an even share.
+    Collective.
 
     Those are rows, but for C, whose states are its columns.
     """
-    states, terms = share(system.n, team.rank, team.size), {t: x == "C" for x, t in system.terms()}
+    states = share(system.n, team.rank, team.size) if states is None else states
+    terms = {t: label == "C" for label, t in system.terms()}
     spread = {t: t.matrix.T if terms[t] else t.matrix for t in terms if isinstance(t.matrix, Piece)}
     blocks = fetch_rows(team, spread, states)
 

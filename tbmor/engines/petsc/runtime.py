@@ -64,13 +64,15 @@ def petsc_installed() -> bool:
     return importlib.util.find_spec("petsc4py") is not None
 
 
-def require_petsc(options: Sequence[str] = ()) -> None:
-    """Start PETSc with its own command-line ``options``, and refuse an unsuitable build."""
+def require_petsc(options: Sequence[str] = (), comm: Any = None) -> None:
+    """Start PETSc with its own command-line ``options``, on ``comm`` or else on all ranks, and
+    refuse an unsuitable build.
+    """
     try:
         import petsc4py
 
-        if options:
-            petsc4py.init(["tbmor", *options])
+        if options or comm is not None:
+            petsc4py.init(["tbmor", *options], comm=comm)
         from petsc4py import PETSc
     except ImportError as error:
         raise TbmorError(f"petsc4py cannot be loaded ({error}); {FIX}") from None

@@ -30,7 +30,7 @@ class OutputFolder:
     """A writable folder that no other run is using. Only rank 0 touches it. Collective."""
 
     def __init__(self, path: Path, team: Team) -> None:
-        self.path, self._team = path, team
+        self.path = path
         self._lock: Lock | None = None
         team.first(self._claim)
 
@@ -49,12 +49,16 @@ class OutputFolder:
                 (self.path / name).unlink()
 
     def write_bases(
-        self, bases: Mapping[str, Array], n: int, field: bool = False, mesh: Mesh | None = None
+        self,
+        team: Team,
+        bases: Mapping[str, Array],
+        n: int,
+        field: bool = False,
+        mesh: Mesh | None = None,
     ) -> None:
         """Write spread bases through rank 0, one rank's rows at a time, so serial h5py will do.
         ``field`` says that they were made for one.
         """
-        team = self._team
         expected = [(name, rank) for name in bases for rank in range(1, team.size)]
 
         def content(stream: BinaryIO) -> None:

@@ -1,0 +1,101 @@
+"""What the automatic method does with many ranks: wide rounds, shared searches, spare ranks."""
+
+import h5py
+import numpy as np
+import pytest
+import reference
+from support import ROOT, WELL_CONDITIONED, cli, model_gap, python, report
+
+import tbmor
+from tbmor.automatic.band.misfit import Reference
+from tbmor.automatic.band.weights import Weights
+from tbmor.automatic.points import Points, Sampled
+from tbmor.engines import team_of
+
+BAND = (1e-2, 1e3)
+ON_TWO = "import tbmor.automatic.plan as p, tbmor.__main__ as m; p._DENSE_RANKS = 2; m.main()"
+
+
+def rounds(result):
+    return [entry["factorisations"] for entry in result.estimate.history]
+
+
+@pytest.mark.parametrize(("tolerance", "one_round"), [(1e-2, True), (1e-8, False)])
+def test_a_wide_round_tests_itself(tolerance, one_round):
+    system = tbmor.example("cooled-plate", 225)
+    result = tbmor.reduce_with_report(system, band=(1e-2, 1e2), tolerance=tolerance, batch=12)
+    assert rounds(result)[0] == 12 and (len(rounds(result)) == 1) == one_round
+    assert result.estimate.reached and len(result.estimate.unseen_frequencies) == 4
+    assert reference.band_error(system, result.rom, np.geomspace(1e-2, 1e2, 157)) <= tolerance
+
+
+def test_resonances_and_first_samples_over_a_range_are_tested_by_a_further_round():
+    ringing = tbmor.reduce_with_report(tbmor.example("mass-spring", 40), batch=12)
+    assert rounds(ringing)[0] == 24 and len(ringing.estimate.unseen_frequencies) == 12
+    system = tbmor.example("cooled-plate", 225)
+    ranged = tbmor.reduce_with_report(system, band=BAND, input_range=(0, 100), batch=12)
+    assert rounds(ranged) == [24] and ranged.estimate.reached
+    assert tbmor.validate(system, ranged.rom, band=BAND, input_range=(0, 100)).err_range < 1e-3
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_the_ranks_shares_of_a_misfit_make_the_whole(real, comm, monkeypatch):
+    monkeypatch.setattr("tbmor.automatic.band.misfit._G2_ENTRIES", 0)
+    system, omegas = reference.general_system(n=12, real=real), np.array([0.5, 4.0])
+    sampled = Sampled(system, Points(1j * omegas))  # so a third rank has no frequency
+    shared = Reference(sampled, Weights(sampled, None), real, team_of(comm))
+    rom = shared.project(V := np.eye(12, 5), V)
+    found = shared.team.max(shared.in_norm(shared.misfit(rom)))
+
+    def error(*s):
+        exact, small = (tbmor.transfer_function(x, s) for x in (system, rom))
+        return np.linalg.norm(small - exact, 2) / np.linalg.norm(exact, 2)
+
+    s = 1j * omegas
+    expected = max(map(error, s)), max(error(a, b) for a in s for b in s)
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_spare_ranks_hand_over_their_rows_and_are_named(here):
+    cli(f"run {WELL_CONDITIONED} --output alone")
+    cli("convert --example heated-rod --size 80 rod.mat")
+    words = ["run", "--model", "rod.mat", *WELL_CONDITIONED.split()[4:], "--save-bases"]
+    python("-c", ON_TWO, *words, ranks=3)
+    assert (report()["ranks"], report()["groups"]) == (3, 2)
+    assert model_gap("tbmor-output/rom.h5", tbmor.load("alone/rom.h5")) < 1e-9
+    with h5py.File("tbmor-output/bases.h5") as file:
+        assert np.linalg.norm(file["V"][:], axis=1).all()
+
+
+def test_a_refusal_is_one_message_beside_spare_ranks(here):
+    words = ["run", *WELL_CONDITIONED.split(), "--input-range", "0:1,0:1"]
+    result = python("-c", ON_TWO, *words, ranks=3, status=2, timeout=60)
+    assert result.stderr.count("tbmor: ") == 1 and "Traceback" not in result.stderr
+
+
+def test_the_dry_run_and_the_summary_say_how_many_ranks_serve(here):
+    said = cli("run --example cooled-plate --size 40000 --dry-run", ranks=1).stdout
+    assert "up to about 18 can be used well" in said
+    recipe = "run --example heated-rod --size 80 --method mtx --points 1"
+    assert "most were idle; about 1 would" in cli(recipe, ranks=3).stdout
+    assert "idle" not in cli(recipe, ranks=2).stdout
+
+
+def test_the_benchmarks_clock_counts_the_slowest_rank_once():
+    script = f"""if True:
+        import sys, time, tbmor.__main__ as command
+        from tbmor.engines import team_of
+        from mpi4py import MPI
+        team = team_of(MPI.COMM_WORLD)
+        now = [0.0]
+        time.process_time = lambda: now[0]
+        def work(seconds):
+            now[0] += seconds
+        def main():
+            team.map(work, [1, 5, 2])
+            team.first(lambda: work(3))
+            sys.exit(0)
+        command.main = main
+        exec(open({str(ROOT / "scripts/benchmarks/critical_path.py")!r}).read())
+    """
+    assert python("-c", script, ranks=3).stdout.split()[-1] == "8.00"
