@@ -1,11 +1,12 @@
 """The field that a basis rebuilds, and where it is largest. No rank holds all of the basis."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.engines.team import Team
+from tbmor.engines.team import Team, hermitian
 from tbmor.engines.tsqr import left_singular
 from tbmor.systems.matrices import Array
 
@@ -30,6 +31,19 @@ class Field(NamedTuple):
         local = states[mine] - self.rows.start
         found[mine] = self.U[local] * self.units[local, None]
         return self.team.sum(found)
+
+    def mean_square(self) -> Array:
+        """A square matrix R, for which ‖R x‖² is the mean square of x's field over all states."""
+        gram, count = np.zeros((self.U.shape[1],) * 2, self.U.dtype), np.array([len(self.U)], float)
+        for first in range(0, len(self.U), _CHUNK_ROWS):
+            rows = (
+                self.U[first : first + _CHUNK_ROWS] * self.units[first : first + _CHUNK_ROWS, None]
+            )
+            gram += hermitian(rows) @ rows
+        values, vectors = self.team.first(
+            partial(la.eigh, self.team.sum(gram) / self.team.sum(count))
+        )
+        return hermitian(vectors * np.sqrt(values.clip(0)))
 
     def peaks(self, X: Array | None = None) -> Array:
         """For each column of X, or of the identity, the state at which its field is largest."""

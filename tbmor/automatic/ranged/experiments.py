@@ -12,7 +12,7 @@ import numpy as np
 from tbmor.analysis.channels import TINY
 from tbmor.analysis.frozen import drives
 from tbmor.analysis.simulation import obstacle
-from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.dynamics import Dynamics, Rows
 from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.analysis.worst_case.signals import (
@@ -69,11 +69,11 @@ class Signals(NamedTuple):
         x, z, rates = (each[::-stride] for each in self.snapshots)
         return self._replace(snapshots=Snapshots(x * stride**0.5, z * stride**0.5, rates))
 
-    def error(self, model: Dense, rows: slice) -> float:
+    def error(self, model: Dense, rows: slice, outputs: Rows) -> float:
         with np.errstate(all="ignore"):
             y = Dynamics(model, self.schedule).respond(self.u[rows])
             errors = np.abs(y - self.y[:, rows]) / self.scales[rows]
-        return float(np.nan_to_num(errors, nan=HOPELESS).max().clip(max=HOPELESS))
+        return float(np.nan_to_num(errors, nan=HOPELESS)[..., outputs].max().clip(max=HOPELESS))
 
 
 def run_signals(

@@ -4,7 +4,6 @@ The worst input is sought for a few monitored states only, as if they were outpu
 are then evaluated under the signals found, which costs products with the basis and no solve.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,8 +24,7 @@ def moved(target: RangeTarget, candidate: Candidate, schedule: Schedule, u: Arra
         return target
     x, errors = _states(target, candidate, schedule, u)
     widest, worst = field.worst(x - x[0], 1)[0], field.worst(errors, MONITORED - 1)[0]
-    found, newer = target.found, target.observing(np.r_[widest, worst, target.states[MONITORED:]])
-    return replace(replace(newer, found=None).studied(), gramians=target.gramians, found=found)
+    return target.observing(np.r_[widest, worst, target.states[MONITORED:]])
 
 
 def everywhere(target: RangeTarget, candidate: Candidate) -> float:

@@ -13,7 +13,9 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.analysis.channels import TINY
+from tbmor.analysis.field import Field
 from tbmor.analysis.frozen import least_stable
+from tbmor.analysis.worst_case.operators import factored, transposes
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND
 from tbmor.analysis.worst_case.signals import parameter_groups
 from tbmor.automatic.measure import Candidate
@@ -36,6 +38,8 @@ from tbmor.systems.matrices import Array, widen
 _EMPHASIS = 0.5
 _TRACE = 1e-4  # of the other Gramian's factor; more costs accuracy at low orders
 _ADJOINT_SHARE = 0.3  # in a one-sided basis
+_FIELD_POINTS = 10  # of a field's Gramian; the adjoint states change slowly with the rate
+_FIELD_SHARE = 0.5  # its size, over that of the outputs and the states that are observed
 _ONE_MORE_POINT = 12  # a greedy step takes a further point for so many vectors, to bound the steps
 _STEP = 1.03  # to within which the order is found
 
@@ -104,7 +108,34 @@ def with_gramians(target: RangeTarget) -> RangeTarget:
         own[:] = (gram_factor(np.hstack(x), target.real) for x in zip(own, new, strict=True))
 
     target.run(held, count, generator, add)
-    return replace(target, gramians=[_merged(target, target.team.allgather(own))])
+    P, Q = _merged(target, target.team.allgather(own))
+    if field := target.surrogate.field:
+        whole = _field_gramian(target, field)
+        Q = np.hstack([Q, whole * (_FIELD_SHARE * la.norm(Q) / (la.norm(whole) + TINY))])
+    return replace(target, gramians=[(P, Q)])
+
+
+def _field_gramian(target: RangeTarget, field: Field) -> Array:
+    """Of the adjoint states of all states, at frozen inputs. A signal has only one weight for each
+    state, so the signals' own Gramian misses most of a field, and its errors gather there.
+    """
+    box, loads, generator = target.box, field.mean_square(), target.generator("field")
+    rates = np.geomspace(*target.band, _FIELD_POINTS)
+    u = np.resize(box.corners(2, generator, box.varying), (len(rates), len(box.low)))
+    weights, terms = Points(rates * (1j if target.resonances else 1), u).K(target.model)
+    stack, sizes = transposes(terms), _slopes(target, rates)[1] ** _EMPHASIS
+
+    def factor(own: range) -> tuple[Array, Array]:
+        Q = none = np.zeros((target.model.n, 0))
+        for i in own:
+            Z = hermitian(factored(stack, widen(weights[i]))(loads, True))
+            Q = gram_factor(np.hstack([Q, sizes[i] * Z]), target.real)
+        return none, Q
+
+    count = min(target.team.size, len(rates))
+    return _merged(
+        target, target.team.map(factor, [range(i, len(rates), count) for i in range(count)])
+    )[1]
 
 
 def _merged(target: RangeTarget, factors: Sequence[Sequence[Array]]) -> tuple[Array, Array]:

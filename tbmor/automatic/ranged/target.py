@@ -198,8 +198,15 @@ class RangeTarget:
 
     def error_on(self, sets: Sequence[Signals], model: BilinearSystem) -> float:
         dense = Dense(model, self.cache_bytes / max(len(sets), 1))
+        outputs = slice(None) if sets is self.worst else self._settled
         tasks = [(x, part) for x in sets for part in self._parts(len(x.u), len(sets))]
-        return max(self.team.map(lambda task: task[0].error(dense, task[1]), tasks), default=0.0)
+        errors = self.team.map(lambda task: task[0].error(dense, task[1], outputs), tasks)
+        return max(errors, default=0.0)
+
+    @property
+    def _settled(self) -> Array:
+        """The outputs but for the monitored states, which may have moved since the study."""
+        return np.r_[: self.surrogate.model.p, self.judged : self.model.p]
 
     def training_error(
         self, model: BilinearSystem, optimism: float, enough: float = np.inf
@@ -208,5 +215,6 @@ class RangeTarget:
         assert self.responses is not None
         error = optimism * self.error_on(self.random, model)
         if error <= enough:
-            error = max(error, self.team.broadcast(self.responses.errors(model, self.team).max()))
+            errors = self.responses.errors(model, self.team)[:, self._settled]
+            error = max(error, self.team.broadcast(errors.max()))
         return max(error, self.error_on(self.worst, model)) if error <= enough else error
