@@ -36,13 +36,11 @@ class Field(NamedTuple):
         """A square matrix R, for which ‖R x‖² is the mean square of x's field over all states."""
         gram, count = np.zeros((self.U.shape[1],) * 2, self.U.dtype), np.array([len(self.U)], float)
         for first in range(0, len(self.U), _CHUNK_ROWS):
-            rows = (
-                self.U[first : first + _CHUNK_ROWS] * self.units[first : first + _CHUNK_ROWS, None]
-            )
+            part = slice(first, first + _CHUNK_ROWS)
+            rows = self.U[part] * self.units[part, None]
             gram += hermitian(rows) @ rows
-        values, vectors = self.team.first(
-            partial(la.eigh, self.team.sum(gram) / self.team.sum(count))
-        )
+        mean = self.team.sum(gram) / self.team.sum(count)
+        values, vectors = self.team.first(partial(la.eigh, mean))
         return hermitian(vectors * np.sqrt(values.clip(0)))
 
     def peaks(self, X: Array | None = None) -> Array:

@@ -7,6 +7,9 @@ import pytest
 import thermal
 
 import tbmor
+from tbmor.analysis.field import Field
+from tbmor.engines import team_of
+from tbmor.engines.team import share
 
 K, BAND, TIMES = 11, (1e-3, 2), np.linspace(0, 600, 241)
 
@@ -68,6 +71,17 @@ def test_a_field_is_within_the_tolerance_at_every_state(comm):
             found = tbmor.validate(system, result.rom, basis=result.V, **checks).err_field
             assert found >= 0.9 * errors[-1] and (found <= 0.05) == field
     assert errors[0] <= 0.05 and all(x > 0.05 for x in errors[1:])
+
+
+def test_the_ranks_find_a_fields_mean_square_and_its_worst_state(comm):
+    team, generator, n = team_of(comm), np.random.default_rng(0), 40_000
+    U, X = (generator.standard_normal((*x, 2)) @ [1, 1j] for x in ((n, 5), (7, 5)))
+    units, rows = 10 ** generator.uniform(-1, 1, n), share(n, team.rank, team.size)
+    field, whole = Field(team, rows, U[rows], units[rows]), abs(X @ U.T * units)
+    sizes = np.linalg.norm(field.mean_square() @ X.T, axis=0)
+    assert sizes**2 == pytest.approx((whole**2).mean(axis=1), rel=1e-12)
+    states, largest = field.worst(X, 4)
+    assert states[0] == whole.max(axis=0).argmax() and largest == pytest.approx(whole.max())
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ The worst input is sought for a few monitored states only, as if they were outpu
 are then evaluated under the signals found, which costs products with the basis and no solve.
 """
 
-
 import numpy as np
 
 from tbmor.analysis.frozen import coupled_inputs
