@@ -21,6 +21,7 @@ _TIGHTER = 0.75  # the aim of each, over that of the last
 _NOVEL = 100.0  # times the tolerance: the error of an input unlike any that was trained on
 _BOLDER = 1.25  # the aim after a verdict with room to spare, which has told how far to trust it
 _WORTHWHILE = 0.93  # of the order of a model that has passed: a larger one is not judged
+_SAFE = 0.93  # of the tolerance, to displace that model: confirming adds a few per cent
 _BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
 
 
@@ -98,7 +99,7 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
             verdict, target = measure.confirm(
                 candidate, verdict, target, sampled if passed else lambda same: same.surrogate
             )
-        if sampler.latest is not target.surrogate and not _passes(plan, verdict):
+        if ready := sampler.latest is not target.surrogate and not _passes(plan, verdict):
             target = tested(sampler.latest, target)
         history.record_result(candidate.order, verdict)
         if verdict.worst_input and (candidate.met or not verdict.foreseen):
@@ -121,8 +122,8 @@ def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Out
         )
 
 
-def _passes(plan: Plan, verdict: Verdict) -> bool:
-    return bool(plan.tolerance and verdict.errors.max() <= plan.tolerance)
+def _passes(plan: Plan, verdict: Verdict, share: float = 1.0) -> bool:
+    return bool(plan.tolerance and verdict.errors.max() <= share * plan.tolerance)
 
 
 def _search(
@@ -140,7 +141,7 @@ def _search(
             break
         verdict, learnt = measure.judge(candidate, target)
         unchanged, target = learnt is target, learnt
-        if _passes(plan, verdict):
+        if _passes(plan, verdict, _SAFE if best else 1.0):
             best, share = (candidate, verdict, target), _BOLDER
             if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
                 break
@@ -148,7 +149,8 @@ def _search(
         new = verdict.worst_input and verdict.errors.max() > _NOVEL * (plan.tolerance or np.inf)
         new = new and not tested
         this = candidate.order, *verdict.errors
-        if best or whole or this == last or (new if candidate.met else verdict.foreseen):
+        close = best and candidate.order > _WORTHWHILE**2 * best[0].order  # no room in between
+        if close or whole or this == last or (new if candidate.met else verdict.foreseen):
             break
         # Each verdict on resonances is dear, and finds further ones unless the aim falls faster.
         share, last = (

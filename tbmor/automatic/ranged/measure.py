@@ -30,6 +30,7 @@ _OPTIMISM = (3.0, 10.0)  # the worst error over that of random signals: a first 
 _SURROGATE_SHARE = 0.5  # of the tolerance, on random signals; the next surrogate is far better
 # A field's error at its worst state, over the norm of those at all the states where the basis peaks
 _PEAK_SHARE = 0.03
+_FAR_ABOVE = 1.5  # times the order limit: a surrogate from which to ask what that limit allows
 _AIM = 0.65  # of the tolerance; an ascent on the next candidate finds more than old signals show
 
 
@@ -121,7 +122,7 @@ class RangeMeasure:
         target = target.studied()
         error = target.training_error(before, 1.0) if before else 1.0
         reachable = plan.tolerance or 0.0
-        if plan.limit < model.n:
+        if plan.limit * (_FAR_ABOVE if plan.tolerance else 1) < model.n:
             V, W = next(search.families(target, plan.two_sided, False))(plan.limit)
             first = target.training_error(project(target.model, V if W is None else W, V), 1.0)
             reachable = max(reachable, min(first, 1))
