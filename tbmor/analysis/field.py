@@ -32,12 +32,22 @@ class Field(NamedTuple):
         found[mine] = self.U[local] * self.units[local, None]
         return self.team.sum(found)
 
-    def mean_square(self) -> Array:
-        """A square matrix R, for which ‖R x‖² is the mean square of x's field over all states."""
+    def largest(self, X: Array) -> Array:
+        """For each of this rank's states, its largest size in the fields of the columns of X."""
+        parts = (slice(i, i + _CHUNK_ROWS) for i in range(0, len(self.U), _CHUNK_ROWS))
+        return np.concatenate([[], *(abs(self.U[x] @ X).max(axis=1) for x in parts)]) * self.units
+
+    def mean(self, values: Array) -> float:
+        """Over all states, of which each rank gives its own."""
+        total, count = self.team.sum(np.array([values.sum(), len(values)]))
+        return float(total / count)
+
+    def mean_square(self, weights: Array) -> Array:
+        """A square matrix R, for which ‖R x‖² is the mean square of x's field times the weights."""
         gram, count = np.zeros((self.U.shape[1],) * 2, self.U.dtype), np.array([len(self.U)], float)
         for first in range(0, len(self.U), _CHUNK_ROWS):
             part = slice(first, first + _CHUNK_ROWS)
-            rows = self.U[part] * self.units[part, None]
+            rows = self.U[part] * (self.units[part] * weights[part])[:, None]
             gram += hermitian(rows) @ rows
         mean = self.team.sum(gram) / self.team.sum(count)
         values, vectors = self.team.first(partial(la.eigh, mean))

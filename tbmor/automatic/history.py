@@ -65,7 +65,7 @@ class History:
         """Why more solves would not help, if they would not."""
         errors = [entry["intermediate_error"] for entry in self.rounds[self._starts[-1] :]]
         sizes = [entry["intermediate_order"] for entry in self.rounds]
-        if errors[-1] <= max(ROUNDING, self._noise) or not self.last_batch:
+        if (errors and errors[-1] <= max(ROUNDING, self._noise)) or not self.last_batch:
             return "rounding"
         if self.rounds[-1]["factorisations"] >= _MOST_FACTORISATIONS:
             return f"the limit of {_MOST_FACTORISATIONS} factorisations"

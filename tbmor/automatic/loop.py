@@ -143,7 +143,8 @@ def _search(
         unchanged, target = learnt is target, learnt
         if _passes(plan, verdict, _SAFE if best else 1.0):
             best, share = (candidate, verdict, target), _BOLDER
-            if unchanged or verdict.errors.max() > _TIGHTER**2 * (plan.tolerance or 0):
+            # A field needs what is to spare: confirming raises its error far more than an output's.
+            if unchanged or target.surrogate.field or not _passes(plan, verdict, _TIGHTER**2):
                 break
             continue
         new = verdict.worst_input and verdict.errors.max() > _NOVEL * (plan.tolerance or np.inf)

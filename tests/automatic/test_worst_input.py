@@ -1,6 +1,7 @@
 """ "Reached" holds for the worst input, by a dense search that shares no code with tbmor's."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from tbmor.analysis.worst_case.operators import Dense, Spread
 from tbmor.analysis.worst_case.pairs import small_pair
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for
 from tbmor.automatic.history import History
+from tbmor.automatic.ranged import verdicts
 from tbmor.engines import open_engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.serial import SerialEngine
@@ -136,6 +138,20 @@ def test_a_large_model_is_confirmed_by_further_samples_and_says_so(comm, monkeyp
     result = tbmor.reduce_with_report(system, band=(0.3, 4), input_range=pairs, comm=comm)
     assert result.estimate.reached and "validate replays it" in result.estimate.caveats[-1]
     assert reference.worst_error(system, result.rom, pairs, np.pi / 4, 160) <= 1e-3
+
+
+def test_the_search_goes_on_from_the_samples_that_refuted_a_candidate(monkeypatch):
+    confirm, counts = verdicts.confirm, []
+
+    def refuting(engine, candidate, verdict, target, enriched):
+        counts.append(len(target.surrogate.points))
+        verdict, target = confirm(engine, candidate, verdict, target, enriched)
+        return replace(verdict, errors=verdict.errors + (len(counts) == 1)), target
+
+    monkeypatch.setattr(verdicts, "_REPLAYED", 0)
+    monkeypatch.setattr(verdicts, "confirm", refuting)
+    result = tbmor.reduce_with_report(ladder(), band=(0.3, 4), input_range=(-0.2, 0.2))
+    assert result.estimate.reached and len(counts) == 2 and counts[1] > counts[0]
 
 
 def test_a_model_in_kelvin_is_as_exact_as_one_in_degrees_of_rise():

@@ -16,7 +16,7 @@ from tbmor.automatic.measure import ROUNDING, Candidate, Point, Sample, Surrogat
 from tbmor.automatic.plan import STATE_LOADS, Plan
 from tbmor.automatic.points import norms
 from tbmor.automatic.projections import project
-from tbmor.automatic.ranged import feedback, search, verdicts
+from tbmor.automatic.ranged import feedback, monitoring, search, verdicts
 from tbmor.automatic.ranged.experiments import silence
 from tbmor.automatic.ranged.target import MONITORED, RangeTarget
 from tbmor.engines.engine import Engine
@@ -31,6 +31,7 @@ _SURROGATE_SHARE = 0.5  # of the tolerance, on random signals; the next surrogat
 # A field's error at its worst state, over the norm of those at all the states where the basis peaks
 _PEAK_SHARE = 0.03
 _FAR_ABOVE = 1.5  # times the order limit: a surrogate from which to ask what that limit allows
+_REWEIGHTINGS = 3  # of a field's states; a fourth gains nothing
 _AIM = 0.65  # of the tolerance; an ascent on the next candidate finds more than old signals show
 
 
@@ -139,11 +140,19 @@ class RangeMeasure:
         return next(search.families(target, False, False))(size)[0]
 
     def compress(self, target: RangeTarget, share: float) -> tuple[Candidate, RangeTarget]:
-        plan, target = self.plan, search.with_gramians(target)
-        families = search.families(target, plan.two_sided, self._real_points(target))
-        aim = share * _AIM * (plan.tolerance or 0)
-        found = search.smallest(target, families, plan.limit, aim, self.poll)
-        return found, replace(target, order=found.order)
+        plan, aim = self.plan, share * _AIM * (self.plan.tolerance or 0)
+
+        def smallest(target: RangeTarget) -> tuple[Candidate, RangeTarget]:
+            families = search.families(target, plan.two_sided, self._real_points(target))
+            found = search.smallest(target, families, plan.limit, aim, self.poll)
+            return found, replace(target, order=found.order)
+
+        unweighted = bool(target.surrogate.field) and target.emphasis is None
+        found, target = smallest(search.with_gramians(target))
+        for signals in target.random[: _REWEIGHTINGS * unweighted]:
+            emphasis = monitoring.emphasis(target, found, signals)
+            found, target = smallest(search.with_field_gramian(target, emphasis))
+        return found, target
 
     def judge(self, candidate: Candidate, target: RangeTarget) -> tuple[Verdict, RangeTarget]:
         """The target learns the worst signals, and how much worse they are than random ones."""

@@ -6,15 +6,21 @@ are then evaluated under the signals found, which costs products with the basis 
 
 import numpy as np
 
+from tbmor.analysis.channels import TINY
 from tbmor.analysis.frozen import coupled_inputs
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.measure import HOPELESS, Candidate
+from tbmor.automatic.ranged.experiments import Signals
 from tbmor.automatic.ranged.target import MONITORED, RangeTarget
 from tbmor.systems.matrices import Array
 
 _SIGNALS = 4  # the worst ones, under which every state is evaluated
+_INSTANTS = 1000  # of a set of random signals, at which the errors set the weights of the states
+# Lawson's update takes the power 1/2, and so more steps; at 1 the errors swing to other states.
+_POWER = 0.75
+_LEAST = 0.1  # of the mean error, as which a smaller one counts: no state may lose all its weight
 
 
 def moved(target: RangeTarget, candidate: Candidate, schedule: Schedule, u: Array) -> RangeTarget:
@@ -35,6 +41,17 @@ def everywhere(target: RangeTarget, candidate: Candidate) -> float:
     errors = _states(target, candidate, finer, u)[1].reshape(-1, len(u), target.model.n)
     scales = found.scales(box, target.silence)[: len(u), -1:]
     return field.worst((errors / scales).reshape(-1, target.model.n), 1)[1]
+
+
+def emphasis(target: RangeTarget, candidate: Candidate, signals: Signals) -> Array:
+    """The weights of the states, raised where the candidate is furthest off. The Gramians bound a
+    mean square; repeating this turns it into the largest error (C. L. Lawson, thesis, UCLA, 1961).
+    """
+    field, errors = target.surrogate.field, _states(target, candidate, *signals[:2])[1]
+    assert field and target.emphasis is not None
+    sizes = field.largest(target.generator("instants").permutation(errors)[:_INSTANTS].T)
+    weights = target.emphasis * (sizes / (field.mean(sizes) + TINY) + _LEAST) ** _POWER
+    return weights / field.mean(weights)
 
 
 def _states(

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.analysis.channels import TINY
-from tbmor.analysis.field import Field
 from tbmor.analysis.frozen import least_stable
 from tbmor.analysis.worst_case.operators import factored, transposes
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND
@@ -39,7 +38,7 @@ _EMPHASIS = 0.5
 _TRACE = 1e-4  # of the other Gramian's factor; more costs accuracy at low orders
 _ADJOINT_SHARE = 0.3  # in a one-sided basis
 _FIELD_POINTS = 10  # of a field's Gramian; the adjoint states change slowly with the rate
-_FIELD_SHARE = 0.5  # its size, over that of the outputs and the states that are observed
+_FIELD_SHARE = 3.0  # its size, over that of the outputs and the states that are observed
 _ONE_MORE_POINT = 12  # a greedy step takes a further point for so many vectors, to bound the steps
 _STEP = 1.03  # to within which the order is found
 
@@ -108,18 +107,18 @@ def with_gramians(target: RangeTarget) -> RangeTarget:
         own[:] = (gram_factor(np.hstack(x), target.real) for x in zip(own, new, strict=True))
 
     target.run(held, count, generator, add)
-    P, Q = _merged(target, target.team.allgather(own))
-    if field := target.surrogate.field:
-        whole = _field_gramian(target, field)
-        Q = np.hstack([Q, whole * (_FIELD_SHARE * la.norm(Q) / (la.norm(whole) + TINY))])
-    return replace(target, gramians=[(P, Q)])
+    target = replace(target, gramians=[_merged(target, target.team.allgather(own))])
+    return with_field_gramian(target, target.emphasis)
 
 
-def _field_gramian(target: RangeTarget, field: Field) -> Array:
-    """Of the adjoint states of all states, at frozen inputs. A signal has only one weight for each
-    state, so the signals' own Gramian misses most of a field, and its errors gather there.
+def with_field_gramian(target: RangeTarget, emphasis: Array | None) -> RangeTarget:
+    """That of the adjoint states of all states, at frozen inputs. A signal has only one weight for
+    each state, so the signals' own Gramian misses most of a field, and its errors gather there.
     """
-    box, loads, generator = target.box, field.mean_square(), target.generator("field")
+    if not (field := target.surrogate.field):
+        return target
+    emphasis = np.ones(len(field.U)) if emphasis is None else emphasis
+    box, loads, generator = target.box, field.mean_square(emphasis), target.generator("field")
     rates = np.geomspace(*target.band, _FIELD_POINTS)
     u = np.resize(box.corners(2, generator, box.varying), (len(rates), len(box.low)))
     weights, terms = Points(rates * (1j if target.resonances else 1), u).K(target.model)
@@ -133,9 +132,10 @@ def _field_gramian(target: RangeTarget, field: Field) -> Array:
         return none, Q
 
     count = min(target.team.size, len(rates))
-    return _merged(
-        target, target.team.map(factor, [range(i, len(rates), count) for i in range(count)])
-    )[1]
+    shares = [range(i, len(rates), count) for i in range(count)]
+    Q = _merged(target, target.team.map(factor, shares))[1]
+    Q = Q * (_FIELD_SHARE * la.norm(target.gramians[0][1]) / (la.norm(Q) + TINY))
+    return replace(target, emphasis=emphasis, field_gramian=Q)
 
 
 def _merged(target: RangeTarget, factors: Sequence[Sequence[Array]]) -> tuple[Array, Array]:
@@ -173,7 +173,8 @@ def families(target: RangeTarget, two_sided: bool | None, real_points: bool) -> 
     sets = [*target.worst, *([] if target.gramians else target.random)]
     size = None if target.box.parametric or not target.random else target.random[0].sizes.max()
     snapshots = [target.responses.snapshots(target.box, size), *(x.snapshots for x in sets)]
-    P, Q = _merged(target, [*target.gramians, *gramians_of(target, snapshots)])
+    whole = [] if (Q := target.field_gramian) is None else [(Q[:, :0], Q)]
+    P, Q = _merged(target, [*target.gramians, *whole, *gramians_of(target, snapshots)])
     P, Q = (x / (la.norm(x - pinned @ (hermitian(pinned) @ x)) + TINY) for x in (P, Q))
     slopes, sizes = _slopes(target, np.geomspace(*target.band))
     pairs = zip(

@@ -66,6 +66,8 @@ class RangeTarget:
     responses: Frozen | None = None
     found: tuple[Schedule, Found] | None = None  # by the last verdict
     gramians: Sequence[tuple[Array, Array]] = ()  # of further signals, for the searches
+    emphasis: Array | None = None  # the weights of this rank's states of a field
+    field_gramian: Array | None = None  # a factor, with those weights
     order: int = 0  # that the last search has found
     error: Array = field(default_factory=lambda: np.ones(1))
     wanted: Array = field(default_factory=lambda: np.ones(1))
@@ -114,7 +116,7 @@ class RangeTarget:
         if random and not box.parametric:
             scales = np.max([x.scales for x in random], axis=0)
             random = [x._replace(scales=scales) for x in random]
-        target = replace(target, random=random, gramians=()).with_worst()
+        target = replace(target, random=random, gramians=(), field_gramian=None).with_worst()
         return replace(target, responses=target.frozen("training"))
 
     def run(
