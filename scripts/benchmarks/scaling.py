@@ -1,8 +1,7 @@
 #!/usr/bin/env python3
-"""How the time of one tbmor command falls with the ranks: a table, and a plot.
+"""How the times of tbmor commands fall with the ranks: a table, and a plot.
 
-    scaling.py --ranks 1,4,16,64 --plot scaling.png -- run MY-JOB.toml
-    scaling.py --plot scaling.png       without a command: the jobs of docs/performance.md
+    scaling.py --ranks 1,4,16,64 --plot scaling.png "Part: run part.toml" "Check: validate DIR"
 
 With a core for each rank, the times are wall times. With fewer, they are critical paths, from the
 clock in critical_path.py.
@@ -20,12 +19,6 @@ from pathlib import Path
 
 from launch import FOLDER, Row, in_project_environment, table
 
-JOBS = {
-    "Cooled plate, 90,000, over a band": "run --example cooled-plate --size 90000 --order 100",
-    "The same over a range": "run --example cooled-plate --size 90000 --input-range 0:100",
-    "The same by stt": "run --example cooled-plate --size 90000 --method stt --points 32",
-}
-
 
 def seconds(command: Sequence[str], ranks: int, launcher: Sequence[str], wall: bool) -> float:
     with tempfile.TemporaryDirectory(dir=".") as folder:  # which other nodes see too
@@ -42,6 +35,7 @@ def seconds(command: Sequence[str], ranks: int, launcher: Sequence[str], wall: b
 
 def plot(curves: dict[str, list[float]], ranks: list[int], label: str, path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure((6.4, 4), layout="constrained")
     axes = figure.subplots()
@@ -52,7 +46,9 @@ def plot(curves: dict[str, list[float]], ranks: list[int], label: str, path: Pat
     axes.loglog(ranks, [longest * ranks[0] / x for x in ranks], ":", color="grey", label="Ideal")
     axes.set(xlabel="Ranks", ylabel=f"{label} [s]")
     axes.set_xticks(ranks, map(str, ranks))
-    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.legend()
     figure.savefig(path, dpi=110)
 
@@ -61,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("command", nargs="*", help="the words after tbmor")
+    parser.add_argument("jobs", nargs="+", help='each as "NAME: the words after tbmor"')
     parser.add_argument("--ranks", default="1,2,4,8,16,32")
     parser.add_argument("--launcher", default="mpiexec", help='such as "srun --mpi=pmix"')
     parser.add_argument("--plot", type=Path)
@@ -70,7 +66,7 @@ def main() -> None:
     ranks = [int(x) for x in options.ranks.split(",")]
     cores = int(os.environ.get("SLURM_NTASKS") or len(os.sched_getaffinity(0)))
     label = "Wall time" if (wall := max(ranks) <= cores) else "Critical path"
-    jobs = {shlex.join(options.command): shlex.join(options.command)} if options.command else JOBS
+    jobs = {job.split(": ")[0]: job.split(": ", 1)[-1] for job in options.jobs}
     curves: dict[str, list[float]] = {}
 
     def rows() -> Iterator[Row]:
