@@ -71,9 +71,10 @@ class Plan:
         """How many points of a batch can test the others, which spares a round.
 
         That needs a smooth response, in which no resonance can hide between the points. And the
-        first samples over a range share a blind spot: they have no loads from the states.
+        first samples over a range share a blind spot: they have no loads from the states. Two
+        narrow batches are left to make the surrogate, or the test would only call for more.
         """
-        tests = max(len(points) // 3, _NARROW)
+        tests = max(min(len(points) // 3, len(points) - 2 * BATCH), _NARROW)
         smooth = not any(x.s.imag for x in points) and (earlier or not self.box)
         enough = len(points) - tests >= (_NARROW if earlier else BATCH)
         return tests if smooth and enough and self.batch > BATCH else 0
