@@ -20,11 +20,11 @@ def rounds(result):
     return [entry["factorisations"] for entry in result.estimate.history]
 
 
-@pytest.mark.parametrize(("tolerance", "one_round"), [(1e-2, True), (1e-8, False)])
-def test_a_wide_round_tests_itself(tolerance, one_round):
+@pytest.mark.parametrize(("batch", "tolerance"), [(12, 1e-2), (16, 1e-2), (12, 1e-8)])
+def test_a_wide_round_tests_itself(batch, tolerance):
     system = tbmor.example("cooled-plate", 225)
-    result = tbmor.reduce_with_report(system, band=(1e-2, 1e2), tolerance=tolerance, batch=12)
-    assert rounds(result)[0] == 12 and (len(rounds(result)) == 1) == one_round
+    result = tbmor.reduce_with_report(system, band=(1e-2, 1e2), tolerance=tolerance, batch=batch)
+    assert rounds(result)[0] == batch and (len(rounds(result)) == 1) == (tolerance == 1e-2)
     assert result.estimate.reached and len(result.estimate.unseen_frequencies) == 4
     assert reference.band_error(system, result.rom, np.geomspace(1e-2, 1e2, 157)) <= tolerance
 
