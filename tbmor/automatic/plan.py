@@ -71,8 +71,8 @@ class Plan:
         """How many points of a batch can test the others, which spares a round.
 
         That needs a smooth response, in which no resonance can hide between the points. And the
-        first samples over a range share a blind spot: they have no loads from the states. Two
-        narrow batches are left to make the surrogate, or the test would only call for more.
+        first samples over a range share a blind spot: they have no loads from the states. The
+        tests grow only once two usual batches are left to the surrogate, or they would fail it.
         """
         tests = max(min(len(points) // 3, len(points) - 2 * BATCH), _NARROW)
         smooth = not any(x.s.imag for x in points) and (earlier or not self.box)

@@ -20,11 +20,13 @@ def rounds(result):
     return [entry["factorisations"] for entry in result.estimate.history]
 
 
-@pytest.mark.parametrize(("batch", "tolerance"), [(12, 1e-2), (16, 1e-2), (12, 1e-8)])
-def test_a_wide_round_tests_itself(batch, tolerance):
+@pytest.mark.parametrize(
+    ("batch", "tolerance", "one_round"), [(12, 1e-2, True), (16, 1e-2, True), (12, 1e-8, False)]
+)
+def test_a_wide_round_tests_itself(batch, tolerance, one_round):
     system = tbmor.example("cooled-plate", 225)
     result = tbmor.reduce_with_report(system, band=(1e-2, 1e2), tolerance=tolerance, batch=batch)
-    assert rounds(result)[0] == batch and (len(rounds(result)) == 1) == (tolerance == 1e-2)
+    assert rounds(result)[0] == batch and (len(rounds(result)) == 1) == one_round
     assert result.estimate.reached and len(result.estimate.unseen_frequencies) == 4
     assert reference.band_error(system, result.rom, np.geomspace(1e-2, 1e2, 157)) <= tolerance
 
