@@ -10,12 +10,12 @@ from typing import Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "analysis.poles": ("dominant_poles", "stability"),
-    "analysis.sensitivity": ("misfit",),
-    "analysis.simulation": ("simulate",),
-    "analysis.state_space": ("step",),
-    "analysis.transfer": ("transfer_function",),
-    "analysis.validation": ("validate",),
+    "analysis.stability.poles": ("dominant_poles", "stability"),
+    "analysis.simulation.sensitivity": ("misfit",),
+    "analysis.simulation.trajectories": ("simulate",),
+    "analysis.simulation.state_space": ("step",),
+    "analysis.frequency.transfer": ("transfer_function",),
+    "analysis.validation.comparison": ("validate",),
     "engines.engine": ("Resources",),
     "errors": ("InputError", "ReductionWarning", "SingularError", "TbmorError"),
     "examples": ("example",),

@@ -10,12 +10,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from tbmor.analysis.default_band import estimate_band
-from tbmor.analysis.frozen import frozen, small_signal_limit
-from tbmor.analysis.patches import study
-from tbmor.analysis.poles import Stability, verdict_on
-from tbmor.analysis.response import relative_error
-from tbmor.analysis.temperatures import unheld_temperature
+from tbmor.analysis.frequency.default_band import estimate_band
+from tbmor.analysis.frequency.response import relative_error
+from tbmor.analysis.stability.frozen import frozen, small_signal_limit
+from tbmor.analysis.stability.poles import Stability, verdict_on
+from tbmor.analysis.thermal.patches import study
+from tbmor.analysis.thermal.temperatures import unheld_temperature
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.band.measure import BandMeasure
 from tbmor.automatic.loop import Estimate, Outcome, reduce_automatically

@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import tbmor
-from tbmor.analysis.response import Errors, Response, compare
-from tbmor.analysis.simulation import Trajectory, output_error
+from tbmor.analysis.frequency.response import Errors, Response, compare
+from tbmor.analysis.simulation.trajectories import Trajectory, output_error
 from tbmor.engines.serial import SerialEngine
 from tbmor.examples import Scenario, scenario_of
 from tbmor.interpolation.methods import frequencies

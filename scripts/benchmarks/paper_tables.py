@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from launch import Row, in_project_environment, table
 
 if TYPE_CHECKING:  # tbmor and NumPy are there only once the script has restarted in .venv
-    from tbmor.analysis.response import Errors
+    from tbmor.analysis.frequency.response import Errors
     from tbmor.systems.system import BilinearSystem
 
 MEASURES = ("err_sim", "err_G1", "err_G2")

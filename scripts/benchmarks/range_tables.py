@@ -26,7 +26,7 @@ class Case:
     def __init__(self, name: str, system: "BilinearSystem", order: int, **options: Any) -> None:
         import numpy as np
 
-        from tbmor.analysis.switching import respond_to_all, switching_signals
+        from tbmor.analysis.worst_case.switching import respond_to_all, switching_signals
         from tbmor.engines.serial import SerialEngine
         from tbmor.settings import Settings
 

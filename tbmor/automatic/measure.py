@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 from tbmor.analysis.field import Field
-from tbmor.analysis.poles import Stability
+from tbmor.analysis.stability.poles import Stability
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem

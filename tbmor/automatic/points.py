@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmor.analysis.channels import FLOOR, TINY, factor_sizes
+from tbmor.analysis.frequency.channels import FLOOR, TINY, factor_sizes
 from tbmor.analysis.worst_case.operators import Solve, factored, transposes
 from tbmor.automatic.measure import Point
 from tbmor.automatic.modal import Modes

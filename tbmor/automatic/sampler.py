@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from tbmor.analysis.channels import SHIFT
-from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.response import both_sides
+from tbmor.analysis.frequency.channels import SHIFT
+from tbmor.analysis.frequency.response import both_sides
+from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.automatic import tangential
 from tbmor.automatic.basis import Basis
 from tbmor.automatic.measure import Candidate, Measure, Point, Sample, Surrogate

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import tbmor
-from tbmor.analysis.validation import DEFAULT_GRID
+from tbmor.analysis.validation.comparison import DEFAULT_GRID
 from tbmor.cli import values
 from tbmor.errors import InputError, nearest_name
 from tbmor.examples import BUILT_IN

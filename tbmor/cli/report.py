@@ -13,8 +13,8 @@ import numpy
 import scipy
 
 import tbmor
-from tbmor.analysis.channels import DEPTH, format_spans, rounding_level
-from tbmor.analysis.poles import Stability
+from tbmor.analysis.frequency.channels import DEPTH, format_spans, rounding_level
+from tbmor.analysis.stability.poles import Stability
 from tbmor.automatic.plan import BATCH
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds

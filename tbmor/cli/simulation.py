@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbmor import limits
-from tbmor.analysis.frozen import frozen
-from tbmor.analysis.poles import DENSE_LIMIT, stability
-from tbmor.analysis.simulation import Trajectory, respond, time_grid
+from tbmor.analysis.simulation.trajectories import Trajectory, respond, time_grid
+from tbmor.analysis.stability.frozen import frozen
+from tbmor.analysis.stability.poles import DENSE_LIMIT, stability
 from tbmor.analysis.stepping.equations import whole_matrix
-from tbmor.analysis.temperatures import unheld_temperature
+from tbmor.analysis.thermal.temperatures import unheld_temperature
 from tbmor.cli.session import Session
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, nearest_name

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tbmor import limits
-from tbmor.analysis.channels import spans
-from tbmor.analysis.validation import (
+from tbmor.analysis.frequency.channels import spans
+from tbmor.analysis.validation.comparison import (
     DEFAULT_SWEEPS,
     Validation,
     settings_of,

@@ -6,7 +6,7 @@ from scipy.special import lambertw
 from support import gap
 
 import tbmor
-from tbmor.analysis.response import Response
+from tbmor.analysis.frequency.response import Response
 from tbmor.engines import open_engine
 
 POINTS = [0.5 + 1j, 0.3 - 2j, 1.5]

@@ -7,7 +7,7 @@ import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
 import tbmor
-from tbmor.analysis.simulation import respond
+from tbmor.analysis.simulation.trajectories import respond
 from tbmor.analysis.stepping import equations
 from tbmor.engines import open_engine, recycling
 from tbmor.examples import heated_rod, mass_spring

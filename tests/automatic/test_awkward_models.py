@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from support import DATA, cli, finish, needs_data, refusal, report, start
 
 import tbmor
-from tbmor.analysis.poles import verdict_on
+from tbmor.analysis.stability.poles import verdict_on
 
 pytestmark = pytest.mark.filterwarnings("error::tbmor.ReductionWarning")
 # model, band, the largest order, the verdict

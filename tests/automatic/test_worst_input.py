@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import cli, gap, report
 
 import tbmor
-from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.frozen import frozen, stability_over
+from tbmor.analysis.stability.dissipativity import dissipative
+from tbmor.analysis.stability.frozen import frozen, stability_over
 from tbmor.analysis.worst_case import search
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import Dense, Spread

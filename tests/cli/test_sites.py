@@ -168,7 +168,7 @@ def test_a_folder_is_synced_before_the_checkpoints_go(here, monkeypatch):
 
 def test_the_validation_survives_a_death_in_the_search_for_poles():
     cli(SMALL)
-    script = "import os, tbmor.analysis.validation as v, tbmor.__main__ as m\n"
+    script = "import os, tbmor.analysis.validation.comparison as v, tbmor.__main__ as m\n"
     script += "v.nearest_poles = lambda *_: os._exit(9); m.main()"
     python("-c", script, "validate", "--grid", 5, "--no-simulation", status=9)
     assert report(name="validation.json")["err_G1"] > 0 and Path("tbmor-output/G1.png").exists()

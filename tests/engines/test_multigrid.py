@@ -7,8 +7,8 @@ import pytest
 from support import build, cli, gap, model_gap, report
 
 import tbmor
-from tbmor.analysis.response import both_sides
-from tbmor.analysis.simulation import respond
+from tbmor.analysis.frequency.response import both_sides
+from tbmor.analysis.simulation.trajectories import respond
 from tbmor.engines import open_engine
 from tbmor.engines.choice import why_iterative
 from tbmor.engines.planning import Demand

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from tbmor.analysis.range_validation import RangeErrors, Worst
-from tbmor.analysis.simulation import Trajectory, output_error
-from tbmor.analysis.validation import Validation
+from tbmor.analysis.simulation.trajectories import Trajectory, output_error
+from tbmor.analysis.validation.comparison import Validation
+from tbmor.analysis.validation.over_range import RangeErrors, Worst
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 

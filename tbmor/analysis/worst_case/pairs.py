@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from tbmor.analysis.frozen import coupled_inputs
-from tbmor.analysis.simulation import stepping
+from tbmor.analysis.simulation.trajectories import stepping
+from tbmor.analysis.stability.frozen import coupled_inputs
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import CACHE_BYTES, Dense, operators_of, sharing
 from tbmor.analysis.worst_case.schedule import Schedule

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from tbmor.analysis.frozen import coupled_inputs
-from tbmor.analysis.simulation import longest_step
+from tbmor.analysis.simulation.trajectories import longest_step
+from tbmor.analysis.stability.frozen import coupled_inputs
 from tbmor.systems.matrices import Array, Sparse, dense
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frozen import coupled_inputs
+from tbmor.analysis.stability.frozen import coupled_inputs
 from tbmor.analysis.worst_case.ascent import Trials, sweep
 from tbmor.analysis.worst_case.dynamics import Dynamics, Rows
 from tbmor.analysis.worst_case.schedule import Schedule

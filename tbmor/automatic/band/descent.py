@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from tbmor.analysis.channels import NOISE
+from tbmor.analysis.frequency.channels import NOISE
 from tbmor.automatic.band.gradient import gradient, objective
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.measure import Candidate

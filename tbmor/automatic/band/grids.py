@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tbmor.analysis.channels import DEPTH, SHIFT, TINY
-from tbmor.analysis.response import both_signs
+from tbmor.analysis.frequency.channels import DEPTH, SHIFT, TINY
+from tbmor.analysis.frequency.response import both_signs
 from tbmor.automatic.points import Points, Sampled
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array

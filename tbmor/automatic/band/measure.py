@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.channels import TINY, spans
-from tbmor.analysis.dissipativity import dissipative, hysteretic
-from tbmor.analysis.poles import resonances, undelayed_poles, verdict_on
-from tbmor.analysis.response import both_signs, spectral_norms
-from tbmor.analysis.rounding import unproven_zeros
+from tbmor.analysis.frequency.channels import TINY, spans
+from tbmor.analysis.frequency.response import both_signs, spectral_norms
+from tbmor.analysis.frequency.rounding import unproven_zeros
+from tbmor.analysis.stability.dissipativity import dissipative, hysteretic
+from tbmor.analysis.stability.poles import resonances, undelayed_poles, verdict_on
 from tbmor.automatic.band import grids, search
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.band.weights import Weights, separable

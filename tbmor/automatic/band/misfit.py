@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmor.analysis.channels import FLOOR, SHIFT, TINY
-from tbmor.analysis.response import relative_error, spectral_norms
+from tbmor.analysis.frequency.channels import FLOOR, SHIFT, TINY
+from tbmor.analysis.frequency.response import relative_error, spectral_norms
 from tbmor.automatic.band.weights import Weights, separable
 from tbmor.automatic.measure import HOPELESS, Candidate
 from tbmor.automatic.points import Sampled, norms

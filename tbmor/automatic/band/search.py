@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.analysis.channels import TINY
+from tbmor.analysis.frequency.channels import TINY
 from tbmor.automatic.band.descent import descend
 from tbmor.automatic.band.gradient import objective
 from tbmor.automatic.band.misfit import Misfit, Reference

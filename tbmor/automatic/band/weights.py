@@ -10,9 +10,9 @@ column of X and of Z the same size.
 
 import numpy as np
 
-from tbmor.analysis import channels
-from tbmor.analysis.channels import TINY
-from tbmor.analysis.response import spectral_norms
+from tbmor.analysis.frequency import channels
+from tbmor.analysis.frequency.channels import TINY
+from tbmor.analysis.frequency.response import spectral_norms
 from tbmor.automatic.points import Sampled, norms
 from tbmor.systems.matrices import Array
 

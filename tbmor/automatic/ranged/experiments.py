@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.channels import TINY
-from tbmor.analysis.frozen import drives
-from tbmor.analysis.simulation import obstacle
+from tbmor.analysis.frequency.channels import TINY
+from tbmor.analysis.simulation.trajectories import obstacle
+from tbmor.analysis.stability.frozen import drives
 from tbmor.analysis.worst_case.dynamics import Dynamics, Rows
 from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import Schedule

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbmor.analysis.closed_loop import closed_responses, loop_gain, steps_at_corners
-from tbmor.analysis.switching import Switching
+from tbmor.analysis.worst_case.closed_loop import closed_responses, loop_gain, steps_at_corners
 from tbmor.analysis.worst_case.signals import extents, full_scales, peaks_and_swings
+from tbmor.analysis.worst_case.switching import Switching
 from tbmor.automatic.measure import HOPELESS
 from tbmor.automatic.ranged.target import RangeTarget
 from tbmor.systems.admissible import excursion

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from tbmor.analysis import frozen
-from tbmor.analysis.channels import TINY
-from tbmor.analysis.poles import Stability, grows
-from tbmor.analysis.simulation import obstacle
+from tbmor.analysis.frequency.channels import TINY
+from tbmor.analysis.simulation.trajectories import obstacle
+from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.poles import Stability, grows
 from tbmor.analysis.worst_case.operators import CACHE_BYTES
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND
 from tbmor.automatic.measure import ROUNDING, Candidate, Point, Sample, Surrogate, Verdict, Weighted

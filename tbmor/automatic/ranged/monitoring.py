@@ -6,8 +6,8 @@ are then evaluated under the signals found, which costs products with the basis 
 
 import numpy as np
 
-from tbmor.analysis.channels import TINY
-from tbmor.analysis.frozen import coupled_inputs
+from tbmor.analysis.frequency.channels import TINY
+from tbmor.analysis.stability.frozen import coupled_inputs
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import Schedule

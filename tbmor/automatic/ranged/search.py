@@ -12,8 +12,8 @@ from functools import cache, partial
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.analysis.channels import TINY
-from tbmor.analysis.frozen import least_stable
+from tbmor.analysis.frequency.channels import TINY
+from tbmor.analysis.stability.frozen import least_stable
 from tbmor.analysis.worst_case.operators import factored, transposes
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND
 from tbmor.analysis.worst_case.signals import parameter_groups

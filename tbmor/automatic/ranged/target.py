@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from tbmor.analysis import frozen
-from tbmor.analysis.poles import Stability, resonances, undelayed_poles
-from tbmor.analysis.simulation import obstacle
+from tbmor.analysis.simulation.trajectories import obstacle
+from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.poles import Stability, resonances, undelayed_poles
 from tbmor.analysis.worst_case.operators import Dense, sharing
 from tbmor.analysis.worst_case.schedule import ABOVE_BAND, Schedule, schedule_for
 from tbmor.analysis.worst_case.search import Found

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbmor.analysis import frozen
-from tbmor.analysis.field_validation import observing
-from tbmor.analysis.poles import Stability
-from tbmor.analysis.rounding import unproven_zeros
-from tbmor.analysis.simulation import obstacle
+from tbmor.analysis.frequency.rounding import unproven_zeros
+from tbmor.analysis.simulation.trajectories import obstacle
+from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.poles import Stability
+from tbmor.analysis.validation.fields import observing
 from tbmor.analysis.worst_case import search
 from tbmor.analysis.worst_case.pairs import full_pair, small_pair
 from tbmor.analysis.worst_case.schedule import WorstInput, schedule_for

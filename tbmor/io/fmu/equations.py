@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.descriptor import by_power, explicit, is_singular
+from tbmor.analysis.simulation.descriptor import by_power, explicit, is_singular
 from tbmor.engines.scaling.units import find_units
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.systems.admissible import known_bounds

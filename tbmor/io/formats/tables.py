@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tbmor.analysis.stepping.signals import InputTable
+from tbmor.analysis.simulation.inputs import InputTable
 from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers, read_text
 from tbmor.systems.matrices import Array

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tbmor.analysis.state_space import state_space
+from tbmor.analysis.simulation.state_space import state_space
 from tbmor.errors import TbmorError
 from tbmor.systems.admissible import bilinear_inputs, warn_if_outside
 from tbmor.systems.inputs import operating_point

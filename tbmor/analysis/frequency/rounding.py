@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.analysis.response import remembered
+from tbmor.analysis.frequency.response import remembered
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace

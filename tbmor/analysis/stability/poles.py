@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.analysis.channels import SHIFT
-from tbmor.analysis.dissipativity import dissipative, hysteretic
+from tbmor.analysis.frequency.channels import SHIFT
+from tbmor.analysis.stability.dissipativity import dissipative, hysteretic
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand

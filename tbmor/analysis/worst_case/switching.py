@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.simulation import BLOW_UP, longest_step, stepping
+from tbmor.analysis.simulation.trajectories import BLOW_UP, longest_step, stepping
 from tbmor.analysis.stepping.equations import equations_of
 from tbmor.analysis.stepping.stepper import SDIRK2, Stepper
 from tbmor.engines.engine import Engine

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.field_validation import Basis, FieldErrors, field_errors, observing
-from tbmor.analysis.frozen import coupled_inputs, drives, frozen, one_at_a_time
-from tbmor.analysis.poles import undelayed_poles
-from tbmor.analysis.response import remembered
-from tbmor.analysis.rounding import responding
-from tbmor.analysis.simulation import obstacle
-from tbmor.analysis.switching import Switching, respond_to_all, switching_signals
+from tbmor.analysis.frequency.response import remembered
+from tbmor.analysis.frequency.rounding import responding
+from tbmor.analysis.simulation.trajectories import obstacle
+from tbmor.analysis.stability.frozen import coupled_inputs, drives, frozen, one_at_a_time
+from tbmor.analysis.stability.poles import undelayed_poles
+from tbmor.analysis.validation.fields import Basis, FieldErrors, field_errors, observing
 from tbmor.analysis.worst_case import search
 from tbmor.analysis.worst_case.pairs import full_pair
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for
@@ -27,6 +26,7 @@ from tbmor.analysis.worst_case.signals import (
     peaks_and_swings,
     random_signals,
 )
+from tbmor.analysis.worst_case.switching import Switching, respond_to_all, switching_signals
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.serial import SerialEngine

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbmor import limits
+from tbmor.analysis.simulation.inputs import InputTable, checked_times, signal_of, table_of
 from tbmor.analysis.stepping.control import Controller, inputs_of
 from tbmor.analysis.stepping.equations import equations_of
 from tbmor.analysis.stepping.feedback import OpenLoop
-from tbmor.analysis.stepping.signals import InputTable, checked_times, signal_of, table_of
 from tbmor.analysis.stepping.stepper import SDIRK2, SDIRK4, Inputs, Stepper
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine

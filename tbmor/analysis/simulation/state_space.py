@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.descriptor import explicit, is_singular
+from tbmor.analysis.simulation.descriptor import explicit, is_singular
 from tbmor.analysis.stepping.feedback import Feedback, OpenLoop
 from tbmor.analysis.stepping.stepper import SDIRK2
 from tbmor.errors import InputError

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.analysis.channels import FLOOR
-from tbmor.analysis.dissipativity import dissipative
-from tbmor.analysis.poles import (
+from tbmor.analysis.frequency.channels import FLOOR
+from tbmor.analysis.stability.dissipativity import dissipative
+from tbmor.analysis.stability.poles import (
     Band,
     Stability,
     grows,

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from tbmor.analysis.descriptor import LARGEST
-from tbmor.analysis.simulation import steps_for
+from tbmor.analysis.simulation.descriptor import LARGEST
+from tbmor.analysis.simulation.inputs import checked_times, table_of
+from tbmor.analysis.simulation.trajectories import steps_for
 from tbmor.analysis.stepping.feedback import Feedback
-from tbmor.analysis.stepping.signals import checked_times, table_of
 from tbmor.analysis.stepping.stepper import SDIRK2
 from tbmor.analysis.worst_case.dynamics import Dynamics, Past, Segment
 from tbmor.analysis.worst_case.operators import Dense

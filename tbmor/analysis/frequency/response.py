@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tbmor.analysis import channels
-from tbmor.analysis.channels import FLOOR
+from tbmor.analysis.frequency import channels
+from tbmor.analysis.frequency.channels import FLOOR
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import hermitian

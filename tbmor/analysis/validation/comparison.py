@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 
 from tbmor import limits
-from tbmor.analysis.channels import NOISE, SHIFT
-from tbmor.analysis.field_validation import Basis
-from tbmor.analysis.frozen import as_felt, frozen, stability_over
-from tbmor.analysis.poles import Stability, nearest, nearest_poles, stability
-from tbmor.analysis.range_validation import RangeErrors, compare_fields, compare_over
-from tbmor.analysis.response import Errors, Response, both_signs, compare, spectral_norms
-from tbmor.analysis.rounding import responding
-from tbmor.analysis.simulation import Signal, Trajectory, obstacle, output_error, respond, time_grid
+from tbmor.analysis.frequency.channels import NOISE, SHIFT
+from tbmor.analysis.frequency.response import Errors, Response, both_signs, compare, spectral_norms
+from tbmor.analysis.frequency.rounding import responding
+from tbmor.analysis.simulation.trajectories import (
+    Signal,
+    Trajectory,
+    obstacle,
+    output_error,
+    respond,
+    time_grid,
+)
+from tbmor.analysis.stability.frozen import as_felt, frozen, stability_over
+from tbmor.analysis.stability.poles import Stability, nearest, nearest_poles, stability
+from tbmor.analysis.validation.fields import Basis
+from tbmor.analysis.validation.over_range import RangeErrors, compare_fields, compare_over
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine

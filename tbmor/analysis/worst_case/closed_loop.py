@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.analysis.frozen import frozen
-from tbmor.analysis.simulation import longest_step
-from tbmor.analysis.switching import Switching, respond_to_all
+from tbmor.analysis.simulation.trajectories import longest_step
+from tbmor.analysis.stability.frozen import frozen
+from tbmor.analysis.worst_case.switching import Switching, respond_to_all
 from tbmor.engines.serial import SerialEngine
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array, dense

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.analysis.frozen import frozen
+from tbmor.analysis.stability.frozen import frozen
 from tbmor.engines.engine import Engine
 from tbmor.engines.operator import row_sums
 from tbmor.engines.planning import Demand

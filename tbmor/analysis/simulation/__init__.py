@@ -1,0 +1,1 @@
+"""Time responses as users ask for them: trajectories, single steps and gradients."""

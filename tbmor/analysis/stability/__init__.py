@@ -1,0 +1,1 @@
+"""Poles and dissipativity, of a model itself and with its inputs frozen."""

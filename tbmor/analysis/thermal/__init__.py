@@ -1,0 +1,1 @@
+"""Checks that only a heat model needs: its radiating patches, and its surroundings."""
