@@ -83,18 +83,15 @@ class Settings:
                 raise InputError("right and left must be lists of tbmor.Chain")
         if self.method is not None and (self.right or self.left):
             raise InputError("give either a method or explicit chains, not both")
+        if unused := self.unused():
+            raise InputError(self._refusal_of(unused))
 
     @property
     def kind(self) -> str:
-        """The method that runs: ``auto`` by default, ``stt`` if only a recipe's options are set."""
+        """The method that runs: ``chains`` if any are given, else the one named, else ``auto``."""
         if self.right or self.left:
             return "chains"
-        return self.method or (
-            "stt"
-            if (self._given(_RECIPE_ONLY) or self.two_sided or self.points)
-            and not self._given(_AUTO_ONLY[:-1])
-            else "auto"
-        )
+        return self.method or "auto"
 
     @property
     def one_sided(self) -> bool:
@@ -141,11 +138,24 @@ class Settings:
         return replace(box, scales=ErrorScales(relative, largest, system.p if self.field else None))
 
     def unused(self) -> list[str]:
-        """The flags that were given but mean nothing to the method."""
-        names = _AUTO_ONLY * (self.kind != "auto")
-        names += _RECIPE_ONLY * (self.kind not in RECIPES)
-        names += ("points", *["two_sided"] * bool(self.two_sided)) * (self.kind == "chains")
+        """The flags that were given, but that the method cannot obey."""
+        names: list[str] = []
+        if self.kind != "auto":
+            names += _AUTO_ONLY
+        if self.kind not in RECIPES:
+            names += _RECIPE_ONLY
+        if self.kind == "chains":
+            names.append("points")
+            if self.two_sided != bool(self.left):
+                names.append("two_sided")
         return [f"--{name.replace('_', '-')}" for name in self._given(names)]
+
+    def _refusal_of(self, flags: list[str]) -> str:
+        listed = ", ".join(flags)
+        if self.kind == "chains":
+            return f"explicit chains cannot obey {listed}; leave out one or the other"
+        other = "a recipe such as --method stt" if self.kind == "auto" else "--method auto"
+        return f"the method {self.kind} cannot obey {listed}; leave that out, or choose {other}"
 
     def _given(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]

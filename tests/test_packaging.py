@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 from support import ENVIRONMENT, MPIEXEC, ROOT, model_gap, report
 
-JOB = ["run", "--example", "mass-spring", "--size", "50", "--points", "3", "--band", "0.1", "1"]
+JOB = ["run", "--example", "mass-spring", "--size", "50", "--method", "stt", "--points", "3"]
+JOB += ["--band", "0.1", "1"]
 
 
 def run(*command, **options):

@@ -61,7 +61,7 @@ def test_job_files_with_chains_relative_paths_and_overriding_flags():
 
 def test_the_default_job_file():
     Path("tbmor.toml").write_text(
-        '[model]\nexample = "mass-spring"\nsize = 50\n[reduction]\npoints = 2'
+        '[model]\nexample = "mass-spring"\nsize = 50\n[reduction]\nmethod = "stt"\npoints = 2'
     )
     cli("run")
     assert (report()["model"]["n"], report()["method"], report()["order"]) == (50, "stt", 8)

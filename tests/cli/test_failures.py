@@ -136,7 +136,8 @@ def test_an_unexpected_exception_on_one_rank_ends_the_job():
             bases.orthonormalise = lambda *_: 1 / 0
         main()
     """
-    result = python("-c", script, "run", "--size", 50, "--points", 3, ranks=3, status=1, timeout=60)
+    job = ["run", "--size", 50, "--method", "stt", "--points", 3]
+    result = python("-c", script, *job, ranks=3, status=1, timeout=60)
     assert "ZeroDivisionError" in result.stderr and "rank 1" in result.stderr
 
 

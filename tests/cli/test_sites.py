@@ -219,8 +219,8 @@ def test_a_parallel_ordering_is_tried_and_need_not_exist(comm, monkeypatch):
         pytest.skip("runs under mpiexec")
     monkeypatch.setattr("tbmor.engines.petsc.mumps._ORDERED_IN_PARALLEL", (2, 0))
     system, shared = tbmor.example("cooled-plate", 400), tbmor.Resources(comm.size)
-    roms = (tbmor.reduce(system, points=2, **x) for x in ({"comm": comm, "resources": shared}, {}))
-    assert model_gap(*roms) < 1e-8
+    rom = tbmor.reduce(system, method="stt", points=2, comm=comm, resources=shared)
+    assert model_gap(rom, tbmor.reduce(system, method="stt", points=2)) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,8 @@ def test_each_rank_reads_only_its_rows_and_other_formats_are_read_once(here):
             return loadmat(stream)
         h5py.Dataset.__getitem__, scipy.io.loadmat = counted_get, counted_loadmat
         for name in ("model.h5", "model.mat"):
-            tbmor.reduce(tbmor.load(name, comm=comm), band=(1, 9), points=3, comm=comm)
+            system = tbmor.load(name, comm=comm)
+            tbmor.reduce(system, method="stt", band=(1, 9), points=3, comm=comm)
         assert seen == {"entries": 30, "loads": comm.rank == 0}, seen
     """
     python("-m", "mpi4py", "-c", script, ranks=3)
