@@ -14,7 +14,8 @@ from tbmor.analysis.frequency.default_band import estimate_band
 from tbmor.analysis.frequency.response import relative_error
 from tbmor.analysis.stability.frozen import frozen, small_signal_limit
 from tbmor.analysis.stability.poles import Stability, verdict_on
-from tbmor.analysis.thermal.patches import study
+from tbmor.analysis.thermal.modelling_error import ModellingError
+from tbmor.analysis.thermal.patches import with_patch_ranges
 from tbmor.analysis.thermal.temperatures import unheld_temperature
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.band.measure import BandMeasure
@@ -35,7 +36,6 @@ from tbmor.interpolation.columns import collect_columns
 from tbmor.interpolation.conditions import Check, Conditions
 from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
-from tbmor.systems.admissible import range_of
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
@@ -108,7 +108,7 @@ def completed(engine: Engine, settings: Settings, patches: Sequence[str] = ()) -
     Collective.
     """
     if patches and settings.kind == "auto":
-        settings = _with_patches(engine, settings, patches)
+        settings = with_patch_ranges(engine, settings, patches)
     if (box := settings.box(engine.system)) and not np.any(box.separate):
         settings = replace(settings, input_range=box.pairs)
     if settings.band is not None or settings.kind == "chains":
@@ -122,26 +122,13 @@ def completed(engine: Engine, settings: Settings, patches: Sequence[str] = ()) -
     return replace(settings, band=band)
 
 
-def _with_patches(engine: Engine, settings: Settings, patches: Sequence[str]) -> Settings:
-    system, given = engine.system, settings.input_range
-    assert system.x0 is not None
-    start = float(np.median(system.x0 * engine.units))
-    box = range_of(system, {} if given is None else given, dict.fromkeys(patches, (start, start)))
-    assert box is not None
-    with engine.monitor.phase("radiation"):
-        found = study(engine, box, patches)
-    ranges = {x.name: pair for x, pair in zip(system.channels, box.pairs, strict=True)}
-    ranges |= {name: pair for name, pair in found.ranges.items() if ranges[name] == (start, start)}
-    allowed = min(settings.absolute_tolerance or [(settings.target or 1) * found.rise])
-    (engine.monitor.warn if found.error > allowed else engine.monitor.note)(
-        f"radiation at the mean temperatures of {len(patches)} patch(es) is up to "
-        f"{found.error:.2g} K off that node by node, at its hottest; more patches lower that"
-    )
-    return replace(settings, input_range=list(ranges.values()))
-
-
 def reduce_on(
-    engine: Engine, settings: Settings, checkpoints: Path | None = None, patches: Sequence[str] = ()
+    engine: Engine,
+    settings: Settings,
+    checkpoints: Path | None = None,
+    patches: Sequence[str] = (),
+    *,
+    modelling_error: ModellingError | None = None,
 ) -> Reduction:
     """Reduce the engine's system. ``checkpoints`` names a folder for its store. Collective."""
     if message := unheld_temperature(engine):

@@ -5,6 +5,7 @@ that make those surfaces hottest and coldest.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from tbmor.analysis.stepping.feedback import Feedback
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace
+from tbmor.settings import Settings
+from tbmor.systems.admissible import range_of
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange, Pair
 
@@ -23,6 +26,25 @@ class Patches(NamedTuple):
     ranges: dict[str, Pair]
     error: float  # of any state at the hot corner, against radiation node by node
     rise: float  # of the state that then differs most from its start
+
+
+def with_patch_ranges(engine: Engine, settings: Settings, patches: Sequence[str]) -> Settings:
+    """The settings with a range for each of the ``patches``. Collective."""
+    system, given = engine.system, settings.input_range
+    assert system.x0 is not None
+    start = float(np.median(system.x0 * engine.units))
+    box = range_of(system, {} if given is None else given, dict.fromkeys(patches, (start, start)))
+    assert box is not None
+    with engine.monitor.phase("radiation"):
+        found = study(engine, box, patches)
+    ranges = {x.name: pair for x, pair in zip(system.channels, box.pairs, strict=True)}
+    ranges |= {name: pair for name, pair in found.ranges.items() if ranges[name] == (start, start)}
+    allowed = min(settings.absolute_tolerance or [(settings.target or 1) * found.rise])
+    (engine.monitor.warn if found.error > allowed else engine.monitor.note)(
+        f"radiation at the mean temperatures of {len(patches)} patch(es) is up to "
+        f"{found.error:.2g} K off that node by node, at its hottest; more patches lower that"
+    )
+    return replace(settings, input_range=list(ranges.values()))
 
 
 def study(engine: Engine, box: InputRange, names: Sequence[str]) -> Patches:
