@@ -96,6 +96,36 @@ def test_the_time_increment_is_taken_out_of_a_heat_export():
     assert static_gain("part.con", f"{last}.0", time_increment=0.25) == pytest.approx(own, rel=1e-6)
 
 
+REQUEST = "*NODE PRINT,NSET=LAST,TIME POINTS=T\nNT\n"
+EARLIER_STEP = f"*STEP\n*HEAT TRANSFER\n1,1\n{REQUEST}*END STEP\n"
+
+
+@pytest.mark.parametrize(
+    ("before", "times", "within", "known"),
+    [
+        ("*TIME POINTS,NAME=T\n2,50\n", "10,100", REQUEST, True),
+        ("*TIME POINTS,NAME=T\n2,50\n", "10,100", "", True),
+        ("*TIME POINTS,NAME=T\n0,12,50\n", "10,100,1e-3,5", REQUEST, True),
+        ("*TIME POINTS,NAME=T,GENERATE\n0,50,4\n", "10,100", REQUEST, True),
+        (f"*TIME POINTS,NAME=T\n2,50\n{EARLIER_STEP}", "10,100", "", True),
+        (f"*TIME POINTS,NAME=T,TIME=TOTAL TIME\n3,50\n{EARLIER_STEP}", "10,100", "", False),
+        ("", "200,100", "", False),
+    ],
+)
+def test_the_first_increment_is_the_one_that_calculix_took(before, times, within, known):
+    deck, last = heat((500, 20), "SOLVER=MATRIXSTORAGE,STEADY STATE\n1,1")
+    ccx("steady", deck)
+    deck, last = heat((500, 20), f"SOLVER=MATRIXSTORAGE\n{times}")
+    ccx("part", deck.replace("*STEP", f"{before}*STEP") + within)
+    if not known:
+        with pytest.raises(tbmor.InputError, match="--time-increment"):
+            static_gain("part.con", f"{last}.11")
+        return
+    conduction = tbmor.load("part.con", map=dict.fromkeys("BC", f"dof:{last}.11")).K(0)
+    diagonal = [x for i, j, x in np.loadtxt("steady.con") if i == j]
+    assert conduction.diagonal() == pytest.approx(diagonal, rel=1e-9)
+
+
 def test_a_transform_is_mentioned():
     deck, last = mesh("hexahedron", "C3D8", LENGTHS, [2, 1, 1])
     deck += "*SOLID SECTION,ELSET=E,MATERIAL=M\n*TRANSFORM,NSET=LAST\n0,1,0,-1,0,0\n"

@@ -1,5 +1,6 @@
 """CalculiX's ``SOLVER=MATRIXSTORAGE``: upper triangles, and a list of the free directions."""
 
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,11 @@ import scipy.sparse as sp
 
 from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements import labelled
+from tbmor.io.formats.finite_elements.cards import Card, read_cards
 from tbmor.io.formats.finite_elements.labelled import Labelled
 from tbmor.io.formats.numerals import read_rows, refuse_cut_number
-from tbmor.io.formats.text import plain_numbers, read_text
+from tbmor.io.formats.text import read_text
+from tbmor.systems.matrices import Array, Sparse
 
 # Of a frequency step, and of a heat transfer step
 _KINDS = {
@@ -21,9 +24,8 @@ _KINDS = {
     ".sph": labelled.DAMPING,
 }
 _LABELS = ".dof"
-_STEP = re.compile(r"^(\*heattransfer,.*matrixstorage.*)\n(.*)", re.MULTILINE)
-_QUADRATIC = re.compile(r"^\*element,.*type=(b32|t3d3|s[68]|m3d[68]|cp|cax)", re.MULTILINE)
-_INCLUDES = 5  # within each other
+_QUADRATIC = re.compile(r"b32|t3d3|s[68]|m3d[68]|cp|cax")  # types that CalculiX expands unevenly
+_OUTPUT_REQUESTS = ("print", "file", "output")  # how keywords such as *NODE PRINT end
 _GLOBAL = (
     "the deck has a *TRANSFORM: dof:NODE.DIRECTION means the global direction, where *CLOAD means "
     "the local one"
@@ -43,7 +45,7 @@ def holds_matrix(path: Path) -> bool:
 
 def companions(path: Path) -> list[Path]:
     """The job's matrices."""
-    return [x for suffix in _KINDS if (x := _beside(path, suffix))]
+    return list(filter(None, (_beside(path, suffix) for suffix in _KINDS)))
 
 
 def _suffix(path: Path) -> str:
@@ -53,70 +55,134 @@ def _suffix(path: Path) -> str:
 def _beside(path: Path, suffix: str) -> Path | None:
     stem = path.name[: path.name.lower().rindex(_suffix(path))]
     names = (stem + x + end for x in (suffix, suffix.upper()) for end in ("", ".gz"))
-    return next((x for name in names if (x := path.with_name(name)).is_file()), None)
+    return next(filter(Path.is_file, map(path.with_name, names)), None)
 
 
 def read(path: Path) -> Labelled:
+    """One matrix of a job, with the labels of its rows and what the job's deck says of it."""
     if not holds_matrix(path):
         raise InputError(f"{path} lists nodes and directions; the matrices are .sti and .mas")
-    if (listing := _beside(path, _LABELS)) is None:
+    listing = _beside(path, _LABELS)
+    if listing is None:
         raise InputError(f"{path} needs the {_LABELS} file that CalculiX wrote beside it")
-    text = read_text(listing).replace(".", " ")
-    labels = labelled.labels_of(listing, *read_rows(listing, text, 0, len(text), 2, comment="*").T)
-    text, n, deck = read_text(path), len(labels), _deck(_beside(path, ".inp"))
-    if expanded := len(np.unique(labels)) < n:
-        if not deck or _QUADRATIC.search(deck):
-            raise InputError(
-                f"{listing} lists a node and direction more than once, as CalculiX does for beams "
-                "and shells; those must be linear, and their deck must lie beside the export"
-            )
+    deck = _beside(path, ".inp")
+    cards = read_cards(deck, skip_missing=True) if deck else []
+    labels = _labels(listing)
+    expanded = len(np.unique(labels)) < len(labels)
+    if expanded:
+        _require_linear_elements(listing, cards)
         labels = labelled.copies_apart(labels)
-    refuse_cut_number(path, text)
-    i, j, values = read_rows(path, text, 0, len(text), 3, comment="*").T
-    del text
-    if not (good := (np.minimum(i, j) >= 1) & (np.maximum(i, j) <= n)).all():
-        k = np.argmin(good)
+    matrix = _matrix(path, listing, labels)
+    found = Labelled(path, matrix, labels, _KINDS[_suffix(path)], expanded=expanded)
+    if _suffix(path) == ".sti" and any(card.keyword == "transform" for card in cards):
+        return replace(found, remark=_GLOBAL)
+    if _suffix(path) == ".con":
+        return _with_capacity(found, cards)
+    return found
+
+
+def _labels(listing: Path) -> Array:
+    text = read_text(listing).replace(".", " ")
+    nodes, directions = read_rows(listing, text, 0, len(text), 2, comment="*").T
+    return labelled.labels_of(listing, nodes, directions)
+
+
+def _require_linear_elements(listing: Path, cards: list[Card]) -> None:
+    types = [card.option("type") for card in cards if card.keyword == "element"]
+    if not cards or any(_QUADRATIC.match(name) for name in types):
         raise InputError(
-            f"{path} has the entry ({i[k]:.0f}, {j[k]:.0f}), but {listing} lists {n:,} rows; "
-            "is that cut short, or of another job?"
+            f"{listing} lists a node and direction more than once, as CalculiX does for beams "
+            "and shells; those must be linear, and their deck must lie beside the export"
         )
-    i, j = i.astype(np.int32) - 1, j.astype(np.int32) - 1
-    if len(absent := np.setdiff1d(np.arange(n), i[i == j])):  # even a zero there is written
+
+
+def _matrix(path: Path, listing: Path, labels: Array) -> Sparse:
+    text = read_text(path)
+    refuse_cut_number(path, text)
+    rows, columns, values = read_rows(path, text, 0, len(text), 3, comment="*").T
+    del text
+    n = len(labels)
+    inside = (np.minimum(rows, columns) >= 1) & (np.maximum(rows, columns) <= n)
+    if not inside.all():
+        k = np.argmin(inside)
+        raise InputError(
+            f"{path} has the entry ({rows[k]:.0f}, {columns[k]:.0f}), but {listing} lists {n:,} "
+            "rows; is that cut short, or of another job?"
+        )
+    rows = rows.astype(np.int32) - 1
+    columns = columns.astype(np.int32) - 1
+    absent = np.setdiff1d(np.arange(n), rows[rows == columns])  # even a zero there is written
+    if len(absent):
         raise InputError(
             f"{path} is cut short after line {len(values):,}: it has no diagonal entry for "
             f"{labelled.spelt(labels[absent[0]])}, row {absent[0] + 1} of {listing}"
         )
-    matrix = labelled.mirrored(sp.csr_matrix((values, (i, j)), (n, n)))
-    found = Labelled(path, matrix, labels, _KINDS[_suffix(path)], expanded=expanded)
-    if _suffix(path) == ".sti" and re.search(r"^\*transform", deck, re.MULTILINE):
-        return replace(found, remark=_GLOBAL)
-    step, capacity = _STEP.search(deck), _beside(path, ".sph")
-    if _suffix(path) != ".con" or (step and "steadystate" in step[1]):
-        return found
+    return labelled.mirrored(sp.csr_matrix((values, (rows, columns)), (n, n)))
+
+
+def _with_capacity(conduction: Labelled, cards: list[Card]) -> Labelled:
+    """A transient step writes K + C/Δt, so K needs C and the step's first increment Δt."""
+    step = next(filter(_exports_heat, cards), None)
+    if step and "steadystate" in step.parameters:
+        return conduction
+    capacity = _beside(conduction.path, ".sph")
+    if capacity is None and step:
+        raise InputError(
+            f"{conduction.path} is of a transient step, and needs the .sph file beside it"
+        )
     if capacity is None:
-        if step:
-            raise InputError(f"{path} is of a transient step, and needs the .sph file beside it")
-        return found
-    return replace(found, capacity=read(capacity).matrix, increment=step and _increment(step[2]))
+        return conduction
+    increment = _first_increment(step, cards) if step else None
+    return replace(conduction, capacity=read(capacity).matrix, increment=increment)
 
 
-def _deck(path: Path | None, depth: int = 0) -> str:
-    """In lower case, with what it includes, and without blanks, comments and empty lines."""
-    if path is None or not path.is_file() or depth > _INCLUDES:
-        return ""
-    lines = []
-    for line in read_text(path).split("\n"):
-        if included := re.match(r"\s*\*include\s*,\s*input\s*=(.*)", line, re.IGNORECASE):
-            lines.append(_deck(path.parent / included[1].strip(' \t"\0'), depth + 1))
-        elif line.strip() and not line.lstrip().startswith("**"):
-            lines.append("".join(line.lower().split()))
-    return "\n".join([*filter(None, lines), ""]).removesuffix("\n" * bool(depth))
+def _exports_heat(card: Card) -> bool:
+    return card.keyword == "heattransfer" and card.option("solver") == "matrixstorage"
 
 
-def _increment(line: str) -> float | None:
-    """The first one of a step, and at most its period. Both are 1 unless the line says."""
-    fields = [*([] if line.startswith("*") else line.split(",")), "", ""][:2]
-    try:
-        return min(float(plain_numbers(x) or 1) or 1.0 for x in fields)
-    except ValueError:
+def _first_increment(step: Card, cards: list[Card]) -> float | None:
+    """The time increment that CalculiX starts a step with; None if the deck leaves it in doubt.
+
+    That is the step's initial increment, shortened to end at the first time point of an output
+    request. The smallest and the largest increment of the step play no part.
+    """
+    rows = step.rows()
+    increment, period, *_ = [*step.numbers(rows[0]), 0.0] if rows else [1.0, 1.0]
+    if not 0 < increment <= period:
         return None
+    time_point = _first_time_point(step, cards)
+    return None if time_point is None else min(increment, time_point)
+
+
+def _first_time_point(step: Card, cards: list[Card]) -> float | None:
+    """The first time in a step at which output is asked for: infinite without one, None in doubt.
+
+    A request stays in force in later steps. What becomes of several different ones, and the time
+    at which a later step starts, depend on more than this reader follows.
+    """
+    start = cards.index(step)
+    ends = (k for k in range(start, len(cards)) if cards[k].keyword == "endstep")
+    so_far = cards[: next(ends, len(cards))]
+    requests = [card for card in so_far if card.keyword.endswith(_OUTPUT_REQUESTS)]
+    names = {card.option("timepoints") for card in requests} - {""}
+    if not names:
+        return math.inf
+    if len(names) > 1 or any(card.option("frequency") for card in requests):
+        return None
+    definitions = [x for x in cards if x.keyword == "timepoints" and x.option("name") in names]
+    if len(definitions) != 1:
+        return None
+    follows_a_step = any(card.keyword == "endstep" for card in cards[:start])
+    if follows_a_step and definitions[0].option("time") == "totaltime":
+        return None
+    return min((t for t in _time_points(definitions[0]) if t > 0), default=math.inf)
+
+
+def _time_points(card: Card) -> list[float]:
+    """All of them; of a generated series only the first two."""
+    rows = [card.numbers(row) for row in card.rows()]
+    if "generate" not in card.parameters:
+        return [t for row in rows for t in row]
+    if any(len(row) != 3 for row in rows):
+        raise card.refusal("GENERATE takes a first time, a last time and a spacing")
+    return [t for first, last, spacing in rows for t in (first, min(first + spacing, last))]
