@@ -50,3 +50,11 @@ def test_windows_gives_the_outputs_of_linux(here, laws):
     windows = outputs("wine", "master.exe", "binaries/win64/unit.dll")
     print("largest relative gap:", gap := abs(windows / linux - 1).max())
     assert np.ptp(linux) > 20 and gap < 1e-10
+
+
+def test_apple_processors_have_a_platform_of_their_own(here):
+    tbmor.save(thermal.part(thermal.PRODUCTS, 3), "unit.fmu", platforms="aarch64-darwin")
+    with zipfile.ZipFile("unit.fmu") as archive:
+        for folder in ("aarch64-darwin", "darwin64"):
+            header = struct.unpack_from("<2I", archive.read(f"binaries/{folder}/unit.dylib"))
+            assert header == (0xFEEDFACF, 0x0100000C)  # Mach-O, for ARM64

@@ -238,7 +238,7 @@ def test_names_head_the_tables_and_reach_the_plots():
         csv.writer(file).writerows(
             [["C [V]", INPUTS[1], "t", INPUTS[0]], [0.5, 2, 0, 1], [0.5, 2, 1, 1]]
         )
-    cli("run --model model.h5 --points 2 --band 1 9")
+    cli("run --model model.h5 --method stt --points 2 --band 1 9")
     cli("validate --input u.csv --grid 2 --poles 0")
     cli("simulate tbmor-output --input u.csv")
     heading, *rows = csv.reader(Path("response.csv").read_text().splitlines())

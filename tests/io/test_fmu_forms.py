@@ -1,6 +1,7 @@
 """FMUs with laws, algebraic unknowns and accelerations; their derivatives, logs and platforms."""
 
 import ctypes
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -169,6 +170,42 @@ def test_an_unknown_platform_is_refused():
     assert "'win64'" in refusal("convert model.h5 unit.fmu --platforms win46")
 
 
-def test_an_arm_binary_has_its_own_label(monkeypatch):
+def folders_of_binaries():
+    with zipfile.ZipFile("unit.fmu") as archive:
+        paths = [x for x in archive.namelist() if x.startswith("binaries/")]
+        return {Path(x).parent.name: archive.read(x) for x in paths}
+
+
+def test_an_fmu_built_on_arm_serves_both_kinds_of_importer(monkeypatch):
     monkeypatch.setattr(binaries.platform, "machine", lambda: "aarch64")
-    assert binaries.own_platform()[0].startswith("aarch64-")
+    monkeypatch.setattr(binaries.sys, "platform", "linux")
+    tbmor.save(shaker(), "unit.fmu")
+    found = folders_of_binaries()
+    assert found.keys() == {"aarch64-linux", "linux64"} and len(set(found.values())) == 1
+    assert "linux64" in fmpy.supported_platforms("unit.fmu")
+
+
+@pytest.mark.filterwarnings("ignore:the folder linux64")
+@pytest.mark.parametrize(
+    ("platforms", "expected"),
+    [
+        ("aarch64-darwin", {"aarch64-darwin": "aarch64-darwin", "darwin64": "aarch64-darwin"}),
+        ("darwin64", {"aarch64-darwin": "darwin64", "darwin64": "darwin64"}),
+        ("aarch64-linux,linux64", {"aarch64-linux": "aarch64-linux", "linux64": "linux64"}),
+    ],
+)
+def test_a_binary_for_arm_displaces_no_other(platforms, expected, monkeypatch):
+    """Each platform's name stands in for its binary; scripts/test-platforms builds real ones."""
+    pytest.importorskip("ziglang")
+    monkeypatch.setattr(binaries, "_cross_compiled", lambda sources, identifier, x: x.encode())
+    tbmor.save(shaker(), "unit.fmu", platforms=platforms)
+    assert {name: x.decode() for name, x in folders_of_binaries().items()} == expected
+
+
+def test_sines_and_smooth_switches_run_inside():
+    system = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]], inputs=["f"])
+    system = tbmor.with_laws(system, {"f": "sin(a) + 2 * cos(b) * tanh(a)"})
+    tbmor.save(system, "unit.fmu")
+    t, y = run("CoSimulation", np.array([[0, 0.4, 2], [3, 0.4, 2]]), ["a", "b"])
+    force = np.sin(0.4) + 2 * np.cos(2) * np.tanh(0.4)
+    assert gap(y[:, 0], force * (1 - np.exp(-t))) < 1e-7

@@ -15,12 +15,21 @@ from pathlib import Path
 
 from tbmor.errors import InputError, TbmorError, nearest_name
 
-# By FMI's name: the suffix, and Zig's targets. glibc 2.17 is from 2012.
+# Zig's targets, by FMI's names for the platforms. glibc 2.17 is from 2012.
 PLATFORMS = {
-    "win64": ("dll", ["x86_64-windows-gnu"]),
-    "linux64": ("so", ["x86_64-linux-gnu.2.17"]),
-    "darwin64": ("dylib", ["x86_64-macos", "aarch64-macos"]),
-    "aarch64-linux": ("so", ["aarch64-linux-gnu.2.17"]),
+    "win64": ["x86_64-windows-gnu"],
+    "linux64": ["x86_64-linux-gnu.2.17"],
+    "darwin64": ["x86_64-macos", "aarch64-macos"],
+    "aarch64-linux": ["aarch64-linux-gnu.2.17"],
+    "aarch64-darwin": ["aarch64-macos"],
+}
+# The standard keeps the short names for x86, and gives ARM names of its own. Yet many importers,
+# FMPy among them, look under the short name on any processor. So a binary for ARM goes into both
+# folders, unless the FMU has another one for the second.
+_ALSO_UNDER = {
+    "aarch64-linux": "linux64",
+    "aarch64-darwin": "darwin64",
+    "aarch64-windows": "win64",
 }
 _HEADERS = ("fmi2Functions.h", "fmi2FunctionTypes.h", "fmi2TypesPlatform.h")
 _FLAGS = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
@@ -38,12 +47,14 @@ def checked_platforms(platforms: str | Sequence[str]) -> list[str]:
     return names
 
 
-def own_platform() -> tuple[str, str]:
-    """This machine's folder of binaries, and their suffix. Only x86-64 has the short names."""
+def own_platform() -> str:
+    """The standard's name for this machine. Only x86-64 has the short ones."""
     system = {"darwin": "darwin", "win32": "windows"}.get(sys.platform, "linux")
-    machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(x := platform.machine().lower(), x)
-    short = system.replace("windows", "win") + "64"
-    return short if machine == "x86_64" else f"{machine}-{system}", PLATFORMS[short][0]
+    machine = platform.machine().lower()
+    machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
+    if machine == "x86_64":
+        return system.replace("windows", "win") + "64"
+    return f"{machine}-{system}"
 
 
 def binaries(
@@ -54,26 +65,45 @@ def binaries(
 ) -> dict[str, bytes]:
     """By their paths in the archive. What is lacking is added to the ``remarks``."""
     sources = {**sources, **_fmi_headers()}
-
-    def built_for(name: str) -> tuple[str, bytes]:
-        suffix, targets = PLATFORMS[name]
-        zig = [sys.executable, "-m", "ziglang", "cc", "-s", "-target"]
-        parts = [_compiled([*zig, target], sources, f"{identifier}.{suffix}") for target in targets]
-        binary = _universal(parts) if parts[1:] else parts[0]
-        return f"binaries/{name}/{identifier}.{suffix}", binary
-
-    if platforms is not None:
+    if platforms is None:
+        built = _for_this_machine(sources, remarks)
+    else:
         with ThreadPoolExecutor() as pool:  # Zig's first build for a platform takes half a minute
-            return dict(pool.map(built_for, platforms))
-    choices = (
-        shlex.split(x) for x in (os.environ.get("CC", ""), "cc", "gcc", "clang") if x.strip()
-    )
-    if (compiler := next((x for x in choices if shutil.which(x[0])), None)) is None:
+            found = pool.map(lambda name: _cross_compiled(sources, identifier, name), platforms)
+            built = dict(zip(platforms, found, strict=True))
+    if "darwin64" in built and platforms is not None:  # it holds the code for both processors
+        built.setdefault("aarch64-darwin", built["darwin64"])
+    if {"linux64", "aarch64-linux"} <= built.keys():
+        remarks.append(
+            "the folder linux64 holds the binary for x86-64, so an importer on ARM that looks only "
+            "there, as FMPy does, needs an FMU made with --platforms aarch64-linux alone"
+        )
+    for name in built.keys() & _ALSO_UNDER.keys():
+        built.setdefault(_ALSO_UNDER[name], built[name])
+    return {f"binaries/{name}/{identifier}.{_suffix(name)}": built[name] for name in sorted(built)}
+
+
+def _suffix(name: str) -> str:
+    if "darwin" in name:
+        return "dylib"
+    return "dll" if "win" in name else "so"
+
+
+def _cross_compiled(sources: Mapping[str, bytes], identifier: str, name: str) -> bytes:
+    zig = [sys.executable, "-m", "ziglang", "cc", "-s", "-target"]
+    binary = f"{identifier}.{_suffix(name)}"
+    parts = [_compiled([*zig, target], sources, binary) for target in PLATFORMS[name]]
+    return _universal(parts) if len(parts) > 1 else parts[0]
+
+
+def _for_this_machine(sources: Mapping[str, bytes], remarks: list[str]) -> dict[str, bytes]:
+    choices = [shlex.split(x) for x in (os.environ.get("CC", ""), "cc", "gcc", "clang")]
+    compilers = [words for words in choices if words and shutil.which(words[0])]
+    if not compilers:
         remarks.append("no C compiler was found, so the FMU holds its sources only; name one in CC")
         return {}
-    name, suffix = own_platform()
     try:
-        return {f"binaries/{name}/{identifier}.{suffix}": _compiled(compiler, sources, "unit.bin")}
+        return {own_platform(): _compiled(compilers[0], sources, "unit.bin")}
     except TbmorError as error:
         remarks.append(f"{error}, so the FMU holds its sources only")
         return {}
