@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbmor.errors import InputError, ReductionWarning, nearest_name
+from tbmor.systems.extremes import survey
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange, Pair
 from tbmor.systems.system import BilinearSystem
@@ -54,9 +55,8 @@ def range_of(
             f"--input-range={missing[0]}=0:100"
         )
     low, high = np.array([ends[name] for name in names], float).T
-    if laws:
-        laws.require_finite(low, high)
-    return InputRange(low, high, held, separate=separate)
+    found = survey(laws, low, high)
+    return InputRange(low, high, held, separate=separate, peaks=found.peaks, levels=found.levels)
 
 
 def _superposes(system: BilinearSystem, inputs: Array) -> bool:
@@ -93,8 +93,23 @@ def _in_order(system: BilinearSystem, pairs: list[Pair], inputs: list[str]) -> d
 
 def enclosing(system: BilinearSystem, box: InputRange) -> InputRange:
     """A box of independent channels that holds all which the laws make of this one."""
-    low, high = np.clip(system.laws.bounds(box.low, box.high), -_UNBOUNDED, _UNBOUNDED)
-    return replace(box, low=low, high=high)
+    found = survey(system.laws, box.low, box.high)
+    low, high = np.clip([found.low, found.high], -_UNBOUNDED, _UNBOUNDED)
+    return replace(box, low=low, high=high, peaks=None, levels={})
+
+
+def search_levels(system: BilinearSystem, box: InputRange) -> dict[int, Array]:
+    """The values that a search should try, for each input in which some law is not affine.
+
+    They are sorted, and hold the input's ends, the places of the laws' maxima and minima, and a few
+    values between, which lie closer together where the laws change fast. The keys are channels.
+    """
+    found = survey(system.laws, box.low, box.high)
+    levels = {}
+    for j, between in found.levels.items():
+        places = found.peaks[:, j]
+        levels[j] = np.union1d(between, places[np.isfinite(places)])
+    return levels
 
 
 def known_bounds(system: BilinearSystem) -> tuple[Array, Array]:

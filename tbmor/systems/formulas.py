@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +17,14 @@ _TOKEN = re.compile(
 )
 _TYPESET = str.maketrans("−·×", "-**")
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "negative": 3, "^": 4}
-_FUNCTIONS = ("abs", "min", "max", "sqrt", "exp", "log")
-_UFUNCS: dict[str, Any] = {
+_FUNCTIONS = ("abs", "min", "max", "sqrt", "exp", "log", "sin", "cos", "tanh")
+UFUNCS: dict[str, Any] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
     **{"negative": np.negative, "min": np.minimum, "max": np.maximum},
     **{"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "log": np.log},
+    **{"sin": np.sin, "cos": np.cos, "tanh": np.tanh},
     "sign": np.sign,  # in derivatives only
 }
-
-Interval = tuple[Any, Any]
 
 
 class Formula(NamedTuple):
@@ -81,7 +79,7 @@ def combined(operation: str, *operands: Formula | float) -> Formula:
     a, b = parts[0].constant, parts[-1].constant
     if a is not None and b is not None:
         with np.errstate(all="ignore"):
-            return number(_UFUNCS[operation](*(x.value for x in parts)))
+            return number(UFUNCS[operation](*(x.value for x in parts)))
     if (operation, a) in (("*", 0), ("/", 0)) or (operation, b) == ("*", 0):
         return number(0)
     if (operation, a) in (("+", 0), ("*", 1)):
@@ -91,14 +89,29 @@ def combined(operation: str, *operands: Formula | float) -> Formula:
     return Formula(operation, parts, depth=1 + max(x.depth for x in parts))
 
 
-def parse(text: Any) -> Formula:
+def largest(operands: Sequence[Formula]) -> Formula:
+    """The maximum of any number of formulas."""
+    return _balanced("max", operands)
+
+
+def _balanced(operation: str, operands: Sequence[Formula]) -> Formula:
+    """min or max of them all, as a tree that stays shallow however many they are."""
+    if len(operands) == 1:
+        return operands[0]
+    half = (len(operands) + 1) // 2
+    halves = (_balanced(operation, x) for x in (operands[:half], operands[half:]))
+    return combined(operation, *halves)
+
+
+def parse(text: Any, longest: int = limits.FORMULA) -> Formula:
     """Numbers, names, + - * / ^, brackets and the functions. Any other name goes in 'quotes'."""
     if isinstance(text, Formula):
         return text
     if isinstance(text, bool) or not isinstance(text, str | int | float | np.number):
         raise InputError(f'{text!r} is no formula such as "h * T_air"')
-    if len(text := str(text)) > limits.FORMULA:
-        raise InputError(f"a formula has {len(text):,} characters; the limit is {limits.FORMULA:,}")
+    text = str(text)
+    if len(text) > longest:
+        raise InputError(f"a formula has {len(text):,} characters; the limit is {longest:,}")
     if text.strip().lower().lstrip("+-") in ("nan", "inf"):
         raise InputError(f"{text} is not a finite number")
     return _Parser(text).whole()
@@ -176,7 +189,7 @@ class _Parser:
                 f"{function} takes {'two or more values' if several else 'one value'}"
             )
         if several:
-            return reduce(lambda a, b: combined(function, a, b), operands)
+            return _balanced(function, operands)
         return combined(function, operands[0])
 
 
@@ -190,30 +203,52 @@ def substituted(formula: Formula, values: Mapping[str, Formula]) -> Formula:
 def derivative(formula: Formula, name: str) -> Formula:
     """At a kink, the mean of the two sides."""
     if not formula.operands:
-        return number(formula == named(name))
-    a, b, make = formula.operands[0], formula.operands[-1], combined
+        return number(1 if formula == named(name) else 0)
+    total = number(0)
+    for operand, slope in zip(formula.operands, slopes_of(formula), strict=True):
+        inner = derivative(operand, name)
+        if inner.constant != 0:
+            total = combined("+", total, combined("*", slope, inner))
+    return total
+
+
+def slopes_of(formula: Formula) -> list[Formula]:
+    """The derivatives of the formula's outermost operation in each of its operands."""
+    a = formula.operands[0]
+    b = formula.operands[-1]
     match formula.operation:
-        case "+" | "-":
-            partials = [number(1), number(1 if formula.operation == "+" else -1)]
+        case "+":
+            return [number(1), number(1)]
+        case "-":
+            return [number(1), number(-1)]
         case "*":
-            partials = [b, a]
+            return [b, a]
         case "/":
-            partials = [make("/", 1, b), make("negative", make("/", formula, b))]
+            return [combined("/", 1, b), combined("negative", combined("/", formula, b))]
         case "^":
-            lower = make("*", b, make("^", a, make("-", b, 1)))
-            partials = [lower, make("*", formula, make("log", a))]
+            in_base = combined("*", b, combined("^", a, combined("-", b, 1)))
+            return [in_base, combined("*", formula, combined("log", a))]
         case "min" | "max":
-            half = make(
-                "*", 0.5 if formula.operation == "max" else -0.5, make("sign", make("-", a, b))
-            )
-            partials = [make("+", 0.5, half), make("-", 0.5, half)]
-        case operation:
-            slopes = {"negative": number(-1), "abs": make("sign", a), "exp": formula}
-            slopes |= {"sqrt": make("/", 0.5, formula), "log": make("/", 1, a), "sign": number(0)}
-            partials = [slopes[operation]]
-    inner = (derivative(x, name) for x in formula.operands)
-    terms = (make("*", x, y) for x, y in zip(partials, inner, strict=True) if y.constant != 0)
-    return reduce(lambda total, term: make("+", total, term), terms, number(0))
+            towards_a = 0.5 if formula.operation == "max" else -0.5
+            half = combined("*", towards_a, combined("sign", combined("-", a, b)))
+            return [combined("+", 0.5, half), combined("-", 0.5, half)]
+        case "negative":
+            return [number(-1)]
+        case "abs":
+            return [combined("sign", a)]
+        case "exp":
+            return [formula]
+        case "sqrt":
+            return [combined("/", 0.5, formula)]
+        case "log":
+            return [combined("/", 1, a)]
+        case "sin":
+            return [combined("cos", a)]
+        case "cos":
+            return [combined("negative", combined("sin", a))]
+        case "tanh":
+            return [combined("-", 1, combined("^", formula, 2))]
+    return [number(0)]  # of the sign
 
 
 def evaluator(formula: Formula, places: Mapping[str, int]) -> Callable[[Any], Any]:
@@ -224,25 +259,8 @@ def evaluator(formula: Formula, places: Mapping[str, int]) -> Callable[[Any], An
             return lambda _: value
         place = places[value]
         return lambda values: values[place]
-    ufunc, (a, *rest) = _UFUNCS[formula.operation], (evaluator(x, places) for x in formula.operands)
+    ufunc, (a, *rest) = UFUNCS[formula.operation], (evaluator(x, places) for x in formula.operands)
     if not rest:
         return lambda values: ufunc(a(values))
     (b,) = rest
     return lambda values: ufunc(a(values), b(values))
-
-
-def enclosure(formula: Formula, ranges: Mapping[str, Interval]) -> Interval:
-    """Bounds on the formula where it is defined, by interval arithmetic; infinite across a pole."""
-    if not formula.operands:
-        return ranges[formula.value] if formula.operation == "name" else (formula.value,) * 2
-    operation, ends = formula.operation, [enclosure(x, ranges) for x in formula.operands]
-    whole = operation == "^" and (formula.operands[1].constant or 0.5).is_integer()
-    if operation in ("sqrt", "log", "^") and not whole:
-        ends[0] = np.maximum(ends[0][0], 0), np.maximum(ends[0][1], 0)
-    # Each operation is monotone in each operand on either side of zero.
-    points = [(low, np.clip(0.0, low, high), high) for low, high in ends]
-    pairs = [(a, b) for a in points[0] for b in points[1]] if points[1:] else zip(points[0])
-    values = np.array(np.broadcast_arrays(*(_UFUNCS[operation](*pair) for pair in pairs)))
-    pole = operation == "/" or (operation == "^" and whole and formula.operands[1].value < 0)
-    unbounded = np.isnan(values).any(axis=0) | (pole & np.isinf(values).any(axis=0))
-    return np.where(unbounded, -np.inf, values.min(0)), np.where(unbounded, np.inf, values.max(0))

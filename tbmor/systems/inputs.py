@@ -16,10 +16,9 @@ from tbmor.systems.functions import Term, term
 from tbmor.systems.laws import parse_law
 from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_right, whole
 from tbmor.systems.ports import Port, as_port
-from tbmor.systems.ranges import Parameter, check_pair
+from tbmor.systems.ranges import LOAD, Parameter, check_pair
 from tbmor.systems.system import BilinearSystem, as_function
 
-LOAD = Parameter("load", 1.0, 1.0)  # the input that carries the loads of fixed ones
 IDLE = "(none)"
 
 
@@ -36,6 +35,7 @@ def with_parameter(
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"a parameter needs a name, not {name!r}")
     name, unit = as_port(name)
+    system = system.making_way_for({name})
     if name in [parameter.name for parameter in system.parameters]:
         raise InputError(f"there are two parameters called {name!r}")
     parameter = Parameter(name, *check_pair(range, f"the range of {name}"), unit)
@@ -66,13 +66,15 @@ def with_laws(system: BilinearSystem, laws: Mapping[str, Any]) -> BilinearSystem
 
     A name that the model lacks becomes a further input, after the others and before the
     parameters. An output's name is feedback. A law has numbers, names, ``+ - * / ^``, brackets,
-    and abs, min, max, sqrt, exp and log.
+    and abs, min, max, sqrt, exp, log, sin, cos and tanh.
     """
     if not isinstance(laws, Mapping):
         raise InputError(f'laws are a table such as {{"q": "h * T_air"}}, not {laws!r}')
     formulas = {name: parse_law(name, text) for name, text in laws.items()}
+    mentioned = {name for formula in formulas.values() for name in formula.names}
+    system = system.making_way_for({*formulas, *mentioned})
     inputs = [x.name for x in system.input_ports]
-    known = {*inputs, *(name for formula in formulas.values() for name in formula.names)}
+    known = {*inputs, *mentioned}
     for name in formulas:
         if name in system.laws or name in [x.name for x in system.output_ports]:
             what = "has a law already" if name in system.laws else "is an output"
@@ -102,6 +104,7 @@ def film(H: Stored, coefficient: Formula, ambient: Formula) -> list[Scaled]:
 
 def with_terms(system: BilinearSystem, terms: Sequence[Scaled]) -> BilinearSystem:
     """A factor that is not linear becomes a channel with that law, and a new name an input."""
+    system = system.making_way_for({name for x in terms for name in x.factor.names})
     groups: dict[Formula, tuple[list[Term], list[Term]]] = {}
     for formula, K, loads in terms:
         groups.setdefault(formula, ([], []))[0].extend(t.times(-1.0) for t in K)
@@ -149,7 +152,8 @@ def fix(system: BilinearSystem, values: Mapping[str | int, complex]) -> Bilinear
 
     Keys are the names of parameters or inputs, or indices from 0. The other inputs
     keep their order. If the fixed ones leave a constant load, that gets a last input, the
-    parameter ``load``, whose value is 1. A law that turns linear becomes part of the matrices.
+    parameter ``load``, whose value is 1; it is ``load_`` if that name is taken. A law that turns
+    linear becomes part of the matrices.
     """
     u = np.full(system.m, np.nan, complex)
     for key, value in values.items():
@@ -196,8 +200,9 @@ def _fixed(system: BilinearSystem, values: Mapping[int, complex]) -> BilinearSys
         ]
 
     K, N = [*system.K, *bilinear(-u)], [bilinear(column) for column in mixing.T]
-    if LOAD in parameters:
-        mixing = mixing + np.outer(u, np.eye(len(N))[parameters.index(LOAD) - len(parameters)])
+    carriers = [j for j, x in enumerate(parameters, len(N) - len(parameters)) if x.is_load]
+    if carriers:
+        mixing = mixing + np.outer(u, np.eye(len(N))[carriers[0]])
     elif not kept.any() or _loads(system, u):
         mixing, parameters, N = np.column_stack([mixing, u]), [*parameters, LOAD], [*N, []]
     validity, called = system.validity, system.inputs or system.laws

@@ -4,7 +4,7 @@ The model stays bilinear in its m *channels*, the columns of B. A channel is giv
 computed by a law, or fed back from the output of the same name.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -12,11 +12,9 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError, nearest_name
-from tbmor.systems.formulas import Formula, derivative, enclosure, evaluator, parse
+from tbmor.systems.formulas import Formula, derivative, evaluator, parse
+from tbmor.systems.intervals import enclosure
 from tbmor.systems.matrices import Array
-
-_SAMPLES = 4096  # points, and later parts of the range, on which a law has to be finite
-_HALVINGS = 60  # of a part on which interval arithmetic cannot bound it, before that means a pole
 
 
 class Laws(Mapping[str, str]):
@@ -27,8 +25,9 @@ class Laws(Mapping[str, str]):
     ) -> None:
         self.names = (*channels, *outputs)
         formulas = {name: parse_law(name, text) for name, text in laws.items()}
+        self.places = {name: j for j, name in enumerate(channels)}
         for name in (x for own, formula in formulas.items() for x in (own, *formula.names)):
-            if name not in channels:
+            if name not in self.places:
                 raise InputError(
                     f"a law names {name!r}, which is no input{nearest_name(name, channels)}"
                 )
@@ -40,7 +39,6 @@ class Laws(Mapping[str, str]):
                 f"the laws form a cycle: {' needs '.join(error.args[1][::-1])}"
             ) from None
         self.formulas, self.channels = {name: formulas[name] for name in order}, list(channels)
-        self.places = {name: j for j, name in enumerate(channels)}
         used = {name for formula in formulas.values() for name in formula.names}
         self.computed = np.array([name in formulas for name in channels], bool)
         self.fed = np.array([name in used and name in outputs for name in channels], bool)
@@ -83,6 +81,12 @@ class Laws(Mapping[str, str]):
             marked[j] |= marked[i]
         return marked
 
+    def needed_for(self, channels: Iterable[int]) -> "Laws":
+        """Only the laws that it takes to compute these channels."""
+        needed = self.acting_on(np.isin(np.arange(len(self.channels)), list(channels)))
+        formulas = {name: x for name, x in self.formulas.items() if needed[self.places[name]]}
+        return Laws(formulas, self.channels, ())
+
     def linear_in(self, marked: Array) -> bool:
         """Whether every law is affine in the ``marked`` channels, taken together."""
         marked = marked.copy()
@@ -121,26 +125,10 @@ class Laws(Mapping[str, str]):
                 low.T[self.places[name]], high.T[self.places[name]] = ranges[name]
         return low, high
 
-    def require_finite(self, low: Array, high: Array) -> None:
-        """Refuse a law that is undefined at some samples of the range, or has a pole in it."""
-        generator = np.random.default_rng(0)
-        z = (3 * generator.random((_SAMPLES, len(low))) - 1).clip(0, 1)
-        self._refuse(points := low + z * (high - low), ~np.isfinite(self.complete(points)))
-        for name in self:
-            j, (lows, highs) = self.places[name], (low[None], high[None])
-            needed = np.flatnonzero(self.acting_on(np.arange(len(low)) == j) & (low < high))
-            for k in np.resize(needed, _HALVINGS * len(needed)):
-                doubtful = ~np.isfinite(self.bounds(lows, highs)).all(axis=0)[:, j]
-                kept = generator.permutation(np.flatnonzero(doubtful))[:_SAMPLES]
-                if not len(kept):
-                    break
-                lows, highs = (np.tile(x[kept], (2, 1)) for x in (lows, highs))
-                lows[: len(kept), k] = highs[len(kept) :, k] = (lows + highs)[: len(kept), k] / 2
-            else:
-                bad = ~np.isfinite(self.bounds(lows, highs)).all(axis=0)
-                self._refuse((lows + highs) / 2, bad & (np.arange(len(low)) == j))
-
-    def _refuse(self, points: Array, bad: Array) -> None:
+    def refuse(self, points: Array, bad: Array) -> None:
+        """Name the first law that is marked as ``bad`` at one of these rows of channels, if any."""
+        if not bad.any():
+            return
         for name, formula in self.formulas.items():
             if (rows := bad[:, self.places[name]]).any():
                 u = self.complete(points[np.argmax(rows)])

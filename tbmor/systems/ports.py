@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from tbmor.errors import InputError
@@ -73,3 +73,10 @@ def refuse_repeats(ports: Iterable[Port]) -> None:
     name, count = Counter(port.name for port in ports).most_common(1)[0]
     if count > 1:
         raise InputError(f"two inputs, parameters or outputs are called {name!r}")
+
+
+def unused_name(wanted: str, taken: Container[str]) -> str:
+    """A name of tbmor's own making, with underscores added until no user's name is the same."""
+    while wanted in taken:
+        wanted += "_"
+    return wanted

@@ -1,7 +1,7 @@
 """Boxes of inputs, and points drawn from them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ Pair = tuple[float, float]
 _WIDE = 30.0  # over this ratio, even sampling would miss the small values
 _AT_EACH_END = 0.15  # the share of an inner point's coordinates at each end: errors peak on faces
 _LOGARITHMIC = 0.7  # the share of a wide range's other coordinates that is even in the logarithm
+_ALONG_LAWS = 0.4  # the share of the coordinates that follow the levels of an input with such
 _LISTED = 16  # up to so many varying inputs, corners are drawn without repeats
 
 
@@ -29,6 +30,14 @@ class Parameter(NamedTuple):
     def middle(self) -> float:
         wide = self.low > 0 and self.high > _WIDE * self.low
         return (self.low * self.high) ** 0.5 if wide else (self.low + self.high) / 2
+
+    @property
+    def is_load(self) -> bool:
+        """Whether this is LOAD, under whichever name the user's own have left for it."""
+        return self._replace(name=self.name.rstrip("_")) == LOAD
+
+
+LOAD = Parameter("load", 1.0, 1.0)  # the input that carries a model's constant loads
 
 
 def check_pair(pair: Any, what: str) -> Pair:
@@ -105,6 +114,10 @@ class InputRange:
 
     ``finest`` is the smallest size at which each input has an effect, where that is known. A range
     that includes zero is sampled logarithmically down to it.
+
+    Laws may be at their largest inside the box. Each row of ``peaks`` is such a place, with NaN for
+    the inputs that do not matter to it, and counts as a further corner. ``levels`` has values of
+    some inputs that lie closer together where the laws change fast, and so do the inner points.
     """
 
     low: Array
@@ -114,6 +127,8 @@ class InputRange:
     separate: Any = False  # marks the inputs that have no size of their own: they are tried singly
     loaded: bool = False  # whether the model responds with all of those off
     scales: ErrorScales = ErrorScales()
+    peaks: Array | None = None
+    levels: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def pairs(self) -> tuple[Pair, ...]:
@@ -153,9 +168,28 @@ class InputRange:
         return np.maximum(-self.low, self.high)
 
     def corners(self, most: int, generator: np.random.Generator, among: Any = True) -> Array:
-        """All corners ``among`` these inputs; of more than ``most``, the two extreme ones and
-        random others. The other inputs are at their high ends.
+        """All corners ``among`` these inputs, and each with the inputs moved to each peak of the
+        laws. Of more than ``most``: the two extreme corners, each peak once, and random others.
+        The other inputs are at their high ends.
         """
+        corners = self._vertices(most, generator, among)
+        peaks = self._peaks_among(among)
+        if not len(peaks):
+            return corners
+        peaks = generator.permutation(peaks)
+        moved = np.concatenate([np.where(np.isnan(peaks), x, peaks) for x in corners])
+        others = generator.permutation(np.vstack([corners[2:], moved[len(peaks) :]]))
+        points = np.vstack([corners[:2], moved[: len(peaks)], others])
+        firsts = np.unique(points, axis=0, return_index=True)[1]
+        return points[np.sort(firsts)[:most]]
+
+    def _peaks_among(self, among: Any) -> Array:
+        if self.peaks is None:
+            return np.zeros((0, len(self.low)))
+        peaks = np.where(self.varying & among, self.peaks.clip(self.low, self.high), np.nan)
+        return peaks[np.isfinite(peaks).any(axis=1)]
+
+    def _vertices(self, most: int, generator: np.random.Generator, among: Any) -> Array:
         free = np.flatnonzero(self.varying & among)
         if len(free) <= _LISTED:
             last = 2 ** len(free) - 1
@@ -170,7 +204,9 @@ class InputRange:
         return points
 
     def inner(self, count: int, generator: np.random.Generator) -> Array:
-        """A Latin hypercube, pushed towards the faces, and logarithmic over wide ranges."""
+        """A Latin hypercube, pushed towards the faces. It is logarithmic over wide ranges, and
+        denser where the laws change fast.
+        """
         strata = generator.permuted(np.tile(np.arange(count), (len(self.low), 1)), axis=1).T
         z = (strata + generator.random(strata.shape)) / max(count, 1)
         z = ((z - _AT_EACH_END) / (1 - 2 * _AT_EACH_END)).clip(0, 1)
@@ -184,6 +220,9 @@ class InputRange:
         low, high = np.arcsinh(self.low / unit), np.arcsinh(self.high / unit)
         chosen = wide & (generator.random(z.shape) < _LOGARITHMIC) & (z > 0) & (z < 1)
         points = np.where(chosen, unit * np.sinh(low + (high - low) * z), even)
+        for j, levels in self.levels.items():
+            along = generator.random(count) < _ALONG_LAWS
+            points[along, j] = np.interp(z[along, j], np.linspace(0, 1, len(levels)), levels)
         return points.clip(self.low, self.high)
 
     def draw(self, count: int, generator: np.random.Generator, among: Any = True) -> Array:

@@ -1,6 +1,6 @@
 """The structured bilinear system."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
@@ -12,7 +12,7 @@ from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term, term
 from tbmor.systems.laws import NO_LAWS, Laws
 from tbmor.systems.matrices import Array, Matrix, as_matrix, as_vector, dense, entries, size, whole
-from tbmor.systems.ports import Port, Validity, as_ports, refuse_repeats
+from tbmor.systems.ports import Port, Validity, as_ports, refuse_repeats, unused_name
 from tbmor.systems.ranges import Parameter
 
 
@@ -72,11 +72,27 @@ class BilinearSystem:
         self._check_initial_state()
         self._named = as_ports(inputs, self.m - len(self.parameters), "inputs")
         self.outputs, self.validity = as_ports(outputs, self.p, "outputs"), validity
+        self.parameters = self._parameters_beside([])
         self.laws = self._bound(laws) if laws else NO_LAWS
         self.inputs = tuple(compress(self._named, self.given))
         if self._named or self.outputs or self.parameters:
             own = compress(self.channels, ~self.laws.fed) if laws else self.channels
             refuse_repeats([*own, *self.output_ports])
+
+    def _parameters_beside(self, names: Collection[str]) -> tuple[Parameter, ...]:
+        """The parameters, with the one for constant loads renamed if the user has its name."""
+        taken = {*names, *(x.name for x in (*self._named, *self.outputs))}
+        taken |= {x.name for x in self.parameters if not x.is_load}
+        parameters = []
+        for x in self.parameters:
+            parameters.append(x._replace(name=unused_name(x.name, taken)) if x.is_load else x)
+            taken.add(parameters[-1].name)
+        return tuple(parameters)
+
+    def making_way_for(self, names: Collection[str]) -> "BilinearSystem":
+        """The system in which no name of tbmor's own making is one of these."""
+        parameters = self._parameters_beside(names)
+        return self if parameters == self.parameters else self.replace(parameters=parameters)
 
     def _bound(self, laws: Mapping[str, Any]) -> Laws:
         channels, outputs = (

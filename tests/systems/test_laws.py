@@ -13,7 +13,8 @@ from support import DATA, cli, gap, needs_data, refusal
 
 import tbmor
 from tbmor.systems.admissible import range_of
-from tbmor.systems.formulas import derivative, enclosure, evaluator, parse
+from tbmor.systems.formulas import derivative, evaluator, parse
+from tbmor.systems.intervals import enclosure
 
 PLACES = {"a": 0, "b": 1, "c d": 2}
 
@@ -31,6 +32,7 @@ PLACES = {"a": 0, "b": 1, "c d": 2}
         ("(-a)^2 + (-2)^a", 8),
         ("1.5e1 × 'c d' − .5", 74.5),
         ("max(a, b, 2.5) * min(a, -b) + abs(-a)", -7),
+        ("sin(a) + cos(b) * tanh(a)", math.sin(2) + math.cos(3) * math.tanh(2)),
         ("sqrt(a) * exp(b) / log('c d')", math.sqrt(2) * math.exp(3) / math.log(5)),
     ],
 )
@@ -47,7 +49,7 @@ def test_a_formula_has_its_value_and_reads_back(text, value):
         ("a b", "an operator is missing before 'b'"),
         ("0,8 * a", "decimals take a point"),
         ("(a", "closing bracket"),
-        ("sin(a)", "'sin' is no function"),
+        ("sinh(a)", "'sinh' is no function"),
         ("min(a)", "two or more"),
         ("1 / 0 + a", "not finite"),
         ("__import__('os').system('x')", "no function"),
@@ -70,6 +72,7 @@ TREES = st.recursive(
     lambda x: (
         st.builds("({} {} {})".format, x, st.sampled_from("+-*/^"), x)
         | st.builds("{}({})".format, st.sampled_from(["abs", "sqrt", "exp", "log", "-"]), x)
+        | st.builds("{}({})".format, st.sampled_from(["sin", "cos", "tanh"]), x)
         | st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), x, x)
     ),
     max_leaves=6,
@@ -207,3 +210,20 @@ def test_a_model_in_kelvin_without_surroundings_gets_a_warning():
         warnings.simplefilter("always")
         tbmor.reduce(whole, method="mtx", points=1, band=(1, 2), levels=1)
     assert not any("lose heat" in str(x.message) for x in caught)
+
+
+def test_the_parameter_for_constant_loads_gives_way_to_the_users_names():
+    def at_rest(system, u):
+        return tbmor.simulate(system, u, end=40, step=1).y[-1, 0]
+
+    plain = tbmor.first_order(A=[[-1.0]], B=[[1.0, 10]], C=[[1.0]], inputs=["load", "b"])
+    fixed = tbmor.fix(plain, {"b": 2})
+    assert [x.name for x in fixed.input_ports] == ["load", "load_"]
+    assert at_rest(fixed, {"load": 3}) == pytest.approx(23)
+
+    loaded = tbmor.fix(plain.replace(inputs=["a", "b"]), {"b": 2})
+    assert at_rest(tbmor.with_laws(loaded, {"a": "2 * load"}), {"load": 3}) == pytest.approx(26)
+    stiffer = tbmor.with_parameter(loaded, "load", (0, 4), K=[[1.0]])
+    assert at_rest(stiffer, {"a": 4, "load": 3}) == pytest.approx(6)
+    assert at_rest(loaded.replace(outputs=["load"]), {"a": 1}) == pytest.approx(21)
+    assert len(tbmor.fix(fixed, {"load": 1}).parameters) == 1
