@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from tbmor.errors import InputError, ReductionWarning, nearest_name
 from tbmor.systems.extremes import survey
+from tbmor.systems.formulas import derivative
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange, Pair
 from tbmor.systems.system import BilinearSystem
@@ -41,11 +43,11 @@ def range_of(
         ends |= _by_name(system, pairs)
     elif pairs is not None:
         ends |= _in_order(system, list(pairs), inputs)
-    elif not laws and all(low == high for low, high in ends.values()):
+    elif not laws and not system.results and all(low == high for low, high in ends.values()):
         return None
-    elif (bilinear_inputs(system) & system.given & ~held).any() and not laws:
+    elif (bilinear_inputs(system) & system.given & ~held).any() and not (laws or system.results):
         raise InputError("a model with parameters and bilinear inputs needs --input-range")
-    elif not laws or _superposes(system, system.given & ~held):
+    elif _superposes(system, system.given & ~held):
         ends, separate = ends | dict.fromkeys(inputs, (0.0, 1.0)), system.given & ~held
     ends |= dict.fromkeys(laws, (0.0, 0.0))
     if missing := [name for name in names if name not in ends]:
@@ -60,8 +62,18 @@ def range_of(
 
 
 def _superposes(system: BilinearSystem, inputs: Array) -> bool:
+    """Whether all that the model delivers is affine in these inputs, so that they need no sizes."""
     coupled = (bilinear_inputs(system) & inputs).any()
-    return not coupled and not system.laws.sources and system.laws.linear_in(inputs)
+    if coupled or system.laws.sources:
+        return False
+    moving = {x.name for x in (*compress(system.channels, inputs), *system.output_ports)}
+    for name, formula in (system.laws.formulas | system.results.formulas).items():
+        changing = moving.intersection(formula.names)
+        if any(moving.intersection(derivative(formula, x).names) for x in changing):
+            return False
+        if changing:
+            moving.add(name)
+    return True
 
 
 def _by_name(system: BilinearSystem, pairs: Mapping[str, Pair]) -> Mapping[str, Pair]:

@@ -94,8 +94,13 @@ def largest(operands: Sequence[Formula]) -> Formula:
     return _balanced("max", operands)
 
 
+def total(operands: Sequence[Formula]) -> Formula:
+    """The sum of any number of formulas."""
+    return _balanced("+", operands) if operands else number(0)
+
+
 def _balanced(operation: str, operands: Sequence[Formula]) -> Formula:
-    """min or max of them all, as a tree that stays shallow however many they are."""
+    """Their sum, minimum or maximum, as a tree that stays shallow however many they are."""
     if len(operands) == 1:
         return operands[0]
     half = (len(operands) + 1) // 2
@@ -204,12 +209,12 @@ def derivative(formula: Formula, name: str) -> Formula:
     """At a kink, the mean of the two sides."""
     if not formula.operands:
         return number(1 if formula == named(name) else 0)
-    total = number(0)
+    terms = []
     for operand, slope in zip(formula.operands, slopes_of(formula), strict=True):
         inner = derivative(operand, name)
         if inner.constant != 0:
-            total = combined("+", total, combined("*", slope, inner))
-    return total
+            terms.append(combined("*", slope, inner))
+    return total(terms)
 
 
 def slopes_of(formula: Formula) -> list[Formula]:
@@ -251,8 +256,20 @@ def slopes_of(formula: Formula) -> list[Formula]:
     return [number(0)]  # of the sign
 
 
+def evaluated(formula: Formula, values: Mapping[str, Any]) -> Any:
+    """The formula's value, from those of its names."""
+    if formula.operation == "name":
+        return values[formula.value]
+    if formula.operation == "number":
+        return formula.value
+    return UFUNCS[formula.operation](*(evaluated(x, values) for x in formula.operands))
+
+
 def evaluator(formula: Formula, places: Mapping[str, int]) -> Callable[[Any], Any]:
-    """The formula as a function of an array that has each name's values at its place."""
+    """The formula as a function of an array that has each name's values at its place.
+
+    For the time steps, where this is faster than :func:`evaluated`.
+    """
     if not formula.operands:
         value = formula.value
         if formula.operation == "number":

@@ -17,6 +17,7 @@ from tbmor.systems.laws import parse_law
 from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_right, whole
 from tbmor.systems.ports import Port, as_port
 from tbmor.systems.ranges import LOAD, Parameter, check_pair
+from tbmor.systems.results import NO_RESULTS
 from tbmor.systems.system import BilinearSystem, as_function
 
 IDLE = "(none)"
@@ -55,6 +56,7 @@ def with_parameter(
         parameters=parameters,
         inputs=system.channels[:count] if system.laws else kept,
         laws=system.laws,
+        results=system.results,
     )
     products = [combined("*", named(name), named(x.name)) for x in inputs] if blocks else []
     laws = {str(product): product for product in products}
@@ -75,6 +77,8 @@ def with_laws(system: BilinearSystem, laws: Mapping[str, Any]) -> BilinearSystem
     system = system.making_way_for({*formulas, *mentioned})
     inputs = [x.name for x in system.input_ports]
     known = {*inputs, *mentioned}
+    if results := sorted(mentioned & set(system.results)):
+        raise InputError(f"{results[0]} is a result, which no law can use; write out its formula")
     for name in formulas:
         if name in system.laws or name in [x.name for x in system.output_ports]:
             what = "has a law already" if name in system.laws else "is an output"
@@ -143,6 +147,7 @@ def _with_channels(
         inputs=[*system.channels[:count], *ports],
         parameters=system.parameters,
         laws={**system.laws.formulas, **laws},
+        results=system.results,
         example=None,
     )
 
@@ -205,13 +210,14 @@ def _fixed(system: BilinearSystem, values: Mapping[int, complex]) -> BilinearSys
         mixing = mixing + np.outer(u, np.eye(len(N))[carriers[0]])
     elif not kept.any() or _loads(system, u):
         mixing, parameters, N = np.column_stack([mixing, u]), [*parameters, LOAD], [*N, []]
-    validity, called = system.validity, system.inputs or system.laws
+    validity, called = system.validity, system.inputs or system.laws or not system.results.trivial
     if validity and validity.input_range:
         pairs = [*compress(validity.input_range, kept), (LOAD.low, LOAD.high)]
         validity = validity._replace(input_range=tuple(pairs[: len(N)]))
     inputs = list(compress(system.channels[:first], kept)) if called else []
     changes = {"parameters": parameters, "inputs": inputs, "validity": validity, "example": None}
-    fixed = _mixed(system, mixing, N=N, K=K, laws=laws, **changes)
+    results = system.results.with_values(known)
+    fixed = _mixed(system, mixing, N=N, K=K, laws=laws, results=results, **changes)
     return fixed.replace(B=_merged(fixed.B.terms))
 
 
@@ -295,6 +301,7 @@ def without_last_input(rom: BilinearSystem, like: BilinearSystem) -> BilinearSys
         inputs=like.channels[: like.m - len(like.parameters)] if like.laws else like.inputs,
         laws=like.laws,
         outputs=like.outputs,
+        results=like.results,
     )
 
 
@@ -312,6 +319,7 @@ def _inserted(
         "validity": None,
         "laws": {},
         "outputs": (),
+        "results": NO_RESULTS,
     }
     wider = _mixed(system, mixing, N=[*system.N[:at], *N, *[[]] * idle, *system.N[at:]], **plain)
     places, B = sp.eye(len(N), wider.m, at, format="csr"), list(wider.B)

@@ -1,23 +1,70 @@
-"""States as further outputs of a system, and leaving them out again."""
+"""Adding outputs and taking them away: further rows of C, and results."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Deferred, Matrix, Stored, times_right
-from tbmor.systems.ports import Port
+from tbmor.systems.ports import Port, as_ports
+from tbmor.systems.results import Results
 from tbmor.systems.system import BilinearSystem
 
 
-def with_outputs(system: BilinearSystem, rows: Stored) -> BilinearSystem:
-    """The system with the further outputs rows · x."""
-    p, count = system.p, rows.shape[0]
-    further = Term(sp.eye(p + count, count, -p, format="csr") @ rows, Monomial(), "states")
-    names = [Port(f"state\u00a0{k + 1}") for k in range(count)]
-    return _resized(system, p + count, [further], names)
+def with_results(
+    system: BilinearSystem,
+    formulas: Mapping[str, Any],
+    *,
+    hidden: Iterable[str] = (),
+    ports: Mapping[str, str] | None = None,
+) -> BilinearSystem:
+    """The system with further outputs that formulas compute from its inputs and outputs.
+
+    Parameters
+    ----------
+    formulas
+        By the results' names, as in ``{"Q [W]": "h * (T - T_air)"}``. A formula is written as a
+        law is. It may use inputs, parameters, the values of laws, outputs and other results.
+    hidden
+        Outputs that are there only for the formulas. Simulations and exports leave them out.
+    ports
+        For each input that a circuit may drive, the name of the result or output that flows out of
+        the model there. In a SPICE subcircuit that is the current of the input's pin.
+    """
+    if not isinstance(formulas, Mapping):
+        raise InputError(
+            f'results are a table such as {{"Q": "h * (T - T_air)"}}, not {formulas!r}'
+        )
+    old = system.results
+    hidden = [hidden] if isinstance(hidden, str) else hidden
+    results = Results(
+        [*old.pairs(), *formulas.items()], [*old.hidden, *hidden], {**old.ports, **(ports or {})}
+    )
+    if results.trivial:
+        return system
+    system = system.making_way_for({name for names in results.needs.values() for name in names})
+    validity = system.validity
+    if validity and formulas:  # the reduction knew nothing of these
+        validity = validity._replace(error=None, tolerance=None, absolute_tolerance=None)
+    return system.replace(results=results, validity=validity)
+
+
+def with_outputs(system: BilinearSystem, rows: Stored, names: Sequence[Any] = ()) -> BilinearSystem:
+    """The system with the further outputs rows · x. Without ``names`` they count as states of a
+    field, which :func:`first_outputs` takes away again.
+    """
+    count = rows.shape[0]
+    placed = sp.eye(system.p + count, count, -system.p, format="csr") @ rows
+    if names:
+        system = system.replace(outputs=system.output_ports)
+        further = Term(placed, Monomial(), "C")
+        return _resized(system, system.p + count, [further], as_ports(names, count, "outputs"))
+    states = [Port(f"state\u00a0{k + 1}") for k in range(count)]
+    return _resized(system, system.p + count, [Term(placed, Monomial(), "states")], states)
 
 
 def first_outputs(system: BilinearSystem, count: int) -> BilinearSystem:

@@ -9,11 +9,13 @@ import numpy as np
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
+from tbmor.systems.formulas import Formula
 from tbmor.systems.functions import MatrixFunction, Term, term
 from tbmor.systems.laws import NO_LAWS, Laws
 from tbmor.systems.matrices import Array, Matrix, as_matrix, as_vector, dense, entries, size, whole
 from tbmor.systems.ports import Port, Validity, as_ports, refuse_repeats, unused_name
 from tbmor.systems.ranges import Parameter
+from tbmor.systems.results import NO_RESULTS, Results, gradients, worked_out
 
 
 class BilinearSystem:
@@ -32,7 +34,8 @@ class BilinearSystem:
     velocity. ``parameters`` describes the last inputs; see :func:`tbmor.with_parameter`.
     ``inputs`` names the others and ``outputs`` the outputs, each as in ``"heater [W]"``.
     A reduction sets ``validity``. With ``laws``, which :func:`tbmor.with_laws` adds, ``inputs``
-    also names the channels that are computed or fed back, and m counts them.
+    also names the channels that are computed or fed back, and m counts them. ``results``, which
+    :func:`tbmor.with_results` adds, follow from the inputs and outputs; p does not count them.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class BilinearSystem:
         outputs: Sequence[Any] = (),
         validity: Validity | None = None,
         laws: Mapping[str, Any] = NO_LAWS,
+        results: Results = NO_RESULTS,
     ) -> None:
         self.K, self.B, self.C = as_function(K, "K"), as_function(B, "B"), as_function(C, "C")
         for label, function in (("K", self.K), ("B", self.B), ("C", self.C)):
@@ -72,12 +76,16 @@ class BilinearSystem:
         self._check_initial_state()
         self._named = as_ports(inputs, self.m - len(self.parameters), "inputs")
         self.outputs, self.validity = as_ports(outputs, self.p, "outputs"), validity
-        self.parameters = self._parameters_beside([])
+        self.results = results
+        self.parameters = self._parameters_beside(results)
         self.laws = self._bound(laws) if laws else NO_LAWS
         self.inputs = tuple(compress(self._named, self.given))
-        if self._named or self.outputs or self.parameters:
+        if self._named or self.outputs or self.parameters or results:
             own = compress(self.channels, ~self.laws.fed) if laws else self.channels
-            refuse_repeats([*own, *self.output_ports])
+            refuse_repeats([*own, *self.output_ports, *results.outputs])
+        if not results.trivial:
+            groups = (self.channels, self.input_ports, self.output_ports)
+            results.check(*([x.name for x in ports] for ports in groups))
 
     def _parameters_beside(self, names: Collection[str]) -> tuple[Parameter, ...]:
         """The parameters, with the one for constant loads renamed if the user has its name."""
@@ -107,7 +115,7 @@ class BilinearSystem:
     def replace(self, **changes: Any) -> "BilinearSystem":
         """A copy with some of the constructor's arguments changed."""
         names: tuple[str, ...] = ("K", "B", "C", "N", "D", "example", "x0", "v0", "parameters")
-        names += ("outputs", "validity", "laws")
+        names += ("outputs", "validity", "laws", "results")
         own: dict[str, Any] = {name: getattr(self, name) for name in names}
         return BilinearSystem(**{**own, "inputs": self._named, **changes})
 
@@ -139,6 +147,56 @@ class BilinearSystem:
     def output_ports(self) -> list[Port]:
         """Called y1, y2, … unless they have names."""
         return list(self.outputs or [Port(f"y{i + 1}") for i in range(self.p)])
+
+    @property
+    def shown(self) -> Array:
+        """Marks the outputs that are not hidden."""
+        hidden = set(self.results.hidden)
+        return np.array([x.name not in hidden for x in self.output_ports])
+
+    @property
+    def delivered_ports(self) -> list[Port]:
+        """What a simulation or an export gives: the outputs that are shown, then the results."""
+        return [*compress(self.output_ports, self.shown), *self.results.outputs]
+
+    @property
+    def formulas_of_results(self) -> dict[str, Formula]:
+        """The results and the laws that they need, each after those that it uses."""
+        needed = {name for names in self.results.needs.values() for name in names}
+        for name in reversed(self.laws.formulas):
+            if name in needed:
+                needed.update(self.laws.formulas[name].names)
+        laws = {name: law for name, law in self.laws.formulas.items() if name in needed}
+        return laws | self.results.formulas
+
+    def values_by_name(self, u: Array, y: Array) -> dict[str, Any]:
+        """The inputs, the outputs and :attr:`formulas_of_results`, for rows of channels u and of
+        outputs y. What u holds for the channels that are computed or fed back does not matter.
+        """
+        known = {x.name: u[..., j] for j, x in enumerate(self.channels)}
+        known |= {x.name: y[..., i] for i, x in enumerate(self.output_ports)}
+        return worked_out(self.formulas_of_results, known)
+
+    def delivered(self, u: Array, y: Array) -> Array:
+        """The values of :attr:`delivered_ports`, for rows of channels u and of outputs y."""
+        if self.results.trivial:
+            return y
+        values = self.values_by_name(u, y)
+        columns = [np.broadcast_to(values[x.name], y.shape[:-1]) for x in self.delivered_ports]
+        return np.stack(columns, axis=-1)
+
+    def delivered_slopes(self, u: Array, y: Array) -> tuple[Array, Array]:
+        """The Jacobians of :meth:`delivered` in u and in y, for each row of those. The first is
+        zero for the channels that are computed or fed back: those count under what they follow.
+        """
+        found = gradients(self.formulas_of_results, self.values_by_name(u, y))
+        places = {x.name: k for k, x in enumerate([*self.channels, *self.output_ports])}
+        ports = self.delivered_ports
+        slopes = np.zeros((*y.shape[:-1], len(ports), self.m + self.p), np.result_type(u, y))
+        for i, port in enumerate(ports):
+            for name, slope in found.get(port.name, {port.name: 1.0}).items():
+                slopes[..., i, places[name]] = slope
+        return slopes[..., : self.m], slopes[..., self.m :]
 
     @property
     def initial(self) -> dict[str, Array]:

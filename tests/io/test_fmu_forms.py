@@ -127,9 +127,30 @@ def test_laws_and_feedback_run_inside(interface):
     assert np.ptp(expected) > 30 and abs(y - expected).max() < 2e-3
 
 
-@pytest.mark.parametrize("kind", ["feedback", "circuit", "shaker"])
+def with_results():
+    formulas = {"Q [W]": "h * (lid - T_air)", "rise [K]": "max(chip, lid) - 293.15"}
+    return tbmor.with_results(thermal.part(thermal.FEEDBACK, 4), formulas, hidden=["lid"])
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_results_are_outputs_and_hidden_outputs_are_not(interface):
+    times, u = np.linspace(0, 50, 6), [2, 300, 25]
+    y = driven(with_results(), interface, times, np.tile(u, (6, 1)))
+    chip, lid = thermal.outputs(4, thermal.states(4, lambda t: u, times, True)).T
+    expected = [chip, 10 * 2**0.8 * (lid - 300), np.maximum(chip, lid) - 293.15]
+    assert np.allclose(y.T, expected, rtol=1e-4, atol=1e-4)
+    assert pytest.importorskip("fmpy.validation").validate_fmu("unit.fmu") == []
+    direct = {
+        x.variable.name: [each.name for each in x.dependencies if each.causality == "input"]
+        for x in fmpy.read_model_description("unit.fmu").outputs
+    }
+    assert direct == {"chip": [], "Q": ["flow", "T_air"], "rise": []}
+
+
+@pytest.mark.parametrize("kind", ["feedback", "results", "circuit", "shaker"])
 def test_directional_derivatives_are_the_slopes(kind):
-    system = {"feedback": thermal.part(thermal.FEEDBACK, 3), "circuit": circuit()}.get(kind)
+    feedback = thermal.part(thermal.FEEDBACK, 3)
+    system = {"feedback": feedback, "results": with_results(), "circuit": circuit()}.get(kind)
     unit, description = instance(system or shaker(), "ModelExchange")
     assert description.modelExchange.providesDirectionalDerivative
     rates = [x.variable for x in description.derivatives]

@@ -14,13 +14,11 @@ import numpy as np
 from tbmor.io.fmu.binaries import binaries
 from tbmor.io.fmu.description import describe
 from tbmor.io.fmu.equations import Equations, equations_of
+from tbmor.io.fmu.formulas import functions_of
 from tbmor.systems.admissible import known_bounds
-from tbmor.systems.formulas import Formula
-from tbmor.systems.laws import Laws
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-_OPERATIONS = {"^": "pow", "abs": "fabs", "min": "fmin", "max": "fmax", "negative": "-"}
 _LOGGED = 40  # characters of a name, so that a message fits its buffer
 _DEGREE, _POLE = 24, 17.0  # of the series in stepping.h, which then has ten digits
 
@@ -60,6 +58,7 @@ def _model_header(system: BilinearSystem, equations: Equations) -> str:
         "DEGREE": equations.degree,
         "INPUTS": system.m,
         "OUTPUTS": system.p,
+        "RESULTS": len(system.results),
         "TERMS": len(equations.terms),
         "RATE": float(equations.rate),
         "RINGING": float(equations.ringing),
@@ -85,7 +84,7 @@ def _model_header(system: BilinearSystem, equations: Equations) -> str:
     lines += ["};", f"static const int SOURCE[INPUTS] = {{{', '.join(map(str, sources))}}};"]
     names = ", ".join(_string(x.name) for x in system.channels)
     return "\n".join(
-        [*lines, f"static const char *const NAME[INPUTS] = {{{names}}};", *_laws(system.laws), ""]
+        [*lines, f"static const char *const NAME[INPUTS] = {{{names}}};", *functions_of(system), ""]
     )
 
 
@@ -93,32 +92,6 @@ def _string(name: str) -> str:
     """For the log, in which % and # have a meaning. Every byte is written as a number."""
     text = name[:_LOGGED].replace("%", "%%").replace("#", "##")
     return '"' + "".join(f"\\{byte:03o}" for byte in text.encode()) + '"'
-
-
-def _laws(laws: Laws) -> list[str]:
-    """Functions that fill in the computed channels, and their changes."""
-
-    def code(x: Formula) -> str:
-        if not x.operands:
-            return f"u[{laws.places[x.value]}]" if x.operation == "name" else _number(x.value)
-        parts = list(map(code, x.operands))
-        if x.operation in ("+", "-", "*", "/"):
-            return f"({parts[0]} {x.operation} {parts[1]})"
-        return f"({_OPERATIONS.get(x.operation, x.operation)}({', '.join(parts)}))"
-
-    values = [f"    u[{laws.places[name]}] = {code(x)};" for name, x in laws.formulas.items()]
-    changes = [f"    du[{laws.places[name]}] = 0;" for name in laws]
-    changes += [
-        f"    if (du[{j}] != 0) du[{i}] += {code(x)} * du[{j}];" for i, j, x in laws.partials
-    ]
-    return [
-        *("static void laws(double *u) {", *values, "}"),
-        *("static void changes_of_laws(const double *u, double *du) {", *changes, "}"),
-    ]
-
-
-def _number(value: float) -> str:
-    return f"({value!r})" if np.isfinite(value) else "NAN"
 
 
 def _array(name: str, values: Array) -> str:

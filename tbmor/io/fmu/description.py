@@ -1,9 +1,10 @@
 """``modelDescription.xml``: the variables, under the user's names.
 
-The value references count the channels, the outputs, the states and their derivatives.
+The value references count the channels, the outputs, the states, their derivatives and the results.
 """
 
 import xml.etree.ElementTree as ET
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _STEPS = 500
 
 
 def describe(system: BilinearSystem, equations: Equations, identifier: str, guid: str) -> bytes:
-    inputs, outputs, validity = system.input_ports, system.output_ports, system.validity
+    inputs, outputs, validity = system.input_ports, system.delivered_ports, system.validity
     root = _add(
         None,
         "fmiModelDescription",
@@ -88,9 +89,12 @@ def _variables(root: ET.Element, system: BilinearSystem, equations: Equations) -
         real = {"unit": port.unit or None, "min": low, "max": high, "start": equations.inputs[j]}
         fixed = {"causality": "parameter", "variability": "fixed"}
         add(port.name, j, real, **{"causality": "input"} if j < count else fixed)
-    for i, port in enumerate(system.output_ports, system.m):
-        add(port.name, i, {"unit": port.unit or None}, causality="output")
-    while any(f"{stem}[" in port.name for port in (*system.input_ports, *system.output_ports)):
+    first_result = system.m + system.p + 2 * equations.live
+    references = {x.name: i for i, x in enumerate(system.output_ports, system.m)}
+    references |= {name: i for i, name in enumerate(system.results, first_result)}
+    for port in system.delivered_ports:
+        add(port.name, references[port.name], {"unit": port.unit or None}, causality="output")
+    while any(f"{stem}[" in port.name for port in (*system.input_ports, *system.delivered_ports)):
         stem += "x"
     first, state, live = len(variables) + 1, system.m + system.p, equations.live
     for i in range(live):
@@ -101,24 +105,41 @@ def _variables(root: ET.Element, system: BilinearSystem, equations: Equations) -
 
 def _structure(root: ET.Element, system: BilinearSystem, equations: Equations) -> None:
     """An output depends on an input only by a feedthrough, so that no false loop is seen."""
-    structure, states, ports = _add(root, "ModelStructure"), equations.live, len(system.input_ports)
-    first, count, laws = ports + system.p + 1, ports - len(system.parameters), system.laws
-    outputs, derivatives, initial = (
-        _add(structure, x) for x in ("Outputs", "Derivatives", "InitialUnknowns")
-    )
-    feeds = np.array(
-        [laws.acting_on((row != 0) | equations.direct) for row in equations.feedthrough]
-    )
-    for i, row in enumerate(feeds, ports + 1):
-        row = (row | (feeds[laws.sources].any(axis=0) & row[np.flatnonzero(laws.fed)].any()))[
-            system.given
-        ]
-        for parent, known in ((outputs, row[:count]), (initial, row)):
-            needs = [*(known.nonzero()[0] + 1), *range(first, first + states)]
-            _add(parent, "Unknown", index=i, dependencies=" ".join(map(str, needs)))
+    structure = _add(root, "ModelStructure")
+    outputs = _add(structure, "Outputs")
+    derivatives = _add(structure, "Derivatives")
+    initial = _add(structure, "InitialUnknowns")
+    first_output = len(system.input_ports) + 1
+    first_state = first_output + len(system.delivered_ports)
+    states = range(first_state, first_state + equations.live)
+    direct = _direct_dependencies(system, equations)
+    for index, port in enumerate(system.delivered_ports, first_output):
+        given = [k for k, x in enumerate(system.input_ports, 1) if x.name in direct[port.name]]
+        inputs = [k for k in given if k < first_output - len(system.parameters)]
+        for parent, known in ((outputs, inputs), (initial, given)):
+            _add(parent, "Unknown", index=index, dependencies=" ".join(map(str, [*known, *states])))
     for parent in (derivatives, initial):
-        for i in range(states):
-            _add(parent, "Unknown", index=first + states + i)
+        for state in states:
+            _add(parent, "Unknown", index=state + len(states))
+
+
+def _direct_dependencies(system: BilinearSystem, equations: Equations) -> dict[str, set[str]]:
+    """For each output and result, the names of all that changes it with no state in between."""
+    needs = {name: formula.names for name, formula in system.laws.formulas.items()}
+    needs |= system.results.needs
+    for port, row in zip(system.output_ports, equations.feedthrough, strict=True):
+        needs[port.name] = [
+            x.name for x in compress(system.channels, (row != 0) | equations.direct)
+        ]
+    found = {}
+    for port in system.delivered_ports:
+        reached: set[str] = set()
+        latest = {port.name}
+        while latest:
+            reached |= latest
+            latest = {other for name in latest for other in needs.get(name, ())} - reached
+        found[port.name] = reached
+    return found
 
 
 def _add(parent: ET.Element | None, tag: str, **attributes: Any) -> ET.Element:

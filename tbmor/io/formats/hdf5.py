@@ -18,8 +18,10 @@ from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, wide
 from tbmor.systems.system import BilinearSystem
 
 FORMAT = "tbmor-model"
-# The second adds the initial state and the third laws, which an earlier reader would drop.
-VERSIONS = (1, 2, 3)
+# A file has the lowest version that holds all of its model, since an earlier reader would silently
+# drop what a later version adds: the initial state in the second, laws in the third, and results
+# and ports in the fourth.
+VERSIONS = (1, 2, 3, 4)
 _SLAB = 1 << 22  # entries read at a time where a rank wants only some columns
 
 
@@ -153,10 +155,9 @@ def _csr_block(group: Any, rows: range, columns: range, width: int) -> Sparse:
 def encode(system: BilinearSystem) -> bytes:
     """The file's content, for a system in memory."""
     content = io.BytesIO()
-    with h5py.File(content, "w") as file:
-        file.attrs.update(
-            format=FORMAT, version=VERSIONS[2 if system.laws else bool(system.initial)]
-        )
+    # Only a file that tracks their order can hold attributes of over 64 kB, such as many names.
+    with h5py.File(content, "w", track_order=not system.results.trivial) as file:
+        file.attrs.update(format=FORMAT, version=_version(system))
         file.update(system.initial)
         file.attrs.update(notes_of(system))
         if system.example:
@@ -167,6 +168,14 @@ def encode(system: BilinearSystem) -> bytes:
         if system.D is not None:
             file["D"] = system.D
     return content.getvalue()
+
+
+def _version(system: BilinearSystem) -> int:
+    if not system.results.trivial:
+        return 4
+    if system.laws:
+        return 3
+    return 2 if system.initial else 1
 
 
 def _write_function(group: Any, F: MatrixFunction) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from tbmor.errors import InputError
 from tbmor.systems.ports import Port, Validity, as_port
 from tbmor.systems.ranges import Parameter, check_pair
+from tbmor.systems.results import Results
 from tbmor.systems.system import BilinearSystem
 
 STRUCT, FILE = "tbmor", "tbmor.json"  # their place in a .mat file, and in a folder
@@ -27,8 +28,21 @@ def notes_of(system: BilinearSystem) -> dict[str, Any]:
         notes["parameter_ranges"] = [(x.low, x.high) for x in system.parameters]
     if system.laws:
         notes |= {"law_names": list(system.laws), "law_texts": list(system.laws.values())}
+    notes |= _notes_of_results(system.results)
     validity = system.validity._asdict() if system.validity else {}
     return notes | {key: value for key, value in validity.items() if value is not None}
+
+
+def _notes_of_results(results: Results) -> dict[str, list[str]]:
+    notes = {
+        "result_names": list(results),
+        "result_units": [x.unit for x in results.outputs],
+        "result_texts": list(results.values()),
+        "hidden_names": list(results.hidden),
+        "port_names": list(results.ports),
+        "port_flow_names": list(results.ports.values()),
+    }
+    return {key: texts for key, texts in notes.items() if any(texts)}
 
 
 def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSystem:
@@ -63,6 +77,11 @@ def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSyst
             outputs=ports("output"),
             validity=validity,
             laws=dict(zip(texts("law_names"), texts("law_texts"), strict=True)),
+            results=Results(
+                zip(ports("result"), texts("result_texts"), strict=True),
+                texts("hidden_names"),
+                dict(zip(texts("port_names"), texts("port_flow_names"), strict=True)),
+            ),
         )
     except (ValueError, TypeError) as error:
         raise InputError(

@@ -100,8 +100,11 @@ class Extras:
             system = with_rayleigh(system, source.rayleigh)
             notes.append("Rayleigh damping: {:g} M + {:g} K".format(*source.rayleigh))
         names = {"inputs": source.inputs, "outputs": source.outputs}
-        if system.laws and any(names.values()):
-            raise InputError("the model has laws, which go by its names; those cannot be changed")
+        if (system.laws or not system.results.trivial) and any(names.values()):
+            kind = "laws" if system.laws else "results"
+            raise InputError(
+                f"the model has {kind}, which go by its names; those cannot be changed"
+            )
         system = system.replace(**{key: value for key, value in names.items() if value})
         if terms := [x for pair in self._bilinear for x in _bilinear_terms(system, *pair)]:
             system = without_idle_input(with_terms(system, terms))

@@ -14,16 +14,23 @@ def linearised(system: BilinearSystem, at: Any, state: Any) -> tuple[Array, Arra
     """A, B, C and D for small changes of the inputs, with the parameters held."""
     model, u = state_space(system, "a linear state-space model"), operating_point(system, at)
     count = len(system.input_ports) - len(system.parameters)
-    point = model.at(
-        model.start * bool(system.laws.sources) if state is None else model.state(state), u
-    )
-    matters = (
-        system.laws.sources or bilinear_inputs(system)[: system.m - len(system.parameters)].any()
-    )
-    if state is None and matters and point.f.any():
-        point = model.solved(u, model.start, 0.0)[1]
+    if state is not None:
+        point = model.at(model.state(state), u)
+    else:
+        point = model.at(model.start if system.laws.sources else 0 * model.start, u)
+        if _depends_on_state(system) and point.f.any():
+            point = model.solved(u, model.start, 0.0)[1]
     warn_if_outside(system, point.u[None])
-    return point.A, point.B[:, :count], point.C, point.D[:, :count]
+    in_channels, in_outputs = system.delivered_slopes(point.u, point.y)
+    C = in_outputs @ point.C
+    D = in_outputs @ point.D + in_channels[:, system.given]
+    return point.A, point.B[:, :count], C, D[:, :count]
+
+
+def _depends_on_state(system: BilinearSystem) -> bool:
+    """Whether the linearisation does. If not, it needs no steady state, which may not exist."""
+    bilinear = bilinear_inputs(system)[: system.m - len(system.parameters)].any()
+    return bool(bilinear or system.laws.sources or system.results)
 
 
 def to_scipy(system: BilinearSystem, at: Any = None, *, state: Any = None) -> Any:
@@ -47,7 +54,7 @@ def to_control(system: BilinearSystem, at: Any = None, *, state: Any = None) -> 
             'python-control is not installed; in the clone, run pip install ".[control]"'
         ) from None
     A, B, C, D = linearised(system, at, state)
-    names = [x.name for x in (*system.input_ports[: B.shape[1]], *system.output_ports)]
+    names = [x.name for x in (*system.input_ports[: B.shape[1]], *system.delivered_ports)]
     for k, name in enumerate(names):  # there, a dot parts a system's name from its signal's
         if "." in name:
             name = name.replace(".", "_")

@@ -1,14 +1,20 @@
 /* An FMI 2.0 unit for a bilinear model, from tbmor. C99; compile this file alone.
  *
- * The value references count the channels, the outputs, the states and their derivatives. A channel
- * is an input or a parameter that is given, the value of a law, or the output that is its source.
+ * The value references count the channels, the outputs, the states, their derivatives and the
+ * results. A channel is an input or a parameter that is given, the value of a law, or the output
+ * that is its source.
  */
 #include <math.h>
 #include <stdio.h>
 
 enum { GIVEN = -1 };
 
-#define sign(x) ((double)((x) > 0) - ((x) < 0))
+static inline double sign(double x) { return (double)(x > 0) - (x < 0); }
+
+/* A slope times a change. Either may be infinite where the other is zero, and so does not count. */
+static inline double chained(double slope, double change) {
+    return slope == 0 || change == 0 ? 0 : slope * change;
+}
 
 /* A matrix of K, B or C, times u[input] unless that is -1, on a derivative of the delayed state. */
 typedef struct {
@@ -33,7 +39,7 @@ typedef struct {
 #include "fmi2Functions.h"
 
 enum { FIRST_STATE = INPUTS + OUTPUTS, FIRST_SLOPE = FIRST_STATE + LIVE };
-enum { VARIABLES = FIRST_SLOPE + LIVE };
+enum { FIRST_RESULT = FIRST_SLOPE + LIVE, VARIABLES = FIRST_RESULT + RESULTS };
 
 typedef struct {
     Motion motion;
@@ -43,7 +49,7 @@ typedef struct {
     fmi2ComponentEnvironment environment;
     char name[128];
     int warned;
-    double f[STATES], y[OUTPUTS]; /* as last evaluated */
+    double f[STATES], y[OUTPUTS], r[RESULTS + 1]; /* as last evaluated; C has no empty arrays */
 } Unit;
 
 static Motion *motion_of(fmi2Component c) { return &((Unit *)c)->motion; }
@@ -146,17 +152,19 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference references[], s
     int sloped = DIRECT || FED_BACK;
     for (size_t i = 0; i < count; i++) {
         if (references[i] >= VARIABLES) return fail(c, "there is no such variable");
-        sloped |= references[i] >= FIRST_SLOPE;
+        sloped |= references[i] >= FIRST_SLOPE && references[i] < FIRST_RESULT;
     }
     if (sloped && update(unit) != fmi2OK) return fmi2Error;
     laws(now->u);
     outputs(&unit->motion, now, unit->f, unit->y);
+    results(now->u, unit->y, unit->r);
     for (size_t i = 0; i < count; i++) {
         const fmi2ValueReference k = references[i];
-        values[i] = k < INPUTS        ? now->u[k]
-                    : k < FIRST_STATE ? unit->y[k - INPUTS]
-                    : k < FIRST_SLOPE ? now->z[k - FIRST_STATE]
-                                      : unit->f[k - FIRST_SLOPE];
+        values[i] = k < INPUTS         ? now->u[k]
+                    : k < FIRST_STATE  ? unit->y[k - INPUTS]
+                    : k < FIRST_SLOPE  ? now->z[k - FIRST_STATE]
+                    : k < FIRST_RESULT ? unit->f[k - FIRST_SLOPE]
+                                       : unit->r[k - FIRST_RESULT];
     }
     return fmi2OK;
 }
@@ -182,7 +190,7 @@ fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReferenc
                                         size_t columns, const fmi2Real seed[], fmi2Real result[]) {
     Unit *unit = (Unit *)c;
     Moment change = {0};
-    double df[STATES], dy[OUTPUTS];
+    double df[STATES], dy[OUTPUTS], dr[RESULTS + 1] = {0};
     for (size_t j = 0; j < columns; j++) {
         double *variable = place(&change, knowns[j]);
         if (!variable) return fail(c, "a derivative is in inputs, parameters and states");
@@ -191,11 +199,15 @@ fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReferenc
     if (update(unit) != fmi2OK) return fmi2Error;
     differentiate(&unit->motion, &unit->equations, &unit->motion.now, unit->f, change.z, change.u,
                   df, dy);
+    results(unit->motion.now.u, unit->y, unit->r);
+    changes_of_results(unit->motion.now.u, unit->y, unit->r, change.u, dy, dr);
     for (size_t i = 0; i < rows; i++) {
         const fmi2ValueReference k = unknowns[i];
         if (k < INPUTS || (k >= FIRST_STATE && k < FIRST_SLOPE) || k >= VARIABLES)
             return fail(c, "a derivative is of outputs and of the derivatives of states");
-        result[i] = k < FIRST_STATE ? dy[k - INPUTS] : df[k - FIRST_SLOPE];
+        result[i] = k < FIRST_STATE    ? dy[k - INPUTS]
+                    : k < FIRST_RESULT ? df[k - FIRST_SLOPE]
+                                       : dr[k - FIRST_RESULT];
     }
     return fmi2OK;
 }
