@@ -6,6 +6,8 @@ In parallel code these are raised by all ranks together; any other exception is 
 import difflib
 from collections.abc import Iterable
 
+TOLERANCE_MISSED = 3  # the exit status of a command that has done its work, but missed its aim
+
 
 class TbmorError(Exception):
     """A failure whose message names its cause."""

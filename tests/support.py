@@ -1,19 +1,24 @@
 """Running the command line as a user does, under a real mpiexec and with a time-out."""
 
 import importlib.util
+import io
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tbmor
+from tbmor.cli.console import Console
+from tbmor.cli.main import execute
+from tbmor.cli.session import Session
+from tbmor.engines.team import Team
 
 ROOT = Path(__file__).resolve().parents[1]
 # No channel reaches its floor and the result needs no descent, so nothing magnifies rounding.
@@ -92,6 +97,15 @@ def python(*words, status=0, timeout=120, **options):
 def cli(*words, **options):
     """Run ``tbmor``. A first argument with spaces is split."""
     return python("-m", "tbmor", *words[0].split(), *words[1:], **options)
+
+
+def in_process(*words, status=0):
+    """Run ``tbmor`` on the serial engine without a new process, and return all that it says."""
+    said = io.StringIO()
+    with redirect_stdout(said), redirect_stderr(said):
+        found = execute([*words[0].split(), *map(str, words[1:])], Session(Team(), Console(True)))
+    assert found in np.atleast_1d(status), said.getvalue()
+    return said.getvalue()
 
 
 def refusal(*words, status=2, **options):

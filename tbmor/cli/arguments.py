@@ -102,11 +102,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         convert, "--platforms", str, "NAMES", "of an FMU's binaries, as in win64,linux64,darwin64"
     )
     _time_flags(simulate)
-    simulate.add_argument("--output", default="response.csv", metavar="CSV", help="%(default)s")
+    simulate.add_argument("--output", metavar="CSV", help="default: response.csv")
     _flag(simulate, "--field", str, "FILE", "also write the states, as .vtkhdf, .xdmf, .h5 or .png")
     _flag(simulate, "--mesh", str, "FILE", "that they lie on; default: the model's own")
     _flag(simulate, "--fields", values.whole, "K", "times to write (default %(default)s)", 101)
     _resource_flags(simulate)
+    _flag(info, "--picture", str, "FILE", "draw the regions of a [model.heat] as a PNG")
     _resource_flags(info)
 
     arguments = parser.parse_args(words)

@@ -1,15 +1,11 @@
-"""``tbmor info`` and ``tbmor convert``."""
+"""``tbmor info``."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 
 from tbmor.cli.report import table
 from tbmor.cli.session import Session
-from tbmor.engines.team import Team
-from tbmor.errors import InputError
-from tbmor.io.models.files import write_model
 from tbmor.systems.matrices import entries, size
 
 
@@ -34,19 +30,4 @@ def info(arguments: argparse.Namespace, session: Session) -> int:
             symmetry = ", symmetric" * (t in space.traits.symmetric)
             lines.append(f"  {t.name or label}: {size(t.matrix)}, {count:,} nonzeros{symmetry}")
     session.console.note("\n".join(lines))
-    return 0
-
-
-def convert(arguments: argparse.Namespace, session: Session) -> int:
-    source, alone = session.source(arguments), Session(Team(), session.console)
-
-    def write() -> None:
-        if source.file and Path(source.file).resolve() == Path(arguments.target).resolve():
-            raise InputError(f"{arguments.target} is the source itself; name another target")
-        system, target = alone.read(source).system, Path(arguments.target)
-        for remark in write_model(system, target, arguments.platforms):
-            session.console.warn(remark)
-
-    session.team.first(write)
-    session.console.note(f"written: {arguments.target}")
     return 0

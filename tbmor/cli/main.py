@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from typing import Any
 
-from tbmor.cli import arguments, inspection, run, simulation, validation
+from tbmor.cli import arguments, conversion, inspection, run, simulation, validation
 from tbmor.cli.console import Console
 from tbmor.cli.session import Session, Spare
 from tbmor.engines import team_of
@@ -19,7 +19,7 @@ _COMMANDS = {
     "validate": validation.validate,
     "simulate": simulation.simulate,
     "info": inspection.info,
-    "convert": inspection.convert,
+    "convert": conversion.convert,
 }
 _PATIENCE = 5.0  # seconds that a failing rank waits to learn whether the others failed too
 
@@ -37,19 +37,22 @@ def main(words: Sequence[str]) -> int:
         Console(rank == 0).fail(f"error: {launched} ranks were started, but {cause}; {advice}")
         time.sleep(_PATIENCE / 2 * (rank > 0))  # or the launcher may end the first before it speaks
         return TbmorError.status
-    status = _status(words, Session(team, Console(team.rank == 0)), world)
+    console = Console(team.rank == 0)
+    console.keep_talking()
+    status = execute(words, Session(team, console), world)
     if team.size > 1:  # a launcher may end all ranks once the first has left
         runtime.all_arrive(world, math.inf)
     return status
 
 
-def _status(words: Sequence[str], session: Session, world: Any) -> int:
+def execute(words: Sequence[str], session: Session, world: Any = None) -> int:
+    """Run a command line and return its status. ``world`` is ended if one rank fails alone."""
     console, team = session.console, session.team
     try:
         ours, session.petsc_options = arguments.split_petsc_options(words)
         options = arguments.parse(ours)
-        console.keep_talking()
-        status = _COMMANDS[options.command](options, session)
+        with session.writer.watching_reads():
+            status = _COMMANDS[options.command](options, session)
         session.name_unused_options()
         return status
     except Spare:

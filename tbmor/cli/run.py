@@ -15,11 +15,14 @@ from tbmor.cli.dry_run import describe_plan
 from tbmor.cli.session import Session, merge_source
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
-from tbmor.errors import InputError
+from tbmor.errors import TOLERANCE_MISSED, InputError
 from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
+from tbmor.io.runs.atomic import Content
+from tbmor.io.runs.bases import write_through_first_rank
 from tbmor.io.runs.checkpoints import Checkpoints
+from tbmor.io.runs.output_folder import OutputFolder
 from tbmor.io.runs.visibility import require_shared
 from tbmor.reduction import Reduction, reduce_on
 from tbmor.settings import Settings
@@ -27,7 +30,6 @@ from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_JOB, DEFAULT_EXAMPLE = "tbmor.toml", "heated-rod"
-TOLERANCE_MISSED = 3
 
 
 def run(arguments: argparse.Namespace, session: Session) -> int:
@@ -56,15 +58,22 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             console.note(describe_plan(engine, settings, session.patches))
         return 0
 
-    folder, checkpoints = results.OutputFolder(directory, session.team), None
+    folder = OutputFolder(directory, session.writer, console)
+    save_bases = options.get("save_bases", False)
+    checkpoints = None
     try:
+        session.team.first(folder.claim)
         if options.get("checkpoints", True):  # all else is written by rank 0
             require_shared(directory, session.team)
             checkpoints = directory / results.CHECKPOINTS
         with opened(session.resources(options, directory)) as engine:
+            names = [results.ROM, results.REPORT]
+            if save_bases or settings.field:
+                names.append(results.BASES)
+            engine.team.first(lambda: folder.check(names))
             result = reduce_on(engine, settings, checkpoints, session.patches)
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
-            _write(engine, folder, result, content, options.get("save_bases", False), session.mesh)
+            _write(engine, folder, result, content, save_bases, session.mesh)
             if isinstance(engine.store, Checkpoints):
                 engine.store.remove()
     finally:
@@ -107,24 +116,35 @@ def _request(
 
 def _write(
     engine: Engine,
-    folder: results.OutputFolder,
+    folder: OutputFolder,
     result: Reduction,
     content: dict[str, Any],
     save_bases: bool,
     mesh: Mesh | None,
 ) -> None:
-    def write() -> None:
-        files = {results.ROM: hdf5.encode(result.rom), results.REPORT: results.encode_json(content)}
+    """Write all files of the run in one change. ``content`` is the report's. Collective."""
+    bases = {}
+    if save_bases or result.settings.field:
+        bases["V"] = result.V
+    if save_bases and result.W is not result.V:
+        bases["W"] = result.W
+
+    def write(bases_file: Content) -> None:
+        files: dict[str, Content] = {results.ROM: hdf5.encode(result.rom)}
+        if bases:
+            files[results.BASES] = bases_file
         if result.estimate:
             files[results.HISTORY] = history_plot(
                 result.estimate.history, result.estimate.tolerance
             )
-        folder.replace(files, (results.HISTORY, results.BASES, *results.VALIDATION_FILES))
+        folder.write_run(files, content)
 
-    engine.team.first(write)
-    field = bool(result.settings.field and result.estimate)
-    if save_bases or field:
-        bases = {"V": result.V} | (
-            {"W": result.W} if save_bases and result.W is not result.V else {}
-        )
-        folder.write_bases(engine.team, bases, engine.system.n, field, mesh)
+    write_through_first_rank(
+        write,
+        engine.team,
+        bases,
+        n=engine.system.n,
+        rom=result.rom,
+        for_a_field=result.settings.field,
+        mesh=mesh,
+    )

@@ -25,8 +25,9 @@ from tbmor.examples import BUILT_IN
 from tbmor.io.models.files import open_model
 from tbmor.io.models.reading import Reading
 from tbmor.io.models.source import Source
-from tbmor.io.runs.results import ROM
+from tbmor.io.runs.results import ROM, origins
 from tbmor.io.runs.scratch import claim
+from tbmor.io.runs.writer import Writer
 from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem
 
@@ -39,6 +40,7 @@ class Spare(Exception):
 class Session:
     team: Team
     console: Console
+    writer: Writer = field(default_factory=Writer)  # through which every file is written
     petsc_options: list[str] = field(default_factory=list)
     listing: bool = False  # whether a mesh's regions are shown
     mesh: Mesh | None = None  # of the model that was read last, on the first rank
@@ -91,6 +93,8 @@ class Session:
         """Open the model, and say what was recognised."""
         reading = open_model(source, self.team, in_parts, self.listing)
         system, self.mesh, self.patches = reading.system, reading.mesh, reading.patches
+        if source.file and self.team.rank == 0:
+            self._protect_origins(Path(source.file), system)
         name = source.example or source.file or (source.heat or {}).get("mesh", "the job file")
         self.console.note(
             f"model: {name} ({reading.format}): {system.structure}, "
@@ -108,6 +112,12 @@ class Session:
         for warning in reading.warnings:
             self.console.warn(warning)
         return reading
+
+    def _protect_origins(self, file: Path, system: BilinearSystem) -> None:
+        """If this is a run's reduced model, protect the files that the run was made from."""
+        place = file.resolve()
+        if place.name == ROM or system.validity is not None:
+            self.writer.protect(origins(place.parent))
 
     def open(
         self,

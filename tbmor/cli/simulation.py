@@ -7,25 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor import limits
-from tbmor.analysis.simulation.trajectories import Trajectory, respond, time_grid
+from tbmor.analysis.simulation.trajectories import respond, time_grid
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import DENSE_LIMIT, stability
 from tbmor.analysis.stepping.equations import whole_matrix
 from tbmor.analysis.thermal.temperatures import unheld_temperature
+from tbmor.cli.heat_fitting import fitted_source
 from tbmor.cli.session import Session
+from tbmor.cli.simulation_files import SimulationFiles
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, nearest_name
 from tbmor.examples import scenario_of
-from tbmor.io.formats import meshes
-from tbmor.io.formats.tables import encode_outputs, read_inputs
-from tbmor.io.models.source import Source
-from tbmor.io.runs import fields
-from tbmor.io.runs.atomic import require_writable, write_files
-from tbmor.io.runs.results import BASES, ROM
+from tbmor.io.formats.tables import read_inputs
 from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array
-from tbmor.systems.ports import Port
 from tbmor.systems.system import BilinearSystem
 
 
@@ -43,84 +38,24 @@ class Experiment(NamedTuple):
 
 
 def simulate(arguments: argparse.Namespace, session: Session) -> int:
-    source, parallel = session.source(arguments), session.parallel(arguments.engine)
-    output, team = Path(arguments.output), session.team
-    team.first(lambda: require_writable(output.parent))
-    if team.first(output.is_dir):
-        raise InputError(f"--output names the folder {output}; name a CSV file")
-    series = team.first(lambda: _series(arguments, source)) if arguments.field else None
+    source = fitted_source(session, arguments)
+    parallel = session.parallel(arguments.engine)
+    team = session.team
     with session.open(source, parallel, session.resources(vars(arguments))) as engine:
         alone = engine.system if team.size == 1 or engine.system.n <= DENSE_LIMIT else None
         if alone and team.size > 1:
             alone = alone.map(lambda _, t: whole_matrix(engine.space, t))
         experiment = choose_experiment(arguments, engine.system, team, alone)
+        files = SimulationFiles(arguments, session, source, engine)
         session.console.note(f"input: {experiment}")
         if message := unheld_temperature(engine):
             session.console.warn(message)
-        ports, (_, u, times, controlled) = engine.system.output_ports, experiment
-        response = respond(engine, u, times, controlled=controlled, states=bool(series))
+        _, u, times, controlled = experiment
+        response = respond(engine, u, times, controlled=controlled, states=bool(arguments.field))
     if np.isnan(response.y[-1]).any():
         session.console.warn("the response grew without bound; the table has NaN from there on")
-
-    def write() -> None:
-        y, names = response.y, ports
-        if series:
-            y = np.column_stack([y, *_write_fields(series, response, arguments.fields, session)])
-            names = [*ports, Port("largest"), Port("node")]
-        write_files({output: encode_outputs(response.t, y, names)})
-
-    team.first(write)
-    session.console.note(f"written: {output}")
+    files.write(response.t, response.y, response.x)
     return 0
-
-
-class _Series(NamedTuple):
-    """Where the fields go, and what they are made with: no basis for a full model."""
-
-    path: Path
-    basis: fields.SavedBasis | None
-    mesh: str | None
-
-
-def _series(arguments: argparse.Namespace, source: Source) -> _Series:
-    limits.check_count("--fields", arguments.fields, 2, limits.STEPS)
-    path, model = fields.series_path(Path(arguments.field), True), Path(source.file or "")
-    require_writable(path.parent)
-    if path.resolve() in [x.resolve() for x in (model, model.parent / BASES)]:
-        raise InputError(f"--field would overwrite {path}; name another file")
-    basis = fields.SavedBasis(model.parent) if model.name == ROM else None
-    return _Series(path, basis, arguments.mesh)
-
-
-def _write_fields(
-    series: _Series, response: Trajectory, count: int, session: Session
-) -> tuple[Array, Array]:
-    (path, basis, file), x, console = series, response.x, session.console
-    assert x is not None
-    mesh = meshes.read(Path(file))[0] if file else basis.mesh() if basis else session.mesh
-    n, rebuilt = (basis.n, basis.fields(x)) if basis else (x.shape[1], lambda part: x[:, part])
-    if basis and not basis.for_a_field:
-        console.warn(fields.NOT_FOR_A_FIELD)
-    if mesh and len(mesh.points) > n:
-        raise InputError(
-            f"the mesh has {len(mesh.points):,} nodes, but the model only {n:,} states"
-        )
-    if file and mesh and len(mesh.points) < n:
-        console.warn(f"the mesh takes the first {len(mesh.points):,} of {n:,} states as its nodes")
-    if path.suffix.lower() == fields.PICTURE:
-        from tbmor.analysis.plots.fields import hot_spot_plot  # Matplotlib is slow to load
-
-        found = fields.hot_spots(rebuilt, n, len(x))
-        k = np.nanargmax(found[0])
-        field = basis.field(x[k]) if basis else x[k]
-        write_files({path: hot_spot_plot(field, response.t[k], mesh)})
-        console.note(f"written: {path}")
-        return found
-    kept = np.unique(np.linspace(0, len(x) - 1, count).round().astype(int))
-    path = fields.series_path(path, bool(mesh))
-    found = fields.write_series(path, rebuilt, n, response.t, kept, mesh)
-    console.note(f"written: {path}, with {len(kept)} fields" + " and no mesh" * (not mesh))
-    return found
 
 
 def choose_experiment(
@@ -143,7 +78,7 @@ def choose_experiment(
         name, u = "a unit step", 1.0
     else:
         name = kind
-        u = team.first(lambda: read_inputs(Path(kind), count, [x.name for x in system.inputs]))
+        u = team.first(lambda: read_inputs(Path(kind), count, system.inputs))
         end = u.times[-1] if end is None else end
     if system.parameters:
         held = _parameter_values(system, dict(arguments.parameter))

@@ -36,13 +36,14 @@ from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
-from tbmor.errors import InputError
+from tbmor.errors import TOLERANCE_MISSED, InputError
 from tbmor.interpolation.methods import check_band
 from tbmor.io.formats import hdf5
-from tbmor.io.formats.tables import encode_outputs
+from tbmor.io.formats.output_tables import encode_outputs
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.fields import SavedBasis
+from tbmor.io.runs.output_folder import OutputFolder
 from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
@@ -57,10 +58,13 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
     source, band = _source(report), check_band(arguments.band or report["band"])
     if arguments.model:
         source = replace(source, file=arguments.model, example=None)
-    parallel, folder = session.parallel(arguments.engine), results.OutputFolder(directory, team)
+    parallel = session.parallel(arguments.engine)
+    folder = OutputFolder(directory, session.writer, console)
     pairs = arguments.input_range or _range(report)
     in_time = bool(pairs or rom.parameters) and not arguments.no_simulation
     try:
+        team.first(folder.claim)
+        team.first(lambda: folder.check([results.VALIDATION]))
         resources = session.resources(vars(arguments), directory)
         with session.open(source, parallel, resources, lambda _: not in_time) as engine:
             if fingerprint(engine.space) != report["fingerprint"]:
@@ -72,15 +76,14 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             estimate = report.get("estimate") or {}
             tolerance = asked.target if asked.absolute_tolerance else estimate.get("tolerance")
 
-            def record(result: Validation) -> dict[str, bytes]:
-                content = _content(engine, result, experiment) | {
+            def record(result: Validation) -> dict[str, Any]:
+                return _content(engine, result, experiment) | {
                     "band": band,
                     "grid": arguments.grid,
                     "tolerance": estimate.get("tolerance"),
                     "absolute_tolerance": asked.absolute_tolerance,
                     "within_tolerance": tolerance and _largest(result) <= tolerance,
                 }
-                return {results.VALIDATION: results.encode_json(content)}
 
             with in_good_units(engine) as (scaled, _):
                 result = validate_on(
@@ -98,10 +101,10 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     basis=basis,
                 )
                 # The search for poles may exhaust the memory, so the rest is saved first.
-                written = team.first(partial(_write, folder, record(result), result, rom, basis))
+                files = team.first(partial(_plots_and_tables, result, rom, basis))
+                team.first(partial(folder.write_validation, files, record(result)))
                 result = with_poles(scaled, result, arguments.poles, band[0])
-            files = record(result)
-            team.first(lambda: folder.replace(files, ()))
+            written = team.first(partial(folder.write_validation, files, record(result)))
     finally:
         folder.release()
     rows = _summary(result, rom, band, experiment, tolerance)
@@ -114,6 +117,7 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         if asked.absolute_tolerance:
             error = f"{_largest(result) / tolerance:.2g} times what is allowed"
         console.warn(f"the error, {error}, is beyond the tolerance {wanted}")
+        return TOLERANCE_MISSED
     return 0
 
 
@@ -128,25 +132,20 @@ def _basis(
     return basis
 
 
-def _write(
-    folder: results.OutputFolder,
-    files: dict[str, bytes],
-    result: Validation,
-    rom: BilinearSystem,
-    basis: SavedBasis | None,
-) -> list[str]:
+def _plots_and_tables(
+    result: Validation, rom: BilinearSystem, basis: SavedBasis | None
+) -> dict[str, bytes]:
     from tbmor.analysis.plots.fields import field_plot  # Matplotlib is slow to load
     from tbmor.analysis.plots.validation import validation_plots
 
-    files = files | validation_plots(result, rom)
+    files = validation_plots(result, rom)
     if worst := result.over_range and result.over_range.worst:
         ports = rom.input_ports[: -len(rom.parameters) or None]
         t, u = worst.table[:, 0], worst.table[:, 1:][:, rom.given][:, : len(ports)]
         files |= {results.WORST_INPUT: encode_outputs(t, u, ports)} if ports else {}
     if basis and (field := result.over_range and result.over_range.field):
         files["field.png"] = field_plot(field.reduced, field.gap, basis.mesh())
-    folder.replace(files, results.VALIDATION_FILES)
-    return list(files)
+    return files
 
 
 def _source(report: dict[str, Any]) -> Source:

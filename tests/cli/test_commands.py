@@ -125,7 +125,7 @@ def test_validate_a_linear_model_that_has_changed():
     tbmor.save(tbmor.first_order(**x), "model.mat")
     cli("run --model model.mat")
     tbmor.save(tbmor.first_order(**x | {"B": 2 * x["B"]}), "model.mat")
-    assert "differs" in cli("validate --grid 5").stderr
+    assert "differs" in cli("validate --grid 5", status=3).stderr
     found = report(name="validation.json")
     assert found["err_G2"] is None and found["err_sim"] is None
     assert found["err_G1"] == pytest.approx(0.5, rel=1e-2)

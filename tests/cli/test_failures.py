@@ -141,7 +141,11 @@ def test_an_unexpected_exception_on_one_rank_ends_the_job():
     assert "ZeroDivisionError" in result.stderr and "rank 1" in result.stderr
 
 
-def test_a_reader_that_leaves_is_no_failure():
+@pytest.mark.parametrize("lines", [0, 1])
+def test_a_reader_that_leaves_is_no_failure(lines):
+    """After the first line PETSc has started, with its own handlers of signals."""
     process = start("-m", "tbmor", "info", "mass-spring")
+    for _ in range(lines):
+        process.stdout.readline()
     process.stdout.close()
     assert process.stderr.read() == "" and process.wait(60) == 0

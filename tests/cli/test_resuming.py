@@ -20,7 +20,9 @@ ROM = Path("tbmor-output/rom.h5")
 
 
 def saved():
-    return sorted(Path("tbmor-output").glob("checkpoints/*/point-*.json"))
+    """The records of the saved points. Those of a run's choices have no columns beside them."""
+    records = sorted(Path("tbmor-output").glob("checkpoints/*/*.json"))
+    return [x for x in records if any(x.parent.glob(f"{x.stem}.rows-*.npy"))]
 
 
 def started(command, ranks):
@@ -80,17 +82,28 @@ def test_two_runs_cannot_share_a_folder():
         kill(process)
 
 
+def kill_in_the_work(job, generator):
+    """Kill a run at a random moment after its first checkpoint, and count the saved points."""
+    process = started(job, 2)
+    wanted = len(saved()) + generator.randrange(3)
+    while len(saved()) < wanted and process.poll() is None:
+        time.sleep(0.002)
+    time.sleep(generator.uniform(0, 0.02))
+    kill(process)
+    assert process.returncode != 0
+    assert saved() and not ROM.exists(), "the run had ended before it was killed"
+    return len(saved())
+
+
 def test_sigkill_at_random_moments():
     cli(SLOW, "--output", "whole", ranks=2)
-    seconds, generator = report("whole")["seconds"], random.Random(0)
+    generator = random.Random(0)
     for _ in range(KILLS):
-        process = start("-m", "tbmor", *SLOW.split(), ranks=2)
-        time.sleep(generator.uniform(0.3, 1.15) * seconds)
-        kill(process)
-        count = len(saved())
-        assert not ROM.exists() or model_gap(ROM, "whole/rom.h5") < 1e-8
+        count = kill_in_the_work(SLOW, generator)
         cli(SLOW, ranks=generator.choice([1, 2, 3]))
-        assert report()["solver"]["factorisations"] <= 16 - count
+        solver = report()["solver"]
+        assert solver["from_checkpoints"] == count < 16
+        assert solver["factorisations"] == 16 - count
         assert model_gap(ROM, "whole/rom.h5") < 1e-8
         ROM.unlink()
 
@@ -98,13 +111,12 @@ def test_sigkill_at_random_moments():
 def test_sigkill_during_a_range_run_with_iterative_solves():
     job = "run --example cooled-plate --size 900 --input-range 0:20 --tolerance 1e-2"
     job += " --solver iterative"
-    full, generator, seconds = tbmor.example("cooled-plate", 900), random.Random(1), 4.0
+    full = tbmor.example("cooled-plate", 900)
+    generator = random.Random(1)
     for _ in range(KILLS):
-        process = start("-m", "tbmor", *job.split(), ranks=2)
-        time.sleep(generator.uniform(0.3, 1.1) * seconds)
-        kill(process)
+        kill_in_the_work(job, generator)
         cli(job, ranks=generator.choice([1, 2, 3]))
-        seconds = max(seconds, report()["seconds"] * (report()["ranks"] < 3))
+        assert report()["solver"]["from_checkpoints"] > 0
         found = tbmor.validate(full, tbmor.load(ROM), band=(1e-2, 1e3), grid=4, input_range=(0, 20))
         assert found.err_range < 1e-2
         ROM.unlink()

@@ -11,7 +11,8 @@ from meshes import KINDS, box
 from support import ROOT, cli, python, report
 
 import tbmor
-from tbmor.io.runs.fields import write_series
+from tbmor.io.runs.atomic import write_files
+from tbmor.io.runs.fields import encode_series, hot_spots
 from tbmor.systems.mesh import Mesh
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -35,7 +36,8 @@ def test_vtk_reads_each_kind_of_cell(suffix):
         points, cells = box(kind, [3.0, 2, 1][:d], [2, 2, 1][:d])
         x, times = np.outer([1, -1, 2], points @ [1, 10, 100]), np.array([0, 0.5, 2])
         path, mesh = f"{kind}.{suffix}", Mesh(points, {kind: cells})
-        found = write_series(Path(path), lambda k, x=x: x[:, k], len(points), times, [0, 2], mesh)
+        found = hot_spots(lambda k, x=x: x[:, k], len(points), len(times))
+        write_files(encode_series(Path(path), lambda k, x=x: x[:, k], len(points), times, mesh))
         assert np.array_equal(found, [x.max(axis=1), x.argmax(axis=1)])
         grid, values = read_back(path, 2.0)
         sizes = pytest.importorskip("vtk").vtkCellSizeFilter()

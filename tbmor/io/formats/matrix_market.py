@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.io.formats.numerals import read_rows
-from tbmor.io.formats.text import read_text, reading
+from tbmor.io.formats.text import peek, read_text, reading
 from tbmor.systems.matrices import Array, Stored
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
@@ -24,6 +24,7 @@ _MIRRORS = {
     "skew-symmetric": np.negative,
     "hermitian": np.conjugate,
 }
+_MARK = "written by tbmor"
 _LINE = re.compile(r"^[^\S\n]*([^%\s].*)$", re.MULTILINE)  # neither blank nor a comment
 
 
@@ -97,5 +98,10 @@ def _indices(path: Path, table: Array, rows: int, columns: int) -> tuple[Array, 
 
 def encode(matrix: Stored) -> bytes:
     stream = io.BytesIO()
-    scipy.io.mmwrite(stream, matrix, precision=17, symmetry="general")
+    scipy.io.mmwrite(stream, matrix, comment=_MARK, precision=17, symmetry="general")
     return stream.getvalue()
+
+
+def is_own(path: Path) -> bool:
+    """Whether :func:`encode` wrote this file."""
+    return _MARK.encode() in peek(path, 200)

@@ -1,7 +1,6 @@
 """Tables of inputs and outputs over time, as CSV."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,27 +10,26 @@ import numpy as np
 from tbmor.analysis.simulation.inputs import InputTable
 from tbmor.errors import InputError
 from tbmor.io.formats.text import plain_numbers, read_text
-from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Port
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
 _TIME = re.compile(r"(t|time|zeit|temps)([ _]*[\[(].*|_s)?$", re.IGNORECASE)
 _INPUT = re.compile(r"u_?([0-9]{1,9})\b", re.IGNORECASE)
 _UNIT = re.compile(r"\s*(\[[^][]*\]|\(.*\))$")
-_FORMULA = ("=", "+", "-", "@")  # a spreadsheet would compute a heading that starts so
 # #N/A, #DIV/0!, #NAME?, their translations such as #NV and #WERT!, and a column too narrow
 _ERROR = re.compile(
     r"#(N[/.]?[ABDV]\.?|[^\Wa-z\d][^\sa-z,;]*[!?])([,;\t |]|$)|#{3,}[,;\t |]+[-+.\d]"
 )
 
 
-def read_inputs(path: Path, m: int, names: Sequence[str] = ()) -> InputTable:
+def read_inputs(path: Path, m: int, ports: Sequence[Port] = ()) -> InputTable:
     """Read rows of a time and m inputs.
 
     Fields are separated by semicolons, tabs, commas or spaces; with any but commas, decimals may
     take a comma. Titles and headings above the numbers, blank rows and # comments are skipped.
     A heading that is one of the inputs' ``names`` stands for its u1, u2, …
     """
+    names = [port.name for port in ports]
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path).replace("\0", "?").split("\n"), 1)
@@ -167,15 +165,3 @@ def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
             f"{path}, line {number}: in {field!r}, decimals cannot be told from thousands; "
             "use one decimal mark throughout and no separator of thousands"
         )
-
-
-def encode_outputs(t: Array, y: Array, ports: Sequence[Port]) -> bytes:
-    """Columns t and the outputs; complex ones as y1_re, y1_im, …"""
-    if np.iscomplexobj(y):
-        ports = [Port(f"{x.name}_{part}", x.unit) for x in ports for part in ("re", "im")]
-        y = np.ascontiguousarray(y).view(float)
-    stream = io.StringIO()
-    headings = ("'" * x.name.startswith(_FORMULA) + str(x) for x in ports)
-    csv.writer(stream, lineterminator="\n").writerow(["t", *headings])
-    np.savetxt(stream, np.column_stack([t, y]), "%.15g", ",")
-    return stream.getvalue().encode()

@@ -2,10 +2,12 @@
 
 import codecs
 import gzip
+import os
 import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +23,33 @@ _MARKS = (
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[+-]?\d)|(?=[+-]\d{3}\b))")
 
 
+_files_read: ContextVar[set[Path] | None] = ContextVar("files_read", default=None)
+
+
+@contextmanager
+def recording_reads(files: set[Path]) -> Iterator[None]:
+    """Within the block, add each file that is read to ``files``, by its absolute path."""
+    token = _files_read.set(files)
+    try:
+        yield
+    finally:
+        _files_read.reset(token)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to read into one message."""
+    """Wrap the reading of any file: it is recorded as an input, which no command replaces, and
+    the system's refusal becomes one message.
+    """
+    files = _files_read.get()
+    if files is not None and os.path.isfile(path):
+        files.add(path.absolute())
+    with _explaining_refusals(path):
+        yield
+
+
+@contextmanager
+def _explaining_refusals(path: Path) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
@@ -34,11 +60,17 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} holds, or claims to hold, more than fits in memory") from None
 
 
-def read_bytes(path: Path, count: int = -1) -> bytes:
-    """The file's first ``count`` bytes, or all of them; unpacked if it is gzip."""
-    with reading(path), open(path, "rb") as raw:
+def peek(path: Path, count: int) -> bytes:
+    """The first ``count`` bytes, unpacked if the file is gzip. It does not count as an input."""
+    with _explaining_refusals(path), open(path, "rb") as raw:
         stream: Any = gzip.open(raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw  # noqa: SIM115
         return stream.read(count)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The whole file, unpacked if it is gzip."""
+    with reading(path):
+        return peek(path, -1)
 
 
 def decode(data: bytes) -> str:

@@ -17,7 +17,7 @@ from tbmor.io.formats.finite_elements import (
     nastran,
     substructure,
 )
-from tbmor.io.formats.text import decode, read_bytes, read_text, reading
+from tbmor.io.formats.text import decode, peek, read_text, reading
 
 HDF5 = "HDF5"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -39,7 +39,7 @@ class Contents:
 
 def sniff(path: Path) -> str | None:
     """The file's format, or None."""
-    head = read_bytes(path, _HEAD)
+    head = peek(path, _HEAD)
     text = decode(head).lstrip().lower()
     if head[512:520] == _HDF5_MAGIC and head.startswith(b"MATLAB"):
         return "MATLAB v7.3"

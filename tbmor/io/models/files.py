@@ -10,7 +10,7 @@ from typing import Any
 from tbmor import examples
 from tbmor.engines import memory, team_of
 from tbmor.engines.team import Team
-from tbmor.errors import InputError, ReductionWarning
+from tbmor.errors import InputError, ReductionWarning, TbmorError
 from tbmor.io.fmu import archive as fmu
 from tbmor.io.fmu.binaries import checked_platforms
 from tbmor.io.formats import hdf5, matlab, matrix_market, notes
@@ -110,36 +110,41 @@ def save(
 
     An FMU gets a binary for this machine, or for each of the ``platforms``, such as ``"win64"``.
     """
-    for remark in write_model(system, Path(path), platforms):
+    remarks: list[str] = []
+    files = encode_model(system, Path(path), platforms, remarks)
+    require_writable(next(iter(files)).parent, "folder")
+    write_files(files)
+    for remark in remarks:
         warnings.warn(remark, ReductionWarning, stacklevel=2)
 
 
-def write_model(system: BilinearSystem, path: Path, platforms: Platforms = None) -> list[str]:
-    """Return what the file lacks that its user may expect."""
-    system, suffix = system.in_memory(), path.suffix.lower()
-    remarks: list[str] = []
+def encode_model(
+    system: BilinearSystem, path: Path, platforms: Platforms, remarks: list[str]
+) -> dict[Path, bytes]:
+    """The file or files of a model, in the format that the suffix of ``path`` names.
+
+    What the format lacks that its user may expect is added to the ``remarks``.
+    """
+    system = system.in_memory()
+    suffix = path.suffix.lower()
     if platforms is not None and suffix != ".fmu":
         raise InputError(f"--platforms is for the binaries of an FMU, and {path} is none")
     if suffix in (".h5", ".hdf5"):
-        files = {path: hdf5.encode(system)}
-    elif suffix == ".mat":
-        files = {path: matlab.encode(to_variables(system), notes.notes_of(system))}
-    elif suffix == ".fmu":
-        files = {
-            path: fmu.encode(
-                system,
-                path.stem,
-                remarks,
-                None if platforms is None else checked_platforms(platforms),
-            )
-        }
-    elif not suffix or path.is_dir():
-        files = _matrix_market_files(system, path)
-    else:
-        raise InputError(f"cannot write {path}: name a .h5, .mat or .fmu file, or a folder")
-    require_writable(next(iter(files)).parent, "folder")
-    write_files(files)
-    return remarks
+        return {path: hdf5.encode(system)}
+    if suffix == ".mat":
+        return {path: matlab.encode(to_variables(system), notes.notes_of(system))}
+    if suffix == ".fmu":
+        names = None if platforms is None else checked_platforms(platforms)
+        try:
+            return {path: fmu.encode(system, path.stem, remarks, names)}
+        except OSError as error:
+            raise TbmorError(
+                f"cannot compile {path} in the temporary folder: {error.strerror or error}; "
+                "make room there, or name another in TMPDIR"
+            ) from None
+    if not suffix or path.is_dir():
+        return _matrix_market_files(system, path)
+    raise InputError(f"cannot write {path}: name a .h5, .mat or .fmu file, or a folder")
 
 
 def _matrix_market_files(system: BilinearSystem, folder: Path) -> dict[Path, bytes]:
@@ -147,8 +152,14 @@ def _matrix_market_files(system: BilinearSystem, folder: Path) -> dict[Path, byt
     for name, value in to_variables(system).items():
         cells = enumerate(value, 1) if isinstance(value, list) else [("", value)]
         files |= {folder / f"{name}{j}.mtx": matrix_market.encode(cell) for j, cell in cells}
-    if strays := sorted(set(folder.glob("*.mtx")) - set(files)):
-        raise InputError(f"{strays[0]} would become part of the model; use an empty folder")
-    if (about := notes.notes_of(system)) or (folder / notes.FILE).exists():
+    for path in sorted(Path(os.path.realpath(folder)).glob("*.mtx")):
+        if folder / path.name not in files:
+            raise InputError(f"{path} would become part of the model; use an empty folder")
+        if not matrix_market.is_own(path):
+            raise InputError(
+                f"{path} is not tbmor's, and would be overwritten; use an empty folder"
+            )
+    about = notes.notes_of(system)
+    if about or (folder / notes.FILE).exists():
         files[folder / notes.FILE] = json.dumps(about, indent=1).encode()
     return files

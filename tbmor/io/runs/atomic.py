@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Changing several files together or not at all, whatever fails on the way."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -7,14 +7,52 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from tbmor.errors import InputError, TbmorError
+from tbmor.io.runs.termination import on_termination
 
+# A file's bytes, or a function that writes them to a stream
 Content = bytes | Callable[[BinaryIO], Any]
 
 
-def write_files(files: Mapping[Path, Content]) -> None:
-    """Write all the files in full, flushed to disk, and only then give them their names."""
-    try:
-        for path, content in files.items():
+def write_files(
+    files: Mapping[Path, Content], retired: Mapping[Path, Path | None] | None = None
+) -> None:
+    """Write all the files in full, flushed to disk, and only then give them their names.
+
+    After an error, Ctrl-C or SIGTERM every file is as it was before. SIGKILL may interrupt the
+    renaming, but all old files leave before a new one arrives, so the two are never mixed.
+    This does not ask whose files it replaces; commands write through a ``Writer``, which does.
+
+    Parameters
+    ----------
+    files
+        The content of each path. The last is written last and is the first to get its name, so
+        a record that lists the others is there whenever one of them is.
+    retired
+        Files that leave in the same change, in this order: each to a new path, or for good
+        if that is None.
+    """
+    change = _Change(files, retired or {})
+    with on_termination(change.tidy_up):
+        try:
+            change.write_drafts()
+            change.rename_all()
+        finally:
+            change.tidy_up()
+
+
+class _Change:
+    """The state of one call of :func:`write_files`, which tells how to undo it."""
+
+    def __init__(self, files: Mapping[Path, Content], retired: Mapping[Path, Path | None]) -> None:
+        self._files = files
+        self._leaving = dict(retired)
+        if len(files) > 1 or retired:  # one file alone replaces its predecessor in one step
+            self._leaving |= {path: None for path in files if path not in retired}
+        self._renames: list[tuple[Path, Path]] = []
+        self._complete = False
+
+    def write_drafts(self) -> None:
+        for path, content in self._files.items():
             with writing(path), open(draft_of(path), "w+b") as stream:
                 if isinstance(content, bytes):
                     stream.write(content)
@@ -22,15 +60,46 @@ def write_files(files: Mapping[Path, Content]) -> None:
                     content(stream)
                 stream.flush()
                 os.fsync(stream.fileno())
-        for path in files:
+
+    def rename_all(self) -> None:
+        for path, destination in self._leaving.items():
+            if os.path.lexists(path):
+                with writing(path):
+                    self._rename(path, destination or _backup_of(path))
+        for path in reversed(list(self._files)):
             with writing(path):
-                os.replace(draft_of(path), path)
-        for folder in {path.parent for path in files}:
+                self._rename(draft_of(path), path)
+        self._complete = True
+        for folder in {path.parent for path in self._files}:
             _sync(folder)
-    finally:
-        for path in files:
+
+    def _rename(self, old: Path, new: Path) -> None:
+        new.parent.mkdir(exist_ok=True)
+        if self._leaving:
+            self._renames.append((old, new))  # first, since a signal may come between the two
+        os.replace(old, new)
+
+    def tidy_up(self) -> None:
+        """Undo an incomplete change, and remove the hidden files. It may be called repeatedly."""
+        hidden = [draft_of(path) for path in self._files]
+        if self._complete:
+            hidden += [_backup_of(path) for path in self._leaving]
+        else:
+            self._undo()
+        for path in hidden:
             with suppress(OSError):
-                draft_of(path).unlink()
+                path.unlink()
+
+    def _undo(self) -> None:
+        while self._renames:
+            old, new = self._renames[-1]
+            if not os.path.lexists(old):
+                with suppress(OSError):
+                    os.replace(new, old)
+            self._renames.pop()
+        for destination in filter(None, self._leaving.values()):
+            with suppress(OSError):  # only a folder that is empty again goes
+                destination.parent.rmdir()
 
 
 def _sync(folder: Path) -> None:
@@ -44,7 +113,12 @@ def _sync(folder: Path) -> None:
 
 
 def draft_of(path: Path) -> Path:
-    return path.with_name(f".{path.name}.draft")
+    """Where a file is written before it gets its name."""
+    return path.parent / f".{path.name}.draft"
+
+
+def _backup_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.replaced")
 
 
 @contextmanager

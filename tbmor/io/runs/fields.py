@@ -1,5 +1,6 @@
 """Rebuilding a run's field from ``bases.h5``, a few rows at a time, and writing it over time."""
 
+import cmath
 import os
 import warnings
 import xml.etree.ElementTree as ET
@@ -11,10 +12,12 @@ import h5py
 import numpy as np
 
 from tbmor.errors import InputError, ReductionWarning
+from tbmor.io.formats import hdf5
 from tbmor.io.formats.hdf5 import attribute, open_file
 from tbmor.io.formats.text import reading
-from tbmor.io.runs.atomic import Content, write_files
-from tbmor.io.runs.results import BASES
+from tbmor.io.runs.atomic import Content
+from tbmor.io.runs.bases import signature
+from tbmor.io.runs.results import BASES, ROM
 from tbmor.systems.matrices import Array
 from tbmor.systems.mesh import SHAPES, Mesh
 
@@ -23,8 +26,11 @@ NOT_FOR_A_FIELD = (
 )
 _ENTRIES = 2**23  # of the basis or of the fields, that are in memory at a time
 _WIDEST_BASIS = 600  # columns, as the automatic method's largest order has them
-_ON_A_MESH = (".vtkhdf", ".hdf", ".xdmf", ".xmf")
-_PLAIN, PICTURE = (".h5", ".hdf5"), ".png"
+_VTK_SUFFIXES = (".vtkhdf", ".hdf")
+_XDMF_SUFFIXES = (".xdmf", ".xmf")
+_ON_A_MESH = (*_VTK_SUFFIXES, *_XDMF_SUFFIXES)
+_PLAIN = (".h5", ".hdf5")
+PICTURE = ".png"
 # XDMF's number for each of VTK's cells, whose nodes are in the same order
 _XDMF = {
     3: 2,
@@ -66,6 +72,14 @@ class SavedBasis:
                 raise InputError(f"{self._path} is damaged: it has no matrix V")
             self.n, self.order = file["V"].shape
             self.for_a_field = bool(attribute(file, "field"))
+            self._signature = attribute(file, "signature")
+
+    def belongs_to(self, model_signature: complex) -> bool:
+        """Whether this is the basis of the reduced model that has the given signature."""
+        own = self._signature
+        if own is None:  # version 0.1 stored none
+            own = signature(hdf5.read(self._path.with_name(ROM)).in_memory())
+        return cmath.isclose(own, model_signature, rel_tol=1e-9)
 
     def __call__(self, rows: range | Array) -> Array:
         with reading(self._path), open_file(self._path) as file:
@@ -115,15 +129,41 @@ def series_path(path: Path, on_a_mesh: bool) -> Path:
     return path.with_suffix(".h5") if suffix in _ON_A_MESH and not on_a_mesh else path
 
 
-def hot_spots(
-    fields: Fields, n: int, count: int, use: Callable[[slice, Array], object] = lambda *_: None
-) -> tuple[Array, Array]:
-    """The largest value at each of ``count`` times, by its modulus if it is complex, and its state.
-    ``use`` sees each part of the fields on the way.
+def series_files(path: Path, on_a_mesh: bool) -> list[Path]:
+    """All files that a series called ``path`` is written to: XDMF keeps its data in a second one.
+
+    One that has another name than ``path`` may only replace an earlier series.
     """
-    largest, where = np.full(count, -np.inf), np.zeros(count, int)
+    files = [series_path(path, on_a_mesh)]
+    if files[0].suffix.lower() in _XDMF_SUFFIXES:
+        files.append(_heavy_data(path))
+    for file in files:
+        if file != path and os.path.lexists(file) and not _holds_a_series(file):
+            reason = "XDMF keeps its data" if on_a_mesh else "a field without a mesh is written"
+            raise InputError(
+                f"--field {path} would overwrite {file}, where {reason}; choose another name"
+            )
+    return files
+
+
+def _heavy_data(xdmf: Path) -> Path:
+    return xdmf.with_name(xdmf.name + ".h5")
+
+
+def _holds_a_series(path: Path) -> bool:
+    try:
+        with open_file(path) as file:
+            return set(file) in ({"t", "x"}, {"t", "points", "cells", "steps"})
+    except OSError:
+        return False
+
+
+def hot_spots(fields: Fields, n: int, count: int) -> tuple[Array, Array]:
+    """The largest value at each of ``count`` times, by modulus if complex, and its state."""
+    largest = np.full(count, -np.inf)
+    where = np.zeros(count, int)
     for part in _parts(n, count + _WIDEST_BASIS):
-        use(part, values := fields(part))
+        values = fields(part)
         sizes = abs(values) if values.dtype.kind == "c" else values
         higher = ~(sizes.max(axis=1) <= largest)
         largest[higher] = sizes.max(axis=1)[higher]
@@ -131,42 +171,39 @@ def hot_spots(
     return largest, where
 
 
-def write_series(
-    path: Path, fields: Fields, n: int, times: Array, kept: Array, mesh: Mesh | None
-) -> tuple[Array, Array]:
-    """Write the fields at the times ``kept``, and return the :func:`hot_spots` at all."""
-    found: list[Array] = []
-    suffix, dtype = path.suffix.lower(), fields(slice(0, 1)).dtype
+def encode_series(
+    path: Path, fields: Fields, n: int, times: Array, mesh: Mesh | None
+) -> dict[Path, Content]:
+    """The file or files that hold the fields of n states at the ``times``, in the format that
+    the suffix of ``path`` names. The fields are computed part by part while they are written.
+    """
+    suffix = path.suffix.lower()
+    dtype = fields(slice(0, 1)).dtype
     if suffix in _PLAIN:
         mesh = None
     elif dtype.kind == "c":
         raise InputError("ParaView cannot show a complex field; name a .h5 file")
-    nodes, vtk = len(mesh.points) if mesh else n, suffix in _ON_A_MESH[:2]
+    nodes = len(mesh.points) if mesh else n
 
     def content(stream: BinaryIO) -> None:
         with h5py.File(stream, "w") as file:
-            file["t"] = times[kept]
-            if mesh:
-                places = (_vtk_layout if vtk else _xdmf_layout)(file, mesh, times[kept])
+            file["t"] = times
+            if mesh is None:
+                data = file.create_dataset("x", (len(times), n), dtype)
+                places = [_Place(data, (k,)) for k in range(len(times))]
+            elif suffix in _VTK_SUFFIXES:
+                places = _vtk_layout(file, mesh, times)
             else:
-                data = file.create_dataset("x", (len(kept), n), dtype)
-                places = [_Place(data, (k,)) for k in range(len(kept))]
-
-            def store(part: slice, values: Array) -> None:
-                for place, row in zip(
-                    places, values[kept, : max(nodes - part.start, 0)], strict=True
-                ):
+                places = _xdmf_layout(file, mesh, times)
+            for part in _parts(nodes, len(times) + _WIDEST_BASIS):
+                for place, row in zip(places, fields(part), strict=True):
                     first = place.first + part.start
                     place.dataset[(*place.row, slice(first, first + len(row)))] = row
 
-            found[:] = hot_spots(fields, n, len(times), store)
-
-    files: dict[Path, Content] = {path: content}
-    if mesh and not vtk:
-        heavy = path.with_name(path.name + ".h5")
-        files = {heavy: content, path: _xdmf(heavy.name, mesh, times[kept])}
-    write_files(files)
-    return found[0], found[1]
+    if mesh and suffix in _XDMF_SUFFIXES:
+        heavy = _heavy_data(path)
+        return {path: _xdmf(heavy.name, mesh, times), heavy: content}
+    return {path: content}
 
 
 def _vtk_layout(file: Any, mesh: Mesh, times: Array) -> list[_Place]:

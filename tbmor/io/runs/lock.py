@@ -1,10 +1,10 @@
 """Keeping a second run out of an output folder."""
 
-import fcntl
 import os
 import socket
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from tbmor.errors import InputError
 
@@ -20,20 +20,22 @@ class Lock:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._file = path, None
+        self._path = path
+        self._file: IO[str] | None = None
         busy = f"another run is writing to {path.parent}; choose another --output"
-        host, job = socket.gethostname(), os.environ.get("SLURM_JOB_ID", "")
+        host = socket.gethostname()
+        job = os.environ.get("SLURM_JOB_ID", "")
         try:
             file = path.open("a+", errors="replace")
         except OSError:
             return
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(file)
             reliable = not _LOCAL & _mount_options(path)
         except BlockingIOError:
             file.close()
             raise InputError(busy) from None
-        except OSError:  # a file system without locks
+        except (OSError, ImportError):  # a file system without locks, or Windows
             reliable = False
         file.seek(0)
         owner, _, its_job = file.read(999).partition(" ")
@@ -48,10 +50,19 @@ class Lock:
             os.fsync(file.fileno())
 
     def release(self) -> None:
-        if self._file is not None:
-            with suppress(OSError):
-                self._path.unlink()
+        if self._file is None:
+            return
+        with suppress(OSError):
+            if os.name == "nt":  # Windows removes no open file
                 self._file.close()
+            self._path.unlink()
+            self._file.close()
+
+
+def _lock(file: IO[str]) -> None:
+    import fcntl  # Windows has none
+
+    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _mount_options(path: Path) -> set[str]:

@@ -4,12 +4,13 @@ import atexit
 import hashlib
 import os
 import shutil
-import signal
+from contextlib import ExitStack
 from pathlib import Path
 
 from tbmor.engines.team import Team
 from tbmor.errors import InputError
 from tbmor.io.runs.atomic import require_writable
+from tbmor.io.runs.termination import on_termination
 
 _LONGEST = 255  # characters that MUMPS takes for the folder
 
@@ -29,13 +30,10 @@ def claim(parent: Path, owner: str, team: Team) -> str:
     def remove() -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
-    def terminate(number: int, _: object) -> None:
-        remove()
-        signal.signal(number, signal.SIG_DFL)
-        os.kill(os.getpid(), number)
-
     team.together(remove)
     team.together(lambda: require_writable(folder, "--out-of-core folder"))
-    atexit.register(remove)
-    signal.signal(signal.SIGTERM, terminate)
+    until_exit = ExitStack()
+    until_exit.enter_context(on_termination(remove))
+    until_exit.callback(remove)
+    atexit.register(until_exit.close)
     return str(folder)
