@@ -148,10 +148,13 @@ def excursion(
     kind = "input" if system.given[j] else "output"
     kind = "parameter" if j >= system.m - len(system.parameters) else kind
     when = "" if times is None else f" at t = {times[k]:g}"
-    return (
+    message = (
         f"the {kind} {system.channels[j].name} is {u[k, j].real:g}{when}, outside its range "
         f"{low[j]:g} to {high[j]:g}, so no tolerance holds there"
     )
+    if box is None and system.validity and system.validity.small_inputs:
+        message += "; the model is for small inputs only, and --input-range makes one for any size"
+    return message
 
 
 def warn_if_outside(system: BilinearSystem, u: Array, times: Array | None = None) -> None:

@@ -26,6 +26,11 @@ class Validity(NamedTuple):
     """What a reduced model was made for, and the largest error that the automatic method found.
 
     With an ``input_range`` that error is a share of the full scale; without, a relative one.
+
+    A model that is ``instant`` holds for instant switches too, so its band is no limit on the
+    inputs, and only records the rates that this took. One for ``small_inputs`` was judged by its
+    transfer functions alone: its error is relative, and its ``input_range`` says how small the
+    bilinear inputs have to be. The other inputs then have infinite ends.
     """
 
     band: tuple[float, float]
@@ -33,13 +38,18 @@ class Validity(NamedTuple):
     error: float | None = None
     tolerance: float | None = None
     absolute_tolerance: tuple[float, ...] | None = None
+    instant: bool = False
+    small_inputs: bool = False
 
     def __str__(self) -> str:
-        text = "for {:g} to {:g} rad/s".format(*self.band)
+        rates = "any rate" if self.instant else "{:g} to {:g} rad/s".format(*self.band)
+        text = f"for {rates}"
         if self.input_range:
-            text += " and inputs in " + ", ".join(f"{a:g}:{b:g}" for a, b in self.input_range)
+            text += " and small inputs in " if self.small_inputs else " and inputs in "
+            text += ", ".join(f"{a:g}:{b:g}" for a, b in self.input_range)
         if self.error is not None:
-            measure = "of full scale" if self.input_range else "for small inputs"
+            ranged = self.input_range and not self.small_inputs
+            measure = "of full scale" if ranged else "for small inputs"
             text += f"; estimated error {self.error:.1e} {measure}"
         if self.absolute_tolerance:
             text += f"; absolute tolerance {', '.join(f'{x:g}' for x in self.absolute_tolerance)}"

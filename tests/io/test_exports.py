@@ -232,6 +232,20 @@ def test_names_and_validity_survive_a_reduction_and_each_format():
     assert tbmor.fix(rom, {"=1+1, or é": 0}).inputs == system.inputs[:1]
 
 
+def test_a_model_for_small_inputs_carries_its_limit():
+    ends = ((-0.1, 0.1), (-np.inf, np.inf), (0.1, 2))
+    validity = Validity((1, 9), ends, 3e-5, 1e-4, instant=True, small_inputs=True)
+    for name in ("rom.h5", "rom.mat", "rom"):
+        tbmor.save(model("first-order").replace(validity=validity), name)
+        assert (rom := tbmor.load(name)).validity == validity
+    with pytest.warns(tbmor.ReductionWarning, match="is 0.5, .* small inputs only"):
+        tbmor.step(rom, None, [0.5, 1e9], 0.1)
+    fmpy = pytest.importorskip("fmpy")
+    tbmor.save(rom, "unit.fmu")
+    variables = fmpy.read_model_description("unit.fmu").modelVariables
+    assert [(x.min, x.max) for x in variables[:2]] == [("-0.1", "0.1"), (None, None)]
+
+
 def test_names_head_the_tables_and_reach_the_plots():
     tbmor.save(model("first-order").replace(parameters=(), inputs=[*INPUTS, "c"]), "model.h5")
     with open("u.csv", "w") as file:

@@ -67,6 +67,8 @@ def describe(system: BilinearSystem, equations: Equations, identifier: str, guid
             bandHigh=high,
             error=validity.error,
             tolerance=validity.tolerance,
+            instant=str(validity.instant).lower(),
+            smallInputs=str(validity.small_inputs).lower(),
         )
     _variables(root, system, equations)
     _structure(root, system, equations)

@@ -30,7 +30,10 @@ def notes_of(system: BilinearSystem) -> dict[str, Any]:
         notes |= {"law_names": list(system.laws), "law_texts": list(system.laws.values())}
     notes |= _notes_of_results(system.results)
     validity = system.validity._asdict() if system.validity else {}
-    return notes | {key: value for key, value in validity.items() if value is not None}
+    for key, value in validity.items():
+        if value is not None and value is not False:
+            notes[key] = 1 if value is True else value
+    return notes
 
 
 def _notes_of_results(results: Results) -> dict[str, list[str]]:
@@ -43,6 +46,12 @@ def _notes_of_results(results: Results) -> dict[str, list[str]]:
         "port_flow_names": list(results.ports.values()),
     }
     return {key: texts for key, texts in notes.items() if any(texts)}
+
+
+def _pair(ends: Any, key: str) -> tuple[float, float]:
+    if key == "input_range" and list(ends) == [-np.inf, np.inf]:  # an input that may have any size
+        return -np.inf, np.inf
+    return check_pair(ends, key)
 
 
 def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSystem:
@@ -58,7 +67,7 @@ def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSyst
         return [as_port(pair) for pair in zip(names, units, strict=True)]
 
     def pairs(key: str, count: int) -> tuple[tuple[float, float], ...]:
-        return tuple(check_pair(x, key) for x in np.reshape(notes.get(key, []), (count, 2)))
+        return tuple(_pair(x, key) for x in np.reshape(notes.get(key, []), (count, 2)))
 
     def number(key: str) -> float | None:
         return float(np.asarray(notes[key]).item()) if key in notes else None
@@ -70,7 +79,8 @@ def with_notes(system: BilinearSystem, notes: Mapping[str, Any]) -> BilinearSyst
             box = pairs("input_range", system.m) if "input_range" in notes else None
             absolute = tuple(map(float, np.ravel(notes.get("absolute_tolerance", ())))) or None
             errors = number("error"), number("tolerance"), absolute
-            validity = Validity(pairs("band", 1)[0], box, *errors)
+            marks = bool(number("instant")), bool(number("small_inputs"))
+            validity = Validity(pairs("band", 1)[0], box, *errors, *marks)
         return system.replace(
             parameters=[Parameter(x.name, *pair, x.unit) for x, pair in ranges],
             inputs=ports("input"),
