@@ -1,0 +1,1 @@
+"""Export as a SPICE subcircuit: its equations, its formulas and its text."""
