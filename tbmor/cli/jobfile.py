@@ -38,7 +38,8 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             "rayleigh": schema.each(values.real),
             "inputs": schema.each(as_port),
             "outputs": schema.each(as_port),
-            "laws": lambda x: {k: formula(v) for k, v in schema.expect(x, dict, "a table").items()},
+            "laws": _formulas,
+            "results": _formulas,
             "bilinear": schema.each(bilinear_entry),
             "heat": partial(heat_table, located),
             "time_increment": values.real,
@@ -92,6 +93,10 @@ def _or_all(convert: Convert) -> Convert:
     return lambda value: (
         ALL if isinstance(value, str) and schema.word(value) == ALL else convert(value)
     )
+
+
+def _formulas(value: Any) -> dict[str, str]:
+    return {name: formula(text) for name, text in schema.expect(value, dict, "a table").items()}
 
 
 def _chain(value: Any) -> Chain:

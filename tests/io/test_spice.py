@@ -9,10 +9,9 @@ import scipy.linalg as la
 import spice
 import thermal
 from scipy.integrate import solve_ivp
-from support import gap
+from support import ROOT, gap, in_process
 
 import tbmor
-from tbmor.io.spice import netlist
 from tbmor.systems.formulas import evaluated, parse
 from tbmor.systems.ports import Validity
 
@@ -23,7 +22,7 @@ SPD = [X @ X.T / 5 + np.eye(5) for X in _R]
 
 def bench(system, sources, rest):
     """Export the system, hold its inputs at these values, and run it with the rest of a netlist."""
-    Path("part.cir").write_bytes(netlist.encode(system, "part", []))
+    tbmor.save(system, "part.cir")
     text = Path("part.cir").read_text().replace("\n+", "")
     pins = re.search(r"^\.subckt part (.*)", text, re.MULTILINE)[1]
     lines = [f"V{name} {name} 0 {value}" for name, value in sources.items()]
@@ -93,6 +92,14 @@ def test_a_port_gives_its_heat_to_a_board(h):
     assert abs(at(found, ["die", "t_pcb"], times) - exact[:, [0, 5]]).max() < 0.01
 
 
+def test_the_manuals_wall_reaches_its_temperature():
+    page = (ROOT / "docs/using.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    in_process("convert wall.h5 wall.cir")
+    circuit = re.search(r"```spice\n.*?\n(.*?)\.end\n", page, re.DOTALL)[1]
+    assert spice.run(circuit)["v(t_chip)"][-1] == pytest.approx(361.5, abs=0.01)
+
+
 def structured(kind):
     ports = {"B": _R[4, :, :2], "x0": _R[3, 0]}
     if kind == "algebraic":
@@ -147,9 +154,9 @@ def test_names_stay_text_and_a_constant_load_needs_no_pin():
     system = tbmor.first_order(
         A=[[-1.0]], B=[[1.0, 2, 4, 8, 16]], C=[[1.0], [2]], inputs=inputs, outputs=["0", "n_z1"]
     )
-    system, remarks = tbmor.fix(system, {"fixed": 1}), []
-    Path("part.cir").write_bytes(netlist.encode(system, "1 µ-part", remarks))
-    assert "'t' is t_, 'gnd' is gnd_" in remarks[0]
+    with pytest.warns(tbmor.ReductionWarning, match="'t' is t_, 'gnd' is gnd_"):
+        tbmor.save(tbmor.fix(system, {"fixed": 1}), "1 µ-part.lib")
+    Path("1 µ-part.lib").rename("part.cir")
     sources = "\n".join(f"V{k} in{k} 0 {k}" for k in range(1, 5))
     found = spice.run(f".include part.cir\nX1 in1 in2 in3 in4 a b p1___part\n{sources}\n.op")
     assert [found["v(a)"], found["v(b)"]] == pytest.approx([65, 130])
@@ -166,4 +173,4 @@ def test_names_stay_text_and_a_constant_load_needs_no_pin():
 def test_what_has_no_first_order_form_is_refused(changes, cause):
     system = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]]).replace(**changes)
     with pytest.raises(tbmor.InputError, match=cause):
-        netlist.encode(system, "part", [])
+        tbmor.save(system, "part.cir")

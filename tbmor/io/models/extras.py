@@ -1,5 +1,5 @@
 """What a model of any origin may be given beside its terms: an initial state, damping,
-names, bilinear terms, parameters and laws.
+names, bilinear terms, parameters, laws and results.
 """
 
 from collections.abc import Mapping
@@ -24,6 +24,7 @@ from tbmor.systems.inputs import (
     without_idle_input,
 )
 from tbmor.systems.matrices import loaded, size
+from tbmor.systems.outputs import with_results
 from tbmor.systems.ports import Port
 from tbmor.systems.structures import with_rayleigh
 from tbmor.systems.system import BilinearSystem
@@ -115,7 +116,7 @@ class Extras:
         system = with_laws(system, source.laws)
         for spec, _ in (x for x in self._parameters if not x[1]):  # inputs that stay constant
             system = with_parameter(system, _name(spec), spec["range"])
-        return system
+        return with_results(system, source.results)
 
 
 def _name(parameter: Mapping[str, Any]) -> str:

@@ -24,6 +24,7 @@ from tbmor.io.models.sharing import read_in_parts, read_on_first
 from tbmor.io.models.source import Source
 from tbmor.io.runs.atomic import require_writable, write_files
 from tbmor.io.runs.visibility import require_visible
+from tbmor.io.spice import netlist
 from tbmor.systems.system import BilinearSystem
 
 _BYTES_PER_STATE = 400  # less than any model takes once it is laid out
@@ -106,7 +107,7 @@ def _is_native(source: Source) -> bool:
 def save(
     system: BilinearSystem, path: str | os.PathLike[str], *, platforms: Platforms = None
 ) -> None:
-    """Write a model as ``.h5``, ``.mat`` or ``.fmu``, or as a Matrix Market folder.
+    """Write a model as ``.h5``, ``.mat``, ``.fmu`` or ``.cir``, or as a Matrix Market folder.
 
     An FMU gets a binary for this machine, or for each of the ``platforms``, such as ``"win64"``.
     """
@@ -142,9 +143,11 @@ def encode_model(
                 f"cannot compile {path} in the temporary folder: {error.strerror or error}; "
                 "make room there, or name another in TMPDIR"
             ) from None
+    if suffix in netlist.SUFFIXES:
+        return {path: netlist.encode(system, path.stem, remarks)}
     if not suffix or path.is_dir():
         return _matrix_market_files(system, path)
-    raise InputError(f"cannot write {path}: name a .h5, .mat or .fmu file, or a folder")
+    raise InputError(f"cannot write {path}: name a .h5, .mat, .fmu or .cir file, or a folder")
 
 
 def _matrix_market_files(system: BilinearSystem, folder: Path) -> dict[Path, bytes]:

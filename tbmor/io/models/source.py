@@ -24,6 +24,7 @@ class Source:
     inputs: Sequence[Any] = ()
     outputs: Sequence[Any] = ()
     laws: Mapping[str, Any] = field(default_factory=dict)
+    results: Mapping[str, Any] = field(default_factory=dict)
     bilinear: Sequence[
         Mapping[str, Any]
     ] = ()  # coefficient, matrix or export, value, base, ambient
