@@ -27,6 +27,7 @@ _MODULES = {
     "reduction": ("Reduction", "reduce", "reduce_with_report"),
     "systems.functions": ("term",),
     "systems.inputs": ("fix", "with_laws", "with_parameter"),
+    "systems.mechanics": ("with_damper", "with_spring"),
     "systems.outputs": ("with_results",),
     "systems.structures": ("first_order", "second_order", "time_delay"),
     "systems.system": ("BilinearSystem",),

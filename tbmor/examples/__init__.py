@@ -2,7 +2,7 @@
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.examples import cooled_body, heated_rod, mass_spring, steel_profile
+from tbmor.examples import cooled_body, damped_column, heated_rod, mass_spring, steel_profile
 from tbmor.examples.scenario import Scenario
 from tbmor.systems.system import BilinearSystem
 
@@ -11,12 +11,14 @@ BUILT_IN = {
     "mass-spring": mass_spring.build,
     "cooled-plate": cooled_body.build_plate,
     "cooled-block": cooled_body.build_block,
+    "damped-column": damped_column.build,
 }
 _SCENARIOS = {
     "heated-rod": heated_rod.SCENARIO,
     "mass-spring": mass_spring.SCENARIO,
     "cooled-plate": cooled_body.scenario(2),
     "cooled-block": cooled_body.scenario(3),
+    "damped-column": damped_column.SCENARIO,
     "steel-profile": steel_profile.SCENARIO,
 }
 

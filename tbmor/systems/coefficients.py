@@ -58,6 +58,41 @@ class Monomial:
 
 
 @dataclass(frozen=True)
+class Relaxing:
+    """The coefficient ``factor(s) · sτ / (1 + sτ)`` of a Prony term, with τ for its ``time``.
+
+    The term acts in full on what is faster than τ, and fades at rest.
+    """
+
+    factor: Monomial
+    time: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.time < math.inf:
+            raise InputError(f"a relaxation must be a positive time, not {self.time:g}")
+
+    @property
+    def real(self) -> bool:
+        """Whether conjugating s conjugates the value."""
+        return self.factor.real
+
+    def times(self, factor: complex) -> "Relaxing":
+        return Relaxing(self.factor.times(factor), self.time)
+
+    def __call__(self, s: complex, order: int = 0) -> complex:
+        """Return the derivative of the given order at s."""
+        lag = 1 / (1 + complex(s) * self.time)
+        total = self.factor(s, order) * s * self.time * lag
+        for i in range(1, order + 1):  # Leibniz: i derivatives fall on 1 − lag
+            slope = -math.factorial(i) * (-self.time * lag) ** i * lag
+            total += math.comb(order, i) * slope * self.factor(s, order - i)
+        return total
+
+    def __str__(self) -> str:
+        return f"{self.factor}{self.time:g}s/(1+{self.time:g}s)*"
+
+
+@dataclass(frozen=True)
 class Analytic:
     """A user's own coefficient: ``function(s, order)`` is its derivative of that order at s."""
 
@@ -81,7 +116,15 @@ class Analytic:
         return f"{getattr(self.function, '__name__', 'f')}(s)*"
 
 
-Coefficient = Monomial | Analytic
+Coefficient = Monomial | Relaxing | Analytic
+
+
+def coefficient_of(
+    scale: complex, power: float, delay: float, relaxation: float | None = None
+) -> Monomial | Relaxing:
+    """From the numbers that a user or a file gives."""
+    monomial = Monomial(scale, power, delay)
+    return monomial if relaxation is None else Relaxing(monomial, relaxation)
 
 
 def format_number(z: complex) -> str:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.systems.coefficients import Analytic, Coefficient, Monomial, format_number
+from tbmor.systems.coefficients import (
+    Analytic,
+    Coefficient,
+    Monomial,
+    Relaxing,
+    coefficient_of,
+    format_number,
+)
 from tbmor.systems.matrices import Matrix, as_matrix, whole
 
 
@@ -36,10 +43,17 @@ class Term:
         return Term(self.matrix, self.coefficient.times(factor), self.name)
 
     def monomial(self) -> Monomial:
-        """The coefficient, for storing in a file."""
+        """The coefficient, which must be a power of s with or without a delay."""
         if not isinstance(self.coefficient, Monomial):
-            raise InputError(f"{self} has a coefficient written in Python, which no file can hold")
+            raise InputError(f"the coefficient of {self} is no power of s")
         return self.coefficient
+
+    def numbers(self) -> dict[str, Any]:
+        """The coefficient for a file: its scale, power and delay, and any relaxation."""
+        c = self.coefficient
+        if isinstance(c, Analytic):
+            raise InputError(f"{self} has a coefficient written in Python, which no file can hold")
+        return {**vars(c.factor), "relaxation": c.time} if isinstance(c, Relaxing) else vars(c)
 
     def __str__(self) -> str:
         return f"{self.coefficient}{self.name or 'matrix'}"
@@ -52,17 +66,21 @@ def term(
     scale: complex = 1.0,
     power: float = 0,
     delay: float = 0.0,
+    relaxation: float | None = None,
     name: str = "",
 ) -> Term:
     """Return the term ``scale · s^power · exp(−delay·s) · matrix``.
 
-    ``matrix`` is a NumPy, SciPy or PETSc matrix. For any other dependence on s, pass
+    ``matrix`` is a NumPy, SciPy or PETSc matrix. A ``relaxation`` time τ multiplies the term by
+    sτ / (1 + sτ), which makes it a Prony term. For any other dependence on s, pass
     ``coefficient(s, order)``, which returns its derivative of that order (0: its value).
     """
-    monomial = Monomial(scale, power, delay)
-    if coefficient is not None and monomial != Monomial():
-        raise InputError("give a term either its own coefficient or scale, power and delay")
-    chosen = monomial if coefficient is None else Analytic(coefficient)
+    usual = coefficient_of(scale, power, delay, relaxation)
+    if coefficient is not None and usual != Monomial():
+        raise InputError(
+            "give a term either its own coefficient or scale, power, delay and relaxation"
+        )
+    chosen = usual if coefficient is None else Analytic(coefficient)
     return Term(as_matrix(matrix, name or "a matrix"), chosen, name)
 
 

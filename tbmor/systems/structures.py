@@ -15,6 +15,7 @@ from tbmor.systems.coefficients import Monomial
 from tbmor.systems.constraints import without_unit_rows
 from tbmor.systems.functions import Term, term
 from tbmor.systems.matrices import Deferred, Piece, entries, identity
+from tbmor.systems.mechanics import require_second_order, with_gyroscopic
 from tbmor.systems.system import BilinearSystem, per_input
 
 
@@ -85,13 +86,15 @@ def second_order(
     x0: Any = None,
     v0: Any = None,
     rayleigh: Any = None,
+    G: Any = None,
     inputs: Any = (),
     outputs: Any = (),
 ) -> BilinearSystem:
     """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,
     y = Cp x + Cv x' + Ca x'' + feedthrough · u.
 
-    ``rayleigh = (α, β)`` adds α M + β K to D.
+    ``rayleigh = (α, β)`` adds α M + β K to D. A gyroscopic ``G`` adds speed · G to D, and
+    ``speed`` is a further input unless one of the ``inputs`` has that name.
     """
     position, velocity = per_input(Np, "Np"), per_input(Nv, "Nv")
     if position and velocity and len(position) != len(velocity):
@@ -112,7 +115,9 @@ def second_order(
         inputs=inputs,
         outputs=outputs,
     )
-    return system if rayleigh is None else with_rayleigh(system, rayleigh)
+    if rayleigh is not None:
+        system = with_rayleigh(system, rayleigh)
+    return system if G is None else with_gyroscopic(system, G)
 
 
 def with_rayleigh(system: BilinearSystem, factors: Any) -> BilinearSystem:
@@ -124,15 +129,12 @@ def with_rayleigh(system: BilinearSystem, factors: Any) -> BilinearSystem:
         or not (0 <= values.min() <= values.max() < np.inf)
     ):
         raise InputError(f"--rayleigh takes α and β of α M + β K, neither below 0, not {factors!r}")
-    if system.structure != "second-order":
-        raise InputError(
-            f"--rayleigh damps a second-order model, but this is a {system.structure} one"
-        )
+    require_second_order(system, "--rayleigh")
     shares = {2.0: float(values[0]), 0.0: float(values[1])}
     damping = [
         Term(t.matrix, Monomial(shares[c.power] * c.scale, 1), t.name)
         for t in system.K
-        if shares.get((c := t.monomial()).power)
+        if isinstance(c := t.coefficient, Monomial) and shares.get(c.power)
     ]
     return system.replace(K=[*system.K, *damping], validity=None)
 

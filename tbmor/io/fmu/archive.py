@@ -17,6 +17,7 @@ from tbmor.io.fmu.equations import Equations, equations_of
 from tbmor.io.fmu.formulas import functions_of
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.matrices import Array
+from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 _LOGGED = 40  # characters of a name, so that a message fits its buffer
@@ -27,7 +28,9 @@ def encode(
     system: BilinearSystem, name: str, remarks: list[str], platforms: Sequence[str] | None = None
 ) -> bytes:
     """The archive's content. What it lacks is added to the ``remarks``."""
-    equations, identifier = equations_of(system), re.sub(r"\W", "_", name, flags=re.ASCII)
+    system = with_internal_states(system).in_memory()
+    equations = equations_of(system)
+    identifier = re.sub(r"\W", "_", name, flags=re.ASCII)
     identifier = identifier if identifier[:1].isalpha() else f"model_{identifier}"
     model = _model_header(system, equations)
     guid = "{" + str(uuid.UUID(bytes=hashlib.sha256(model.encode()).digest()[:16])) + "}"

@@ -12,15 +12,16 @@ from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.io.formats.notes import notes_of, with_notes
 from tbmor.io.formats.text import reading
-from tbmor.systems.coefficients import Monomial
+from tbmor.systems.coefficients import coefficient_of
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Deferred, Sparse, Stored, check_indices, widen
+from tbmor.systems.relaxation import relaxation_times
 from tbmor.systems.system import BilinearSystem
 
 FORMAT = "tbmor-model"
 # A file has the lowest version that holds all of its model, since an earlier reader would silently
-# drop what a later version adds: the initial state in the second, laws in the third, and results
-# and ports in the fourth.
+# drop what a later version adds: the initial state in the second, laws in the third, and results,
+# ports and Prony terms in the fourth.
 VERSIONS = (1, 2, 3, 4)
 _SLAB = 1 << 22  # entries read at a time where a rank wants only some columns
 
@@ -122,7 +123,8 @@ def _term(path: Path, node: Any) -> Term:
         limits.check_nonzeros(node.name, data.size)
     scale = complex(attribute(node, "scale", 1))
     power, delay = float(attribute(node, "power", 0)), float(attribute(node, "delay", 0))
-    coefficient = Monomial(scale if scale.imag else scale.real, power, delay)
+    relaxation = float(attribute(node, "relaxation")) if "relaxation" in node.attrs else None
+    coefficient = coefficient_of(scale if scale.imag else scale.real, power, delay, relaxation)
     location = node.name
 
     def block(rows: range, columns: range) -> Stored:
@@ -171,7 +173,7 @@ def encode(system: BilinearSystem) -> bytes:
 
 
 def _version(system: BilinearSystem) -> int:
-    if not system.results.trivial:
+    if not system.results.trivial or relaxation_times(system):
         return 4
     if system.laws:
         return 3
@@ -187,6 +189,6 @@ def _write_function(group: Any, F: MatrixFunction) -> None:
                 node[key] = getattr(t.matrix, key)
         else:
             node = group.create_dataset(str(i), data=t.matrix)
-        node.attrs.update(vars(t.monomial()))
+        node.attrs.update(t.numbers())
         if t.name:
             node.attrs["name"] = t.name

@@ -1,5 +1,5 @@
 """What a model of any origin may be given beside its terms: an initial state, damping,
-names, bilinear terms, parameters, laws and results.
+names, dampers, springs, a gyroscopic term, other bilinear terms, parameters, laws and results.
 """
 
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from tbmor.errors import InputError
 from tbmor.io.models.lookup import matrix_shape
+from tbmor.io.models.mechanics import Gyroscopic, place_of
 from tbmor.io.models.pool import Pool
 from tbmor.io.models.source import Source
 from tbmor.systems.formulas import number, parse
@@ -24,6 +25,7 @@ from tbmor.systems.inputs import (
     without_idle_input,
 )
 from tbmor.systems.matrices import loaded, size
+from tbmor.systems.mechanics import element
 from tbmor.systems.outputs import with_results
 from tbmor.systems.ports import Port
 from tbmor.systems.structures import with_rayleigh
@@ -39,7 +41,11 @@ def _initial_name(label: str) -> str | None:
 
 
 def without_extras(source: Source) -> Source:
-    names = {key: value for key, value in source.map.items() if not _initial_name(key)}
+    names = {
+        key: value
+        for key, value in source.map.items()
+        if not _initial_name(key) and not Gyroscopic.is_name(key)
+    }
     return replace(source, map=names, parameters=(), bilinear=())
 
 
@@ -65,9 +71,8 @@ class Extras:
             )
             for spec in source.parameters
         ]
-        self._bilinear = [
-            (spec, pool.resolve(spec.get("matrix") or spec["export"])) for spec in source.bilinear
-        ]
+        self._bilinear = [(spec, _bilinear_value(pool, spec)) for spec in source.bilinear]
+        self._gyroscopic = Gyroscopic(pool, source)
         self.adds_inputs = bool(self._bilinear)
 
     def states(self) -> int:
@@ -107,6 +112,7 @@ class Extras:
                 f"the model has {kind}, which go by its names; those cannot be changed"
             )
         system = system.replace(**{key: value for key, value in names.items() if value})
+        system = self._gyroscopic.applied(system, notes, warnings)
         if terms := [x for pair in self._bilinear for x in _bilinear_terms(system, *pair)]:
             system = without_idle_input(with_terms(system, terms))
         for spec, pairs in (x for x in self._parameters if x[1]):
@@ -123,11 +129,19 @@ def _name(parameter: Mapping[str, Any]) -> str:
     return str(Port(parameter["name"], parameter.get("unit", "")))
 
 
+def _bilinear_value(pool: Pool, spec: Mapping[str, Any]) -> Any:
+    if "element" in spec:
+        return place_of(pool, spec["matrix"])
+    return pool.resolve(spec.get("matrix") or spec["export"])
+
+
 def _bilinear_terms(system: BilinearSystem, spec: Mapping[str, Any], value: Any) -> list[Scaled]:
     """coefficient · matrix in K(s). Of an export that has the coefficient at some ``value``, where
     the model's own has it at ``base``, the matrix is their difference over that of the values.
     """
     label, coefficient = spec.get("matrix") or spec["export"], parse(spec["coefficient"])
+    if "element" in spec:
+        return [element(system, spec["element"], coefficient, value, label)]
     H, base = sp.csr_matrix(loaded(_sized(label, value, (system.n, system.n)), label)), 0.0
     if "export" in spec:
         K, base = sp.csr_matrix(system.K(0).real), spec.get("base", 0.0)
@@ -162,6 +176,6 @@ def _term(
         (1, len(system.input_ports) - len(system.parameters)) if function == "B" else [system.n]
     )
     matrix = _sized(spec["matrix"], value, *((system.n, width) for width in widths))
-    options = {key: spec[key] for key in ("scale", "power", "delay") if key in spec}
+    options = {key: spec[key] for key in ("scale", "power", "delay", "relaxation") if key in spec}
     t = term(matrix, name=spec["matrix"], **options)
     return ("K", t.times(-1.0)) if function == "N" else (function, t)

@@ -21,6 +21,7 @@ from tbmor.io.spice.equations import Equations, equations_of, rounded
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Port
+from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 SUFFIXES = (".cir", ".sp", ".spice", ".lib", ".sub", ".subckt")
@@ -30,7 +31,7 @@ _PRODUCTS = 8  # in one source, so that no formula is long
 
 def encode(system: BilinearSystem, name: str, remarks: list[str]) -> bytes:
     """The file's content. The names that SPICE cannot take as they are go into the ``remarks``."""
-    equations = equations_of(system)
+    equations = equations_of(with_internal_states(system).in_memory())
     names = [x.name for x in (*_driven(system), *system.delivered_ports)]
     pins = dict(zip(names, identifiers(names), strict=True))
     if changed := [f"{own!r} is {pin}" for own, pin in pins.items() if own != pin]:
