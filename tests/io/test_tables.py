@@ -7,15 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tbmor
+from tbmor.io.formats.output_tables import encode_outputs
 from tbmor.io.formats.tables import read_inputs
+from tbmor.systems.ports import Port
 
 ROWS = np.array([[0, 1.5, -2], [0.25, 150, 1e-3], [2, 0, 4.125]])
 
 
-def read(text, encoding="utf-8"):
+def read(text, encoding="utf-8", ports=()):
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(text.encode(encoding))
-        return read_inputs(Path(file.name), 2)
+        return read_inputs(Path(file.name), len(ports) or 2, ports)
 
 
 @settings(max_examples=100)
@@ -70,3 +72,64 @@ def test_interpolation_and_jumps():
 def test_bad_tables(text, message):
     with pytest.raises(tbmor.InputError, match=message):
         read(text)
+
+
+PORTS = [Port("P_chip", "W"), Port("h", "W/(m² K)"), Port("T", "K")]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,T,P_chip,h\n0,3,1,2\n120,6,4,5",
+        "T,h,Pchip,t\n3,2,1,0\n6,5,4,120",
+        "# t T P_chip h\n0 3 1 2\n120 6 4 5",
+        "# made by hand\n# t T P_chip h\n0,3,1,2\n120,6,4,5",
+        "% t [min] T [K] P_chip [W] h\n0 3 1 2\n2 6 4 5",
+        "t / s,T / K,P_chip / W,h / W/m^2K\n0,3,1,2\n120,6,4,5",
+        "t [min],T (K),p chip in W,h\n0,3,1,2\n2,6,4,5",
+        "time_ms,T,P_chip,h\n0,3,1,2\n120000,6,4,5",
+        "Minutes,u3,u1,u2\n0,3,1,2\n2,6,4,5",
+        "Time of test 1;\nZeit;T;P_chip;h\n[min];[K];[W];\n0;3;1;2\n2;6;4;5",
+        "t,T,measured,P_chip,h\n0,3,9,1,2\n120,6,9,4,5",
+        "# time runs in seconds\n0 1 2 3\n120 4 5 6",
+    ],
+)
+def test_columns_go_by_their_names_and_units(text):
+    table = read(text, ports=PORTS)
+    assert table.times == pytest.approx([0, 120])
+    assert table.values.tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("headings", "message"),
+    [
+        ("t,T,P_chp,h", "'P_chp' names no input; the nearest known one is 'P_chip'"),
+        ("t,T,P_chip,measured", "no column is headed h, and 'measured'"),
+        ("t,P_chip,P_chip,T", "columns 2 and 3, both name the input P_chip"),
+        ("t,a,b,c", "'a' names no input"),
+        ("# t T P_chp h", "'P_chp' names no input"),
+        ("t,T,P_chip", "no column is headed h"),
+        ("step,T,P_chip,h", "if 'step' is the time"),
+        ("t [rev],T,P_chip,h", "is in rev"),
+        ("t,T [°C],P_chip,h", "is in °C, but the model takes T in K"),
+        ("t,T,P_chip,h\ns,K,mW,", "is in mW"),
+    ],
+)
+def test_a_heading_in_doubt_is_named(headings, message):
+    with pytest.raises(tbmor.InputError, match=message):
+        read(f"{headings}\n0,1,2,3\n1,1,2,3", ports=PORTS)
+
+
+def test_positions_count_only_where_no_heading_contradicts_them():
+    assert read("t [h],u1,fan\n1,2,3")(3600).tolist() == [2, 3]
+    assert read("t,u1,u0\n1,2,3")(1).tolist() == [3, 2]
+    assert read("t,power\n1,2", ports=PORTS[:1])(1).tolist() == [2]
+    with pytest.raises(tbmor.InputError, match="no column is headed u1"):
+        read("t,u2,fan\n1,2,3")
+
+
+@pytest.mark.parametrize("names", [["t", "time"], ["=a", "b / c"], ["u2", "u1"], ["x (y)", "T"]])
+def test_a_table_that_tbmor_wrote_is_read_back(names):
+    ports = [Port(names[0]), Port(names[1], "m/s")]
+    table = read(encode_outputs(ROWS[:, 0], ROWS[:, 1:], ports).decode(), ports=ports)
+    assert np.array_equal(np.column_stack([table.times, table.values]), ROWS)

@@ -1,83 +1,139 @@
-"""Tables of inputs and outputs over time, as CSV."""
+"""Tables of inputs over time, as people and their programs save them."""
 
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.simulation.inputs import InputTable
 from tbmor.errors import InputError
+from tbmor.io.formats.headings import Columns, Headings
 from tbmor.io.formats.text import plain_numbers, read_text
+from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Port
 
+_SPACES = " "  # as a separator, any run of white space
+_SEPARATORS = (";", "\t", ",", "|", _SPACES)
+_SAMPLED_LINES = 20  # the last ones, from which the separator is chosen
+_LONGEST_LINE = 100_000  # characters; the csv module refuses a longer field
+# Between spaces, a field may have quotes, and a unit may follow it as in "P [W]" or "P / W".
+_SPACED_FIELD = re.compile(r'"[^"]*"|\S+(?:\s+(?:\[[^]]*\]|\([^)]*\)|/\s*\S+))?')
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
-_TIME = re.compile(r"(t|time|zeit|temps)([ _]*[\[(].*|_s)?$", re.IGNORECASE)
-_INPUT = re.compile(r"u_?([0-9]{1,9})\b", re.IGNORECASE)
-_UNIT = re.compile(r"\s*(\[[^][]*\]|\(.*\))$")
 # #N/A, #DIV/0!, #NAME?, their translations such as #NV and #WERT!, and a column too narrow
 _ERROR = re.compile(
     r"#(N[/.]?[ABDV]\.?|[^\Wa-z\d][^\sa-z,;]*[!?])([,;\t |]|$)|#{3,}[,;\t |]+[-+.\d]"
 )
 
 
+class _Row(NamedTuple):
+    line: int  # counted from 1
+    fields: list[str]
+
+
 def read_inputs(path: Path, m: int, ports: Sequence[Port] = ()) -> InputTable:
-    """Read rows of a time and m inputs.
+    """Read rows of a time and m inputs. docs/file-formats.md describes the forms that are taken.
 
-    Fields are separated by semicolons, tabs, commas or spaces; with any but commas, decimals may
-    take a comma. Titles and headings above the numbers, blank rows and # comments are skipped.
-    A heading that is one of the inputs' ``names`` stands for its u1, u2, …
+    ``ports`` has the inputs' names and units, if the model has any. The times are in seconds.
     """
-    names = [port.name for port in ports]
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path).replace("\0", "?").split("\n"), 1)
-        if line.strip(' \t;,"\u00a0') and not _is_comment(line)
-    ]
-    if not lines:
+    texts = read_text(path).replace("\0", "?").split("\n")
+    lines = {number: text for number, text in enumerate(texts, 1) if text.strip(' \t;,"\u00a0')}
+    content = {number: text for number, text in lines.items() if not _is_comment(text)}
+    if not content:
         raise InputError(f"{path} holds no rows")
-    split = _splitter([line for _, line in lines], m)
-    rows = [(number, split(line)) for number, line in lines]
-    heading: list[str] = []
-    while rows and _is_heading(rows[0][1], m):
-        fields = [_numbered(x, names) for x in rows.pop(0)[1]]  # a row of units may follow
-        heading = (
-            heading
-            if any(map(_TIME.match, heading)) and not any(map(_TIME.match, fields))
-            else fields
-        )
-    if not rows:
+    separator = _separator_of(list(content.values())[-_SAMPLED_LINES:], m)
+    rows = [_Row(number, _split(text, separator)) for number, text in content.items()]
+    start = next((i for i, row in enumerate(rows) if not _is_text(row.fields, m, ports)), None)
+    if start is None:
         raise InputError(f"{path} holds no row of numbers: a time and {m} inputs")
-    if len(heading) > m + 1 and max(len(fields) for _, fields in rows) > m + 1:
-        kept, width = _wanted_columns(path, heading, rows, m), len(heading)
-        heading = [heading[j] for j in kept]
-        rows = [
-            (i, [x for j, x in enumerate(fields) if j in kept or j >= width]) for i, fields in rows
-        ]
-    order = _column_order(heading, m)
-    _check_decimal_marks(path, rows)
-    table = np.empty((len(rows), m + 1))
-    for i, (number, fields) in enumerate(rows):
-        if len(fields) != m + 1:
+    rows = rows[start:]
+    above = [text for number, text in lines.items() if number < rows[0].line]
+    headings = _find_headings(above, separator, len(rows[0].fields), m, ports)
+    try:
+        return _table(rows, headings, m)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _table(rows: list[_Row], headings: Headings | None, m: int) -> InputTable:
+    width = m + 1 if headings is None else len(headings.texts)
+    columns = Columns(0, list(range(1, m + 1)))
+    if headings is not None:
+        columns = headings.columns(_numeric_columns(rows, width, m))
+    wanted = [columns.time, *columns.inputs]
+    for line, fields in rows:
+        if not max(wanted) < len(fields) <= width:
+            expected = f"there are {width} headings"
+            if headings is None:
+                expected = f"the model takes a time and {m} inputs"
             raise InputError(
-                f"{path}, line {number}: {len(fields)} fields, but the model takes a time and "
-                f"{m} inputs (decimal commas need semicolons between the fields)"
+                f"line {line}: {len(fields)} fields, but {expected} "
+                "(decimal commas need semicolons between the fields)"
             )
-        for j, text in enumerate(fields[column] for column in order):
-            if (value := _number(text)) is None or not np.isfinite(value):
-                raise InputError(f"{path}, line {number}: {text!r} is not a finite number")
-            table[i, j] = value
-        if i and table[i, 0] < table[i - 1, 0]:
-            raise InputError(f"{path}, line {number}: the time {table[i, 0]:g} goes backwards")
-    return InputTable(table[:, 0], table[:, 1:])
+    values = _values([_Row(line, [fields[j] for j in wanted]) for line, fields in rows])
+    return InputTable(values[:, 0] * columns.seconds, values[:, 1:])
 
 
-def _numbered(heading: str, names: Sequence[str]) -> str:
-    bare = heading.removeprefix("'")
-    spellings = [x.casefold() for x in (heading, bare, _UNIT.sub("", bare))]
-    found = (j for x in spellings for j, name in enumerate(names, 1) if name.casefold() == x)
-    return next((f"u{j}" for j in found), heading)
+def _values(rows: list[_Row]) -> Array:
+    """The numbers of rows that start with their times."""
+    _check_decimal_marks(rows)
+    values = np.empty((len(rows), len(rows[0].fields)))
+    for i, (line, fields) in enumerate(rows):
+        for j, text in enumerate(fields):
+            value = _number(text)
+            if value is None or not np.isfinite(value):
+                raise InputError(f"line {line}: {text!r} is not a finite number")
+            values[i, j] = value
+        if i > 0 and values[i, 0] < values[i - 1, 0]:
+            raise InputError(f"line {line}: the time {values[i, 0]:g} goes backwards")
+    return values
+
+
+def _numeric_columns(rows: list[_Row], width: int, m: int) -> list[int]:
+    """Those of the first ``width`` columns that hold a number; all, if none is to spare."""
+    if width <= m + 1:
+        return list(range(width))
+    return [
+        column
+        for column in range(width)
+        if any(column < len(fields) and _is_number(fields[column]) for _, fields in rows)
+    ]
+
+
+def _find_headings(
+    lines: list[str], separator: str, width: int, m: int, ports: Sequence[Port]
+) -> Headings | None:
+    """Of the lines above the numbers, whose first row has ``width`` fields, the one that names the
+    most columns; the last of them if several do. The others are titles, comments or units.
+    """
+    candidates = []
+    for line, below in zip(lines, [*lines[1:], ""], strict=False):
+        fields = _heading_fields(line, separator, width)
+        units = _heading_fields(below, separator, width)
+        if _is_comment(below) and not (_is_comment(line) and len(units) == len(fields)):
+            units = []
+        headings = Headings(fields, m, ports, units)
+        if _is_comment(line):  # as NumPy's savetxt writes headings, unless it is prose
+            is_heading = len(fields) == width and (
+                headings.recognised > 1 or headings.has_time_unit
+            )
+        else:
+            is_heading = len(fields) >= width or headings.recognised > 1
+        if is_heading:
+            candidates.append(headings)
+    return max(reversed(candidates), key=lambda x: x.recognised, default=None)
+
+
+def _heading_fields(line: str, separator: str, width: int) -> list[str]:
+    """Headings may have another separator than the numbers, if that gives one to each column."""
+    text = line.lstrip().lstrip("#%") if _is_comment(line) else line
+    own = _split(text, separator)
+    if len(own) >= width:
+        return own
+    others = (_split(text, other) for other in _SEPARATORS)
+    return next((fields for fields in others if len(fields) == width), own)
 
 
 def _is_comment(line: str) -> bool:
@@ -85,65 +141,36 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%")) and not _ERROR.match(line.lstrip())
 
 
-def _wanted_columns(
-    path: Path, heading: list[str], rows: list[tuple[int, list[str]]], m: int
-) -> list[int]:
-    """Of too many: those headed t, u1, u2, …; else those that hold numbers."""
-    inputs = {int(x[1]): j for j, name in enumerate(heading) if (x := _INPUT.match(name))}
-    times = [j for j, name in enumerate(heading) if _TIME.match(name)]
-    if len(times) == 1 and len(inputs) == m:
-        return sorted([*times, *inputs.values()])
-    numeric = {j for _, fields in rows for j, x in enumerate(fields) if _number(x) is not None}
-    if len(numeric) == m + 1 and max(numeric) < len(heading):
-        return sorted(numeric)
-    raise InputError(
-        f"{path} has the columns {', '.join(heading)}, but the model takes a time and {m} inputs; "
-        "head those t, u1, u2, ..."
-    )
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _SPACES:
+        return [field.strip('"') for field in _SPACED_FIELD.findall(line)]
+    reader = csv.reader([line[:_LONGEST_LINE]], delimiter=separator, skipinitialspace=True)
+    fields = [field.strip() for field in next(reader, [])]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
 
 
-def _splitter(lines: list[str], m: int) -> Callable[[str], list[str]]:
-    """Choose the separator that gives most of the last lines their m + 1 fields."""
+def _separator_of(lines: list[str], m: int) -> str:
+    """The one that gives most of the lines their m + 1 numbers, or else finds the most numbers."""
 
-    def splitter(separator: str | None) -> Callable[[str], list[str]]:
-        def split(line: str) -> list[str]:
-            if separator is None:
-                return line.split()
-            row = csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True)
-            fields = [field.strip() for field in next(row)]
-            while fields and not fields[-1]:
-                fields.pop()
-            return fields
+    def merit(separator: str) -> tuple[int, int]:
+        rows = [_split(line, separator) for line in lines]
+        complete = [row for row in rows if len(row) == m + 1 and all(map(_is_number, row))]
+        numbers = [field for row in rows for field in row if _is_number(field)]
+        return len(complete), len(numbers)
 
-        return split
-
-    def merit(split: Callable[[str], list[str]]) -> tuple[int, int]:
-        rows = [split(line) for line in lines[-20:]]
-        numbers = sum(_number(field) is not None for row in rows for field in row)
-        return sum(len(row) == m + 1 and None not in map(_number, row) for row in rows), numbers
-
-    return max(map(splitter, (";", "\t", ",", "|", None)), key=merit)
+    return max(_SEPARATORS, key=merit)
 
 
-def _is_heading(fields: list[str], m: int) -> bool:
-    """A title or a heading; not a row of numbers with a slip in it, which must be reported."""
-    numbers = [_number(field) is not None for field in fields]
-    if not fields or _TIME.match(fields[0]):
+def _is_text(fields: list[str], m: int, ports: Sequence[Port]) -> bool:
+    """A title, headings or units; not a row of numbers with a slip in it, which is reported."""
+    if not fields:
         return True
-    if _ERROR.match(fields[0]):
+    if _is_number(fields[0]) or _ERROR.match(fields[0]):
         return False
-    return not numbers[0] and not (len(fields) > m and sum(numbers) >= m)
-
-
-def _column_order(heading: list[str], m: int) -> list[int]:
-    """The time, then the inputs: as they come, unless the heading names them t, u1, u2, …"""
-    order = list(range(m + 1))
-    if len(heading) == m + 1:
-        order.sort(key=lambda j: not _TIME.match(heading[j]))
-        numbers = {j: _INPUT.match(heading[j]) for j in order[1:]}
-        if all(numbers.values()):
-            order[1:] = [j for _, j in sorted((int(x[1]), j) for j, x in numbers.items() if x)]
-    return order
+    numbers = [field for field in fields if _is_number(field)]
+    return len(numbers) < m or not numbers or Headings(fields[:1], m, ports).recognised > 0
 
 
 def _number(text: str) -> float | None:
@@ -153,15 +180,17 @@ def _number(text: str) -> float | None:
         return None
 
 
-def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
+def _is_number(text: str) -> bool:
+    return _number(text) is not None
+
+
+def _check_decimal_marks(rows: list[_Row]) -> None:
     """Refuse a table in which a comma or a point may separate thousands."""
-    marked = {
-        mark: [(number, field) for number, fields in rows for field in fields if mark in field]
-        for mark in ".,"
-    }
-    if marked[","] and (marked["."] or all(_GROUPED.fullmatch(field) for _, field in marked[","])):
-        number, field = min(filter(None, marked.values()), key=len)[0]
+    with_comma = [(line, field) for line, fields in rows for field in fields if "," in field]
+    with_point = [(line, field) for line, fields in rows for field in fields if "." in field]
+    if with_comma and (with_point or all(_GROUPED.fullmatch(field) for _, field in with_comma)):
+        line, field = min(filter(None, [with_point, with_comma]), key=len)[0]
         raise InputError(
-            f"{path}, line {number}: in {field!r}, decimals cannot be told from thousands; "
+            f"line {line}: in {field!r}, decimals cannot be told from thousands; "
             "use one decimal mark throughout and no separator of thousands"
         )
