@@ -57,7 +57,7 @@ def test_parts_make_up_the_model_that_one_rank_reads(ranks, here):
     models = {
         "plain": plain,
         "complex": plain | {"A": (1 + 2j) * plain["A"]},
-        "triangle": plain | {"A": sp.tril(plain["A"], format="csc")},
+        "triangle": plain | {"A": sp.triu(plain["A"], format="csc"), "E": sp.eye(N, format="csc")},
         "empty": plain | {k: (keep @ plain[k] @ keep).tocsc() for k in ("A", "E", "N1")},
         "zero": plain | {"N1": zero},
     }

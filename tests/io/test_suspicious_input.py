@@ -42,6 +42,50 @@ def test_a_decay_chain_runs_with_a_warning():
         assert tbmor.transfer_function(tbmor.load(path), 1)[0, 0] == pytest.approx(2.0**-9)
 
 
+@pytest.mark.parametrize("half", [sp.triu, sp.tril])
+def test_one_triangle_of_a_alone(half):
+    line = sp.diags([1.0, -2.5, 1.0], [-1, 0, 1], (5, 5))
+    plate = sp.kronsum(line, line)
+    B = np.ones((25, 1))
+    for variables in ({"A": half(plate)}, {"M": sp.eye(25), "K": half(-plate)}):
+        with pytest.raises(tbmor.InputError, match="--triangle mirror"):
+            tbmor.load(saved(**variables, B=B, C=B.T))
+    whole = tbmor.load(saved(A=half(plate), B=B, C=B.T), triangle="mirror")
+    assert model_gap(whole, tbmor.first_order(A=plate, B=B, C=B.T)) < 1e-13
+    with pytest.raises(tbmor.InputError, match="--triangle mirror"):  # a rod with lumped masses
+        tbmor.load(saved(E=2 * sp.eye(5), A=half(line), B=B[:5], C=B[:5].T))
+
+
+@pytest.mark.parametrize("shape", [(12, 144), (12, 12, 12), (12, 78)])
+def test_a_quadratic_term(shape):
+    path = saved(**X, H=np.ones(shape))
+    with pytest.raises(tbmor.InputError, match="H has the size of a quadratic term"):
+        tbmor.load(path)
+    assert tbmor.load(path, ignore=["H"]).n == 12
+
+
+def test_a_map_keeps_the_names_and_laws_that_still_fit():
+    named = tbmor.first_order(**X).replace(inputs=["P [W]", "Q"], outputs=["a", "b", "c"])
+    tbmor.save(tbmor.with_laws(named, {"Q": "P^2"}), "model.mat")
+    np.save("three.npy", np.eye(3, 12))
+    np.save("one.npy", np.eye(1, 12))
+    for file, outputs in (("three.npy", ["a", "b", "c"]), ("one.npy", ["y1"])):
+        system = tbmor.load("model.mat", map={"C": file})
+        assert list(system.laws) == ["Q"] and list(map(str, system.inputs)) == ["P [W]"]
+        assert [x.name for x in system.output_ports] == outputs
+    with pytest.raises(tbmor.InputError, match="go by the names of its 2 inputs"):
+        tbmor.load("model.mat", map={"B": "one.npy.T"})
+    tbmor.save(tbmor.with_laws(named, {"Q": "P * a"}), "model.mat")
+    with pytest.raises(tbmor.InputError, match="go by the names of its 3 outputs"):
+        tbmor.load("model.mat", map={"C": "one.npy"})
+
+
+def test_a_changed_reduced_model_claims_no_error():
+    tbmor.save(tbmor.reduce(tbmor.first_order(**X), band=(1, 2)), "rom.mat")
+    assert tbmor.load("rom.mat").validity.error is not None
+    assert tbmor.load("rom.mat", map={"C": "B.T"}).validity.error is None
+
+
 def test_damping_called_c():
     path = saved(M=M, C=1e-3 * K, K=K, B=TIP)
     with pytest.raises(tbmor.InputError, match="--map D=C"):

@@ -1,4 +1,4 @@
-"""The variables that a model did not use. Above all, no bilinear term may go unnoticed."""
+"""The variables that a model did not use. Above all, no term of it may go unnoticed."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,6 +22,12 @@ def review_leftovers(
         name = (roles.parse(label) or ("",))[0]
         unreadable = value is None and name in ("N", "Np", "Nv")
         bilinear = unreadable or _looks_bilinear(label, value, n, m)
+        if not bilinear and _looks_quadratic(label, value, n):
+            raise InputError(
+                f"{label} has the size of a quadratic term such as H kron(x, x), and tbmor reduces "
+                "only models that are linear in the state; if it is no part of the model, leave "
+                f"it out with --ignore {label}"
+            )
         if bilinear or (label in squares and name and not structure_chosen):
             what, role = ("a bilinear term", "N") if bilinear else ("part of the model", "E")
             raise InputError(
@@ -38,3 +44,15 @@ def _looks_bilinear(label: str, value: Any, n: int, m: int) -> bool:
     if shape == (n, n):
         return n > 1 and (bare.startswith("n") or "bil" in bare)
     return shape in ((n, n * m), (n * m, n), (n, n, m), (m, n, n))
+
+
+def _looks_quadratic(label: str, value: Any, n: int) -> bool:
+    """The factor of x ⊗ x or x ⊗ x ⊗ x, also as a tensor; or, under a usual name, of the products
+    x_i x_j with i ≤ j alone.
+    """
+    if isinstance(value, list) or n == 1:
+        return False
+    shapes = [(n, n**2), (n**2, n), (n, n, n), (n, n**3)]
+    if label.rpartition(".")[2].upper() in ("F", "H", "Q"):
+        shapes.append((n, n * (n + 1) // 2))
+    return np.shape(value) in shapes

@@ -19,6 +19,7 @@ from tbmor.io.formats.unread import Unread
 from tbmor.io.formats.variables import Contents
 from tbmor.io.models import roles, suspicions
 from tbmor.io.models.bilinear_storage import split_by_input
+from tbmor.io.models.changed_notes import notes_after_changes
 from tbmor.io.models.conventions import with_implied_names
 from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.leftovers import review_leftovers
@@ -53,8 +54,11 @@ def recognise(contents: Contents, source: Source, lazily: bool = False) -> Readi
         reading = builder.run()
         if builder.unloaded and reading.system.linear and extras.adds_inputs:
             reading.system = reading.system.replace(inputs=[IDLE])
-    if contents.notes and not (source.map or source.ignore or source.terms):
-        reading.system = with_notes(reading.system, contents.notes)
+    if contents.notes:
+        about = contents.notes
+        if source.map or source.ignore or source.terms:
+            about = notes_after_changes(about, reading.system, reading.notes)
+        reading.system = with_notes(reading.system, about)
     reading.notes += [str(pool.layout)] * bool(pool.layout)
     reading.warnings += pool.remarks
     if (system := without_unit_rows(reading.system)) is not reading.system:

@@ -66,14 +66,30 @@ def settle_triangles(
         "as finite element programs and PETSc export symmetric matrices; if so, say "
         "--triangle mirror, and if the model really is triangular, --triangle keep"
     )
-    # A mass matrix is symmetric. Only a generalised Schur form, which is full, has it triangular.
-    thin = any(
-        t.monomial().power and np.count_nonzero(entries(t.matrix)) < system.n**2 / 4 for t in halves
-    )
-    if system.structure == "second-order" and len(halves) > 1 or thin:
+    if len(halves) > 1 and system.structure == "second-order":
+        raise InputError(message)
+    if not all(_is_full(t.matrix) or _is_decay_chain(t, system) for t in halves):
         raise InputError(message)
     warnings.append(message)
     return system
+
+
+def _is_full(triangle: Stored) -> bool:
+    """Whether half of it is filled beside the diagonal: as in a Schur form, and on no mesh."""
+    n = triangle.shape[0]
+    beside = np.count_nonzero(entries(triangle)) - np.count_nonzero(triangle.diagonal())
+    return beside >= n * (n - 1) / 4
+
+
+def _is_decay_chain(t: Term, system: BilinearSystem) -> bool:
+    """Whether the term is the A of x' = A x, in which each state feeds only the next."""
+    if system.structure != "first-order" or t.monomial().power:
+        return False
+    rows, columns = t.matrix.nonzero()
+    masses = [other.matrix for other in system.K if other.monomial().power]
+    if any(isinstance(E, Unread) or (sp.csr_matrix(E) != sp.eye(system.n)).nnz for E in masses):
+        return False
+    return bool(abs(rows - columns).max() == 1)
 
 
 def without_empty_states(system: BilinearSystem, notes: list[str]) -> BilinearSystem:
