@@ -1,4 +1,4 @@
-# conda env create -f jobs/environment.yml && conda activate tbmor && pip install --no-deps .
+# conda env create -f jobs/environment.yml && conda activate tbmor && pip install .
 name: tbmor
 channels:
   - conda-forge

@@ -176,13 +176,16 @@ class MumpsSolver(PetscSolver):
     def _settings(self) -> dict[str, Any]:
         """Our MUMPS options, overruled by the user's ``-mat_mumps_…``, overruled by a retry's."""
         settings: dict[str, Any] = dict(_FAST) if self._fast else {}
-        if self._thin and self.real and not COMPLEX:
+        users = mumps_settings(self._out_of_core)
+        if "icntl_7" in users:  # MUMPS reads this choice only if it orders on one rank
+            settings["icntl_28"] = 1
+        elif self._thin and self.real and not COMPLEX:
             settings["icntl_7"] = _AMF
         elif self._parallel_ordering:
             settings["icntl_28"] = 2
         if self._limit:
             settings["icntl_23"] = self._limit
-        settings |= mumps_settings(self._out_of_core)
+        settings |= users
         if self._asked_for_low_rank and not self._low_rank:
             settings["icntl_35"] = 0
         if self._relaxation is not None:
