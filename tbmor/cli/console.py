@@ -5,29 +5,49 @@ import os
 import sys
 import threading
 import time
-from contextlib import suppress
-from pathlib import Path
+from dataclasses import dataclass
+
+from tqdm import tqdm
 
 from tbmor.cli import signals
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.petsc import runtime
 
-_BAR = 30  # characters
-_SILENCE, _PULSES = 3.0, 50  # seconds between signs of life; in a long run, this part of its time
+_BAR_FORMAT = "{desc} [{bar:30}] {n_fmt}/{total_fmt}, {elapsed} spent, {remaining} left"
+_SILENCE = 3.0  # seconds between signs of life
+_PULSES = 50  # in a long run, the time so far divided by this takes the place of _SILENCE
 _LONGEST_SILENCE = 8.0  # seconds, even within one long solve
+_LONGEST_LINE_INTERVAL = 30.0  # seconds between lines of progress, which come at each tenth
 _SAFETY = 1.5  # a next step may take this many times the longest so far
 
 
+@dataclass
+class _Task:
+    """A counted piece of work whose progress is being shown."""
+
+    what: str
+    total: int
+    first: int  # the count at which it was first reported
+    done: int
+    began: float
+    logged: float  # when its last line was written
+    bar: tqdm | None = None
+
+
 class Console(Monitor):
-    """A bar on a terminal and plain lines in a log. ``wall_time`` counts from the start."""
+    """A bar on a terminal, and plain lines in a log or under a launcher such as mpiexec.
+
+    ``wall_time`` counts from the start of the process.
+    """
 
     def __init__(self, speaks: bool) -> None:
         super().__init__()
         self.wall_time = math.inf
-        self._speaks, self._terminal = speaks, speaks and _on_terminal()
-        self._bar_open, self._spoke = False, time.monotonic()
-        self._began, self._first, self._shown, self._tenth = 0.0, 0, 0.0, 0
-        self._current: tuple[str, int, int] = ("", 0, 0)
+        self._speaks = speaks
+        # Open MPI gives a rank a pseudo-terminal even where the output goes to a log.
+        self._draws_bars = sys.stdout.isatty() and not runtime.under_launcher()
+        self._spoke = time.monotonic()
+        self._task: _Task | None = None
 
     def note(self, message: str) -> None:
         self._say(message)
@@ -55,66 +75,70 @@ class Console(Monitor):
         self._say(f"warning: {message}", error=True)
 
     def fail(self, message: str) -> None:
+        self._end_task()
         self._say(f"tbmor: {message}", error=True)
 
     def _say(self, message: str, error: bool = False) -> None:
         self._spoke = time.monotonic()
-        if self._speaks:
-            if self._bar_open:
-                print("\r\033[K", end="", flush=True)
-            self._bar_open = False
-            stream = sys.stderr if error else sys.stdout
-            try:
+        if not self._speaks:
+            return
+        stream = sys.stderr if error else sys.stdout
+        try:
+            with tqdm.external_write_mode(stream, nolock=True):  # lifts a bar out of the way
                 print(message, file=stream, flush=True)
-            except BrokenPipeError:  # as after head; the work is still wanted
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        except BrokenPipeError:  # as after head; the work is still wanted
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
     def progress(self, what: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        if (what, total) != self._current[:2] or done <= self._current[2]:
-            self._began, self._first, self._shown, self._tenth = now, done, now, 0
-        self._current, tenth = (what, total, done), 10 * done // total
-        waited = now - self._shown
-        due = (
-            waited > 0.1 if self._terminal else waited > 30 or (tenth > self._tenth and waited > 1)
-        )
-        if done == self._first or total == 1 or not (due or done == total):
-            return
         super().progress(what, done, total)
-        self._shown, self._tenth, spent = now, tenth, now - self._began
-        left = spent / (done - self._first) * (total - done)
-        timing = f"about {format_seconds(left)} left" if left else f"in {format_seconds(spent)}"
-        if not self._terminal:
-            self._say(f"{what}: {done}/{total}, {timing}")
-        else:
-            bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-")
-            self._bar_open, self._spoke = done < total, now
-            end = "" if self._bar_open else "\n"
-            print(f"\r\033[K{what} [{bar}] {done}/{total}, {timing}", end=end, flush=True)
+        if not self._speaks or total == 1:
+            return
+        task = self._task
+        if task is None or (what, total) != (task.what, task.total) or done <= task.done:
+            self._begin_task(what, done, total)
+            return
+        if task.bar is None:
+            self._log(task, done)
+        elif task.bar.update(done - task.done):
+            self._spoke = time.monotonic()
+        task.done = done
+        if done == total:
+            self._end_task()
+
+    def _begin_task(self, what: str, done: int, total: int) -> None:
+        self._end_task()
+        now = time.monotonic()
+        self._task = _Task(what, total, first=done, done=done, began=now, logged=now)
+        if self._draws_bars and done < total:
+            self._task.bar = tqdm(
+                desc=what,
+                total=total,
+                initial=done,
+                file=sys.stdout,
+                ascii="-#",
+                bar_format=_BAR_FORMAT,
+            )
+
+    def _end_task(self) -> None:
+        if self._task is not None and self._task.bar is not None:
+            self._task.bar.close()
+        self._task = None
+
+    def _log(self, task: _Task, done: int) -> None:
+        now = time.monotonic()
+        spent = now - task.began
+        left = spent / (done - task.first) * (task.total - done)
+        if done == task.total:
+            self._say(f"{task.what}: {done}/{task.total}, in {format_seconds(spent)}")
+        elif now - task.logged > min(max((spent + left) / 10, _SILENCE), _LONGEST_LINE_INTERVAL):
+            self._say(f"{task.what}: {done}/{task.total}, about {format_seconds(left)} left")
+            task.logged = now
 
     def reason_to_stop(self, next_step: float | None) -> str | None:
         if signals.stop_requested():
             return "on SIGUSR1"
         late = next_step is not None and signals.elapsed() + _SAFETY * next_step > self.wall_time
         return "before the wall time" if late and self._speaks else None  # on one rank's clock
-
-
-def _on_terminal() -> bool:
-    """Whether the output reaches a terminal.
-
-    A rank's own stream does not tell: Open MPI gives it a pseudo-terminal even for a log, and
-    MPICH a pipe even on a terminal. So look at the launcher's, if that is on this node.
-    """
-    if runtime.launched() == (1, 0) and "OMPI_COMM_WORLD_SIZE" not in os.environ:
-        return sys.stdout.isatty()
-    process = os.getppid()
-    with suppress(OSError, ValueError):
-        while process > 1:
-            name, _, rest = Path(f"/proc/{process}/stat").read_text().rpartition(")")
-            if name.partition("(")[2].startswith(("mpiexec", "mpirun", "orterun", "prterun")):
-                return os.readlink(f"/proc/{process}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
-            process = int(rest.split()[1])
-    return False
 
 
 def format_seconds(seconds: float) -> str:

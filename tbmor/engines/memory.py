@@ -1,17 +1,21 @@
-"""How much memory this process uses, and how much more it may take."""
+"""How much memory this process uses, and how much more it may take.
+
+On Linux the kernel's files tell, with the limits that a cluster sets. Elsewhere psutil does.
+"""
 
 import ctypes
 import math
-import os
-import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4  # from malloc.h
 _LARGE_BLOCK, _MAPPED_BLOCKS = 2**25, 2**16  # glibc's largest threshold, and its default count
 
+# The names of ulimit -v and ulimit -d in /proc/self/limits, and of what they limit in status
+_LIMITS = {"Max address space": "VmSize", "Max data size": "VmData"}
 # limit, usage and the reclaimable part of the usage, for cgroup versions 2 and 1
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", ("active_file", "inactive_file")),
@@ -24,13 +28,19 @@ _CGROUP_FILES = {
 
 
 def resident() -> int:
-    return _fields(Path("/proc/self/status")).get("VmRSS", 0) * 1024
+    status = _fields(Path("/proc/self/status"))
+    return status["VmRSS"] * 1024 if "VmRSS" in status else _psutil().Process().memory_info().rss
 
 
 def peak_resident() -> int:
-    fallback = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    fallback *= 1 if sys.platform == "darwin" else 1024
-    return _fields(Path("/proc/self/status")).get("VmHWM", 0) * 1024 or fallback
+    if sys.platform == "linux":
+        return _fields(Path("/proc/self/status")).get("VmHWM", 0) * 1024 or resident()
+    if sys.platform == "win32":
+        return _psutil().Process().memory_info().peak_wset
+    import resource  # Windows has none
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def available(ranks_on_node: int = 1, root: Path = Path("/")) -> float:
@@ -40,14 +50,24 @@ def available(ranks_on_node: int = 1, root: Path = Path("/")) -> float:
     has left, and what ``ulimit -v`` and ``ulimit -d`` leave it.
     """
     node = _fields(root / "proc/meminfo").get("MemAvailable", 0) * 1024
-    node = node or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    room = min([node, *_cgroup_room(root)]) / ranks_on_node
+    node = node or _psutil().virtual_memory().available
+    share = min([node, *_cgroup_room(root)]) / ranks_on_node
+    return max(min([share, *_ulimit_room(root)]), 0.0)
+
+
+def _psutil() -> Any:
+    import psutil  # only needed where there is no /proc
+
+    return psutil
+
+
+def _ulimit_room(root: Path) -> Iterator[int]:
     status = _fields(root / "proc/self/status")
-    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        limit = resource.getrlimit(kind)[0]
-        if limit != resource.RLIM_INFINITY:
-            room = min(room, limit - status.get(field, 0) * 1024)
-    return max(room, 0.0)
+    for line in _text(Path("/proc/self/limits")).splitlines():
+        for name, field in _LIMITS.items():
+            soft_limit = line.removeprefix(name).split()[0]
+            if line.startswith(name) and soft_limit.isdigit():
+                yield int(soft_limit) - status.get(field, 0) * 1024
 
 
 def map_large_blocks() -> None:
@@ -75,14 +95,19 @@ def reusing_large_blocks() -> Iterator[None]:
         _tune_malloc(_M_MMAP_MAX, _MAPPED_BLOCKS)
 
 
+def _from_glibc(name: str) -> Callable[..., int] | None:
+    """A function of the C library, or None where that lacks it."""
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+
+
 def _tune_malloc(setting: int, value: int) -> None:
-    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+    if tune := _from_glibc("mallopt"):
         tune(setting, value)
 
 
 def give_back() -> None:
     """Return freed memory to the system. glibc keeps the many small blocks of a solver."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := _from_glibc("malloc_trim"):
         trim(0)
 
 

@@ -2,6 +2,7 @@ import os
 import pty
 import subprocess
 import sys
+import termios
 from pathlib import Path
 
 import numpy as np
@@ -31,13 +32,16 @@ def test_run_in_an_empty_folder():
     assert content["phases"]["solves"]["peak_bytes_sum"] > 0
 
 
-def test_a_terminal_gets_a_bar():
+@pytest.mark.parametrize("launcher", [[], [MPIEXEC, "-n", "1"]])
+def test_a_terminal_gets_a_bar_unless_a_launcher_may_feign_it(launcher):
     primary, secondary = pty.openpty()
-    command = [MPIEXEC, "-n", "2", sys.executable, "-m", "tbmor", *SMALL.split()]
+    termios.tcsetwinsize(secondary, (24, 100))
+    command = [*launcher, sys.executable, "-m", "tbmor", *SMALL.split()]
     subprocess.run(
         command, stdin=subprocess.DEVNULL, stdout=secondary, env=ENVIRONMENT, timeout=60, check=True
     )
-    assert b"[" + b"#" * 30 + b"] 4/4" in os.read(primary, 10_000)
+    expected = b": 4/4, in" if launcher else b"[" + b"#" * 30 + b"] 4/4"
+    assert expected in os.read(primary, 10_000)
 
 
 def test_job_files_with_chains_relative_paths_and_overriding_flags():

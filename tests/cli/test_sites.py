@@ -223,6 +223,37 @@ def test_a_parallel_ordering_is_tried_and_need_not_exist(comm, monkeypatch):
     assert model_gap(rom, tbmor.reduce(system, method="stt", points=2)) < 1e-8
 
 
+def test_the_users_ordering_overrules_the_parallel_one():
+    script = """if True:
+        import mpi4py.MPI, petsc4py, sys
+        petsc4py.init(sys.argv)
+        import tbmor, tbmor.engines.petsc.mumps as mumps
+        mumps._ORDERED_IN_PARALLEL = (1, 0)
+        system = tbmor.example("cooled-block", 300)
+        tbmor.transfer_function(system, 1.0, comm=mpi4py.MPI.COMM_WORLD)
+    """
+    options = ["-mat_mumps_icntl_7", 6, "-mat_mumps_icntl_4", 2, "-mat_mumps_icntl_3", 6]
+    said = python("-c", script, *options).stdout
+    assert said.count("JOB, N, NNZ =   1") == 1  # one analysis, and none in parallel before it
+    assert re.search(r"Ordering option effectively used\s+=\s+6", said)
+
+
+def test_a_machine_without_the_modules_and_files_of_unix():
+    """As on Windows. psutil is loaded first, since its Linux part needs them."""
+    script = """if True:
+        import os, signal, sys, psutil
+        sys.modules.update(resource=None, fcntl=None, mpi4py=None, petsc4py=None)
+        del signal.SIGUSR1, signal.SIGPIPE, signal.siginterrupt, os.sysconf
+        import tbmor, tbmor.__main__, tbmor.engines.memory as memory
+        [getattr(tbmor, name) for name in tbmor.__all__]
+        memory._text = lambda path: ""
+        assert memory.resident() > 1e6 and memory.available() > 1e6
+        tbmor.__main__.main()
+    """
+    python("-c", script, *SMALL.split())
+    assert report()["engine"] == "serial" and report()["peak_bytes_sum"] > 1e6
+
+
 @pytest.mark.parametrize(
     ("name", "s", "cheap"),
     [("cooled-plate", 2 + 0j, True), ("cooled-plate", 2j, False), ("cooled-block", 2 + 0j, False)],

@@ -1,80 +1,47 @@
-"""The automatic method's history. Every run draws it, so this takes Pillow: loading Matplotlib and
-laying out one figure would hold all ranks for two seconds.
-"""
+"""The automatic method's history."""
 
 import io
-import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
-from PIL import Image, ImageDraw, ImageFont
+import numpy as np
 
-_SIZE, _LEFT, _RIGHT, _TOP, _BOTTOM = (
-    (1320, 880),
-    140,
-    1280,
-    60,
-    770,
-)  # pixels, before they are halved
-_TICKS = 8  # along an axis, at most
-_DECADES = 17  # on either side of one, within which an error is shown
-_SERIES = {
-    "intermediate_error": ("surrogate, at unseen samples", "#1f77b4"),
-    "err_G1": ("reduced model, estimate for G1", "#ff7f0e"),
-    "err_G2": ("reduced model, estimate for G2", "#2ca02c"),
-    "err_range": ("reduced model, estimate over the range", "#d62728"),
+_SMALLEST = 1e-17
+_LARGEST = 1e17  # also stands for an error that is not a number
+_LABELS = {
+    "intermediate_error": "surrogate, at unseen samples",
+    "err_G1": "reduced model, estimate for G1",
+    "err_G2": "reduced model, estimate for G2",
+    "err_range": "reduced model, estimate over the range",
 }
 
 
 def history_plot(history: Sequence[Mapping[str, Any]], tolerance: float | None) -> bytes:
-    """The errors of the automatic method's two models, against the factorisations spent."""
-    curves = {
-        style: [(x["factorisations"], _decade(x[key])) for x in history if x.get(key) is not None]
-        for key, style in _SERIES.items()
-    }
-    width = 1.05 * max(x["factorisations"] for x in history)
-    curves["tolerance", "black"] = [(x, _decade(tolerance)) for x in (0, width) if tolerance]
-    heights = [y for points in curves.values() for _, y in points]
-    low, high = math.floor(min(heights) - 0.1), math.ceil(max(heights) + 0.1)
-    image = Image.new("RGB", _SIZE, "white")
-    draw, font = ImageDraw.Draw(image), _font()
+    """The errors of the automatic method's two models, against the factorisations spent, as PNG.
 
-    def at(x: float, y: float) -> tuple[float, float]:
-        return _LEFT + (_RIGHT - _LEFT) * x / width, _TOP + (_BOTTOM - _TOP) * (high - y) / (
-            high - low
-        )
+    Every run draws this, so it has fixed margins and plain labels: Matplotlib's automatic layout
+    and its typesetting of powers would double the time.
+    """
+    from matplotlib.figure import Figure  # slow to load, and only rank 0 needs it
 
-    def write(x: float, y: float, text: str, share: float, colour: str = "black") -> None:
-        draw.text((x - share * draw.textlength(text, font), y - 14), text, colour, font)
-
-    for y in range(low, high + 1, -(-(high - low) // _TICKS)):
-        draw.line([at(0, y), at(width, y)], "#e0e0e0", 2)
-        write(_LEFT - 12, at(0, y)[1], f"1e{y}", 1)
-    for x in range(0, int(width) + 1, math.ceil(width / _TICKS)):
-        draw.line([at(x, low), at(x, high)], "#e0e0e0", 2)
-        write(at(x, low)[0], _BOTTOM + 26, str(x), 0.5)
-    draw.rectangle((_LEFT, _TOP, _RIGHT, _BOTTOM), None, "black", 2)
-    write((_LEFT + _RIGHT) / 2, _BOTTOM + 72, "large factorisations", 0.5)
-    write(_LEFT, _TOP - 30, "largest relative error", 0)
-    for row, ((label, colour), points) in enumerate(x for x in curves.items() if x[1]):
-        draw.line(pixels := [at(*point) for point in points], colour, 4)
-        for column, line in pixels if label != "tolerance" else ():
-            draw.ellipse((column - 9, line - 9, column + 9, line + 9), colour)
-        write(_LEFT + 20, _BOTTOM - 30 - 36 * row, label, 0, colour)
-    image.reduce(2).save(content := io.BytesIO(), "png")
-    return content.getvalue()
-
-
-def _decade(error: float) -> float:
-    return (
-        math.log10(min(max(error, 10.0**-_DECADES), 10.0**_DECADES)) if error == error else _DECADES
-    )
-
-
-def _font() -> Any:
-    with suppress(OSError, ImportError):
-        return ImageFont.truetype("DejaVuSans.ttf", 24)
-    with suppress(TypeError):  # an older Pillow has one size
-        return ImageFont.load_default(24)
-    return ImageFont.load_default()
+    figure = Figure((6.6, 4.4))
+    axes = figure.add_axes((0.13, 0.12, 0.84, 0.84))
+    for key, label in _LABELS.items():
+        rounds = [entry for entry in history if entry.get(key) is not None]
+        if rounds:
+            errors = np.nan_to_num([entry[key] for entry in rounds], nan=_LARGEST)
+            spent = [entry["factorisations"] for entry in rounds]
+            axes.plot(spent, errors.clip(_SMALLEST, _LARGEST), "o-", label=label)
+    if tolerance:
+        axes.axhline(tolerance, color="black", label="tolerance")
+    axes.set(xlabel="large factorisations", ylabel="largest relative error", yscale="log")
+    axes.set_xlim(left=0)
+    low, high = np.log10(axes.get_ylim())
+    axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+    axes.yaxis.set_major_formatter("{x:.0e}")
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower left")
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    return image.getvalue()

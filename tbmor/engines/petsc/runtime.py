@@ -2,6 +2,7 @@
 
 import ctypes
 import importlib.util
+import itertools
 import os
 import re
 import sys
@@ -36,6 +37,11 @@ def launched() -> tuple[int, int]:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0
+
+
+def under_launcher() -> bool:
+    """Whether mpiexec or srun has started this process, be it the only one."""
+    return launched() != (1, 0) or _LAUNCHERS[0][0] in os.environ
 
 
 def by_srun() -> bool:
@@ -90,6 +96,8 @@ def unused_options(words: Sequence[str]) -> list[str]:
     library = ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__)  # petsc4py 3.18 cannot ask this
 
     def used(name: str) -> bool:
+        if name == "-mat_mumps_icntl_7":  # it names a serial ordering
+            return ("-mat_mumps_icntl_28", "2") not in itertools.pairwise(words)
         if name.startswith("-mat_mumps_"):
             return bool(_MUMPS_OPTION.fullmatch(name))
         answer = ctypes.c_int(0)

@@ -40,7 +40,6 @@ class Contents:
 def sniff(path: Path) -> str | None:
     """The file's format, or None."""
     head = peek(path, _HEAD)
-    text = decode(head).lstrip().lower()
     if head[512:520] == _HDF5_MAGIC and head.startswith(b"MATLAB"):
         return "MATLAB v7.3"
     if any(head[at : at + 8] == _HDF5_MAGIC for at in (0, 512, 1024, 2048)):
@@ -51,6 +50,8 @@ def sniff(path: Path) -> str | None:
         return "NumPy"
     if head.startswith(petsc_binary.MAGICS):
         return "PETSc binary"
+    decoded = decode(head)
+    text = decoded.lstrip().lower()
     if re.match(r"%+\s*matrixmarket", text):
         return "Matrix Market"
     if text.startswith(("# created by octave", "# name:", "octave-1-")):
@@ -61,7 +62,7 @@ def sniff(path: Path) -> str | None:
         ("ANSYS full", ansys_full.recognises(head)),
         ("OP4", nastran.recognises_op4(head, text)),
         ("CalculiX", calculix.recognises(path, text)),
-        ("Harwell-Boeing", harwell_boeing.recognises(decode(head))),
+        ("Harwell-Boeing", harwell_boeing.recognises(decoded)),
         ("substructure", substructure.recognises(text)),
         ("Abaqus", abaqus.recognises(text) and path.suffix.lower() != ".csv"),
         ("DMIG", nastran.recognises_dmig(text)),
