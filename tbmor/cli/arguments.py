@@ -93,7 +93,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
     simulate = command("simulate", "Write the time response of a full or reduced model as CSV.")
     info = command("info", "Say what a model file holds.")
-    convert = command("convert", "Write a model as .h5, .mat, .fmu or a Matrix Market folder.")
+    convert = command("convert", "Write a model as .h5, .mat, .fmu, .cir or Matrix Market files.")
     for reader in (simulate, info, convert):
         reader.add_argument("model", nargs="?", metavar="MODEL", help="a model or a job file")
         _model_flags(reader)

@@ -28,6 +28,7 @@ def to_pymor(system: BilinearSystem) -> Any:
     if (
         variables is None
         or system.laws
+        or not system.results.trivial
         or "Ca" in variables
         or not (system.linear or system.structure == "first-order")
     ):
