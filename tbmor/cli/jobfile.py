@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from tbmor.cli import schema, values
-from tbmor.cli.heat_tables import bilinear_entry, formula, heat_table
+from tbmor.cli.heat_tables import formula, heat_table
 from tbmor.cli.schema import Convert
+from tbmor.cli.structure_tables import element_or_film
 from tbmor.errors import InputError
 from tbmor.interpolation.chains import ALL, Chain
 from tbmor.io.formats.text import read_text
@@ -40,7 +41,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
             "outputs": schema.each(as_port),
             "laws": _formulas,
             "results": _formulas,
-            "bilinear": schema.each(bilinear_entry),
+            "bilinear": schema.each(element_or_film),
             "heat": partial(heat_table, located),
             "time_increment": values.real,
         },
@@ -133,6 +134,7 @@ def _term(value: Any, of_input: bool = True) -> dict[str, Any]:
         "scale": lambda scale: z if (z := values.number(scale)).imag else z.real,
         "power": values.real,
         "delay": values.real,
+        "relaxation": values.real,
     }
     table = schema.table(value, known)
     schema.require(

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tbmor.io.models import roles
+from tbmor.systems.coefficients import Monomial
 from tbmor.systems.system import BilinearSystem
 
 
@@ -17,6 +18,8 @@ def to_variables(system: BilinearSystem) -> dict[str, Any]:
 
 def usual_variables(system: BilinearSystem) -> dict[str, Any] | None:
     """E, A, B, C, N, Ad, tau and D, or M, D, K, B, Cp, Cv, Ca, Np, Nv and feedthrough; or None."""
+    if not all(isinstance(t.coefficient, Monomial) for _, t in system.terms()):
+        return None
     second = system.structure == "second-order"
     table = roles.SECOND_ORDER if second else roles.FIRST_ORDER
     names = {(role.function, role.power): name for name, role in table.items()}
@@ -57,9 +60,12 @@ def _sum(total: Any, matrix: Any) -> Any:
 def _term_table(system: BilinearSystem) -> dict[str, Any]:
     variables, rows = {}, []
     for i, (label, t) in enumerate(system.terms(), 1):
-        c, variables[f"T{i}"] = t.monomial(), t.matrix
+        variables[f"T{i}"] = t.matrix
+        c = t.numbers()
         function, j = roles.FUNCTIONS.index(label[0]), int(label[1:] or 0)
-        rows.append([function, j, c.scale.real, c.scale.imag, c.power, c.delay])
+        row = [function, j, c["scale"].real, c["scale"].imag, c["power"], c["delay"]]
+        rows.append([*row, c.get("relaxation", 0)])
+    table = np.array(rows, float)
     if system.D is not None:
         variables["feedthrough"] = system.D
-    return variables | {roles.TERM_TABLE: np.array(rows, float)}
+    return variables | {roles.TERM_TABLE: table if table[:, -1].any() else table[:, :-1]}

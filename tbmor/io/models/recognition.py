@@ -75,12 +75,15 @@ def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
     if source.terms or roles.TERM_TABLE not in pool.unused:
         return source.terms
     table = dense(loaded(pool.take(roles.TERM_TABLE), roles.TERM_TABLE)).real
-    if table.shape[1] != 6 or not np.isin(table[:, 0], range(len(roles.FUNCTIONS))).all():
+    if table.shape[1] == 6:  # it has no Prony term
+        table = np.pad(table, ((0, 0), (0, 1)))
+    if table.shape[1] != 7 or not np.isin(table[:, 0], range(len(roles.FUNCTIONS))).all():
         raise InputError(f"{roles.TERM_TABLE} is not a table of terms as tbmor writes it")
     return [
         {"function": roles.FUNCTIONS[int(f)], "matrix": f"T{i}", "input": int(j)}
         | {"scale": complex(x, y) if y else x, "power": power, "delay": delay}
-        for i, (f, j, x, y, power, delay) in enumerate(table.tolist(), 1)
+        | {"relaxation": relaxation or None}
+        for i, (f, j, x, y, power, delay, relaxation) in enumerate(table.tolist(), 1)
     ]
 
 
@@ -122,7 +125,9 @@ class _Builder:
             j = spec.get("input", 0) if spec["function"] == "N" else 1
             limits.check_count(f"the input of the term {found.label}", j, 1, self.m)
             role = roles.Role(spec["function"], spec.get("scale", 1.0), spec.get("power", 0))
-            self._add(found.label, role, found, j - 1, spec.get("delay", 0.0))
+            self._add(
+                found.label, role, found, j - 1, spec.get("delay", 0.0), spec.get("relaxation")
+            )
         D = None
         if feedthrough:
             self.account.append(f"feedthrough = {feedthrough.label}")
@@ -223,7 +228,13 @@ class _Builder:
         return as_matrix(value if value.ndim == 2 else value.reshape(shape), found.label)
 
     def _add(
-        self, name: str, role: roles.Role, found: Found | None, j: int = 0, delay: float = 0.0
+        self,
+        name: str,
+        role: roles.Role,
+        found: Found | None,
+        j: int = 0,
+        delay: float = 0.0,
+        relaxation: float | None = None,
     ) -> None:
         if found is None:
             raise self.lookup.missing(f"no {name}", f"name it with --map {name}=NAME")
@@ -233,7 +244,14 @@ class _Builder:
         matrix = loaded(matrix, name) if role.function in "BC" else matrix
         needed = role.function in "BC" or name in ("A", "E", "M", "K")
         if needed or isinstance(matrix, Unread) or entries(matrix).any():
-            t = term(matrix, scale=role.scale, power=role.power, delay=delay, name=name)
+            t = term(
+                matrix,
+                scale=role.scale,
+                power=role.power,
+                delay=delay,
+                relaxation=relaxation,
+                name=name,
+            )
             self.terms.setdefault((role.function, j), []).append(t)
         else:
             self.account[-1] += " (zero)"

@@ -35,6 +35,7 @@ NAMES = tuple({*FIRST_ORDER, *SECOND_ORDER, *NUMBERED, "damping", "feedthrough"}
 
 # A model of any other structure is exported as matrices T1, T2, … and this table, with a row
 # [function, input, Re scale, Im scale, power, delay] for each. Functions count as in FUNCTIONS.
+# With Prony terms, a seventh column has their relaxation times, and zero for the other terms.
 TERM_TABLE = "termtable"
 FUNCTIONS = ("K", "B", "C", "N")
 

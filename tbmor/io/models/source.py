@@ -15,7 +15,7 @@ class Source:
     example: str | None = None
     size: int | None = None
     map: Mapping[str, Any] = field(default_factory=dict)  # usual name: reference
-    terms: Sequence[Mapping[str, Any]] = ()  # function, matrix, input, scale, power, delay
+    terms: Sequence[Mapping[str, Any]] = ()  # function, matrix, input, and the coefficient
     ignore: Sequence[str] = ()
     folder: str = "."  # where the files that references name are looked for
     parameters: Sequence[Mapping[str, Any]] = ()  # name, range, terms

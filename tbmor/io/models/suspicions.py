@@ -59,7 +59,7 @@ def settle_triangles(
             f"mirrored: {', '.join(map(_name, halves)) or 'nothing, since no matrix is triangular'}"
         )
         return system.map(lambda _, t: _mirrored(t.matrix) if t in halves else t.matrix)
-    if not (halves := [t for t in halves if not t.monomial().delay]):
+    if not (halves := [t for t in halves if not t.numbers()["delay"]]):
         return system
     message = (
         f"{' and '.join(map(_name, halves))} hold{'s' * (len(halves) == 1)} one triangle only, "
@@ -83,10 +83,10 @@ def _is_full(triangle: Stored) -> bool:
 
 def _is_decay_chain(t: Term, system: BilinearSystem) -> bool:
     """Whether the term is the A of x' = A x, in which each state feeds only the next."""
-    if system.structure != "first-order" or t.monomial().power:
+    if system.structure != "first-order" or t.numbers()["power"]:
         return False
     rows, columns = t.matrix.nonzero()
-    masses = [other.matrix for other in system.K if other.monomial().power]
+    masses = [other.matrix for other in system.K if other.numbers()["power"]]
     if any(isinstance(E, Unread) or (sp.csr_matrix(E) != sp.eye(system.n)).nnz for E in masses):
         return False
     return bool(abs(rows - columns).max() == 1)
