@@ -1,9 +1,9 @@
 """A steel column with two adjustable dampers, as a 3-D solid of trilinear hexahedra.
 
-It is 1 m high, 0.12 m by 0.08 m across, and clamped at its foot. One force pushes an edge of its
-top along x, so that it twists the column too, and another pushes the whole top along y. Each damper
-holds a cross-section against the ground: one along x at half the height, and one along y at three
-quarters. The outputs are the top's mean displacements, and that of a corner at half the height.
+It is 1 m high, 0.12 m by 0.08 m across, and clamped at its foot. Two forces push along two edges of
+its top, in x and in y, so that each twists the column too. Each damper holds a cross-section
+against the ground: one in x at half the height, and one in y at three quarters. The outputs are the
+displacements of the edge that is opposite the forces: two at the top, and one at half the height.
 
 The unknowns are the three displacements of each node above the foot, layer by layer.
 """
@@ -51,12 +51,14 @@ def build(size: int = 6_000) -> BilinearSystem:
     middle = (top + 1) // 2
 
     def loads(i: Array, j: Array) -> Array:
-        edge = grid.mean(i, top, 0) * (grid.position(i)[1] == 0) * (grid.cells[1] + 1)
-        return edge * (j == 0) + grid.mean(i, top, 1) * (j == 1)
+        x, y, _ = grid.position(i)
+        in_x = grid.mean(i, top, 0) * (y == 0) * (grid.cells[1] + 1)
+        in_y = grid.mean(i, top, 1) * (x == 0) * (grid.cells[0] + 1)
+        return in_x * (j == 0) + in_y * (j == 1)
 
     def sensors(k: Array, i: Array) -> Array:
-        corner = i == 3 * grid.per_layer * (middle - 1)
-        return grid.mean(i, top, 0) * (k == 0) + grid.mean(i, top, 1) * (k == 1) + corner * (k == 2)
+        last_nodes = grid.per_layer * np.array([top, top, middle]) - 1  # of those layers
+        return i == (3 * last_nodes + [0, 1, 0])[k]
 
     def damper(layer: int, direction: int) -> Deferred:
         return banded(grid.n, lambda i: {0: -grid.mean(i, layer, direction)})
@@ -69,7 +71,7 @@ def build(size: int = 6_000) -> BilinearSystem:
         B=tabulated((grid.n, 4), loads),
         Cp=tabulated((3, grid.n), sensors),
         inputs=["F_x [N]", "F_y [N]", "c_x [N.s/m]", "c_y [N.s/m]"],
-        outputs=["top_x [m]", "top_y [m]", "corner_x [m]"],
+        outputs=["top_x [m]", "top_y [m]", "middle_x [m]"],
     )
 
 

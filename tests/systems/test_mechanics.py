@@ -119,7 +119,9 @@ def test_the_column_has_the_stiffness_and_the_mass_of_a_beam(comm):
     assert (abs(compliances * 3 * 210e9 * inertias - 0.94) < 0.06).all()
     # In the shape of a tip load, the beam has 33/140 of its mass, and moves by 0.633 at the damper.
     whole = system.in_memory()
-    shape = spsolve(whole.K(0), whole.B(0)[:, 1]).real / compliances[1]
+    load = whole.B(0).toarray()[:, 1].real
+    shape = spsolve(whole.K(0), load).real
+    shape /= (load @ shape + compliances[1]) / 2  # of two opposite edges, so without the twist
     assert shape @ whole.K(0, 2) @ shape / 2 == pytest.approx(33 / 140 * 7850 * 0.12 * 0.08, 0.02)
     assert shape @ whole.N[3](0, 1) @ shape == pytest.approx(-(0.633**2), 0.05)
 
