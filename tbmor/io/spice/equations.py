@@ -28,6 +28,7 @@ from tbmor.systems.system import BilinearSystem
 
 _ROUNDING = 1e-12  # of the longest time constant, or of G's unit diagonal: less is taken for zero
 _NEARLY_SYMMETRIC = 1e-6  # the skew part of G, up to which its symmetric part gives good modes
+_MOST_VOLTS = 1e6  # of a state; its rounding then stays far below a microvolt
 _SHIFT = 1e-6  # of the fast rates: added to the rates of a model that has no steady state
 
 
@@ -46,7 +47,7 @@ class Equations:
 
 
 def equations_of(system: BilinearSystem) -> Equations:
-    """The states have sizes of up to about one."""
+    """For a system in memory, without Prony terms."""
     _check(system)
     units = find_units(SerialWorkspace(system))
     form = _FirstOrder(units.of(system) if units else system)
@@ -58,10 +59,11 @@ def equations_of(system: BilinearSystem) -> Equations:
     for j, N_j in form.N.items():
         B[:, j] += N_j @ form.start
     tau, left, V = _diagonalised(form.E, G)
-    volt = max(np.abs(left @ b).max(), np.abs(left @ B * sizes).max()) or 1.0
+    tau = np.where(np.abs(tau) > _ROUNDING * np.abs(tau).max(), tau, 0.0)
     G = left @ G @ V
+    volt = _volt(tau, G, left @ np.column_stack([b, B * sizes]), form.C @ V)
     return Equations(
-        tau=np.where(np.abs(tau) > _ROUNDING * np.abs(tau).max(), tau, 0.0),
+        tau=tau,
         G=np.where(np.abs(G) > _ROUNDING, G, 0.0),
         b=left @ b / volt,
         B=left @ B / volt,
@@ -197,6 +199,22 @@ def _diagonalised(E: Array, G: Array) -> tuple[Array, Array, Array]:
         return tau, np.linalg.solve(shifted.T, U).T, transposed.T
     except la.LinAlgError:
         raise InputError("the model's equations are singular in the middle of its range") from None
+
+
+def _volt(tau: Array, G: Array, loads: Array, C: Array) -> float:
+    """The size of a state that one volt stands for.
+
+    A simulator takes a microvolt for nothing. So the largest state gets one volt, or more if a
+    smaller one can move an output by its whole swing, as beside the penalty of a fixed temperature.
+    """
+    states = la.lstsq(G + np.diag(tau) / (np.abs(tau).max() or 1.0), loads)[0]
+    largest = np.abs(states).max()
+    if not largest:
+        return 1.0
+    swings = np.abs(C @ states).max(axis=1)
+    moving = swings > 0
+    felt = np.min(swings[moving] / np.abs(C[moving]).max(axis=1), initial=largest)
+    return max(felt, largest / _MOST_VOLTS)
 
 
 def _is_symmetric(matrix: Array, level: float) -> bool:
