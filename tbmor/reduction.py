@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,6 @@ from tbmor.analysis.frequency.response import relative_error
 from tbmor.analysis.stability.frozen import frozen, small_signal_limit
 from tbmor.analysis.stability.poles import Stability, verdict_on
 from tbmor.analysis.thermal.modelling_error import ModellingError
-from tbmor.analysis.thermal.patches import with_patch_ranges
 from tbmor.analysis.thermal.temperatures import unheld_temperature
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.band.measure import BandMeasure
@@ -102,13 +100,11 @@ def reduce_with_report(
     return result
 
 
-def completed(engine: Engine, settings: Settings, patches: Sequence[str] = ()) -> Settings:
-    """Spell out the range of inputs, with that of the ``patches`` which radiate, and fill in a
+def completed(engine: Engine, settings: Settings) -> Settings:
+    """Spell out the range of inputs, and fill in a
     missing band: the example's own, or one that spans the poles. For an engine in good units.
     Collective.
     """
-    if patches and settings.kind == "auto":
-        settings = with_patch_ranges(engine, settings, patches)
     if (box := settings.box(engine.system)) and not np.any(box.separate):
         settings = replace(settings, input_range=box.pairs)
     if settings.band is not None or settings.kind == "chains":
@@ -126,7 +122,6 @@ def reduce_on(
     engine: Engine,
     settings: Settings,
     checkpoints: Path | None = None,
-    patches: Sequence[str] = (),
     *,
     modelling_error: ModellingError | None = None,
 ) -> Reduction:
@@ -134,7 +129,7 @@ def reduce_on(
     if message := unheld_temperature(engine):
         engine.monitor.warn(message)
     with in_good_units(engine, settings.one_sided) as (scaled, units):
-        settings = completed(scaled, settings, patches)
+        settings = completed(scaled, settings)
         if checkpoints:
             identity = settings.as_dict(), fingerprint(engine.space)
             engine.store = scaled.store = Checkpoints(checkpoints, engine, *identity)

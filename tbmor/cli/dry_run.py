@@ -1,7 +1,5 @@
 """``tbmor run --dry-run``: the plan, from MUMPS's analysis and without a factorisation."""
 
-from collections.abc import Sequence
-
 from tbmor.automatic.plan import plan_for
 from tbmor.cli.report import table
 from tbmor.engines import memory
@@ -12,13 +10,10 @@ from tbmor.reduction import completed
 from tbmor.settings import Settings
 
 
-def describe_plan(engine: Engine, settings: Settings, patches: Sequence[str] = ()) -> str:
+def describe_plan(engine: Engine, settings: Settings) -> str:
     """Collective."""
     with in_good_units(engine, settings.one_sided) as (scaled, _):
-        return (
-            _described(scaled, completed(scaled, settings, patches))
-            + "\ndry run: nothing was written"
-        )
+        return _described(scaled, completed(scaled, settings)) + "\ndry run: nothing was written"
 
 
 def _described(engine: Engine, settings: Settings) -> str:

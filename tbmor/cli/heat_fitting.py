@@ -1,15 +1,23 @@
 """Fitting a ``[model.heat]`` to the range of its inputs and to the tolerance, before it is used."""
 
 import argparse
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+from tbmor.analysis.thermal.approximations import NO_CHOICES, Choices
 from tbmor.analysis.thermal.modelling_error import ModellingError
-from tbmor.analysis.thermal.patches import with_patch_ranges
+from tbmor.analysis.thermal.patches import PATCHES_WITHOUT_A_STUDY
+from tbmor.analysis.thermal.study import study
 from tbmor.cli.session import Session
 from tbmor.engines.engine import Engine
+from tbmor.errors import InputError
+from tbmor.io.heat.entries import names_in_laws
 from tbmor.io.models.source import Source
 from tbmor.settings import Settings
+from tbmor.systems.ports import Port
+
+_OF_A_STUDY = ("input_range", "tolerance", "absolute_tolerance", "field")
 
 
 class Fitted(NamedTuple):
@@ -29,7 +37,9 @@ class Fitted(NamedTuple):
 def fit_heat_model(
     session: Session, source: Source, settings: Settings, open_source: Callable[[Source], Engine]
 ) -> Fitted:
-    """Study a heat model that radiates. Any other job is returned as it is. Collective.
+    """Study a heat model that radiates, has a law of conductivity, or delivers a hottest value.
+
+    Any other job is returned as it is. Collective.
 
     Args:
         session: Has the ranks and the console.
@@ -37,12 +47,69 @@ def fit_heat_model(
         settings: The user's range and tolerances.
         open_source: Lays a model out on an engine, as the caller will do with the result.
     """
-    if not (source.heat and source.heat.get("radiation")) or settings.kind != "auto":
+    if not source.heat or not _needs_a_study(source.heat):
         return Fitted(source, settings)
-    with open_source(source) as engine:
-        return Fitted(source, with_patch_ranges(engine, settings, session.patches))
+    if settings.kind != "auto":
+        _do_without_a_study(session, source.heat, "only the automatic method has one")
+        return Fitted(source, settings)
+    session.quiet = True
+    with open_source(with_choices(source, NO_CHOICES)) as engine, engine.monitor.phase("study"):
+        session.quiet = False
+        assert session.approximations is not None
+        found = study(engine, session.approximations, settings)
+        if found.error:
+            session.console.note(_describe(found.error, engine.system.delivered_ports, settings))
+    settings = replace(settings, input_range=found.ranges)
+    return Fitted(with_choices(source, found.choices), settings, found.error)
 
 
 def fitted_source(session: Session, arguments: argparse.Namespace) -> Source:
     """The model that a MODEL argument names, as ``run`` would build it. Collective."""
-    return session.source(arguments)
+    job_file = arguments.model
+    source = session.source(arguments)
+    if not source.heat or not _needs_a_study(source.heat):
+        return source
+    reduction = session.job(job_file)["reduction"]
+    options = {name: reduction[name] for name in _OF_A_STUDY if name in reduction}
+    if not options:
+        _do_without_a_study(session, source.heat, f"{job_file} has none under [reduction]")
+        return source
+
+    def open_source(model: Source) -> Engine:
+        parallel = session.parallel(getattr(arguments, "engine", None))
+        return session.open(model, parallel, session.resources(vars(arguments)))
+
+    return fit_heat_model(session, source, Settings(**options), open_source).source
+
+
+def with_choices(source: Source, choices: Choices) -> Source:
+    return replace(source, heat={**(source.heat or {}), "choices": choices._asdict()})
+
+
+def _needs_a_study(spec: Mapping[str, Any]) -> bool:
+    return bool(spec.get("radiation") or names_in_laws(spec, ["materials"]) or _has_hottest(spec))
+
+
+def _has_hottest(spec: Mapping[str, Any]) -> bool:
+    return any("hottest" in probe for probe in spec.get("probes", ()))
+
+
+def _do_without_a_study(session: Session, spec: Mapping[str, Any], reason: str) -> None:
+    if _has_hottest(spec):
+        raise InputError(f"a hottest value needs an input range and a tolerance, and {reason}")
+    if any("patches" not in entry for entry in spec.get("radiation", ())):
+        session.console.warn(
+            f"a surface radiates in {PATCHES_WITHOUT_A_STUDY} even patches, whose error is not "
+            f"known: that needs an input range and a tolerance, and {reason}"
+        )
+
+
+def _describe(error: ModellingError, ports: list[Port], settings: Settings) -> str:
+    sizes = [
+        f"{port.name} by up to {size:.2g} {port.unit}".rstrip()
+        for port, size in zip(ports, error.outputs, strict=True)
+        if size
+    ]
+    if settings.field or not sizes:
+        sizes.append(f"the field by up to {error.field:.2g} K")
+    return f"{error.cause} changes {', '.join(sizes)}; that counts against the tolerance"

@@ -12,6 +12,7 @@ from tbmor.automatic.plan import most_ranks
 from tbmor.cli import report, signals, slurm
 from tbmor.cli.arguments import DEFAULT_OUTPUT
 from tbmor.cli.dry_run import describe_plan
+from tbmor.cli.heat_fitting import fit_heat_model
 from tbmor.cli.session import Session, merge_source
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
@@ -48,14 +49,15 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     planned = settings.kind == "auto" and not (settings.batch or options.get("ranks_per_solve"))
     opened = partial(
         session.open,
-        source,
-        parallel,
+        parallel=parallel,
         complex_points=complex_points,
         most_ranks=most_ranks if planned else None,
     )
     if arguments.dry_run:
-        with opened(session.resources(options)) as engine:
-            console.note(describe_plan(engine, settings, session.patches))
+        opened = partial(opened, resources=session.resources(options))
+        source, settings, _ = fit_heat_model(session, source, settings, opened)
+        with opened(source) as engine:
+            console.note(describe_plan(engine, settings))
         return 0
 
     folder = OutputFolder(directory, session.writer, console)
@@ -66,12 +68,14 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         if options.get("checkpoints", True):  # all else is written by rank 0
             require_shared(directory, session.team)
             checkpoints = directory / results.CHECKPOINTS
-        with opened(session.resources(options, directory)) as engine:
+        opened = partial(opened, resources=session.resources(options, directory))
+        source, settings, modelling_error = fit_heat_model(session, source, settings, opened)
+        with opened(source) as engine:
             names = [results.ROM, results.REPORT]
             if save_bases or settings.field:
                 names.append(results.BASES)
             engine.team.first(lambda: folder.check(names))
-            result = reduce_on(engine, settings, checkpoints, session.patches)
+            result = reduce_on(engine, settings, checkpoints, modelling_error=modelling_error)
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
             _write(engine, folder, result, content, save_bases, session.mesh)
             if isinstance(engine.store, Checkpoints):

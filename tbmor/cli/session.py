@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from tbmor.analysis.thermal.approximations import Approximations
 from tbmor.cli import signals, slurm
 from tbmor.cli.arguments import is_flag
 from tbmor.cli.console import Console
@@ -28,7 +29,7 @@ from tbmor.io.models.source import Source
 from tbmor.io.runs.results import ROM, origins
 from tbmor.io.runs.scratch import claim
 from tbmor.io.runs.writer import Writer
-from tbmor.systems.mesh import Mesh
+from tbmor.systems.mesh import Colouring, Mesh
 from tbmor.systems.system import BilinearSystem
 
 
@@ -44,7 +45,9 @@ class Session:
     petsc_options: list[str] = field(default_factory=list)
     listing: bool = False  # whether a mesh's regions are shown
     mesh: Mesh | None = None  # of the model that was read last, on the first rank
-    patches: Sequence[str] = ()  # its outputs at whose mean a surface radiates
+    approximations: Approximations | None = None  # of that model, if it is a [model.heat]
+    colourings: Sequence[Colouring] = ()  # of its regions, if they are shown
+    quiet: bool = False  # whether a model is read without a word
     spare: Sequence[int] = ()  # the bytes of each rank that has left the team
     failures: Any = None  # the team's communicator for agreeing that all have failed
 
@@ -92,9 +95,14 @@ class Session:
     def read(self, source: Source, in_parts: bool = False) -> Reading:
         """Open the model, and say what was recognised."""
         reading = open_model(source, self.team, in_parts, self.listing)
-        system, self.mesh, self.patches = reading.system, reading.mesh, reading.patches
+        system = reading.system
+        self.mesh = reading.mesh
+        self.approximations = reading.approximations
+        self.colourings = reading.colourings
         if source.file and self.team.rank == 0:
             self._protect_origins(Path(source.file), system)
+        if self.quiet:
+            return reading
         name = source.example or source.file or (source.heat or {}).get("mesh", "the job file")
         self.console.note(
             f"model: {name} ({reading.format}): {system.structure}, "

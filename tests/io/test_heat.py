@@ -27,7 +27,7 @@ def assembled(*lines, **options):
     from tbmor.io.heat.model import assemble
 
     table = tomllib.loads(Path(job(*lines, **options)).read_text())["model"]["heat"]
-    return assemble(heat_table(str, table)).system
+    return assemble(heat_table(str, table), str).system
 
 
 def steady(system, **inputs):
@@ -58,7 +58,7 @@ def test_a_slab_has_its_exact_temperatures_and_capacity(kind):
     assert (system.K(1) - system.K(0)).sum() == pytest.approx(4e6 * 0.3 * area)
 
 
-def test_curved_cells_have_their_area_and_the_rest_is_what_no_entry_names():
+def test_curved_cells_have_their_area_and_a_source_takes_nothing_from_the_rest():
     points, cells = box("quad9", [1, np.pi / 2], [2, 6])
     r, angle = 1 + points[:, 0], points[:, 1]
     meshio.write(
@@ -72,7 +72,7 @@ def test_curved_cells_have_their_area_and_the_rest_is_what_no_entry_names():
     )
     assert (system.K(1) - system.K(0)).sum() == pytest.approx(3 * np.pi / 4, rel=1e-4)
     film = system.N[[x.name for x in system.channels].index("h")]
-    assert -film(0).sum() == pytest.approx(1 + 3 * np.pi / 2, rel=1e-4)
+    assert -film(0).sum() == pytest.approx(2 + 3 * np.pi / 2, rel=1e-4)
 
 
 def simulated(inputs, end):
@@ -144,7 +144,7 @@ def test_named_regions_and_their_sizes():
     found = steady(assembled(*lines, mesh="part.msh"), P=400)
     assert found == pytest.approx([9, 4], rel=1e-7)
     listed = cli("info job.toml").stdout
-    assert "copper: 8 cells, 1 m^2" in listed and "heated_end: 2 facets, 1 m" in listed
+    assert "copper: 8 cells, 1 m^3" in listed and "heated_end: 2 facets, 1 m^2" in listed
 
 
 @pytest.mark.parametrize(

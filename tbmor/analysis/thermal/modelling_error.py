@@ -10,7 +10,7 @@ class ModellingError(NamedTuple):
     within the tolerance, and counts it in its verdict.
 
     Attributes:
-        outputs: The largest error of each of the system's p outputs, in that output's unit.
+        outputs: The largest error of each of the system's ``delivered_ports``, in its own unit.
         field: The largest error of any state, in kelvin.
         cause: What is approximated, to complete the sentence "0.3 K of the error comes from …".
         remedy: What lowers the error, as a sentence for a user whose tolerance it breaks.

@@ -1,7 +1,9 @@
-"""Meshes with their named sets, in any format that meshio reads."""
+"""Meshes with their named sets: decks and Gmsh's files by our readers, all else by meshio."""
 
 import contextlib
+import html
 import io
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,118 +11,172 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.io.formats.text import reading
+from tbmor.io.formats.finite_elements import deck, gmsh
+from tbmor.io.formats.finite_elements.named_mesh import Block, Group, Holds, NamedMesh, named_mesh
+from tbmor.io.formats.text import read_text, reading
 from tbmor.systems.matrices import Array
 from tbmor.systems.mesh import SHAPES, Mesh
 
-_TAGS = 256  # values of an integer cell datum; one with more is no set of regions
+ElementSet = tuple[str, str, Block]  # a name, a number, and some of the set's elements
+
+_MOST_TAGS = 256  # values of an integer cell datum; one with more is no set of regions
 _CELL_VARIABLES = {"tetrahedra": "tetra", "hexahedra": "hexahedron", "triangles": "triangle"}
-
-# A name, and a set: the corners of its cells or facets, or single nodes, in blocks
-Sets = dict[str, list[Array]]
-
-
-def read(path: Path) -> tuple[Mesh, Sets]:
-    """The cells of the highest dimension, without the nodes that none of them has."""
-    source = _read(path)
-    blocks = [x for x in source.cells if len(x.data)]
-    top = max((x.dim for x in blocks), default=0)
-    if not blocks:
-        raise InputError(f"{path} has no cells")
-    if strange := [x.type for x in blocks if x.dim == top and x.type not in SHAPES]:
-        raise InputError(f"{path} has cells of the type {strange[0]}")
-    kinds = dict.fromkeys(x.type for x in blocks if x.dim == top)
-    cells = {kind: np.vstack([x.data for x in blocks if x.type == kind]) for kind in kinds}
-    used = np.zeros(len(source.points), bool)
-    for nodes in cells.values():
-        if nodes.min() < 0 or nodes.max() >= len(used):
-            raise InputError(f"{path} has cells with nodes that it lacks")
-        used[nodes] = True
-    numbers = np.where(used, np.cumsum(used, dtype=np.int32) - 1, -1)
-    points = np.pad(source.points[used].astype(float), ((0, 0), (0, 3 - source.points.shape[1])))
-    if not np.isfinite(points).all():
-        raise InputError(f"{path} has a coordinate that is not finite")
-    mesh, sets = Mesh(points, {kind: numbers[x] for kind, x in cells.items()}), Sets()
-    for name, corners in _sets(source):
-        inside = (corners := numbers[corners]).min(axis=1, initial=0) >= 0
-        sets.setdefault(name, []).extend([corners[inside]] * bool(inside.any()))
-    return _without_repeats(mesh), {name: parts for name, parts in sets.items() if parts}
+_HEAVY_DATA = re.compile(r'Format="HDF"[^>]*>\s*([^<:]+):/')
+_NASTRAN_SUFFIXES = (".bdf", ".nas", ".fem")
+_NASTRAN_SOLID = re.compile(r"^[ \t]*C(TETRA|HEXA|PENTA|PYRA)", re.IGNORECASE | re.MULTILINE)
+_NASTRAN_UNREAD = re.compile(
+    r"^[ \t]*(INCLUDE|GRDSET|BEGIN +SUPER|CTRIAX6?|CTRAX[36]|CQUADX|=)",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
-def _without_repeats(mesh: Mesh) -> Mesh:
-    """Gmsh's second format writes a cell once for each group that it is in."""
-    firsts = {k: np.unique(mesh.keys(x), return_index=True)[1] for k, x in mesh.cells.items()}
-    return mesh._replace(cells={k: x[np.sort(firsts[k])] for k, x in mesh.cells.items()})
+def read(path: Path) -> NamedMesh:
+    """A mesh to write fields on: as :func:`read_as_written`, with no cell inside out."""
+    named = read_as_written(path)
+    return named._replace(mesh=named.mesh.oriented())
 
 
-def _read(path: Path) -> Any:
+def read_as_written(path: Path) -> NamedMesh:
+    """The cells of the highest dimension, and the sets. The file's suffix tells its format."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix == ".inp":
+        return deck.read(path)
+    if suffix == ".msh":
+        return _read_gmsh(gmsh.GmshFile(path))
+    source = _read_nastran(path) if suffix in _NASTRAN_SUFFIXES else _read_by_meshio(path)
+    return named_mesh(path, source.points, _blocks(source), _sets(source), _node_groups(source))
+
+
+def _read_gmsh(file: gmsh.GmshFile) -> NamedMesh:
+    if file.version == "4.1":
+        return gmsh.read(file)
+    if not file.version.startswith("2"):
+        raise InputError(f"{file.path} has Gmsh's format {file.version}; save it as 4.1 or 2.2")
+    source = _read_by_meshio(file.path, "gmsh")
+    names = file.group_names()
+    blocks = _blocks(source)
+    sets = (
+        (*gmsh.group_label(names, block.dimension, tag), _part(block, tags == tag))
+        for block, tags in zip(blocks, source.cell_data.get("gmsh:physical", ()), strict=False)
+        for tag in np.unique(tags[tags != 0]).tolist()
+    )
+    return named_mesh(file.path, source.points, blocks, sets)
+
+
+def _read_nastran(path: Path) -> Any:
+    """By meshio, unless that would pass over something that shapes the part."""
+    text = read_text(path)
+    advice = "export the mesh as one file, in global coordinates and with short fields"
+    unread = _NASTRAN_UNREAD.search(text)
+    if unread:
+        raise InputError(f"{path} has the entry {unread[1]}, which is not read; {advice}")
+    if "\nENDDATA" not in text:
+        raise InputError(f"{path} is cut short: it has no ENDDATA")
+    source = _read_by_meshio(path)
+    if np.any(source.point_data.get("nastran:ref", 0)):
+        raise InputError(f"{path} has nodes in a coordinate system of their own; {advice}")
+    solids = sum(len(block.data) for block in source.cells if block.dim == 3)
+    if solids != len(_NASTRAN_SOLID.findall(text)):
+        raise InputError(f"{path} has solid elements in a form that is not read; {advice}")
+    return source
+
+
+def _read_by_meshio(path: Path, file_format: str | None = None) -> Any:
     try:
         import meshio
     except ImportError:
         raise InputError('a mesh needs meshio; in the clone, run pip install ".[heat]"') from None
     with reading(path), path.open("rb"):
-        chatter = io.StringIO()
+        printed = io.StringIO()
+    for companion in _heavy_data(path):
+        with reading(companion), companion.open("rb"):
+            pass  # it now counts as an input, which no command replaces
     try:
-        with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
-            return meshio.read(path)
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+            source = meshio.read(path, file_format)
     except MemoryError:
         raise
     except (Exception, SystemExit) as error:  # meshio reports damage in many ways, and may exit
-        cause = " ".join(
-            (chatter.getvalue() if isinstance(error, SystemExit) else str(error)).split()
-        )
-        raise InputError(f"meshio cannot read {path}: {cause or type(error).__name__}") from None
+        cause = printed.getvalue() if isinstance(error, SystemExit) else str(error)
+        cause = " ".join(cause.split()) or type(error).__name__
+        raise InputError(f"meshio cannot read {path}: {cause}") from None
+    complaint = " ".join(printed.getvalue().split())
+    if re.search("cannot handle|skipping|unsupported", complaint, re.IGNORECASE):
+        raise InputError(f"meshio cannot read all of {path}: {complaint}")
+    return source
 
 
-def _sets(source: Any) -> Iterator[tuple[str, Array]]:
-    for name, nodes in source.point_sets.items():
-        if name not in source.cell_sets:
-            yield name, np.asarray(nodes, int)[:, None]
-    names = {tuple(x): name for name, x in source.field_data.items() if np.shape(x) == (2,)}
-    for k, block in enumerate(source.cells):
-        corners = (
-            block.data[:, : len(SHAPES[block.type].corners)] if block.type in SHAPES else block.data
-        )
+def _heavy_data(path: Path) -> set[Path]:
+    """The HDF5 files that hold the numbers of an XDMF mesh."""
+    if path.suffix.lower() not in (".xdmf", ".xmf"):
+        return set()
+    return {path.parent / html.unescape(name) for name in _HEAVY_DATA.findall(read_text(path))}
+
+
+def _blocks(source: Any) -> list[Block]:
+    return [Block(block.type, block.dim, np.asarray(block.data, int)) for block in source.cells]
+
+
+def _part(block: Block, members: Array) -> Block:
+    return block._replace(nodes=block.nodes[members])
+
+
+def _node_groups(source: Any) -> list[Group]:
+    """Sets of nodes, and MED's families of nodes, each of which may be in several groups."""
+    sets = list(source.point_sets.items())
+    for family, names in getattr(source, "point_tags", {}).items():
+        members = np.flatnonzero(source.point_data.get("point_tags") == family)
+        sets += [(name, members) for name in names]
+    return [Group(name, Holds.NODES, np.asarray(nodes, int)[:, None]) for name, nodes in sets]
+
+
+def _sets(source: Any) -> Iterator[ElementSet]:
+    for k, block in enumerate(_blocks(source)):
         for name, members in source.cell_sets.items():
             if not name.startswith("gmsh:") and k < len(members) and members[k] is not None:
-                yield name, corners[np.asarray(members[k], int)]
+                yield name, "", _part(block, np.asarray(members[k], int))
         for label, data in source.cell_data.items():
-            values = np.squeeze(data[k]).reshape(-1) if np.size(data[k]) == len(corners) else None
-            if values is None or label == "gmsh:geometrical":
-                continue
-            if label.startswith("skfem:s:"):
-                yield label[8:], corners[values != 0]
-            elif label.startswith("skfem:b:"):
-                yield from ((label[8:], x) for x in _marked_facets(block, values.astype(int)))
-            elif values.dtype.kind in "iu" and len(tags := np.unique(values)) <= _TAGS:
-                for tag in tags.tolist():
-                    own = [names.get((tag, block.dim))] if label == "gmsh:physical" else []
-                    own += getattr(source, "cell_tags", {}).get(tag, [])
-                    for name in filter(None, own) if any(own) else [f"{label}={tag}"]:
-                        yield name, corners[values == tag]
+            if k < len(data) and np.size(data[k]) == len(block.nodes):
+                yield from _sets_in_datum(source, label, block, np.ravel(data[k]))
 
 
-def _marked_facets(block: Any, bits: Array) -> Iterator[Array]:
+def _sets_in_datum(source: Any, label: str, block: Block, values: Array) -> Iterator[ElementSet]:
+    """The sets that a value for each cell stands for."""
+    if label.startswith("skfem:s:"):
+        yield label.removeprefix("skfem:s:"), "", _part(block, values != 0)
+    elif label.startswith("skfem:b:"):
+        for facets in _marked_facets(block, values.astype(int)):
+            yield label.removeprefix("skfem:b:"), "", facets
+    elif label == "cell_tags" and hasattr(source, "cell_tags") and source.cell_tags:
+        for family, names in source.cell_tags.items():
+            yield from ((name, "", _part(block, values == family)) for name in names)
+    elif label != "gmsh:geometrical" and values.dtype.kind in "iu":
+        tags = np.unique(values).tolist()
+        names = {tuple(x): name for name, x in source.field_data.items() if np.shape(x) == (2,)}
+        for tag in tags if len(tags) <= _MOST_TAGS else ():
+            name = names.get((tag, block.dimension)) if label == "gmsh:physical" else None
+            yield name or f"{label}={tag}", str(tag), _part(block, values == tag)
+
+
+def _marked_facets(block: Block, bits: Array) -> Iterator[Block]:
     """scikit-fem saves a boundary as a bit for each of a cell's facets, in its own order."""
-    from tbmor.io.heat.elements import element_of
+    from tbmor.io.heat.elements import scikit_fem_facets  # scikit-fem is optional
 
-    element, order = element_of(block.type)
-    for k, facet in enumerate(element.refdom.facets):
-        yield block.data[bits >> k & 1 == 1][:, order[facet]]
+    for k, corners in enumerate(scikit_fem_facets(block.kind)):
+        kind = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}[len(corners)]
+        yield Block(kind, block.dimension - 1, block.nodes[bits >> k & 1 == 1][:, corners])
 
 
 def among(variables: Mapping[str, Any]) -> Mesh | None:
     """From ``points`` and ``tetrahedra``, ``hexahedra`` or ``triangles``, which count from 1."""
     points = variables.get("points")
+    if not isinstance(points, np.ndarray) or points.shape[1:] not in ((2,), (3,)):
+        return None
     for name, kind in _CELL_VARIABLES.items():
-        cells, width = variables.get(name), len(SHAPES[kind].corners)
-        if (
-            isinstance(points, np.ndarray)
-            and isinstance(cells, np.ndarray)
-            and cells.ndim == points.ndim == 2
-        ):
-            fits = cells.shape[1] == width and cells.size and points.shape[1] in (2, 3)
-            if fits and np.isrealobj(cells) and 1 <= cells.min() <= cells.max() <= len(points):
-                whole = np.pad(points.real.astype(float), ((0, 0), (0, 3 - points.shape[1])))
-                return Mesh(whole, {kind: cells.astype(np.int32) - 1})
+        cells = variables.get(name)
+        if not isinstance(cells, np.ndarray) or cells.shape[1:] != (len(SHAPES[kind].corners),):
+            continue
+        if cells.size and np.isrealobj(cells) and 1 <= cells.min() <= cells.max() <= len(points):
+            whole = np.pad(points.real.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+            return Mesh(whole, {kind: cells.astype(np.int32) - 1}).oriented()
     return None

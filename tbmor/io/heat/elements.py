@@ -1,129 +1,198 @@
-"""Cells of a mesh as scikit-fem's isoparametric elements, and integrals over them."""
+"""Each kind of cell as one of scikit-fem's isoparametric elements, and integrals over cells.
+
+A facet is a cell of its own here, with fewer reference coordinates than its space has.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from tbmor.errors import InputError
-from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.matrices import Array
 from tbmor.systems.mesh import SHAPES
 
 try:
     import skfem
+    from skfem.quadrature import get_quadrature
 except ImportError:
     raise InputError(
         '[model.heat] needs scikit-fem; in the clone, run pip install ".[heat]"'
     ) from None
 
-_ELEMENTS = {  # the mesh, and the element
-    "line": ("Line", "LineP1"),
-    "line3": ("Line", "LineP2"),
-    "triangle": ("Tri", "TriP1"),
-    "triangle6": ("Tri", "TriP2"),
-    "quad": ("Quad", "Quad1"),
-    "quad8": ("Quad", "QuadS2"),
-    "quad9": ("Quad", "Quad2"),
-    "tetra": ("Tet", "TetP1"),
-    "tetra10": ("Tet", "TetP2"),
-    "hexahedron": ("Hex", "Hex1"),
-    "hexahedron20": ("Hex", "HexS2"),
-    "hexahedron27": ("Hex", "Hex2"),
-}
-_FACETS = {"QuadS2": "LineP2", "HexS2": "QuadS2"}  # where scikit-fem does not know them
-_ENTRIES = 2_000_000  # of the element matrices that are assembled at a time
-_NEWTON = 12  # steps that find a point in a distorted cell
+_ENTRIES = 1_000_000  # of the element matrices that are assembled at a time
+_NEWTON_STEPS = 12  # that find a point in a distorted cell
+_NEWTON_TOLERANCE = 1e-11  # of the last step, in reference coordinates
 _INSIDE = 1e-6  # of a cell's size: how far outside it a probe may lie
 
 
-@cache
-def element_of(kind: str) -> tuple[Any, Array]:
-    """The element, and for each of its shape functions the cell's node."""
-    if kind not in _ELEMENTS:
-        raise InputError(f"the mesh has cells of the type {kind}; known are {', '.join(_ELEMENTS)}")
-    element = getattr(skfem, f"Element{_ELEMENTS[kind][1]}")()
-    return element, abs(element.doflocs[:, None] - SHAPES[kind].nodes).sum(axis=2).argmin(axis=1)
+class _QuadraticWedge:
+    """The serendipity wedge of 15 nodes, which scikit-fem lacks, with its elements' interface."""
+
+    doflocs = SHAPES["wedge15"].nodes
+    _powers = np.array([x for x in np.ndindex(3, 3, 3) if x[0] + x[1] <= 2 and sum(x) <= 3])
+
+    def _monomials(self, X: Array, powers: Array) -> Array:
+        return np.prod(X ** powers.clip(0)[:, :, None], axis=1)
+
+    def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
+        weights = np.linalg.inv(self._monomials(self.doflocs.T, self._powers))[i]
+        slopes = [
+            (weights * self._powers[:, axis]) @ self._monomials(X, self._powers - unit)
+            for axis, unit in enumerate(np.eye(3, dtype=int))
+        ]
+        return weights @ self._monomials(X, self._powers), np.array(slopes)
 
 
-class Cells:
-    """Some cells of one kind. ``nodes`` has the mesh's node for each of their unknowns."""
+_ELEMENTS = {
+    "line": skfem.ElementLineP1,
+    "line3": skfem.ElementLineP2,
+    "triangle": skfem.ElementTriP1,
+    "triangle6": skfem.ElementTriP2,
+    "quad": skfem.ElementQuad1,
+    "quad8": skfem.ElementQuadS2,
+    "quad9": skfem.ElementQuad2,
+    "tetra": skfem.ElementTetP1,
+    "tetra10": skfem.ElementTetP2,
+    "hexahedron": skfem.ElementHex1,
+    "hexahedron20": skfem.ElementHexS2,
+    "hexahedron27": skfem.ElementHex2,
+    "wedge": skfem.ElementWedge1,
+    "wedge15": _QuadraticWedge,
+    "pyramid": skfem.ElementHex1,  # whose upper face is collapsed to the apex
+}
 
-    def __init__(self, points: Array, kind: str, cells: Array) -> None:
-        self.element, order = element_of(kind)
-        self._size, cells, shape = len(points), cells[:, order], SHAPES[kind]
-        corners, t = np.unique(cells[:, : len(shape.corners)].T, return_inverse=True)
-        linear, t = getattr(skfem, f"Mesh{_ELEMENTS[kind][0]}1"), t.reshape(-1, len(cells))
-        self.mesh = linear(np.ascontiguousarray(points[corners].T), t, sort_t=False)
-        dofs = skfem.Dofs(self.mesh, self.element)
-        self.nodes = np.zeros(dofs.N, cells.dtype)
-        self.nodes[dofs.element_dofs] = cells.T
-        if shape.means and shape.dimension > 1:  # the sides may be curved
-            curved = _curved(*_ELEMENTS[kind])
-            self.mesh = curved(np.ascontiguousarray(points[self.nodes].T), t, sort_t=False)
-        self._degree = 2 * (1 + bool(shape.means))
 
-    def _spread(self, matrix: Any) -> Sparse:
-        entries = matrix.tocoo()
-        places = self.nodes[entries.row], self.nodes[entries.col]
-        return sp.csr_matrix((entries.data, places), (self._size,) * 2)
+class ShapeFunctions(NamedTuple):
+    """A cell's shape functions at some points.
 
-    def matrices(self, conductivity: Array, capacity: Array) -> tuple[Sparse, Sparse]:
-        """K and E, for each cell's conductivities along the axes and its capacity."""
-        basis = skfem.Basis(self.mesh, self.element, intorder=self._degree)
-        k, c = conductivity.T[:, :, None], capacity[:, None]
-        K = skfem.BilinearForm(lambda u, v, _: np.einsum("i...,i...->...", k * u.grad, v.grad))
-        E = skfem.BilinearForm(lambda u, v, _: c * u * v)
-        return self._spread(K.assemble(basis)), self._spread(E.assemble(basis))
+    Attributes:
+        values: Points by nodes.
+        slopes: Points by nodes by reference axes.
+    """
 
-    def volumes(self) -> Array:
-        """The integral of each node's shape function."""
-        basis = skfem.Basis(self.mesh, self.element, intorder=self._degree)
-        return np.bincount(self.nodes, skfem.LinearForm(lambda v, _: v).assemble(basis), self._size)
-
-    def surface(self, facet: int) -> Sparse:
-        """The mass matrix of this facet of each cell."""
-        facets = self.mesh.t2f[facet]
-        basis = skfem.FacetBasis(self.mesh, self.element, facets=facets, intorder=self._degree)
-        return self._spread(skfem.BilinearForm(lambda u, v, _: u * v).assemble(basis))
-
-    def orientations(self) -> Array:
-        """Each cell's sign of the Jacobian; 0 unless that is one and the same throughout."""
-        X = skfem.quadrature.get_quadrature(self.element, self._degree)[0]
-        mapping = skfem.MappingAffine if self.mesh.affine else skfem.MappingIsoparametric
-        with np.errstate(all="ignore"):
-            own = mapping(self.mesh) if self.mesh.affine else mapping(self.mesh, self.element)
-            J = own.detDF(X) if self.mesh.affine else np.linalg.det(own.DF(X).transpose(2, 3, 0, 1))
-        return (J > 0).all(axis=1) * 1 - (J < 0).all(axis=1)
-
-    def weights_at(self, point: Array) -> Array | None:
-        """The value of each node's shape function at a point, if that is in the first cell."""
-        mapping = self.mesh.mapping()
-        X, first = self.element.doflocs.mean(axis=0)[:, None], np.array([0])
-        with np.errstate(all="ignore"):
-            for _ in range(_NEWTON):
-                gap = point - mapping.F(X, first)[:, 0, 0]
-                X = X + mapping.invDF(X, first)[:, :, 0, 0] @ gap[:, None]
-        simplex = len(self.mesh.t) == len(point) + 1
-        if not (X.min() >= -_INSIDE and (X.sum() if simplex else X.max()) <= 1 + _INSIDE):
-            return None
-        dofs = skfem.Dofs(self.mesh, self.element).element_dofs[:, 0]
-        values = [self.element.lbasis(X, i)[0].item() for i in range(len(dofs))]
-        return np.bincount(self.nodes[dofs], values, self._size)
+    values: Array
+    slopes: Array
 
 
 @cache
-def _curved(shape: str, name: str) -> type:
-    linear, element = getattr(skfem, f"Mesh{shape}1"), getattr(skfem, f"Element{name}")
-    fields = {"elem": element, "affine": False, "__annotations__": {"elem": type, "affine": bool}}
-    if name in _FACETS:
-        fields["bndelem"] = getattr(skfem, f"Element{_FACETS[name]}")()
-    return dataclass(repr=False)(type("Curved", (linear,), fields))
+def _element(kind: str) -> tuple[Any, Array]:
+    """The element, and for each of its shape functions the node of the cell that it belongs to."""
+    element = _ELEMENTS[kind]()
+    places = element.doflocs.copy()
+    if kind == "pyramid":
+        places[places[:, 2] == 1] = (0, 0, 1)
+    return element, abs(places[:, None] - SHAPES[kind].nodes).sum(axis=2).argmin(axis=1)
+
+
+def linear_kind(kind: str) -> str:
+    """The shape that has only the corners of this one."""
+    return kind.rstrip("0123456789")
+
+
+def scikit_fem_facets(kind: str) -> list[Array]:
+    """The corners of a cell's facets, in the order in which scikit-fem counts those."""
+    element, nodes = _element(kind)
+    return [nodes[facet] for facet in element.refdom.facets]
+
+
+def shape_functions(kind: str, places: Array) -> ShapeFunctions:
+    """At ``places``, which has a row of reference coordinates for each point."""
+    shape = SHAPES[kind]
+    values = np.zeros((len(places), len(shape.nodes)))
+    slopes = np.zeros((*values.shape, shape.dimension))
+    if not shape.dimension:
+        return ShapeFunctions(values + 1, slopes)
+    element, nodes = _element(kind)
+    for i, node in enumerate(nodes):
+        value, slope = element.lbasis(places.T, i)
+        values[:, node] += value
+        slopes[:, node] += np.transpose(slope)
+    return ShapeFunctions(values, slopes)
+
+
+@cache
+def quadrature(kind: str, degree: int) -> tuple[Array, Array]:
+    """Rows of reference coordinates and their weights, exact up to a polynomial ``degree``."""
+    if not SHAPES[kind].dimension:
+        return np.zeros((1, 0)), np.ones(1)
+    if linear_kind(kind) == "wedge":  # scikit-fem's own rule for it has half the volume
+        in_plane, areas = quadrature("triangle", degree)
+        heights, lengths = quadrature("line", degree)
+        products = [[*place, *height] for place in in_plane for height in heights]
+        return np.array(products), np.outer(areas, lengths).ravel()
+    places, weights = get_quadrature(_element(kind)[0].refdom, degree)
+    return places.T, weights
+
+
+class Sampled(NamedTuple):
+    """Some cells of one kind at their quadrature points.
+
+    Attributes:
+        functions: The shape functions there, which are the same in every cell.
+        points: Cells by points by axes.
+        jacobians: Cells by points by axes by reference axes.
+        weights: Of each point on the reference cell.
+    """
+
+    functions: ShapeFunctions
+    points: Array
+    jacobians: Array
+    weights: Array
+
+
+def sample(kind: str, coordinates: Array, extra_degree: int = 0) -> Sampled:
+    """With enough points for a mass matrix. ``coordinates`` is cells by nodes by axes."""
+    linear = not SHAPES[kind].means and kind != "pyramid"
+    functions, weights = _at_quadrature_points(kind, (2 if linear else 4) + extra_degree)
+    jacobians = np.tensordot(coordinates, functions.slopes, (1, 1)).transpose(0, 2, 1, 3)
+    return Sampled(functions, functions.values @ coordinates, jacobians, weights)
+
+
+@cache
+def _at_quadrature_points(kind: str, degree: int) -> tuple[ShapeFunctions, Array]:
+    places, weights = quadrature(kind, degree)
+    return shape_functions(kind, places), weights
+
+
+def nearest_places(kind: str, coordinates: Array, points: Array) -> Array:
+    """For each cell, the reference coordinates at which it comes nearest to its point.
+
+    They lie outside the reference cell if the point lies beside the cell.
+
+    Args:
+        kind: Of all the cells.
+        coordinates: Cells by nodes by axes.
+        points: One for each cell.
+    """
+    shape = SHAPES[kind]
+    places = np.tile(np.mean(shape.corners, axis=0), (len(points), 1))
+    for _ in range(_NEWTON_STEPS if shape.dimension else 0):
+        values, slopes = shape_functions(kind, places)
+        gaps = points - np.einsum("cn,cna->ca", values, coordinates)
+        jacobians = np.einsum("cna,cnr->car", coordinates, slopes)
+        normal = jacobians.swapaxes(1, 2) @ jacobians
+        # The slight damping keeps the step finite at the apex of a pyramid or a collapsed cell.
+        normal += 1e-14 * np.einsum("crr->c", normal)[:, None, None] * np.eye(shape.dimension)
+        steps = np.linalg.solve(normal, jacobians.swapaxes(1, 2) @ gaps[:, :, None])[:, :, 0]
+        places = (places + steps).clip(-1, 2)
+        if abs(steps).max(initial=0) < _NEWTON_TOLERANCE:
+            break
+    return places
+
+
+def contains(kind: str, coordinates: Array, points: Array) -> tuple[Array, Array]:
+    """Whether each cell holds its point, and the values of its shape functions there."""
+    places = nearest_places(kind, coordinates, points).clip(0, 1)
+    simplex_axes = {"triangle": 2, "wedge": 2, "tetra": 3}.get(linear_kind(kind), 0)
+    places[:, :simplex_axes] /= places[:, :simplex_axes].sum(axis=1, keepdims=True).clip(1)
+    values = shape_functions(kind, places).values
+    gaps = points - np.einsum("cn,cna->ca", values, coordinates)
+    return abs(gaps).max(axis=1) <= _INSIDE * np.ptp(coordinates, axis=1).max(axis=1), values
 
 
 def chunks(count: int, nodes: int) -> Iterator[slice]:
-    """Of so many cells with so many nodes each."""
+    """Parts of so many cells with so many nodes each, small enough to be worked on at once."""
     size = _ENTRIES // nodes**2
     return (slice(first, first + size) for first in range(0, count, size))

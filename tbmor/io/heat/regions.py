@@ -1,230 +1,271 @@
-"""A mesh's regions: named sets, boxes and the rest, as cells or as facets, and their integrals."""
+"""What a job's names and boxes stand for: cells, facets or nodes of a part."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from tbmor.errors import InputError, nearest_name
-from tbmor.io.formats.meshes import Sets
-from tbmor.io.heat.elements import Cells, chunks, element_of
-from tbmor.systems.matrices import Array, Sparse
-from tbmor.systems.mesh import SHAPES, Mesh
+from tbmor.io.formats.finite_elements.named_mesh import Group, Holds
+from tbmor.io.heat.part import SIDES, Part
+from tbmor.systems.matrices import Array
 
-ALL, REST = "all", "rest"
-_FLAT = 1e-7  # of the mesh's size: a thinner extent is none, as single precision leaves it
-_FEW = 0.25  # of the cells: if more are turned the other way, the mesher keeps no orientation
+ALL = "all"
+REST = "rest"
+VOLUME = "volume"
+SURFACE = "surface"
+_NONE = np.zeros(0, np.int64)
 
 
 class Region(NamedTuple):
-    """Cells, or else facets, by their numbers in a :class:`Body`."""
+    """The sorted numbers of some cells, facets or nodes of a part."""
 
+    holds: Holds
     members: Array
-    surface: bool
 
 
-class _Side(NamedTuple):
-    """One facet of all cells of one kind."""
-
-    kind: str
-    facet: int
-    corners: Array  # which of a cell's nodes
-    first_cell: int
+class EmptyRegion(InputError):
+    """A name or a box that selects nothing of the part."""
 
 
-class Body:
-    """A mesh in metres, on as many axes as its cells have. Boxes and points are in its own unit."""
+class Regions:
+    """Looks up a region as a job file gives it.
 
-    def __init__(self, mesh: Mesh, sets: Sets, metres: float) -> None:
-        self.mesh, self._sets, self._metres = mesh, sets, metres
-        extents = np.ptp(mesh.points, axis=0)
-        self._slack, self._axes = _FLAT * extents.max(), extents > _FLAT * extents.max()
-        if self._axes.sum() != mesh.dimension:
-            raise InputError(
-                f"the mesh has cells of dimension {mesh.dimension} along {self._axes.sum()} axes; "
-                "a plane or a line must follow the axes"
-            )
-        self.points = mesh.points[:, self._axes] * metres
-        counts = np.cumsum([0, *map(len, mesh.cells.values())])
-        self.count, self._firsts = int(counts[-1]), dict(zip(mesh.cells, counts, strict=False))
-        self._sides = [
-            _Side(kind, k, order[facet], self._firsts[kind])
-            for kind in mesh.cells
-            for element, order in [element_of(kind)]
-            for k, facet in enumerate(element.refdom.facets)
-        ]
-        keys = np.concatenate([mesh.keys(mesh.cells[x.kind][:, x.corners]) for x in self._sides])
-        self._starts = np.cumsum([0, *(len(mesh.cells[x.kind]) for x in self._sides)])
-        self._order = np.argsort(keys)
-        self._keys = keys[self._order]
-        distinct = np.r_[True, self._keys[1:] != self._keys[:-1], True]
-        self.boundary = np.sort(self._order[distinct[1:] & distinct[:-1]])
+    That is a name, a box as two opposite corners, or a table with one of those under ``volume`` or
+    ``surface``, which says what is meant where both have that name.
+
+    Args:
+        groups: The mesh's named sets.
+        part: With the nodes that the groups refer to.
+        cut: The same part after it was cut apart at its thermal interfaces, with the node of
+            ``part`` that each of its nodes is a copy of.
+    """
+
+    def __init__(
+        self, groups: Sequence[Group], part: Part, cut: tuple[Part, Array] | None = None
+    ) -> None:
+        self.groups = groups
+        self._uncut = part
+        self.part = cut[0] if cut else part
+        self._originals: Array = cut[1] if cut else np.arange(len(part.points))
+        self._by_name: dict[str, list[Group]] = defaultdict(list)
+        for group in groups:
+            self._by_name[group.name].append(group)
 
     @property
     def names(self) -> list[str]:
-        return list(self._sets)
+        return list(self._by_name)
 
-    def region(self, spec: Any, surface: bool | None = None) -> Region:
-        """What a name or a box stands for: a ``surface``, a volume, or either. A volume's surface
-        is its part of the boundary, and so is that of a set of nodes.
-        """
-        found = self._named(spec, surface) if isinstance(spec, str) else self._boxed(spec, surface)
-        if surface and not found.surface:
-            found = Region(
-                self.boundary[np.isin(self._cells_of(self.boundary), found.members)], True
-            )
-        if surface is False and found.surface:
-            raise InputError(f"the region {spec!r} is a surface, and a material needs a volume")
-        if not len(found.members):
-            raise InputError(f"the region {spec!r} holds no {'facet' if found.surface else 'cell'}")
+    def is_rest(self, region: Any) -> bool:
+        """Whether it is the word ``rest``, and the mesh has no set of that name."""
+        return isinstance(region, str) and region.casefold() == REST and region not in self._by_name
+
+    def volume(self, region: Any) -> Array:
+        """Its cells."""
+        found = self._meanings(region)
+        if Holds.CELLS not in found:
+            raise InputError(f"the region {label(region)} is no volume, and one is needed here")
+        return found[Holds.CELLS]
+
+    def surface(self, region: Any) -> Array:
+        """Its facets. Those of a volume or of a set of nodes are its part of the boundary."""
+        if isinstance(region, list):
+            region = {SURFACE: region}
+        holds, members = self.surface_or_nodes(region)
+        if holds is Holds.NODES:
+            members = self.facets_within(members)
+        if not len(members):
+            raise EmptyRegion(f"the region {label(region)} holds no facet")
+        return members
+
+    def surface_or_nodes(self, region: Any) -> Region:
+        """Like :meth:`surface`, but a set of nodes stays one."""
+        found = self._meanings({SURFACE: region} if isinstance(region, list) else region)
+        if Holds.FACETS in found:
+            return Region(Holds.FACETS, found[Holds.FACETS])
+        if Holds.CELLS not in found or self._nodes_mark_a_face(found):
+            return Region(Holds.NODES, found[Holds.NODES])
+        self._refuse_unrelated_nodes(region, found)
+        facets = self.boundary_of(found[Holds.CELLS])
+        if not len(facets):
+            raise EmptyRegion(f"the region {label(region)} lies inside the part and has no surface")
+        return Region(Holds.FACETS, facets)
+
+    def any(self, region: Any) -> Region:
+        """A volume or a surface, whichever it is. Nodes stand for any facets between them."""
+        found = self._meanings(region)
+        if Holds.CELLS in found and Holds.FACETS in found:
+            raise _ambiguous(region, "a surface")
+        if Holds.FACETS in found:
+            return Region(Holds.FACETS, found[Holds.FACETS])
+        if Holds.CELLS in found and not self._nodes_mark_a_face(found):
+            self._refuse_unrelated_nodes(region, found)
+            return Region(Holds.CELLS, found[Holds.CELLS])
+        facets = self.facets_within(found[Holds.NODES])
+        if len(facets):
+            return Region(Holds.FACETS, facets)
+        return Region(Holds.NODES, found[Holds.NODES])
+
+    def boundary_of(self, cells: Array) -> Array:
+        return self.part.boundary[np.isin(self.part.boundary // SIDES, cells)]
+
+    def nodes(self, region: Region) -> Array:
+        if region.holds is Holds.NODES:
+            return region.members
+        pieces = self.part.cell_pieces if region.holds is Holds.CELLS else self.part.facet_pieces
+        return self.part.nodes_of(pieces(region.members))
+
+    def mean(self, region: Region) -> Array:
+        """Each node's weight in the mean over a region, or its share of a load that is even."""
+        if region.holds is Holds.CELLS:
+            weights = self.part.node_volumes(region.members)
+        elif region.holds is Holds.FACETS:
+            weights = self.part.surface(region.members).node_areas()
+        else:
+            weights = np.bincount(region.members, minlength=len(self.part.points))
+        if not weights.sum() > 0:
+            raise EmptyRegion("the region lies on the axis and has no area")
+        return weights / weights.sum()
+
+    def were_joined(self, first: Array, second: Array) -> Array:
+        """Marks the pairs of facets that were one before the part was cut."""
+        uncut = self._uncut
+        return uncut.mesh.keys(uncut.corners(first)) == uncut.mesh.keys(uncut.corners(second))
+
+    def smallest_volume_with(self, cell: int, without: int = -1) -> str:
+        """The name of the smallest volume that has one cell and lacks another; or else ``all``."""
+        sizes = {ALL: self.part.count}
+        for name, groups in self._by_name.items():
+            rows = [group.rows for group in groups if group.holds is Holds.CELLS]
+            cells = self._members(Holds.CELLS, rows) if rows else _NONE
+            if cell in cells and without not in cells:
+                sizes[name] = len(cells)
+        return min(sizes, key=lambda name: (sizes[name], len(name)))
+
+    def meanings_of_name(self, name: str) -> dict[Holds, Array]:
+        """The cells, the facets and the nodes that have this name, as far as there are any."""
+        groups = self._groups_called(name)
+        if not groups and name.casefold() == ALL:
+            return {Holds.CELLS: np.arange(self.part.count)}
+        if not groups:
+            hint = nearest_name(name, [*self._by_name, ALL, REST])
+            raise InputError(f"there is no region {name!r}{hint}")
+        found: dict[Holds, Array] = {}
+        for holds in {group.holds for group in groups}:
+            members = self._members(holds, [x.rows for x in groups if x.holds is holds])
+            holds = Holds.FACETS if holds is Holds.OUTER_FACETS else holds
+            found[holds] = np.union1d(found.get(holds, _NONE), members)
+        return {holds: found[holds] for holds in Holds if len(found.get(holds, ()))}
+
+    def _groups_called(self, name: str) -> list[Group]:
+        """By the exact name; or else in any letter case, or by their number."""
+        if name in self._by_name:
+            return self._by_name[name]
+        groups = [x for x in self.groups if name.casefold() in (x.name.casefold(), x.number)]
+        for holds in Holds:
+            names = list(dict.fromkeys(x.name for x in groups if x.holds is holds))
+            if len(names) > 1:
+                raise InputError(f"the region {name!r} may be {names[0]!r} or {names[1]!r}")
+        return groups
+
+    def _meanings(self, region: Any) -> dict[Holds, Array]:
+        wanted, plain = next(iter(region.items())) if isinstance(region, Mapping) else ("", region)
+        if isinstance(plain, str):
+            found = self.meanings_of_name(plain)
+        else:
+            found = self._meanings_of_box(plain, wanted)
+        if wanted == VOLUME:
+            found = {holds: x for holds, x in found.items() if holds is Holds.CELLS}
+        elif wanted == SURFACE and set(found) == {Holds.CELLS}:
+            found = {Holds.FACETS: self.boundary_of(found[Holds.CELLS])}
+        elif wanted == SURFACE:
+            found.pop(Holds.CELLS, None)
+        if not any(map(len, found.values())):
+            what = {VOLUME: "cell", SURFACE: "facet"}.get(wanted, "cell or facet")
+            raise EmptyRegion(f"the region {label(plain)} holds no {what}")
         return found
 
-    def _named(self, name: str, surface: bool | None) -> Region:
-        alike = [x for x in self._sets if name.casefold() in (x.casefold(), x.partition("=")[2])]
-        if name not in self._sets and len(alike) != 1:
-            if name.casefold() == ALL:
-                return Region(np.arange(self.count), False)
-            raise InputError(
-                f"there is no region {name!r}{nearest_name(name, [*self._sets, ALL, REST])}"
-            )
-        blocks = self._sets[name if name in self._sets else alike[0]]
-        keys = np.concatenate([self.mesh.keys(block) for block in blocks])
-        cells = [self.mesh.keys(x[:, : len(SHAPES[k].corners)]) for k, x in self.mesh.cells.items()]
-        volume = np.flatnonzero(np.isin(np.concatenate(cells), keys))
-        at = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-        facets = np.unique(self._order[at[self._keys[at] == keys]])
-        if len(volume) and not (surface and len(facets)):
-            return Region(volume, False)
-        if len(facets):
-            return Region(facets, True)
-        marked = np.isin(np.arange(len(self.points)), np.concatenate([x.ravel() for x in blocks]))
-        return self._facets_within(marked)
+    @cached_property
+    def _cell_keys(self) -> Array:
+        return self._uncut.mesh.cell_keys()
 
-    def _boxed(self, box: Any, surface: bool | None) -> Region:
-        low, high = np.sort([self._own(corner) for corner in box], axis=0)
-        slack = self._slack * self._metres
+    def _members(self, holds: Holds, rows: Sequence[Array]) -> Array:
+        if holds is Holds.NODES:
+            return np.flatnonzero(np.isin(self._originals, np.concatenate(rows)))
+        keys = np.concatenate([self._uncut.mesh.keys(block) for block in rows])
+        if holds is Holds.CELLS:
+            return np.flatnonzero(np.isin(self._cell_keys, keys))
+        facets = self._uncut.facets_with_keys(keys)
+        if holds is Holds.OUTER_FACETS:
+            return np.intersect1d(facets, self._uncut.boundary)
+        return self._each_once(facets)
+
+    def _each_once(self, facets: Array) -> Array:
+        """Without the second copy of an inner facet."""
+        keys = self.part.mesh.keys(self.part.corners(facets))
+        return np.sort(facets[np.unique(keys, return_index=True)[1]])
+
+    def facets_within(self, nodes: Array) -> Array:
+        """The outer facets whose corners are all among these nodes; without any, the inner ones."""
+        marked = np.zeros(len(self.part.points), bool)
+        marked[nodes] = True
+        outer = self.part.boundary
+        found = outer[marked[self.part.corners(outer)].all(axis=1)]
+        if len(found):
+            return found
+        inner = np.sort(self.part.inner_facets()[0])
+        return inner[marked[self.part.corners(inner)].all(axis=1)]
+
+    def _nodes_mark_a_face(self, found: Mapping[Holds, Array]) -> bool:
+        """Abaqus/CAE writes a face as its nodes and, under the same name, the cells behind it."""
+        if Holds.NODES not in found or Holds.CELLS not in found:
+            return False
+        nodes = found[Holds.NODES]
+        pieces = list(self.part.cell_pieces(found[Holds.CELLS]))
+        each_cell_touches = all(np.isin(x.nodes, nodes).any(axis=1).all() for x in pieces)
+        of_cells = self.part.nodes_of(iter(pieces))
+        return each_cell_touches and bool(len(np.setdiff1d(of_cells, nodes)))
+
+    def _refuse_unrelated_nodes(self, region: Any, found: Mapping[Holds, Array]) -> None:
+        """Nodes with a volume's name are fine as long as they cover that volume."""
+        if Holds.NODES in found:
+            of_cells = self.nodes(Region(Holds.CELLS, found[Holds.CELLS]))
+            if len(np.setdiff1d(self._originals[of_cells], self._originals[found[Holds.NODES]])):
+                raise _ambiguous(region, "a set of other nodes")
+
+    def _meanings_of_box(self, box: Sequence[list[float]], wanted: str) -> dict[Holds, Array]:
+        """A cell or a facet is in a box if its centre is. The box's upper faces do not belong to
+        it, so that boxes which tile a region cover it once.
+        """
+        part = self.part
+        low, high = np.sort([part.in_metres(corner) for corner in box], axis=0)
 
         def within(points: Array) -> Array:
-            return ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+            return (points >= low - part.slack) & (points < high - part.slack)
 
-        if surface or (high - low <= slack).any():
-            return self._facets_within(within(self.points))
-        return Region(np.flatnonzero(within(self._cell_centres())), False)
-
-    def _facets_within(self, marked: Array) -> Region:
-        inside = [
-            marked[cells[:, side.corners]].all(axis=1) for side, cells in self._each(self.boundary)
-        ]
-        return Region(self.boundary[np.concatenate(inside)], True)
-
-    def _own(self, point: Any) -> Array:
-        if len(point) not in (3, self.mesh.dimension):
-            raise InputError(f"the point {list(point)} needs {self.mesh.dimension} coordinates")
-        return self._metres * np.array(point, float)[self._axes if len(point) == 3 else slice(None)]
-
-    def _each(self, facets: Array) -> Iterator[tuple[_Side, Array]]:
-        """Sorted facets by their side, with the nodes of their cells."""
-        parts = np.split(facets, np.searchsorted(facets, self._starts[1:-1]))
-        for side, start, part in zip(self._sides, self._starts, parts, strict=False):
-            if len(part):
-                yield side, self.mesh.cells[side.kind][part - start]
-
-    def _cells_of(self, facets: Array) -> Array:
-        sides = np.searchsorted(self._starts, facets, "right") - 1
-        return facets - self._starts[sides] + np.array([x.first_cell for x in self._sides])[sides]
-
-    def _cell_centres(self) -> Array:
-        return np.vstack(
-            [sum(self.points[j] for j in x.T) / x.shape[1] for x in self.mesh.cells.values()]
-        )
-
-    def centres(self, facets: Array) -> Array:
-        return np.vstack(
-            [self.points[x[:, side.corners]].mean(1) for side, x in self._each(facets)]
-        )
-
-    def _chunks(self, numbers: Array) -> Iterator[tuple[Cells, Array]]:
-        for kind, cells in self.mesh.cells.items():
-            first = self._firsts[kind]
-            own = numbers[(numbers >= first) & (numbers < first + len(cells))]
-            for part in chunks(len(own), cells.shape[1]):
-                yield Cells(self.points, kind, cells[own[part] - first]), own[part]
-
-    def matrices(self, conductivity: Array, capacity: Array) -> tuple[Sparse, Sparse]:
-        """K and E, for these values in each cell. Refuses an inverted one."""
-        parts, signs = [], np.zeros(self.count, int)
-        for cells, numbers in self._chunks(np.arange(self.count)):
-            signs[numbers] = cells.orientations()
-            self._refuse_inverted(numbers[signs[numbers] == 0])
-            parts.append(cells.matrices(conductivity[numbers], capacity[numbers]))
-        self._refuse_inverted(self._turned(signs))
-        return _total([K for K, _ in parts]), _total([E for _, E in parts])
-
-    def _turned(self, signs: Array) -> Array:
-        """The cells that lie on the same side of a facet as their neighbour; and if the mesher
-        keeps an orientation, those that are turned against all of their neighbours.
-        """
-        if not (odd := signs != np.sign(signs.sum() + 0.5)).any():
-            return np.zeros(0, int)
-        shared = np.flatnonzero(self._keys[1:] == self._keys[:-1])
-        pairs = self._cells_of(self._order[np.array([shared, shared + 1])])
-        if odd.mean() < _FEW and self.mesh.dimension > 1:
-            accompanied = pairs[:, odd[pairs].all(axis=0)]
-            if len(lone := np.setdiff1d(np.flatnonzero(odd), accompanied)):
-                return lone
-        order = np.argsort(self._order[shared])
-        facets, pairs, dimension = self._order[shared][order], pairs[:, order], self.mesh.dimension
-        corners = [self.points[x[:, side.corners[:dimension]]] for side, x in self._each(facets)]
-        spans, centres = (
-            np.vstack(corners or [np.zeros((0, dimension, dimension))]),
-            self._cell_centres(),
-        )
-        sides = [np.linalg.det(spans - centres[cells, None]) for cells in pairs]
-        return pairs[0, sides[0] * sides[1] > 0]
-
-    def _refuse_inverted(self, numbers: Array) -> None:
-        if len(numbers):
-            raise InputError(f"{self.describe(numbers)} inverted or flat; mend the mesh")
-
-    def describe(self, numbers: Array) -> str:
-        centre = ", ".join(f"{x:.4g}" for x in self._cell_centres()[numbers[0]] / self._metres)
-        more = f" and {len(numbers) - 1:,} more are" if len(numbers) > 1 else " is"
-        return f"element {numbers[0] + 1}, at ({centre}),{more}"
-
-    def surface(self, facets: Array) -> Sparse:
-        """The mass matrix of these facets."""
-        pieces = ((side, x[part]) for side, x in self._each(facets) for part in chunks(*x.shape))
-        return _total([Cells(self.points, side.kind, x).surface(side.facet) for side, x in pieces])
-
-    def weights(self, region: Region) -> Array:
-        """The integral of each node's shape function over a region."""
-        if region.surface:
-            return self.surface(region.members) @ np.ones(len(self.points))
-        return np.sum([cells.volumes() for cells, _ in self._chunks(region.members)], axis=0)
-
-    def nodes(self, facets: Array) -> Array:
-        found = []
-        for side, cells in self._each(facets):
-            shape, own = SHAPES[side.kind], set(side.corners.tolist())
-            means = [k for k, x in enumerate(shape.means, len(shape.corners)) if own >= set(x)]
-            found.append(cells[:, [*own, *means]].ravel())
-        return np.unique(np.concatenate(found))
-
-    def probe(self, point: Any) -> Array:
-        """Each node's weight in the temperature at a point."""
-        own = self._own(point)
-        for kind, cells in self.mesh.cells.items():
-            for part in chunks(*cells.shape):
-                low, high = (f(self.points[cells[part]], axis=1) for f in (np.min, np.max))
-                near = (abs(own - (low + high) / 2) <= 0.6 * (high - low)).all(axis=1)
-                for cell in cells[part][near]:
-                    if (found := Cells(self.points, kind, cell[None]).weights_at(own)) is not None:
-                        return found
-        raise InputError(f"the point {list(point)} lies outside the mesh")
+        flat = (high - low <= part.slack).any()
+        if wanted != SURFACE and not flat:
+            return {Holds.CELLS: np.flatnonzero(within(part.cell_centres).all(axis=1))}
+        centres = part.facet_centres(part.boundary)
+        # A facet that lies in the plane of an upper face belongs to the box all the same.
+        level = np.ptp(part.points[part.corners(part.boundary)], axis=1) <= part.slack
+        on_upper_face = level & (abs(centres - high) <= part.slack)
+        return {Holds.FACETS: part.boundary[(within(centres) | on_upper_face).all(axis=1)]}
 
 
-def _total(matrices: list[Sparse]) -> Sparse:
-    while len(matrices) > 1:  # in pairs, so that no large sum is copied again and again
-        matrices = [sum(matrices[i + 1 : i + 2], matrices[i]) for i in range(0, len(matrices), 2)]
-    return sp.csr_matrix(matrices[0])
+def label(region: Any) -> str:
+    """A region as a message shows it."""
+    if isinstance(region, Mapping):
+        return label(*region.values())
+    if isinstance(region, str):
+        return repr(region)
+    return " to ".join("(" + ", ".join(f"{x:g}" for x in corner) + ")" for corner in region)
+
+
+def _ambiguous(region: Any, other: str) -> InputError:
+    return InputError(
+        f"the region {label(region)} is both a volume and {other}; say which, as "
+        f'{{ volume = "{region}" }} or {{ surface = "{region}" }}'
+    )

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from tbmor.systems.mesh import Mesh
+from tbmor.analysis.thermal.approximations import Approximations
+from tbmor.systems.mesh import Colouring, Mesh
 from tbmor.systems.system import BilinearSystem
 
 
@@ -15,4 +16,5 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     mesh: Mesh | None = None  # on the first rank
-    patches: list[str] = field(default_factory=list)  # the outputs at whose mean a surface radiates
+    approximations: Approximations | None = None  # of a [model.heat]
+    colourings: list[Colouring] = field(default_factory=list)  # of its regions, if they were listed

@@ -21,6 +21,7 @@ from tbmor.io.models.pool import Pool
 from tbmor.io.models.reading import Reading
 from tbmor.io.models.recognition import recognise
 from tbmor.io.models.source import Source
+from tbmor.systems.formulas import parse
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Piece, as_matrix
 from tbmor.systems.system import BilinearSystem
@@ -64,8 +65,10 @@ def _assembled(source: Source, listing: bool) -> Reading:
 
     if source.file or source.map or source.terms:
         raise InputError("[model.heat] is the whole model, so it takes no file, map or terms")
-    result = assemble(source.heat or {}, listing)
-    extras = Extras(Pool({}, source), source)
+    pool = Pool({}, source)
+    names = [name for law in source.laws.values() for name in parse(law).names]
+    result = assemble(source.heat or {}, pool.resolve, [*source.laws, *names], listing=listing)
+    extras = Extras(pool, source)
     return replace(result, system=extras.applied(result.system, result.notes, result.warnings))
 
 

@@ -1,0 +1,287 @@
+"""A heat model's equations with or without its approximations, and their solution in time.
+
+The system that is studied has one patch for each radiating surface, and each conductivity at a
+mean temperature. A :class:`Variant` adds the difference to other patches, or to the exact physics,
+as a further load. Several scenarios are solved at once, as the columns of a block of states.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tbmor.analysis.thermal.approximations import STEFAN_BOLTZMANN, Approximations, Conductor
+from tbmor.analysis.thermal.patches import patch_rows
+from tbmor.engines.solver import Solver
+from tbmor.engines.workspace import Workspace
+from tbmor.errors import InputError
+from tbmor.systems.formulas import evaluated, substituted
+from tbmor.systems.functions import MatrixFunction
+from tbmor.systems.matrices import Array
+
+_SETTLED = 1e-7  # of the largest temperature: a correction below this ends an iteration
+_ITERATIONS = 12  # with one factorisation
+_FACTORISATIONS = 60  # for one step, before it counts as having no solution
+_LARGEST_CHANGE = (
+    0.4  # of a temperature in kelvin in one iteration, since T⁴ soon leaves its tangent
+)
+_STALE = 1.25  # the factor by which the temperatures may move before the tangent is renewed
+# Radiation's tangent at this share of the highest temperature is half the steepest one, which is
+# what a fixed-point iteration needs in order to converge.
+_NEAR_THE_HOTTEST = 0.8
+_GROWTH = 5.0  # from one length of time step to the next
+_STEPS_OF_EACH_LENGTH = 2
+_GAUSS_PLACES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+class Variant(NamedTuple):
+    """How closely the physics is followed.
+
+    Attributes:
+        patches: For each radiator the patch of each facet. None means radiation node by node.
+        local_conductivity: Whether a conductivity follows each node's own temperature.
+    """
+
+    patches: Sequence[Array] | None
+    local_conductivity: bool
+
+
+EXACT = Variant(None, local_conductivity=True)
+
+
+class Physics:
+    """Every method is collective. A block of states is whole, on every rank of the group.
+
+    Args:
+        space: The system, in kelvin, on a solver group.
+        parts: What the system approximates.
+    """
+
+    def __init__(self, space: Workspace, parts: Approximations) -> None:
+        self.system = space.system
+        self.parts = parts
+        self.x0 = np.zeros(self.system.n) if self.system.x0 is None else self.system.x0
+        self._space = space
+        self._own = slice(space.rows.start, space.rows.stop)
+        self._places = {port.name: j for j, port in enumerate(self.system.channels)}
+        self._radiating = [np.unique(x.facet_rows.indices) for x in parts.radiators]
+        self._conducting = [np.unique(x.matrix.indices) for x in parts.conductors]
+        self._factored: tuple[Any, float, Solver] | None = None
+
+    @property
+    def approximated_nodes(self) -> Array:
+        """Where the approximations act. No other node can have a larger error than these."""
+        return np.unique(np.concatenate([np.zeros(0, int), *self._radiating, *self._conducting]))
+
+    def _times(self, function: MatrixFunction, x: Array, order: int = 0) -> Array:
+        """A function of s, or its derivative, at s = 0 times this rank's rows of a block."""
+        weights = [(float(t.weight(0.0, order).real), t) for t in function]
+        return self._space.combine(weights, x).real
+
+    def _whole(self, rows: Array) -> Array:
+        return np.vstack(self._space.team.allgather(rows.real))
+
+    def outputs(self, x: Array) -> Array:
+        """A row for each column of x."""
+        return self._times(self.system.C, x[self._own]).T
+
+    def closed(self, u: Array, x: Array) -> Array:
+        """Rows of channels with the outputs fed back and the laws worked out."""
+        laws = self.system.laws
+        if not laws:
+            return u
+        u = u.copy()
+        u[:, laws.fed] = self.outputs(x)[:, laws.sources]
+        return laws.complete(u)
+
+    def _values(self, u: Array) -> dict[str, Array]:
+        return {name: u[:, j] for name, j in self._places.items()}
+
+    def heat_into_nodes(self, u: Array, x: Array, variant: Variant) -> Array:
+        """The right-hand side of the heat equation, on this rank's rows."""
+        u = self.closed(u, x)
+        own = x[self._own]
+        heat = self._times(self.system.B, u.T) - self._times(self.system.K, own)
+        for j, N_j in enumerate(self.system.N):
+            if N_j:
+                heat += self._times(N_j, own) * u[:, j]
+        for k in range(len(self.parts.radiators)):
+            heat -= self._further_radiation(k, u, x, variant)[self._own]
+        if variant.local_conductivity:
+            for conductor, nodes in zip(self.parts.conductors, self._conducting, strict=True):
+                heat -= self._further_conduction(conductor, nodes, u, x)[self._own]
+        return heat
+
+    def total_heat(self, u: Array, x: Array, variant: Variant) -> Array:
+        return self._space.team.sum(self.heat_into_nodes(u, x, variant).sum(axis=0))
+
+    def beyond_tangent(self, k: int, u: Array, temperatures: Array) -> Array:
+        """What radiator k emits at these temperatures beyond the tangent at its mean, in W/m²."""
+        radiator = self.parts.radiators[k]
+        values = self._values(u)
+        if radiator.name not in values:  # its emissivity is zero
+            return np.zeros_like(temperatures)
+        mean = values[radiator.name]
+        emission = STEFAN_BOLTZMANN * evaluated(radiator.emissivity, values)
+        return emission * (temperatures**4 - mean**4 - 4 * mean**3 * (temperatures - mean))
+
+    def _further_radiation(self, k: int, u: Array, x: Array, variant: Variant) -> Array:
+        radiator = self.parts.radiators[k]
+        if variant.patches is None:
+            return radiator.mass_matrix @ self._at_radiating_nodes(k, u, x)
+        rows = patch_rows(radiator.facet_rows, variant.patches[k])
+        return rows.T @ self.beyond_tangent(k, u, self.patch_means(k, variant.patches[k], x))
+
+    def _at_radiating_nodes(self, k: int, u: Array, x: Array) -> Array:
+        flux = np.zeros_like(x)
+        flux[self._radiating[k]] = self.beyond_tangent(k, u, x[self._radiating[k]])
+        return flux
+
+    def patch_means(self, k: int, patches: Array, x: Array) -> Array:
+        """A row for each patch of radiator k."""
+        radiator = self.parts.radiators[k]
+        areas = np.bincount(patches, radiator.areas)
+        return patch_rows(radiator.facet_rows, patches) @ x / areas[:, None]
+
+    def _further_conduction(self, conductor: Conductor, nodes: Array, u: Array, x: Array) -> Array:
+        """By Kirchhoff's transformation, k(T) ∇T is the gradient of ∫ k dT.
+
+        The local conductivity is the law with the node's temperature for each probe that it names.
+        """
+        law = conductor.law
+        for name, formula in reversed(self.system.laws.formulas.items()):
+            law = substituted(law, {name: formula})
+        values = self._values(u)
+        at_the_mean = evaluated(law, values)
+        middle = x[nodes].mean(axis=0)
+        potential = np.zeros_like(x)
+        for place, weight in zip(_GAUSS_PLACES, _GAUSS_WEIGHTS, strict=True):
+            temperatures = middle + (x[nodes] - middle) * (1 + place) / 2
+            local = evaluated(law, values | dict.fromkeys(self.parts.thermometers, temperatures))
+            potential[nodes] += weight / 2 * (local - at_the_mean) * (x[nodes] - middle)
+        return conductor.matrix @ potential
+
+    def delivered(self, u: Array, x: Array, variant: Variant) -> Array:
+        """What the user would read, with each hottest value taken over its whole region."""
+        system = self.system
+        u = self.closed(u, x)
+        y = self.outputs(x) if system.D is None else self.outputs(x) + u @ system.D.T
+        rows = [port.name for port in system.output_ports]
+        for name, nodes in self.parts.hot_regions.items():
+            (its_one_node,) = system.results.needs[name]
+            y[:, rows.index(its_one_node)] = x[nodes].max(axis=0)
+        values = np.array(system.delivered(u, y))
+        columns = [port.name for port in system.delivered_ports]
+        for k, radiator in enumerate(self.parts.radiators):
+            for name, counted in radiator.flows.items():
+                values[:, columns.index(name)] += counted @ self._facet_losses(k, u, x, variant)
+        return values
+
+    def _facet_losses(self, k: int, u: Array, x: Array, variant: Variant) -> Array:
+        """What each facet of radiator k emits beyond the tangent, in W."""
+        radiator = self.parts.radiators[k]
+        if variant.patches is None:
+            return radiator.facet_rows @ self._at_radiating_nodes(k, u, x)
+        patches = variant.patches[k]
+        fluxes = self.beyond_tangent(k, u, self.patch_means(k, patches, x))
+        return radiator.areas[:, None] * fluxes[patches]
+
+    def at_rest(self, u: Array, variant: Variant) -> Array:
+        """The steady state for each row of u. The rows must agree in all that acts as a film."""
+        return self._step(0.0, u, np.tile(self.x0[:, None], len(u)), variant)
+
+    def slowest_time(self, u: Array, x: Array) -> float:
+        """About the largest time constant at the hottest of these states: the most of K⁻¹ E 1."""
+        ones = np.ones((len(self._space.rows), 1))
+        solver = self._solver(0.0, u, x)
+        return float(self._whole(solver.solve(self._times(self.system.K, ones, 1))).max())
+
+    def march(
+        self, u: Array, x: Array, variant: Variant, slowest: float, lengths: int
+    ) -> Iterator[Array]:
+        """Steps of backward Euler from x, of so many ``lengths``, which grow to the ``slowest``."""
+        for length in slowest / _GROWTH ** np.arange(lengths)[::-1]:
+            for _ in range(_STEPS_OF_EACH_LENGTH):
+                x = self._step(1 / length, u, x, variant)
+                yield x
+
+    def _solver(self, rate: float, u: Array, x: Array, renew: bool = False) -> Solver:
+        """For the matrix of a step, with all that is fed back as the hottest column has it."""
+        hottest = x.max(axis=0).argmax()
+        key = rate, u.tobytes()
+        if self._factored and self._factored[0] == key and not renew and not self._stale(x):
+            return self._factored[2]
+        channels = self.closed(u[[hottest]], x[:, [hottest]])[0]
+        for radiator, nodes in zip(self.parts.radiators, self._radiating, strict=True):
+            if radiator.name in self._places:
+                j = self._places[radiator.name]
+                channels[j] = max(channels[j], _NEAR_THE_HOTTEST * x[nodes].max())
+        self._factored = key, abs(x).max(), self._space.frozen(rate, channels)
+        return self._factored[2]
+
+    def _stale(self, x: Array) -> bool:
+        if not (self._factored and self.parts.radiators):
+            return False
+        return not 1 / _STALE < abs(x).max() / self._factored[1] < _STALE
+
+    def _step(self, rate: float, u: Array, start: Array, variant: Variant) -> Array:
+        """Solve rate · E (x − start) = the heat into the nodes at x."""
+        x = start.copy()
+        active = np.arange(len(u))
+        for attempt in range(_FACTORISATIONS):
+            solver = self._solver(rate, u[active], x[:, active], renew=attempt > 0)
+
+            def correction(now: Array, active: Array = active, solver: Solver = solver) -> Array:
+                stored = self._times(self.system.K, (now - start[:, active])[self._own], 1)
+                heat = self.heat_into_nodes(u[active], now, variant) - rate * stored
+                if self._space.team.any(not np.isfinite(heat).all()):
+                    raise _no_solution()
+                return self._whole(solver.solve(heat))
+
+            if not self.system.laws.sources:  # the equations are linear
+                return x + correction(x)
+            with np.errstate(all="ignore"):
+                x[:, active], settled = self._iterate(correction, x[:, active])
+            active = active[~settled]
+            if not len(active):
+                return x
+        raise _no_solution()
+
+    def _iterate(self, correction: Any, x: Array) -> tuple[Array, Array]:
+        """Anderson's acceleration of x ← x + correction(x), for each column on its own.
+
+        Returns:
+            The last iterate, and which of its columns have settled.
+        """
+        images: list[Array] = []
+        corrections: list[Array] = []
+        for _ in range(_ITERATIONS):
+            corrections.append(correction(x))
+            images.append(x + corrections[-1])
+            settled = abs(corrections[-1]).max(axis=0) <= _SETTLED * abs(x).max()
+            if settled.all():
+                return images[-1], settled
+            step = np.where(settled, images[-1], _extrapolated(images, corrections)) - x
+            if self.parts.radiators:
+                step /= (abs(step) / (_LARGEST_CHANGE * abs(x))).max(axis=0).clip(1)
+            x = x + step
+            if self._stale(x):
+                break
+        return x, settled
+
+
+def _extrapolated(images: Sequence[Array], corrections: Sequence[Array]) -> Array:
+    """The combination of the ``images`` whose ``corrections`` cancel best, column by column."""
+    if len(images) == 1:
+        return images[0]
+    differences = (np.array(corrections[:-1]) - corrections[-1]).transpose(2, 0, 1)
+    normal = np.linalg.pinv(differences @ differences.swapaxes(1, 2), 1e-12, hermitian=True)
+    weights = normal @ (differences @ -corrections[-1].T[:, :, None])
+    return images[-1] + np.einsum("knc,ck->nc", np.array(images[:-1]) - images[-1], weights[..., 0])
+
+
+def _no_solution() -> InputError:
+    return InputError(
+        "the temperatures do not settle at a corner of the input range; see whether the part runs "
+        "away there, or cools to where a law is not defined"
+    )
