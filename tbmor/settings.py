@@ -3,201 +3,354 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from tbmor import limits
 from tbmor.errors import InputError
 from tbmor.examples import scenario_of
-from tbmor.interpolation.chains import Chain, Walk, make_walks, with_initial_state
+from tbmor.interpolation.chains import ALL, Chain, Walk, make_walks, with_initial_state
 from tbmor.interpolation.methods import RECIPES, check_band, frequencies, recipe
+from tbmor.options import checks, schema, values
+from tbmor.options.declaration import Form, Option, check_options, options_of, switch
+from tbmor.options.schema import Convert
+from tbmor.options.values import EXAMPLE
 from tbmor.systems.admissible import range_of
 from tbmor.systems.ranges import ErrorScales, InputRange, check_pairs
 from tbmor.systems.system import BilinearSystem
 
-METHODS = (*RECIPES, "auto")
-EXAMPLE = "example"
+AUTO = "auto"
+CHAINS = "chains"  # what runs in place of a method when explicit chains are given
+METHODS = (*RECIPES, AUTO)
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_POINTS = 10
-_RECIPE_ONLY = ("levels", "derivatives")
-_AUTO_ONLY = ("tolerance", "absolute_tolerance", "input_range", "field", "batch")
+
+
+def _read_chain(value: Any) -> Chain:
+    """One table ``[[reduction.right]]`` or ``[[reduction.left]]`` of a job file."""
+
+    def or_all(convert: Convert) -> Convert:
+        return lambda x: ALL if isinstance(x, str) and schema.word(x) == ALL else convert(x)
+
+    vector = schema.each(values.number)
+    known = {
+        "points": vector,
+        "direction": or_all(vector),
+        "scalings": or_all(schema.each(or_all(vector))),
+        "derivatives": schema.each(values.whole),
+    }
+    table = schema.table(value, known)
+    schema.require(table, "points")
+    return Chain(**table)
+
+
+def _check_chains(_flag: str, chains: Any) -> Sequence[Chain]:
+    if not isinstance(chains, Sequence) or not all(isinstance(x, Chain) for x in chains):
+        raise InputError("right and left must be lists of tbmor.Chain")
+    return chains
+
+
+def _check_range(_flag: str, pairs: Any) -> Any:
+    if isinstance(pairs, str) and pairs.lower() == EXAMPLE:
+        return EXAMPLE
+    return check_pairs(pairs)
+
+
+_CHAINS_OF_A_SIDE = Option(
+    "explicit chains, in place of a method",
+    schema.each(_read_chain),
+    form=Form.NO_FLAG,
+    check=_check_chains,
+)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of :func:`tbmor.reduce`, checked as far as that needs no model."""
+    """The options of :func:`tbmor.reduce`, checked as far as that needs no model.
 
-    method: str | None = None
-    band: tuple[float, float] | None = None
-    points: int | None = None
-    levels: int = 2
-    derivatives: int = 0
-    two_sided: bool | None = None  # None: one side for a recipe, and the better choice for auto
-    order: int | None = None
-    tolerance: float | None = None
-    seed: int = 0
-    right: Sequence[Chain] = ()
-    left: Sequence[Chain] = ()
-    input_range: Any = None  # pairs (low, high), in order or by name; or "example"
-    batch: int | None = None  # the automatic method's samples at a time; None: by the ranks
-    absolute_tolerance: Any = None  # in the outputs' units: one number, or one for each
-    field: bool = False  # whether the tolerances hold at every state too
+    Each is also a flag of ``tbmor run``, and a key under ``[reduction]`` in a job file.
+    """
+
+    method: Annotated[
+        str | None,
+        Option(
+            f"{', '.join(METHODS)} (default auto)",
+            schema.word,
+            "NAME",
+            check=checks.one_of("method", METHODS),
+        ),
+    ] = None
+    band: Annotated[
+        tuple[float, float] | None,
+        Option(
+            "in rad/s, or as in 10Hz 2kHz; without one, auto holds the tolerance from instant "
+            "switches to the steady state",
+            schema.each(values.frequency),
+            "LO HI",
+            form=Form.PAIR,
+            read_word=values.frequency,
+            check=lambda _flag, band: check_band(band),
+        ),
+    ] = None
+    input_range: Annotated[
+        Any,  # pairs (low, high), in order or by name; or EXAMPLE
+        Option(
+            "LOW:HIGH for each input or for all, as in 0:100,1 or h=5:9; or example. For a "
+            "tolerance, a bilinear model needs this or a --band",
+            values.input_range,
+            "RANGES",
+            check=_check_range,
+            methods=(AUTO,),
+        ),
+    ] = None
+    tolerance: Annotated[
+        float | None,
+        Option(
+            f"for auto (default {DEFAULT_TOLERANCE:g})",
+            values.real,
+            "T",
+            check=checks.fraction,
+            methods=(AUTO,),
+        ),
+    ] = None
+    absolute_tolerance: Annotated[
+        Any,  # one number, or one for each output; a tuple once it is checked
+        Option(
+            "in the outputs' units; one for all, or one for each",
+            values.reals,
+            "A",
+            check=checks.positives,
+            methods=(AUTO,),
+        ),
+    ] = None
+    field: Annotated[
+        bool,
+        switch("hold the tolerances at every state, and keep what rebuilds them", methods=(AUTO,)),
+    ] = False
+    order: Annotated[
+        int | None,
+        Option(
+            "basis vectors to keep; with --tolerance, at most",
+            values.whole,
+            "R",
+            check=checks.count(1, limits.COLUMNS),
+        ),
+    ] = None
+    points: Annotated[
+        int | None,
+        Option(
+            "log-spaced conjugate pairs; for auto, its first batch",
+            values.whole,
+            "Q",
+            check=checks.count(1, limits.POINTS),
+            methods=METHODS,
+        ),
+    ] = None
+    levels: Annotated[
+        int,
+        Option(
+            "transfer functions that a recipe interpolates (default 2)",
+            values.whole,
+            "K",
+            check=checks.count(1, limits.LEVELS),
+            methods=RECIPES,
+        ),
+    ] = 2
+    derivatives: Annotated[
+        int,
+        Option(
+            "a recipe's Hermite order at each level (default 0)",
+            values.whole,
+            "L",
+            check=checks.count(0, limits.DERIVATIVES),
+            methods=RECIPES,
+        ),
+    ] = 0
+    two_sided: Annotated[
+        bool | None,
+        switch("also project from the left; by default a recipe does not, and auto chooses"),
+    ] = None
+    batch: Annotated[
+        int | None,
+        Option(
+            "samples of auto at a time (default 6, or more on more ranks)",
+            values.whole,
+            "Q",
+            check=checks.count(4, 256),
+            methods=(AUTO,),
+        ),
+    ] = None
+    seed: Annotated[
+        int,
+        Option(
+            "of the random choices (default 0)", values.whole, "S", check=checks.count(0, 2**63 - 1)
+        ),
+    ] = 0
+    right: Annotated[Sequence[Chain], _CHAINS_OF_A_SIDE] = ()
+    left: Annotated[Sequence[Chain], _CHAINS_OF_A_SIDE] = ()
 
     def __post_init__(self) -> None:
-        if self.method is not None and self.method not in METHODS:
-            raise InputError(
-                f"there is no method {self.method!r}; choose from {', '.join(METHODS)}"
-            )
-        if self.band is not None:
-            object.__setattr__(self, "band", check_band(self.band))
-        if isinstance(self.input_range, str) and self.input_range.lower() == EXAMPLE:
-            object.__setattr__(self, "input_range", EXAMPLE)
-        elif self.input_range is not None:
-            object.__setattr__(self, "input_range", check_pairs(self.input_range))
-        for name, low, high in (
-            ("points", 1, limits.POINTS),
-            ("levels", 1, limits.LEVELS),
-            ("derivatives", 0, limits.DERIVATIVES),
-            ("order", 1, limits.COLUMNS),
-            ("batch", 4, 256),
-            ("seed", 0, 2**63 - 1),
-        ):
-            if (value := getattr(self, name)) is not None:
-                limits.check_count(f"--{name}", value, low, high)
-                object.__setattr__(self, name, int(value))
-        tolerance = self.tolerance
-        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
-            raise InputError(f"--tolerance must lie between 0 and 1, not {tolerance!r}")
-        if (absolute := self.absolute_tolerance) is not None:
-            values = (
-                list(absolute) if isinstance(absolute, list | tuple | np.ndarray) else [absolute]
-            )
-            numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in values)
-            if not (values and numbers and all(0 < x < math.inf for x in values)):
-                raise InputError(f"--absolute-tolerance takes positive numbers, not {absolute!r}")
-            object.__setattr__(self, "absolute_tolerance", tuple(map(float, values)))
-        for side in (self.right, self.left):
-            if not isinstance(side, Sequence) or not all(isinstance(c, Chain) for c in side):
-                raise InputError("right and left must be lists of tbmor.Chain")
-        if self.method is not None and (self.right or self.left):
+        check_options(self)
+        if self.method is not None and self.kind == CHAINS:
             raise InputError("give either a method or explicit chains, not both")
-        if unused := self.unused():
-            raise InputError(self._refusal_of(unused))
+        if self.unused():
+            raise self._refusal(", ".join(self.unused()))
 
     @property
     def kind(self) -> str:
-        """The method that runs: ``chains`` if any are given, else the one named, else ``auto``."""
+        """The method that runs: CHAINS if any are given, else the one named, else AUTO."""
         if self.right or self.left:
-            return "chains"
-        return self.method or "auto"
+            return CHAINS
+        return self.method or AUTO
 
     @property
     def one_sided(self) -> bool:
         """Whether ``auto`` has been told to keep W = V."""
-        return self.kind == "auto" and self.two_sided is False
+        return self.kind == AUTO and self.two_sided is False
 
     @property
     def target(self) -> float | None:
-        """The tolerance of ``auto``. An order alone asks for the best model of that order, and an
-        absolute tolerance alone counts as the default one of a scale that follows from it.
-        """
-        asked = self.absolute_tolerance or not self.order
-        return self.tolerance or (DEFAULT_TOLERANCE if asked else None)
+        """The relative tolerance of ``auto``, or None if only the best model of an order is asked.
 
-    def box(self, system: BilinearSystem) -> InputRange | None:
-        """The range of inputs and parameters, checked against the system; None without one."""
-        pairs = self.input_range
-        if pairs == EXAMPLE:
-            if (scenario := scenario_of(system)) is None:
-                raise InputError("this model has no range of its own; give --input-range=LOW:HIGH")
-            pairs = scenario.input_range
-        if (
-            pairs is None
-            and (self.absolute_tolerance or self.field)
-            and not system.given[: system.m - len(system.parameters)].any()
-        ):
-            pairs = {}
-        box = range_of(system, pairs) if self.kind == "auto" or pairs else None
-        if self.kind != "auto" or not (self.absolute_tolerance or self.field):
-            return box
-        if self.absolute_tolerance and (box is None or np.any(box.separate)):
-            raise InputError("--absolute-tolerance needs the inputs' sizes; give --input-range")
-        if box is None:
-            raise InputError("--field holds the tolerance over a range; give --input-range")
-        largest = None
-        if absolute := self.absolute_tolerance:
-            if len(absolute) not in (1, system.p):
-                raise InputError(
-                    f"--absolute-tolerance has {len(absolute)} entries, but the model has "
-                    f"{system.p} outputs; give one for each, or one for all"
-                )
-            largest = np.r_[np.resize(absolute, system.p), min(absolute)] / self.target
-        relative = bool(self.tolerance or not absolute)
-        return replace(box, scales=ErrorScales(relative, largest, system.p if self.field else None))
+        Beside an absolute tolerance alone it is the default one; :meth:`box` then chooses the
+        scales so that this share of them is the absolute tolerance.
+        """
+        if self.tolerance is not None:
+            return self.tolerance
+        if self.order is not None and self.absolute_tolerance is None:
+            return None
+        return DEFAULT_TOLERANCE
 
     def unused(self) -> list[str]:
         """The flags that were given, but that the method cannot obey."""
-        names: list[str] = []
-        if self.kind != "auto":
-            names += _AUTO_ONLY
-        if self.kind not in RECIPES:
-            names += _RECIPE_ONLY
-        if self.kind == "chains":
-            names.append("points")
-            if self.two_sided != bool(self.left):
-                names.append("two_sided")
-        return [f"--{name.replace('_', '-')}" for name in self._given(names)]
+        flags = []
+        for name, option in options_of(self).items():
+            can_obey = option.methods is None or self.kind in option.methods
+            if not can_obey and getattr(self, name) != getattr(Settings, name):
+                flags.append(option.flag)
+        if self.kind == CHAINS and self.two_sided not in (None, bool(self.left)):
+            flags.append("--two-sided" if self.two_sided else "--no-two-sided")
+        return flags
 
-    def _refusal_of(self, flags: list[str]) -> str:
-        listed = ", ".join(flags)
-        if self.kind == "chains":
-            return f"explicit chains cannot obey {listed}; leave out one or the other"
-        other = "a recipe such as --method stt" if self.kind == "auto" else "--method auto"
-        return f"the method {self.kind} cannot obey {listed}; leave that out, or choose {other}"
+    def _refusal(self, flags: str) -> InputError:
+        if self.kind == CHAINS:
+            return InputError(f"explicit chains cannot obey {flags}; leave out one or the other")
+        other = "a recipe such as --method stt" if self.kind == AUTO else "--method auto"
+        return InputError(
+            f"the method {self.kind} cannot obey {flags}; leave that out, or choose {other}"
+        )
 
-    def _given(self, names: Sequence[str]) -> list[str]:
-        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
+    def box(self, system: BilinearSystem) -> InputRange | None:
+        """The range of the system's inputs and parameters, with the scales that errors over it
+        are measured against; None if there is no range.
+        """
+        if self.kind != AUTO:
+            return None
+        box = range_of(system, self._pairs(system))
+        if self.absolute_tolerance is None and not self.field:
+            return box
+        if self.absolute_tolerance is not None and (box is None or np.any(box.separate)):
+            raise InputError("--absolute-tolerance needs the inputs' sizes; give --input-range")
+        if box is None:
+            raise InputError("--field holds the tolerance over a range; give --input-range")
+        return replace(box, scales=self._scales(system.p))
+
+    def _pairs(self, system: BilinearSystem) -> Any:
+        """The ranges as ``range_of`` takes them."""
+        if self.input_range == EXAMPLE:
+            scenario = scenario_of(system)
+            if scenario is None:
+                raise InputError("this model has no range of its own; give --input-range=LOW:HIGH")
+            return scenario.input_range
+        needs_a_range = self.absolute_tolerance is not None or self.field
+        has_inputs = system.given[: system.m - len(system.parameters)].any()
+        if self.input_range is None and needs_a_range and not has_inputs:
+            return {}  # a complete range, since there is no input to give one for
+        return self.input_range
+
+    def _scales(self, p: int) -> ErrorScales:
+        """For a system with p outputs. An error of ``target`` times a limit is just allowed."""
+        field_index = p if self.field else None  # the field is measured as one more output
+        absolute = self.absolute_tolerance
+        if absolute is None:
+            return ErrorScales(True, None, field_index)
+        if len(absolute) not in (1, p):
+            raise InputError(
+                f"--absolute-tolerance has {len(absolute)} entries, but the model has "
+                f"{p} outputs; give one for each, or one for all"
+            )
+        allowed = np.r_[np.resize(absolute, p), min(absolute)]
+        also_relative = self.tolerance is not None
+        return ErrorScales(also_relative, allowed / self.target, field_index)
 
     def walks(self, system: BilinearSystem, real: bool, inputs: int | None = None) -> list[Walk]:
         """The chains of a recipe, or the explicit ones, checked against the system.
 
-        If the system has an input beyond the user's ``inputs``, that stands for the initial state.
+        Parameters
+        ----------
+        real
+            Whether the system is real, so that a column gives a real and an imaginary part.
+        inputs
+            The number of the user's inputs, if the system has one more for its initial state.
         """
-        parts, m = 2 if real else 1, inputs or system.m
-        right, left = list(self.right), list(self.left)
-        if self.kind != "chains":
-            points = self.points or DEFAULT_POINTS
-            if self.order and not self.points:
-                one_point = replace(self, points=1, order=None).walks(system, True, inputs)
-                each = sum(walk.columns for walk in one_point if not walk.left)
-                points = math.ceil(self.order / (2 * each))
-            right, left = recipe(
-                self.kind,
-                frequencies(self.band or (1.0, 1.0), points),
-                m=m,
-                p=system.p,
-                real=real,
-                levels=self.levels,
-                derivatives=self.derivatives,
-                two_sided=bool(self.two_sided),
-                seed=self.seed,
-            )
-        if m < system.m:
-            right, left = with_initial_state(right, left, m)
-        walks = make_walks(system, right, left)
-        most = len(system.initial) + parts * max(
-            sum(w.columns for w in walks if w.left == side) for side in (False, True)
-        )
-        if self.order and self.order > most:
+        m = inputs or system.m
+        if self.kind == CHAINS:
+            right = list(self.right)
+            left = list(self.left)
+        else:
+            right, left = self._recipe(self._point_count(system, m), m, system.p, real)
+        walks = _walks_of(system, right, left, m)
+        parts = 2 if real else 1
+        most = len(system.initial) + parts * max(_columns(walks))
+        if self.order is not None and self.order > most:
             raise InputError(
                 f"--order {self.order} exceeds the {most} columns that these points give; "
                 "lower it, or raise --points"
             )
         return walks
 
+    def _point_count(self, system: BilinearSystem, m: int) -> int:
+        """The conjugate pairs of a recipe: as asked, or as many as the order needs."""
+        if self.points is not None:
+            return self.points
+        if self.order is None:
+            return DEFAULT_POINTS
+        right, left = self._recipe(1, m, system.p, real=True)
+        columns_of_a_point, _ = _columns(_walks_of(system, right, left, m))
+        return math.ceil(self.order / (2 * columns_of_a_point))
+
+    def _recipe(self, points: int, m: int, p: int, real: bool) -> tuple[list[Chain], list[Chain]]:
+        return recipe(
+            self.kind,
+            frequencies(self.band or (1.0, 1.0), points),
+            m=m,
+            p=p,
+            real=real,
+            levels=self.levels,
+            derivatives=self.derivatives,
+            two_sided=bool(self.two_sided),
+            seed=self.seed,
+        )
+
     def as_dict(self) -> dict[str, Any]:
-        chains = {side: [c.as_dict() for c in getattr(self, side)] for side in ("right", "left")}
-        sides = self.two_sided if self.kind == "auto" else bool(self.two_sided)
-        return vars(self) | {"method": self.kind, "two_sided": sides} | chains
+        """Plain values, for the report and for the identity of checkpoints."""
+        return vars(self) | {
+            "method": self.kind,
+            "two_sided": self.two_sided if self.kind == AUTO else bool(self.two_sided),
+            "right": [chain.as_dict() for chain in self.right],
+            "left": [chain.as_dict() for chain in self.left],
+        }
+
+
+def _walks_of(system: BilinearSystem, right: list[Chain], left: list[Chain], m: int) -> list[Walk]:
+    if m < system.m:
+        right, left = with_initial_state(right, left, m)
+    return make_walks(system, right, left)
+
+
+def _columns(walks: Sequence[Walk]) -> tuple[int, int]:
+    """How many columns the right walks give, and the left ones."""
+    right = sum(walk.columns for walk in walks if not walk.left)
+    left = sum(walk.columns for walk in walks if walk.left)
+    return right, left

@@ -7,8 +7,9 @@ from support import ROOT, python
 import tbmor
 
 LAYERS = [
-    {"errors", "limits"},
+    {"errors", "limits", "spelling"},
     {"systems"},
+    {"options"},
     {"engines"},
     {"interpolation", "examples"},
     {"analysis", "io", "settings"},

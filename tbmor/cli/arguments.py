@@ -1,18 +1,28 @@
-"""The commands and their flags."""
+"""The commands and their flags.
+
+A flag that a job file or Python shares is declared with its field; see ``options/declaration.py``.
+Only those of the command line alone are declared here.
+"""
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import tbmor
 from tbmor.analysis.validation.comparison import DEFAULT_GRID
-from tbmor.cli import values
+from tbmor.cli.jobfile import TABLES
+from tbmor.cli.run_options import DEFAULT_OUTPUT
+from tbmor.engines.engine import Resources
 from tbmor.errors import InputError, nearest_name
-from tbmor.examples import BUILT_IN
-from tbmor.settings import DEFAULT_TOLERANCE, METHODS
+from tbmor.io.models.source import Source
+from tbmor.options import values
+from tbmor.options.declaration import Form, Option, options_of
+from tbmor.options.schema import Convert
+from tbmor.settings import Settings
 
-DEFAULT_OUTPUT = "tbmor-output"
 _PETSC_OPTION = re.compile(r"-[a-zA-Z]\w+")
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 
@@ -62,173 +72,166 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The command and its arguments. A job file's option is None if its flag is not given."""
     parser = _Parser(prog="tbmor", description=str(tbmor.__doc__).splitlines()[0])
     parser.add_argument("--version", action="version", version=f"tbmor {tbmor.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary)
-
-    run = command(
-        "run", "Reduce a model. Flags override the job file; PETSc's options pass through."
-    )
-    run.add_argument("job", nargs="?", metavar="JOB.toml", help="default: ./tbmor.toml, if any")
-    run.add_argument("--model", metavar="PATH", help="a model file, folder or common stem")
-    _model_flags(run)
-    _reduction_flags(run)
-    _output_flags(run)
-    _resource_flags(run)
-
-    validate = command("validate", "Compare a run's reduced model with its full model.")
-    validate.add_argument("directory", nargs="?", default=DEFAULT_OUTPUT, metavar="DIR")
-    validate.add_argument("--model", metavar="PATH", help="the full model, if it has moved")
-    _band_flag(validate, "default: the run's")
-    _range_flag(validate, "default: the run's")
-    _flag(validate, "--grid", values.whole, "Q", "frequencies (default %(default)s)", DEFAULT_GRID)
-    _flag(validate, "--poles", values.whole, "K", "dominant poles to compare (default 6)", 6)
-    _flag(validate, "--sweeps", values.whole, "K", "of the search for the worst input (default 3)")
-    validate.add_argument("--no-simulation", action="store_true", help="skip the time response")
-    _time_flags(validate)
-    _resource_flags(validate)
-
-    simulate = command("simulate", "Write the time response of a full or reduced model as CSV.")
-    info = command("info", "Say what a model file holds.")
-    convert = command("convert", "Write a model as .h5, .mat, .fmu, .cir or Matrix Market files.")
-    for reader in (simulate, info, convert):
-        reader.add_argument("model", nargs="?", metavar="MODEL", help="a model or a job file")
-        _model_flags(reader)
-    convert.add_argument("target", metavar="TARGET")
-    _flag(
-        convert, "--platforms", str, "NAMES", "of an FMU's binaries, as in win64,linux64,darwin64"
-    )
-    _time_flags(simulate)
-    simulate.add_argument("--output", metavar="CSV", help="default: response.csv")
-    _flag(simulate, "--field", str, "FILE", "also write the states, as .vtkhdf, .xdmf, .h5 or .png")
-    _flag(simulate, "--mesh", str, "FILE", "that they lie on; default: the model's own")
-    _flag(simulate, "--fields", values.whole, "K", "times to write (default %(default)s)", 101)
-    _resource_flags(simulate)
-    _flag(info, "--picture", str, "FILE", "draw the regions of a [model.heat] as a PNG")
-    _resource_flags(info)
-
+    for name, (summary, add_arguments) in _COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=summary, description=summary))
     arguments = parser.parse_args(words)
     if arguments.command is None:
         raise Answered(parser.format_help().rstrip())
     return arguments
 
 
-def _flag(
-    parser: argparse.ArgumentParser,
-    name: str,
-    convert: Callable[[Any], Any],
-    metavar: str | tuple[str, str],
-    help: str,
-    default: Any = None,
-    action: str = "store",
-) -> None:
-    def checked(text: str) -> Any:
+def _run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", nargs="?", metavar="JOB.toml", help="default: ./tbmor.toml, if any")
+    for records in TABLES.values():
+        for record in records:
+            _add_options(parser, options_of(record))
+    parser.add_argument("--dry-run", action="store_true", help="show the plan and its memory only")
+    _add_engine(parser)
+
+
+def _validate_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("directory", nargs="?", default=DEFAULT_OUTPUT, metavar="DIR")
+    parser.add_argument("--model", metavar="PATH", help="the full model, if it has moved")
+    for name in ("band", "input_range"):
+        option = options_of(Settings)[name]
+        _add_option(parser, name, replace(option, help="as for run; default: the run's"))
+    whole = _argument_type(values.whole)
+    parser.add_argument(
+        "--grid",
+        type=whole,
+        default=DEFAULT_GRID,
+        metavar="Q",
+        help="frequencies (default %(default)s)",
+    )
+    parser.add_argument(
+        "--poles", type=whole, default=6, metavar="K", help="dominant poles to compare (default 6)"
+    )
+    parser.add_argument(
+        "--sweeps", type=whole, metavar="K", help="of the search for the worst input (default 3)"
+    )
+    parser.add_argument("--no-simulation", action="store_true", help="skip the time response")
+    _add_time_flags(parser)
+    _add_options(parser, options_of(Resources))
+    _add_engine(parser)
+
+
+def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    _add_time_flags(parser)
+    parser.add_argument("--output", metavar="CSV", help="default: response.csv")
+    parser.add_argument(
+        "--field", metavar="FILE", help="also write the states, as .vtkhdf, .xdmf, .h5 or .png"
+    )
+    parser.add_argument("--mesh", metavar="FILE", help="that they lie on; default: the model's own")
+    parser.add_argument(
+        "--fields",
+        type=_argument_type(values.whole),
+        default=101,
+        metavar="K",
+        help="times to write (default %(default)s)",
+    )
+    _add_options(parser, options_of(Resources))
+    _add_engine(parser)
+
+
+def _info_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument(
+        "--picture", metavar="FILE", help="draw the regions of a [model.heat] as a PNG"
+    )
+    _add_options(parser, options_of(Resources))
+    _add_engine(parser)
+
+
+def _convert_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("target", metavar="TARGET")
+    parser.add_argument(
+        "--platforms", metavar="NAMES", help="of an FMU's binaries, as in win64,linux64,darwin64"
+    )
+
+
+_COMMANDS = {
+    "run": (
+        "Reduce a model. Flags override the job file; PETSc's options pass through.",
+        _run_arguments,
+    ),
+    "validate": ("Compare a run's reduced model with its full model.", _validate_arguments),
+    "simulate": ("Write the time response of a full or reduced model as CSV.", _simulate_arguments),
+    "info": ("Say what a model file holds.", _info_arguments),
+    "convert": (
+        "Write a model as .h5, .mat, .fmu, .cir or Matrix Market files.",
+        _convert_arguments,
+    ),
+}
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    """The flags of ``[model]``, with an argument MODEL in place of ``--model``."""
+    parser.add_argument("model", nargs="?", metavar="MODEL", help="a model or a job file")
+    options = options_of(Source)
+    del options["file"]
+    _add_options(parser, options)
+
+
+def _add_time_flags(parser: argparse.ArgumentParser) -> None:
+    real = _argument_type(values.real)
+    parser.add_argument("--input", help="example, step or a CSV file; default: the first that fits")
+    parser.add_argument(
+        "--end",
+        type=real,
+        metavar="T",
+        help="the final time; default: the example's or the table's",
+    )
+    parser.add_argument(
+        "--step", type=real, metavar="H", help="the time step; default: set by its error"
+    )
+    parser.add_argument(
+        "--parameter",
+        type=_argument_type(values.assignment),
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="default: the middle of its range",
+    )
+
+
+def _add_engine(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--engine", choices=("petsc", "serial"), help="default: PETSc if present")
+
+
+def _add_options(parser: argparse.ArgumentParser, options: dict[str, Option]) -> None:
+    for name, option in options.items():
+        _add_option(parser, name, option)
+
+
+def _add_option(parser: argparse.ArgumentParser, name: str, option: Option) -> None:
+    add = partial(parser.add_argument, option.flag, dest=name, help=option.help)
+    read = _argument_type(option.read_word or option.read)
+    match option.form:
+        case Form.VALUE:
+            add(type=read, metavar=option.metavar)
+        case Form.OPTIONAL_VALUE:
+            add(type=read, metavar=option.metavar, nargs="?", const="")
+        case Form.PAIR:
+            add(type=read, metavar=tuple(option.metavar.split()), nargs=2)
+        case Form.SWITCH:
+            add(action=argparse.BooleanOptionalAction)
+        case Form.ENTRIES:
+            add(type=read, metavar=option.metavar, action="append")
+
+
+def _argument_type(convert: Convert) -> Convert:
+    """The same converter, with the exception whose message argparse passes on."""
+
+    def converted(word: str) -> Any:
         try:
-            return convert(text)
+            return convert(word)
         except InputError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 
-    count = len(metavar) if isinstance(metavar, tuple) else None
-    parser.add_argument(
-        name, type=checked, metavar=metavar, nargs=count, help=help, default=default, action=action
-    )
-
-
-def _switch(parser: argparse.ArgumentParser, name: str, help: str) -> None:
-    """--name and --no-name; None if neither is given, so that the job file decides."""
-    parser.add_argument(name, action=argparse.BooleanOptionalAction, help=help)
-
-
-def _band_flag(parser: argparse.ArgumentParser, default: str) -> None:
-    _flag(
-        parser, "--band", values.frequency, ("LO", "HI"), f"in rad/s, or as in 10Hz 2kHz; {default}"
-    )
-
-
-def _range_flag(parser: argparse.ArgumentParser, default: str) -> None:
-    help = f"LOW:HIGH for each input or for all, as in 0:100,1 or h=5:9; or example; {default}"
-    _flag(parser, "--input-range", values.input_range, "RANGES", help)
-
-
-def _model_flags(parser: argparse.ArgumentParser) -> None:
-    _flag(parser, "--example", str.lower, "NAME", ", ".join(BUILT_IN))
-    _flag(parser, "--size", values.whole, "N", "about how many states the example has")
-    _flag(parser, "--triangle", str.lower, "WHAT", "mirror or keep matrices that hold one triangle")
-    _flag(parser, "--rayleigh", values.real, ("ALPHA", "BETA"), "add damping ALPHA M + BETA K")
-    _flag(parser, "--time-increment", values.real, "DT", "of a CalculiX heat step without its deck")
-    _flag(
-        parser,
-        "--law",
-        values.law,
-        "NAME=FORMULA",
-        "compute an input, as in q=h*T_air",
-        [],
-        "append",
-    )
-    for name in ("--inputs", "--outputs"):
-        _flag(parser, name, values.ports, "NAMES", 'their names, as in "heater [W],fan"')
-    for name, metavar, help in (
-        ("--map", "NAME=SOURCE", "take a matrix from another variable or file, as in C=B.T"),
-        ("--ignore", "VARIABLE", "leave a variable out of the model"),
-    ):
-        parser.add_argument(name, action="append", default=[], metavar=metavar, help=help)
-
-
-def _reduction_flags(run: argparse.ArgumentParser) -> None:
-    _flag(run, "--method", str.lower, "NAME", f"{', '.join(METHODS)} (default auto)")
-    _band_flag(run, "default: the example's, or estimated from the poles")
-    _range_flag(run, "default: small inputs")
-    _flag(run, "--tolerance", values.real, "T", f"for auto (default {DEFAULT_TOLERANCE:g})")
-    _flag(run, "--absolute-tolerance", values.reals, "A", "in the outputs' units; or one for each")
-    _switch(run, "--field", "hold the tolerances at every state, and keep what rebuilds them")
-    _flag(run, "--order", values.whole, "R", "basis vectors to keep; with --tolerance, at most")
-    _flag(
-        run, "--points", values.whole, "Q", "log-spaced conjugate pairs; for auto, its first batch"
-    )
-    _flag(run, "--levels", values.whole, "K", "transfer functions to interpolate (default 2)")
-    _flag(run, "--derivatives", values.whole, "L", "Hermite order at each level (default 0)")
-    _switch(run, "--two-sided", "also project from the left; by default auto chooses")
-    _flag(run, "--batch", values.whole, "Q", "samples of auto at a time (default 6, or more ranks)")
-    _flag(run, "--seed", values.whole, "S", "of the random choices (default 0)")
-
-
-def _output_flags(run: argparse.ArgumentParser) -> None:
-    _flag(
-        run, "--output", str, "DIR", f"receives rom.h5 and report.json (default {DEFAULT_OUTPUT})"
-    )
-    _switch(run, "--save-bases", "also write V and W to bases.h5")
-    _switch(run, "--checkpoints", "save each finished point, and resume (default: on)")
-    _flag(run, "--wall-time", values.duration, "TIME", "stop at a checkpoint before this time")
-    run.add_argument("--dry-run", action="store_true", help="show the plan and its memory only")
-
-
-def _time_flags(parser: argparse.ArgumentParser) -> None:
-    _flag(
-        parser, "--input", str, "INPUT", "example, step or a CSV file; default: the first that fits"
-    )
-    _flag(
-        parser, "--end", values.real, "T", "the final time; default: the example's or the table's"
-    )
-    _flag(parser, "--step", values.real, "H", "the time step; default: set by its error")
-    _flag(
-        parser,
-        "--parameter",
-        values.assignment,
-        "NAME=VALUE",
-        "default: the middle of its range",
-        [],
-        "append",
-    )
-
-
-def _resource_flags(parser: argparse.ArgumentParser) -> None:
-    _flag(parser, "--ranks-per-solve", values.whole, "G", "ranks that share a factorisation")
-    _flag(parser, "--solver", str.lower, "NAME", "auto (default), direct or iterative")
-    _flag(parser, "--memory", values.memory_size, "SIZE", "to plan for on each node, as in 20GB")
-    parser.add_argument(
-        "--out-of-core", nargs="?", const="", metavar="DIR", help="keep MUMPS's factors on disk"
-    )
-    parser.add_argument("--engine", choices=("petsc", "serial"), help="default: PETSc if present")
+    return converted

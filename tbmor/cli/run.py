@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,10 @@ from typing import Any
 from tbmor.analysis.plots.history import history_plot
 from tbmor.automatic.plan import most_ranks
 from tbmor.cli import report, signals, slurm
-from tbmor.cli.arguments import DEFAULT_OUTPUT
 from tbmor.cli.dry_run import describe_plan
 from tbmor.cli.heat_fitting import fit_heat_model
+from tbmor.cli.jobfile import TABLES
+from tbmor.cli.run_options import Output, TimeLimit
 from tbmor.cli.session import Session, merge_source
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
@@ -25,23 +25,27 @@ from tbmor.io.runs.bases import write_through_first_rank
 from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.io.runs.output_folder import OutputFolder
 from tbmor.io.runs.visibility import require_shared
+from tbmor.options.declaration import build, overridden
 from tbmor.reduction import Reduction, reduce_on
 from tbmor.settings import Settings
 from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem
 
-DEFAULT_JOB, DEFAULT_EXAMPLE = "tbmor.toml", "heated-rod"
+DEFAULT_JOB = "tbmor.toml"
+DEFAULT_EXAMPLE = "heated-rod"
 
 
 def run(arguments: argparse.Namespace, session: Session) -> int:
     console = session.console
-    source, settings, options = _request(arguments, session)
-    if not (parallel := session.parallel(arguments.engine)):
+    source, options = _request(arguments, session)
+    settings = build(Settings, options)
+    output = build(Output, options)
+    directory = Path(output.directory)
+    parallel = session.parallel(arguments.engine)
+    if not parallel:
         console.note("running on the serial engine, without PETSc or MPI")
-    console.wall_time = min(
-        options.get("wall_time", math.inf), signals.elapsed() + slurm.seconds_left()
-    )
-    directory = Path(options.get("output") or options.get("directory", DEFAULT_OUTPUT))
+    end_of_job = signals.elapsed() + slurm.seconds_left()
+    console.wall_time = min(build(TimeLimit, options).wall_time, end_of_job)
 
     def complex_points(system: BilinearSystem) -> bool:
         return settings.kind != "auto" or system.structure != "first-order"
@@ -61,11 +65,11 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         return 0
 
     folder = OutputFolder(directory, session.writer, console)
-    save_bases = options.get("save_bases", False)
+    save_bases = output.save_bases
     checkpoints = None
     try:
         session.team.first(folder.claim)
-        if options.get("checkpoints", True):  # all else is written by rank 0
+        if output.checkpoints:  # all else is written by rank 0
             require_shared(directory, session.team)
             checkpoints = directory / results.CHECKPOINTS
         opened = partial(opened, resources=session.resources(options, directory))
@@ -86,36 +90,36 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     return TOLERANCE_MISSED if result.estimate and result.estimate.reached is False else 0
 
 
-def _request(
-    arguments: argparse.Namespace, session: Session
-) -> tuple[Source, Settings, dict[str, Any]]:
-    """The job file overridden by the flags: the model, the settings, and all options by name."""
+def _request(arguments: argparse.Namespace, session: Session) -> tuple[Source, dict[str, Any]]:
+    """The job file overridden by the flags: the model, and all other options by their names."""
     path = arguments.job
-    unnamed = path is None and arguments.model is None and arguments.example is None
+    unnamed = path is None and arguments.file is None and arguments.example is None
     if unnamed and session.team.first(Path(DEFAULT_JOB).exists):
         path = DEFAULT_JOB
         session.console.note(f"reading ./{DEFAULT_JOB}")
-    job = session.job(path) if path else {"model": {}, "reduction": {}, "output": {}}
-    flags = {name: value for name, value in vars(arguments).items() if value is not None}
-    options = job["reduction"] | job["output"] | flags
-    if "method" in flags:
+    job = session.job(path) if path else {name: {} for name in TABLES}
+    options = job["reduction"] | job["output"]
+    if arguments.method is not None:  # it takes the place of the job's chains
         options |= {"right": (), "left": ()}
-    names = {field.name for field in dataclasses.fields(Settings)}
-    settings = Settings(**{name: options[name] for name in names & options.keys()})
-    source = merge_source(job["model"], arguments)
-    if (
-        source.file is None
-        and source.example is None
-        and not (source.map or source.terms or source.heat)
-    ):
-        if path and source.size is None:
-            raise InputError(
-                f"{path} names no model; give it a file or an example under [model], or use --model"
-            )
-        where = f"{path} names no model" if path else f"no model is named, and no ./{DEFAULT_JOB}"
-        session.console.note(f"{where}: reducing the built-in heated rod (--example heated-rod)")
-        source = dataclasses.replace(source, example=DEFAULT_EXAMPLE)
-    return source, settings, options
+    for record in (*TABLES["reduction"], *TABLES["output"]):
+        options = overridden(record, options, vars(arguments))
+    source = merge_source(job["model"], vars(arguments))
+    return _or_default_example(source, path, session), options
+
+
+def _or_default_example(source: Source, job_path: str | None, session: Session) -> Source:
+    """A request that names no model gets the built-in one, unless its job file must be at fault."""
+    if source.file is not None or source.example is not None:
+        return source
+    if source.map or source.terms or source.heat:
+        return source
+    if job_path and source.size is None:
+        raise InputError(
+            f"{job_path} names no model; give it a file or an example under [model], or use --model"
+        )
+    why = f"{job_path} names no model" if job_path else f"no model is named, and no ./{DEFAULT_JOB}"
+    session.console.note(f"{why}: reducing the built-in heated rod (--example heated-rod)")
+    return dataclasses.replace(source, example=DEFAULT_EXAMPLE)
 
 
 def _write(

@@ -29,6 +29,7 @@ from tbmor.io.models.source import Source
 from tbmor.io.runs.results import ROM, origins
 from tbmor.io.runs.scratch import claim
 from tbmor.io.runs.writer import Writer
+from tbmor.options.declaration import build, overridden
 from tbmor.systems.mesh import Colouring, Mesh
 from tbmor.systems.system import BilinearSystem
 
@@ -79,18 +80,17 @@ class Session:
                 self.console.warn(f"nothing used the option {name}{ours}")
 
     def resources(self, options: Mapping[str, Any], scratch: Path | None = None) -> Resources:
-        folder = options.get("out_of_core")
-        if folder is not None:
-            folder = folder or str(scratch or tempfile.gettempdir())
+        """Those that the ``options`` ask for, within the memory that SLURM grants. Factors go out
+        of core into a folder of their own, by default within ``scratch``. Collective.
+        """
+        asked = build(Resources, options)
+        folder = None
+        if asked.out_of_core is not None:
+            parent = asked.out_of_core or scratch or tempfile.gettempdir()
             owner = self.team.broadcast(str(scratch.resolve()) if scratch else uuid.uuid4().hex)
-            folder = claim(Path(folder), owner, self.team)
-        limit = min(options.get("memory") or math.inf, slurm.memory())
-        return Resources(
-            options.get("ranks_per_solve"),
-            folder,
-            limit if limit < math.inf else None,
-            options.get("solver") or "auto",
-        )
+            folder = claim(Path(parent), owner, self.team)
+        limit = min(asked.memory or math.inf, slurm.memory())
+        return replace(asked, out_of_core=folder, memory=limit if limit < math.inf else None)
 
     def read(self, source: Source, in_parts: bool = False) -> Reading:
         """Open the model, and say what was recognised."""
@@ -174,34 +174,32 @@ class Session:
 
     def source(self, arguments: argparse.Namespace) -> Source:
         """What a MODEL argument names: a model, a job file, a run's folder or an example."""
-        table, name = {}, arguments.model
+        name = arguments.model
         if name is None and arguments.example is None:
             raise InputError("name a model, or give --example")
-        if name is not None:
-            if name.lower().endswith(".toml"):
-                table, arguments.model = self.job(name)["model"], None
-            elif self.team.first((Path(name) / ROM).is_file):
-                arguments.model = str(Path(name) / ROM)
-            elif name in BUILT_IN and not self.team.first(Path(name).exists):
-                arguments.model, arguments.example = None, name
-        return merge_source(table, arguments)
+        flags = vars(arguments)
+        if name is None:
+            return merge_source({}, flags)
+        if name.lower().endswith(".toml"):
+            return merge_source(self.job(name)["model"], flags)
+        if self.team.first((Path(name) / ROM).is_file):
+            return merge_source({}, flags | {"file": str(Path(name) / ROM)})
+        if name in BUILT_IN and not self.team.first(Path(name).exists):
+            return merge_source({}, flags | {"example": name})
+        return merge_source({}, flags | {"file": name})
 
 
-def merge_source(table: Mapping[str, Any], arguments: argparse.Namespace) -> Source:
-    """A job file's ``[model]``, overridden by the flags."""
-    fields = dict(table)
-    if arguments.model is not None:
-        fields |= {"file": arguments.model, "example": None, "size": None, "heat": None}
-    if arguments.example is not None:
-        fields = {"example": arguments.example, "file": arguments.model, "size": fields.get("size")}
-    flags = ("size", "triangle", "rayleigh", "inputs", "outputs", "time_increment")
-    fields |= {key: x for key in flags if (x := getattr(arguments, key)) is not None}
-    if bad := [entry for entry in arguments.map if "=" not in entry]:
-        raise InputError(f"--map takes NAME=SOURCE, such as C=B.T, not {bad[0]!r}")
-    fields["map"] = fields.get("map", {}) | dict(entry.split("=", 1) for entry in arguments.map)
-    fields["ignore"] = [*fields.get("ignore", ()), *arguments.ignore]
-    fields["laws"] = fields.get("laws", {}) | dict(arguments.law)
-    source = Source(**fields)
+def merge_source(table: Mapping[str, Any], flags: Mapping[str, Any]) -> Source:
+    """A job file's ``[model]``, overridden by the flags.
+
+    A file that a flag names takes the place of the job's model, and keeps what the job adds to
+    it. An example keeps only the size.
+    """
+    if flags.get("example") is not None:
+        table = {"size": table.get("size")}
+    elif flags.get("file") is not None:
+        table = {**table, "example": None, "size": None, "heat": None}
+    source = Source(**overridden(Source, table, flags))
     if (source.file is not None or source.heat) and source.example is not None:
         raise InputError("name either a model file or an example, not both")
     if source.size is not None and source.file is not None:

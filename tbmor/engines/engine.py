@@ -6,17 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import Annotated, Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from tbmor import limits
 from tbmor.engines import memory
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.planning import Demand, Layout
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Tally, Workspace
-from tbmor.errors import InputError, MemoryShortage, Stopped, TbmorError
+from tbmor.errors import MemoryShortage, Stopped, TbmorError
+from tbmor.options import checks, schema, values
+from tbmor.options.declaration import Form, Option, check_options
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
@@ -32,18 +33,43 @@ class Resources:
     ``memory`` that is short.
     """
 
-    ranks_per_solve: int | None = None  # None: from the tasks, the ranks and the memory
-    out_of_core: str | None = None  # a folder where MUMPS keeps its factors
-    memory: float | None = None  # bytes on each node, if less than what is free there
-    solver: str = "auto"  # or "direct", or "iterative"
+    ranks_per_solve: Annotated[
+        int | None,
+        Option(
+            "ranks that share a factorisation; default: from the work, the ranks and the memory",
+            values.whole,
+            "G",
+            check=checks.count(1, 10**6),
+        ),
+    ] = None
+    out_of_core: Annotated[
+        str | None,
+        Option(
+            "keep MUMPS's factors on disk, in this folder",
+            values.scratch_folder,
+            "DIR",
+            form=Form.OPTIONAL_VALUE,
+            read_word=str,
+        ),
+    ] = None
+    memory: Annotated[
+        float | None,  # bytes
+        Option(
+            "to plan for on each node, if less than is free; as in 20GB", values.memory_size, "SIZE"
+        ),
+    ] = None
+    solver: Annotated[
+        str,
+        Option(
+            "auto (default), direct or iterative",
+            schema.word,
+            "NAME",
+            check=checks.one_of("solver", SOLVERS),
+        ),
+    ] = "auto"
 
     def __post_init__(self) -> None:
-        if self.solver not in SOLVERS:
-            raise InputError(
-                f"there is no solver {self.solver!r}; choose from {', '.join(SOLVERS)}"
-            )
-        if self.ranks_per_solve is not None:
-            limits.check_count("--ranks-per-solve", self.ranks_per_solve, 1, 10**6)
+        check_options(self)
 
 
 class Store(Protocol):

@@ -16,13 +16,14 @@ import pytest
 from support import cli, finish, model_gap, python, refusal, report, start
 
 import tbmor
-from tbmor.cli import arguments, run, slurm, values
+from tbmor.cli import arguments, run, slurm
 from tbmor.cli.console import Console
 from tbmor.cli.session import Session
 from tbmor.engines import open_engine, team_of
 from tbmor.engines.team import Team
 from tbmor.io.formats import matlab
 from tbmor.io.runs import lock
+from tbmor.options import values
 
 pytestmark = pytest.mark.usefixtures("here")
 SMALL = "run --example mass-spring --size 80 --method stt --points 5"

@@ -23,8 +23,8 @@ def job(*lines, mesh="part.vtu", reduce=""):
 def assembled(*lines, **options):
     import tomllib
 
-    from tbmor.cli.heat_tables import heat_table
     from tbmor.io.heat.model import assemble
+    from tbmor.io.job.heat_tables import heat_table
 
     table = tomllib.loads(Path(job(*lines, **options)).read_text())["model"]["heat"]
     return assemble(heat_table(str, table), str).system

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.io.formats.text import plain_numbers
+from tbmor.spelling import plain_numbers
 from tbmor.systems.matrices import Array
 
 _PIECE = 1 << 22  # characters; their copies and temporaries stay small beside the file

@@ -11,7 +11,8 @@ import numpy as np
 from tbmor.analysis.simulation.inputs import InputTable
 from tbmor.errors import InputError
 from tbmor.io.formats.headings import Columns, Headings
-from tbmor.io.formats.text import plain_numbers, read_text
+from tbmor.io.formats.text import read_text
+from tbmor.spelling import plain_numbers
 from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Port
 

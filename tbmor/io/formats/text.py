@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +14,6 @@ import chardet
 from tbmor.errors import InputError
 
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[+-]?\d)|(?=[+-]\d{3}\b))")
 
 
 _files_read: ContextVar[set[Path] | None] = ContextVar("files_read", default=None)
@@ -78,10 +76,3 @@ def decode(data: bytes) -> str:
 def read_text(path: Path) -> str:
     with reading(path):
         return decode(read_bytes(path))
-
-
-def plain_numbers(text: str) -> str:
-    """Respell Fortran's 1.5D+02 and 1.5-100, and a typeset minus or space, as Python reads them."""
-    if not text.isascii():
-        text = text.replace("\u2212", "-").replace("\u00a0", " ")
-    return _FORTRAN_EXPONENT.sub("e", text)

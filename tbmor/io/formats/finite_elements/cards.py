@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tbmor.errors import InputError
-from tbmor.io.formats.text import plain_numbers, read_text
+from tbmor.io.formats.text import read_text
+from tbmor.spelling import plain_numbers
 
 _BLANKS = " \t\u00a0"
 _STARRED_LINE = re.compile(rf"\n[{_BLANKS}]*(\*.*)")

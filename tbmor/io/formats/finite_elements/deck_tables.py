@@ -8,7 +8,7 @@ import numpy as np
 from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements.cards import Card, Passage
 from tbmor.io.formats.numerals import pieces, read_stream
-from tbmor.io.formats.text import plain_numbers
+from tbmor.spelling import plain_numbers
 from tbmor.systems.matrices import Array
 from tbmor.systems.mesh import SHAPES, digit_tuples
 

@@ -14,7 +14,8 @@ from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements import labelled
 from tbmor.io.formats.finite_elements.labelled import Labelled
 from tbmor.io.formats.numerals import line_at, read_rows, read_stream
-from tbmor.io.formats.text import plain_numbers, read_text
+from tbmor.io.formats.text import read_text
+from tbmor.spelling import plain_numbers
 from tbmor.systems.matrices import Array, check_indices
 
 _HEADER = re.compile(

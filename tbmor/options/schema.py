@@ -1,6 +1,8 @@
 """Checking the tables of a job file, key by key."""
 
+import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from tbmor.errors import InputError, nearest_name
@@ -13,7 +15,10 @@ def table(
     known: Mapping[str, Convert],
     sections: Mapping[str, Mapping[str, Convert]] | None = None,
 ) -> dict[str, Any]:
-    """Convert each value. Keys may have any letter case, and - for _."""
+    """Convert each value. Keys may have any letter case, and - for _.
+
+    ``sections`` has the keys of the file's main tables, to say where a misplaced key belongs.
+    """
     result = {}
     for key, value in expect(given, dict, "a table").items():
         name = key.strip().lower().replace("-", "_")
@@ -46,12 +51,22 @@ def word(value: Any) -> str:
     return text(value).strip().lower()
 
 
+def path(value: Any) -> Path:
+    """A file's name, which the reader of the job file then places relative to that file."""
+    return Path(os.path.expanduser(text(value)))
+
+
 def switch(value: Any) -> bool:
     return expect(value, bool, "true or false")
 
 
 def each(convert: Convert) -> Convert:
     return lambda value: [convert(item) for item in expect(value, list, "a list")]
+
+
+def named(convert: Convert) -> Convert:
+    """For a table whose keys are the user's own names."""
+    return lambda value: {key: convert(x) for key, x in expect(value, dict, "a table").items()}
 
 
 def require(given: Mapping[str, Any], *keys: str) -> None:

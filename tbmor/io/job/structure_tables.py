@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from tbmor.cli import schema
-from tbmor.cli.heat_tables import bilinear_entry, formula
 from tbmor.errors import InputError
+from tbmor.io.job.heat_tables import bilinear_entry, formula
+from tbmor.options import schema
 from tbmor.systems.mechanics import POWERS
 
 

@@ -1,13 +1,16 @@
 """Values that flags and job files spell alike."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from tbmor.errors import InputError
-from tbmor.io.formats.text import plain_numbers
-from tbmor.settings import EXAMPLE
+from tbmor.options import schema
+from tbmor.spelling import plain_numbers
 from tbmor.systems.ports import Port, as_port
 from tbmor.systems.ranges import check_pairs
+
+EXAMPLE = "example"  # in place of a range: that of the built-in model
 
 
 def number(value: Any) -> complex:
@@ -20,9 +23,8 @@ def number(value: Any) -> complex:
             pass
     elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308:
         return complex(value)
-    raise InputError(
-        f'{value!r} is not a {"finite " * isinstance(value, float)}number such as 2.5 or "0.5+1i"'
-    )
+    kind = "finite number" if isinstance(value, float) else "number"
+    raise InputError(f'{value!r} is not a {kind} such as 2.5 or "0.5+1i"')
 
 
 def real(value: Any) -> float:
@@ -88,11 +90,12 @@ def reals(value: Any) -> list[float]:
     return list(map(real, items if isinstance(items, list) else [items]))
 
 
-def law(text: str) -> tuple[str, str]:
-    name, equals, formula = text.partition("=")
+def entry(form: str, text: str) -> tuple[str, str]:
+    """The two sides of the first equals sign. ``form`` shows what is expected."""
+    name, equals, value = text.partition("=")
     if not equals:
-        raise InputError(f"{text!r} is not NAME=FORMULA")
-    return name.strip(), formula
+        raise InputError(f"{text!r} is not {form}")
+    return name.strip(), value
 
 
 def assignment(text: str) -> tuple[str, float]:
@@ -100,6 +103,13 @@ def assignment(text: str) -> tuple[str, float]:
     if not equals:
         raise InputError(f"{text!r} is not NAME=VALUE")
     return name.strip(), real(value)
+
+
+def scratch_folder(value: Any) -> Path | str | None:
+    """A folder; or true for the default one, which an empty text stands for; or false for none."""
+    if isinstance(value, bool):
+        return "" if value else None
+    return schema.path(value)
 
 
 def frequency(value: Any) -> float | str:

@@ -5,10 +5,10 @@ from typing import Any
 
 from tbmor import limits
 from tbmor.analysis.thermal.patches import MOST_PATCHES
-from tbmor.cli import schema, values
-from tbmor.cli.schema import Convert
 from tbmor.errors import InputError
 from tbmor.io.heat.entries import PERFECT
+from tbmor.options import schema, values
+from tbmor.options.schema import Convert
 from tbmor.systems.formulas import parse
 from tbmor.systems.ports import as_port
 

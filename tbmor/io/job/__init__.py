@@ -1,0 +1,1 @@
+"""The nested tables that describe a model in a job file."""
