@@ -14,7 +14,7 @@ from tbmor.systems.coefficients import Monomial
 from tbmor.systems.formulas import Formula, combined, derivative, named, number, substituted
 from tbmor.systems.functions import Term, term
 from tbmor.systems.laws import parse_law
-from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_right, whole
+from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_right, whole, widen
 from tbmor.systems.ports import Port, as_port
 from tbmor.systems.ranges import LOAD, Parameter, check_pair
 from tbmor.systems.results import NO_RESULTS
@@ -169,56 +169,81 @@ def fix(system: BilinearSystem, values: Mapping[str | int, complex]) -> Bilinear
     return _fixed(system, {int(j): u[j] for j in np.flatnonzero(~np.isnan(u))})
 
 
-def _fixed(system: BilinearSystem, values: Mapping[int, complex]) -> BilinearSystem:
-    """The old channels become u + mixing · (the new ones)."""
-    names, u, mixing = (
-        [x.name for x in system.channels],
-        np.zeros(system.m, complex),
-        np.eye(system.m),
-    )
-    u[list(values)] = list(values.values())
-    known = {names[j]: number(value.real) for j, value in values.items()}
-    fed, laws = set(compress(names, system.laws.fed)), {}
-    for name, law in system.laws.formulas.items():
-        laws[name] = law = substituted(law, known)
+class _Folding(NamedTuple):
+    """The old channels as constants + mixing · (the channels that are ``kept``)."""
+
+    constants: Array
+    mixing: Array
+    kept: Array
+    laws: dict[str, Formula]  # that remain
+    gone: dict[str, Formula]  # each of the other channels, in terms of those that are kept
+
+
+def _folding(system: BilinearSystem, values: Mapping[int, complex]) -> _Folding:
+    """Take out the channels with these values, and those whose laws are then affine."""
+    names = [x.name for x in system.channels]
+    places = system.laws.places
+    fed = set(compress(names, system.laws.fed))
+    constants = np.zeros(system.m, complex)
+    constants[list(values)] = list(values.values())
+    mixing = np.eye(system.m)
+    gone = {names[j]: number(value.real) for j, value in values.items()}
+    laws = {}
+    for name, original in system.laws.formulas.items():
+        law = substituted(original, gone)
         slopes = {other: derivative(law, other).constant for other in law.names}
-        if None not in slopes.values() and not fed & set(slopes):
-            known[name], j = laws.pop(name), names.index(name)
-            u[j], mixing[j] = substituted(law, dict.fromkeys(slopes, number(0))).value, 0
-            mixing[j, [names.index(other) for other in slopes]] = list(slopes.values())
-            if not np.isfinite([u[j], *mixing[j]]).all():
-                raise InputError(
-                    f"the law {name} = {system.laws[name]} is not finite at these values"
-                )
+        if None in slopes.values() or fed & set(slopes):
+            laws[name] = law
+            continue
+        gone[name] = law
+        j = places[name]
+        constants[j] = substituted(law, dict.fromkeys(slopes, number(0))).value
+        mixing[j] = 0
+        mixing[j, [places[other] for other in slopes]] = list(slopes.values())
+        if not np.isfinite([constants[j], *mixing[j]]).all():
+            raise InputError(f"the law {name} = {original} is not finite at these values")
     unfed = fed - {name for law in laws.values() for name in law.names}
-    kept = np.array([name not in known and name not in unfed for name in names])
-    u, mixing, first = (
-        u if u.imag.any() else u.real,
-        mixing[:, kept],
-        system.m - len(system.parameters),
-    )
-    parameters = list(compress(system.parameters, kept[first:]))
+    kept = np.array([name not in gone and name not in unfed for name in names])
+    return _Folding(widen(constants), mixing[:, kept], kept, laws, gone)
 
-    def bilinear(weights: Array) -> list[Term]:
-        return [
-            t.times(w) for w, N_j in zip(weights.tolist(), system.N, strict=True) if w for t in N_j
-        ]
 
-    K, N = [*system.K, *bilinear(-u)], [bilinear(column) for column in mixing.T]
+def _fixed(system: BilinearSystem, values: Mapping[int, complex]) -> BilinearSystem:
+    """The system without the channels that have these values, or that follow affine laws."""
+    constants, mixing, kept, laws, gone = _folding(system, values)
+    first_parameter = system.m - len(system.parameters)
+    parameters = list(compress(system.parameters, kept[first_parameter:]))
+    N = [_weighted_N(system, column) for column in mixing.T]
     carriers = [j for j, x in enumerate(parameters, len(N) - len(parameters)) if x.is_load]
     if carriers:
-        mixing = mixing + np.outer(u, np.eye(len(N))[carriers[0]])
-    elif not kept.any() or _loads(system, u):
-        mixing, parameters, N = np.column_stack([mixing, u]), [*parameters, LOAD], [*N, []]
-    validity, called = system.validity, system.inputs or system.laws or not system.results.trivial
+        mixing = mixing + np.outer(constants, np.eye(len(N))[carriers[0]])
+    elif not kept.any() or _loads(system, constants):
+        mixing = np.column_stack([mixing, constants])
+        parameters.append(LOAD)
+        N.append([])
+    validity = system.validity
     if validity and validity.input_range:
         pairs = [*compress(validity.input_range, kept), (LOAD.low, LOAD.high)]
         validity = validity._replace(input_range=tuple(pairs[: len(N)]))
-    inputs = list(compress(system.channels[:first], kept)) if called else []
-    changes = {"parameters": parameters, "inputs": inputs, "validity": validity, "example": None}
-    results = system.results.with_values(known)
-    fixed = _mixed(system, mixing, N=N, K=K, laws=laws, results=results, **changes)
+    names_matter = system.inputs or system.laws or not system.results.trivial
+    fixed = _mixed(
+        system,
+        mixing,
+        K=[*system.K, *_weighted_N(system, -constants)],
+        N=N,
+        inputs=list(compress(system.channels[:first_parameter], kept)) if names_matter else [],
+        parameters=parameters,
+        laws=laws,
+        results=system.results.with_values(gone),
+        validity=validity,
+        example=None,
+    )
     return fixed.replace(B=_merged(fixed.B.terms))
+
+
+def _weighted_N(system: BilinearSystem, weights: Array) -> list[Term]:
+    """The terms of Σ weights_j N_j(s)."""
+    pairs = zip(weights.tolist(), system.N, strict=True)
+    return [t.times(weight) for weight, N_j in pairs if weight for t in N_j]
 
 
 def _merged(terms: Sequence[Term]) -> list[Term]:
