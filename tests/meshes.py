@@ -1,6 +1,7 @@
 """Structured meshes of a box, in each kind of cell, with VTK's order of the nodes."""
 
 import itertools
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -12,6 +13,11 @@ EDGES = [*RING, (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7)]
 FACES = [(0, 3, 7, 4), (1, 2, 6, 5), (0, 1, 5, 4), (3, 2, 6, 7), (0, 1, 2, 3), (4, 5, 6, 7)]
 TRIANGLES = [[SQUARE[k] for k in x] for x in ((0, 1, 2), (0, 2, 3))]
 TETRAHEDRA = [[CUBE[k] for k in (0, a, b, 6)] for a, b in itertools.pairwise((1, 2, 3, 7, 4, 5, 1))]
+WEDGES = [[(*x, z) for z in (0, 1) for x in triangle] for triangle in TRIANGLES]
+WEDGE_EDGES = [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)]
+# Each face of a cube, turning anticlockwise as the centre sees it, and the centre
+BASES = [(0, 3, 7, 4), (1, 5, 6, 2), (0, 4, 5, 1), (3, 2, 6, 7), (0, 1, 2, 3), (4, 7, 6, 5)]
+PYRAMIDS = [[*(CUBE[k] for k in base), (0.5, 0.5, 0.5)] for base in BASES]
 # The corners of the cells that fill a unit box, and those whose means are the further nodes
 KINDS = {
     "line": ([[(0,), (1,)]], []),
@@ -26,6 +32,9 @@ KINDS = {
     "hexahedron": ([CUBE], []),
     "hexahedron20": ([CUBE], EDGES),
     "hexahedron27": ([CUBE], [*EDGES, *FACES, tuple(range(8))]),
+    "wedge": (WEDGES, []),
+    "wedge15": (WEDGES, WEDGE_EDGES),
+    "pyramid": (PYRAMIDS, []),
 }
 
 
@@ -41,4 +50,36 @@ def box(kind, lengths, counts):
 
 def write_box(path, kind, lengths, counts):
     points, cells = box(kind, lengths, counts)
-    meshio.write(path, meshio.Mesh(points, [(kind, cells)]))
+    if str(path).endswith(".inp"):
+        Path(path).write_text(deck(part=(kind, points, cells)))
+    else:
+        meshio.write(path, meshio.Mesh(points, [(kind, cells)]))
+
+
+def block(kind, lengths, counts, at=(0, 0, 0)):
+    """A box with its lowest corner ``at`` a point, for :func:`deck`."""
+    points, cells = box(kind, lengths, counts)
+    return kind, points + at, cells
+
+
+def deck(merge=False, **blocks):
+    """A deck with an element set for each (kind, points, cells). They share no nodes, unless
+    those at the same place are to ``merge``.
+    """
+    points = np.vstack([x[1] for x in blocks.values()])
+    labels = np.arange(len(points))
+    if merge:
+        points, labels = np.unique(points.round(12), axis=0, return_inverse=True)
+    lines = ["*NODE, NSET=NALL"]
+    lines += [f"{k}, {x:.12g}, {y:.12g}, {z:.12g}" for k, (x, y, z) in enumerate(points, 1)]
+    numbers = itertools.count(1)
+    for name, (kind, own, cells) in blocks.items():
+        dimension = len(KINDS[kind][0][0][0])
+        family = {1: "DC1D", 2: "DC2D", 3: "C3D"}[dimension]
+        lines.append(f"*ELEMENT, TYPE={family}{cells.shape[1]}, ELSET={name}")
+        for nodes in labels.ravel()[cells[:, [0, 2, 1]] if kind == "line3" else cells] + 1:
+            words = [f"{x}," for x in (next(numbers), *nodes)]
+            lines += ["".join(words[:16]), "".join(words[16:])][: 1 + (len(words) > 16)]
+            lines[-1] = lines[-1].rstrip(",")
+        labels = labels.ravel()[len(own) :]
+    return "\n".join(lines) + "\n"

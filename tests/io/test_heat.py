@@ -5,37 +5,13 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from meshes import KINDS, box, write_box
-from support import cli, refusal, report
+from heat_jobs import STEEL, assembled, job, read, steady
+from meshes import KINDS, block, box, deck, write_box
+from support import cli, in_process, refusal, report
 
 import tbmor
 
 pytestmark = pytest.mark.usefixtures("here")
-STEEL = "materials = [{ conductivity = 50, capacity = 4e6 }]"
-
-
-def job(*lines, mesh="part.vtu", reduce=""):
-    text = [f'[model.heat]\nmesh = "{mesh}"', *lines, "[reduction]" * bool(reduce), reduce]
-    Path("job.toml").write_text("\n".join(text))
-    return "job.toml"
-
-
-def assembled(*lines, **options):
-    import tomllib
-
-    from tbmor.io.heat.model import assemble
-    from tbmor.io.job.heat_tables import heat_table
-
-    table = tomllib.loads(Path(job(*lines, **options)).read_text())["model"]["heat"]
-    return assemble(heat_table(str, table), str).system
-
-
-def steady(system, **inputs):
-    """The outputs, from the matrices alone."""
-    u = system.laws.complete(np.array([inputs.get(x.name, 0.0) for x in system.channels]))
-    dense = [sum(t.weight(0) * t.matrix.toarray() for t in F) for F in (system.K, *system.N)]
-    K = dense[0] - sum(x * N for x, N in zip(u, dense[1:], strict=True))
-    return (system.C(0) @ np.linalg.solve(K, system.B(0) @ u)).real
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -43,7 +19,8 @@ def test_a_slab_has_its_exact_temperatures_and_capacity(kind):
     """Heat enters at x = 0 and, for quadratic cells, everywhere; a film takes it at x = 0.3 m."""
     d, quadratic = len(KINDS[kind][0][0][0]), bool(KINDS[kind][1])
     far = [300, 200, 100][:d]
-    write_box("part.vtu", kind, far, [3, 2, 2][:d])
+    mesh = "part.inp" if kind == "wedge15" else "part.vtu"  # meshio lacks that cell
+    write_box(mesh, kind, far, [3, 2, 2][:d])
     system = assembled(
         'length_unit = "mm"',
         f"materials = [{{ conductivity = {[50, 7, 3][:d]}, capacity = 4e6 }}]",
@@ -51,6 +28,7 @@ def test_a_slab_has_its_exact_temperatures_and_capacity(kind):
         '           { region = "all", power = "Q" }]',
         f'films = [{{ region = {[[300, 0, 0][:d], far]}, coefficient = "h", ambient = "T" }}]',
         f'probes = [{{ name = "at", point = {[130, 70, 20][:d]} }}]',
+        mesh=mesh,
     )
     P, Q, area, x = 20.0, 9.0 * quadratic, np.prod(far[1:]) / 1000 ** (d - 1), 0.13
     flux = P * (0.3 - x) / 50 + Q * (0.09 - x**2) / (2 * 50 * 0.3) + (P + Q) / 80
@@ -88,7 +66,7 @@ def test_nafems_t2_a_bar_that_radiates():
         "radiation = [{ region = [[0.1], [0.1]], emissivity = 0.98, ambient = 300 }]",
         'probes = [{ name = "B", point = [0.1] }]',
     ]
-    cli("run", job(*lines, reduce="absolute_tolerance = 0.05"))
+    in_process("run", job(*lines, reduce="absolute_tolerance = 0.05"))
     assert report()["estimate"]["reached"] and report()["order"] < 20
     assert simulated({}, 1e4) == pytest.approx(927.0, abs=0.06)
 
@@ -101,7 +79,9 @@ def test_nafems_t3_a_bar_under_a_sine():
         '         { region = [[0.1], [0.1]], temperature = "T" }]',
         'probes = [{ name = "B", point = [0.08] }]',
     ]
-    cli("run", job(*lines, reduce="absolute_tolerance = 0.02\ninput_range = { T = [-100, 100] }"))
+    in_process(
+        "run", job(*lines, reduce="absolute_tolerance = 0.02\ninput_range = { T = [-100, 100] }")
+    )
     assert report()["estimate"]["reached"] and report()["order"] < 20
     assert simulated(lambda t: [100 * np.sin(np.pi * t / 40)], 32) == pytest.approx(36.6, abs=0.03)
 
@@ -143,7 +123,7 @@ def test_named_regions_and_their_sizes():
     ]
     found = steady(assembled(*lines, mesh="part.msh"), P=400)
     assert found == pytest.approx([9, 4], rel=1e-7)
-    listed = cli("info job.toml").stdout
+    listed = in_process("info job.toml")
     assert "copper: 8 cells, 1 m^3" in listed and "heated_end: 2 facets, 1 m^2" in listed
 
 
@@ -172,3 +152,105 @@ def test_refusals(line, cause):
 def test_a_damaged_mesh_gets_one_message():
     Path("part.vtu").write_text("<VTKFile")
     assert "cannot read" in refusal("run", job(STEEL), ranks=2)
+
+
+def size_in(notes, start):
+    """The number at the end of the note that starts so."""
+    (note,) = (x for x in notes if x.startswith(start))
+    return float(note.split()[-2])
+
+
+def test_radiation_leaves_the_rest_of_the_films_as_it_is():
+    write_box("part.vtu", "hexahedron", [0.3, 0.2, 0.1], [3, 2, 1])
+    top = [[0, 0, 0.1], [0.3, 0.2, 0.1]]
+    notes = read(
+        STEEL,
+        "initial = 300",
+        f"radiation = [{{ region = {top}, emissivity = 1, ambient = 300 }}]",
+        'films = [{ region = "rest", coefficient = 5, ambient = 300 },',
+        "         { region = [[0, 0, 0], [0, 0.2, 0.1]], coefficient = 7, ambient = 300 }]",
+    ).notes
+    assert size_in(notes, "film 5") == pytest.approx(0.22 - 0.02)
+    assert size_in(notes, "radiation") == pytest.approx(0.06)
+    assert size_in(notes, "heat capacity") == pytest.approx(4e6 * 0.006)
+    assert "0.3 x 0.2 x 0.1 m" in notes[0]
+
+
+@pytest.mark.parametrize("kind", ["hexahedron", "tetra"])
+@pytest.mark.parametrize("border", [0.3, 0.375, 0.5, 1 / 3])
+def test_boxes_that_tile_a_face_or_a_volume_cover_it_once(kind, border):
+    """A border runs through facets, through their centres, or along their edges."""
+    write_box("part.vtu", kind, [1, 1, 1], [4, 3, 1])
+    halves = [(0, border), (border, 1)]
+    tiles = [(x0, y0, x1, y1) for x0, x1 in halves for y0, y1 in halves]
+    films = [
+        f"{{ region = [[{a}, {b}, 1], [{c}, {d}, 1]], coefficient = 1, ambient = 0 }}"
+        for a, b, c, d in tiles
+    ]
+    sources = [f"{{ region = [[{a}, {b}, 0], [{c}, {d}, 1]], power = 1 }}" for a, b, c, d in tiles]
+    notes = read(STEEL, f"films = [{', '.join(films)}]", f"sources = [{', '.join(sources)}]").notes
+    for start in ("film", "source"):
+        sizes = [float(x.split()[-2]) for x in notes if x.startswith(start)]
+        assert len(sizes) == 4 and sum(sizes) == pytest.approx(1, abs=2e-4)
+
+
+def test_a_long_part_needs_its_unit():
+    write_box("part.vtu", "hexahedron", [60, 10, 10], [2, 1, 1])
+    film = 'films = [{ region = "all", coefficient = 1, ambient = 0 }]'
+    with pytest.raises(tbmor.InputError, match=r"is 60 long.*length_unit"):
+        assembled(STEEL, film)
+    assert "60 x 10 x 10 m" in read(STEEL, film, 'length_unit = "m"').notes[0]
+
+
+def test_a_mixed_mesh_has_a_linear_field_exactly():
+    """Pyramids meet bricks at their bases, and wedges meet them at their sides."""
+    kinds = ["hexahedron", "pyramid", "wedge"]
+    blocks = {kind: block(kind, [1, 1, 1], [2, 2, 2], (x, 0, 0)) for x, kind in enumerate(kinds)}
+    Path("part.inp").write_text(deck(merge=True, **blocks))
+    system = assembled(
+        STEEL,
+        'sources = [{ region = [[3, 0, 0], [3, 1, 1]], power = "P" }]',
+        "fixed = [{ region = [[0, 0, 0], [0, 1, 1]], temperature = 0 }]",
+        'probes = [{ name = "a", point = [1.3, 0.2, 0.7] }, { name = "b", region = "wedge" }]',
+        mesh="part.inp",
+    )
+    assert steady(system, P=50) == pytest.approx([1.3, 2.5], rel=1e-6)
+
+
+def test_outputs_from_a_file():
+    """The extension of a bar, from the temperature at which it has none."""
+    write_box("part.vtu", "line", [1], [4])
+    np.save("rows.npy", 1e-5 * np.array([0.5, 1, 1, 1, 0.5]) / 4)
+    lines = [STEEL, 'films = [{ region = "all", coefficient = 9, ambient = "T" }]']
+    entry = 'outputs = [{ file = "rows.npy", names = %s, reference = 293 }]'
+    system = assembled(*lines, entry % '["extension [m]"]')
+    assert list(map(str, system.delivered_ports)) == ["extension [m]"]
+    assert steady(system, T=393) == pytest.approx(1e-3)
+    with pytest.raises(tbmor.InputError, match="a row for each of its 2 names"):
+        assembled(*lines, entry % '["a", "b"]')
+
+
+def test_names_of_ours_give_way_to_the_users():
+    write_box("part.vtu", "line", [1], [4])
+    system = assembled(
+        STEEL,
+        "initial = 300",
+        'sources = [{ region = "all", power = "mean + T_all_1" }]',
+        'radiation = [{ region = "all", emissivity = 1, ambient = "T_all" }]',
+        'ports = ["T_all"]',
+        'probes = [{ name = "t", point = [0] }, { name = "largest", hottest = "all" },',
+        '          { name = "largest_0", point = [1] }, { name = "Q_T_all", point = [1] }]',
+    )
+    assert [x.name for x in system.input_ports] == ["mean", "T_all_1", "T_all"]
+    delivered = [x.name for x in system.delivered_ports]
+    assert delivered == ["t", "largest_0", "Q_T_all", "largest", "Q_T_all_"]
+
+
+@pytest.mark.parametrize("lines", [[], [STEEL, "sources = [{ region = 3, power = 1 }]"]])
+def test_info_draws_the_regions(lines):
+    from matplotlib.image import imread
+
+    named_mesh("part.msh")
+    assert "copper: 8 cells" in in_process("info", job(*lines, mesh="part.msh"), "--picture=a.png")
+    colours = (imread("a.png")[..., :3] * 255).round().reshape(-1, 3)
+    assert (colours == [31, 119, 180]).all(axis=1).mean() > 0.02  # the first region's blue

@@ -212,10 +212,14 @@ class Contacts:
         weighted = sp.csr_matrix(tests.multiply((overlap.weights * conductances)[:, None]).T)
         totals = weighted @ np.ones(len(conductances))
         used = np.flatnonzero(totals > 0)
-        return gram(weighted[used] @ _jumps(overlap), 1 / totals[used])
+        from_the_finer = _jumps(overlap).multiply(np.where(first_is_finer, 1.0, -1.0))
+        return gram(weighted[used] @ from_the_finer, 1 / totals[used])
 
     def _first_is_finer(self, overlap: Overlap) -> Array:
-        """Decided once for each pair of bodies, by the counts of their facets that take part."""
+        """Decided once for each pair of bodies, by the counts of their facets that take part.
+
+        Within one body it is the face of the earlier cells.
+        """
         facets = np.array([overlap.first.facets, overlap.second.facets])
         bodies = self._part.bodies[facets // SIDES]
         finer = np.zeros(len(overlap.weights), bool)
@@ -223,7 +227,7 @@ class Contacts:
             own = (np.sort(bodies, axis=0) == pair[:, None]).all(axis=0)
             counts = [len(np.unique(facets[own & (bodies == body)])) for body in pair]
             finer[own] = bodies[0, own] == pair[np.argmax(counts)]
-        return finer
+        return np.where(bodies[0] == bodies[1], facets[0] < facets[1], finer)
 
 
 def _jumps(overlap: Overlap) -> Sparse:
