@@ -141,6 +141,23 @@ class Sampled(NamedTuple):
     jacobians: Array
     weights: Array
 
+    def determinants(self) -> Array:
+        """Of the Jacobians of cells that fill their space."""
+        if self.jacobians.shape[-1] < 3:
+            return np.linalg.det(self.jacobians)
+        a, b, c = np.moveaxis(self.jacobians, -1, 0)  # many times faster than LAPACK at this size
+        return np.einsum("...a,...a->...", a, np.cross(b, c))
+
+    def gradients(self) -> Array:
+        """Of the shape functions in such cells: cells by nodes by points by axes."""
+        if self.jacobians.shape[-1] < 3:
+            inverses = np.linalg.inv(self.jacobians)
+        else:
+            a, b, c = np.moveaxis(self.jacobians, -1, 0)
+            inverses = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=-2)
+            inverses /= self.determinants()[:, :, None, None]
+        return (self.functions.slopes @ inverses).swapaxes(1, 2)
+
 
 def sample(kind: str, coordinates: Array, extra_degree: int = 0) -> Sampled:
     """With enough points for a mass matrix. ``coordinates`` is cells by nodes by axes."""

@@ -167,9 +167,7 @@ class Part:
         return elements.sample(piece.kind, self.points[piece.nodes], extra_degree)
 
     def _volume_weights(self, sampled: elements.Sampled) -> Array:
-        return (
-            abs(np.linalg.det(sampled.jacobians)) * sampled.weights * self.depth_at(sampled.points)
-        )
+        return abs(sampled.determinants()) * sampled.weights * self.depth_at(sampled.points)
 
     def node_volumes(self, cells: Array) -> Array:
         """The integral of each node's shape function over some cells."""
@@ -197,11 +195,11 @@ class Part:
         parts = []
         for piece in self.cell_pieces(cells):
             sampled = self._sample(piece)
-            gradients = sampled.functions.slopes @ np.linalg.inv(sampled.jacobians)
             own = conductivities[cells[piece.positions]]
-            weights = self._volume_weights(sampled)[:, :, None, None] * own[:, None, None, :]
-            matrices = ((weights * gradients) @ gradients.swapaxes(2, 3)).sum(axis=1)
-            parts.append(self._assembled(piece.nodes, matrices))
+            weights = self._volume_weights(sampled)[:, :, None] * own[:, None, :]
+            gradients = sampled.gradients().reshape(*piece.nodes.shape, -1)
+            fluxes = gradients * weights.reshape(len(own), 1, -1)
+            parts.append(self._assembled(piece.nodes, fluxes @ gradients.swapaxes(1, 2)))
         return self._total(parts)
 
     def _assembled(self, nodes: Array, matrices: Array) -> Sparse:
@@ -259,7 +257,7 @@ class Part:
         """A cell must not be flat or folded, nor lie within its neighbour."""
         signs = np.zeros(self.count, int)
         for piece in self.cell_pieces(np.arange(self.count)):
-            determinants = np.linalg.det(self._sample(piece).jacobians)
+            determinants = self._sample(piece).determinants()
             signs[piece.positions[(determinants > 0).all(axis=1)]] = 1
             signs[piece.positions[(determinants < 0).all(axis=1)]] = -1
         bad = np.flatnonzero(signs == 0)
