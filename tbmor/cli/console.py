@@ -2,6 +2,7 @@
 
 import math
 import os
+import shutil
 import sys
 import threading
 import time
@@ -110,11 +111,14 @@ class Console(Monitor):
         now = time.monotonic()
         self._task = _Task(what, total, first=done, done=done, began=now, logged=now)
         if self._draws_bars and done < total:
+            size = shutil.get_terminal_size()  # tqdm hides its bar where a terminal reports none
             self._task.bar = tqdm(
                 desc=what,
                 total=total,
                 initial=done,
                 file=sys.stdout,
+                ncols=size.columns,
+                nrows=size.lines,
                 ascii="-#",
                 bar_format=_BAR_FORMAT,
             )

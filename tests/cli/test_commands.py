@@ -2,7 +2,6 @@ import os
 import pty
 import subprocess
 import sys
-import termios
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +34,6 @@ def test_run_in_an_empty_folder():
 @pytest.mark.parametrize("launcher", [[], [MPIEXEC, "-n", "1"]])
 def test_a_terminal_gets_a_bar_unless_a_launcher_may_feign_it(launcher):
     primary, secondary = pty.openpty()
-    termios.tcsetwinsize(secondary, (24, 100))
     command = [*launcher, sys.executable, "-m", "tbmor", *SMALL.split()]
     subprocess.run(
         command, stdin=subprocess.DEVNULL, stdout=secondary, env=ENVIRONMENT, timeout=60, check=True

@@ -214,6 +214,17 @@ def test_a_users_files_in_the_output_folder_stay(project):
     assert others == {"rom.h5", "report.json", "history-1.png", "G1.png"}
 
 
+def test_validate_keeps_the_worst_input_that_it_replays(project):
+    in_process("run job.toml --band 0.1 10 --input-range=0:1 --output plate")
+    in_process(f"validate plate {VALIDATE} --sweeps 0", status=(0, 3))
+    before = Path("plate/worst-input.csv").read_bytes()
+    replay = f"validate plate {VALIDATE} --input-range=0:2 --input plate/worst-input.csv {SIMULATE}"
+    assert "worst-input-1.csv" in in_process(replay, status=(0, 3))
+    assert Path("plate/worst-input.csv").read_bytes() == before
+    in_process(RUN, "--output", "plate")
+    assert not list(Path("plate").glob("*.csv"))
+
+
 def test_another_models_result_is_moved_aside(project):
     in_process(f"validate plate {VALIDATE}")
     before = {path.name: content for path, content in contents("plate").items()}

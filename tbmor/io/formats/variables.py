@@ -77,6 +77,11 @@ def read_file(path: Path, lazily: bool = False) -> Contents:
 
     ``lazily`` leaves large matrices unread, where the format allows it.
     """
+    with reading(path):  # also for the formats that another library opens
+        return _read_file(path, lazily)
+
+
+def _read_file(path: Path, lazily: bool) -> Contents:
     match kind := sniff(path):
         case "MATLAB":
             variables = matlab.read(path)
