@@ -3,64 +3,89 @@
 import os
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from tbmor.analysis.frequency.default_band import estimate_band
-from tbmor.analysis.frequency.response import relative_error
-from tbmor.analysis.stability.frozen import frozen, small_signal_limit
+from tbmor.analysis.rates.study import Rates
+from tbmor.analysis.stability.frozen import small_signal_limit
 from tbmor.analysis.stability.poles import Stability, verdict_on
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.thermal.temperatures import unheld_temperature
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.band.measure import BandMeasure
-from tbmor.automatic.loop import Estimate, Outcome, reduce_automatically
+from tbmor.automatic.estimate import Estimate
+from tbmor.automatic.history import Stop
+from tbmor.automatic.loop import Loop
 from tbmor.automatic.measure import Measure
 from tbmor.automatic.plan import plan_for
-from tbmor.automatic.points import Points, Sampled
+from tbmor.automatic.progress import Progress
 from tbmor.automatic.ranged.measure import RangeMeasure
+from tbmor.automatic.tuning import Tuning
 from tbmor.engines import open_engine
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine, Resources
-from tbmor.engines.scaling.units import in_good_units
+from tbmor.engines.scaling.units import Units, in_good_units
 from tbmor.errors import InputError, ReductionWarning
-from tbmor.examples import scenario_of
-from tbmor.interpolation.bases import Bases, make_bases
-from tbmor.interpolation.chains import Chain, Walk
-from tbmor.interpolation.columns import collect_columns
-from tbmor.interpolation.conditions import Check, Conditions
+from tbmor.interpolation.chains import Walk
+from tbmor.interpolation.conditions import Check
+from tbmor.interpolation.projection import interpolate
 from tbmor.io.runs.checkpoints import Checkpoints
+from tbmor.promise import Promise, promise_for, require_promise
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
-from tbmor.systems.coefficients import format_number
+from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Validity
-from tbmor.systems.ranges import format_inputs
+from tbmor.systems.ranges import Pair, format_inputs
 from tbmor.systems.system import BilinearSystem
-
-_NEARLY_SINGULAR = 1e14  # a condition number of the reduced K(σ)
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """A reduced model and all that is known of it. V and W hold this rank's rows."""
+    """A reduced model and all that is known of it.
+
+    Attributes:
+        rom: The reduced model.
+        V: This rank's rows of the right basis.
+        W: The same of the left basis. For a one-sided projection it equals V.
+        two_sided: Whether W differs from V.
+        settings: What was asked for, with the band and the range filled in.
+        stability: The verdict on the reduced model's poles.
+        warnings: All that the run has warned of.
+        walks: The chains that a recipe interpolates along; None for the automatic method.
+        conditions: How well a recipe's interpolation conditions hold.
+        rank: The numerical rank of a recipe's columns.
+        estimate: The errors that the automatic method found, and whether it reached the tolerance.
+        rates: The rates that the automatic method judged the model at.
+        input_limit: Without a range: about the size of the inputs that G1 and G2 describe.
+        worst_input: With a range: the input that gave the estimate.
+        separate_inputs: Whether the inputs had no range, and were judged one at a time.
+        modelling_error: The full model's own error, which the estimate includes.
+    """
 
     rom: BilinearSystem
     V: Array
     W: Array
+    two_sided: bool
     settings: Settings
     stability: Stability
-    walks: list[Walk]
-    conditions: Check
-    rank: int | None = None  # the numerical rank of a recipe's columns
-    estimate: Estimate | None = None  # of the automatic method
     warnings: list[str] = field(default_factory=list)
-    input_limit: float | None = None  # without a range: the inputs that G1 and G2 describe
-    worst_input: WorstInput | None = None  # with one: what gave the estimate
-    separate_inputs: bool = False  # whether they had no range, and were judged one at a time
+    walks: list[Walk] | None = None
+    conditions: Check | None = None
+    rank: int | None = None
+    estimate: Estimate | None = None
+    rates: Rates | None = None
+    input_limit: float | None = None
+    worst_input: WorstInput | None = None
+    separate_inputs: bool = False
+    modelling_error: ModellingError | None = None
+
+    @property
+    def resumable(self) -> bool:
+        """Whether the same job would get further with more time, from its checkpoints."""
+        return self.estimate is not None and self.estimate.reason == Stop.WALL_TIME.value
 
 
 def reduce(system: BilinearSystem, **options: Any) -> BilinearSystem:
@@ -82,40 +107,31 @@ def reduce_with_report(
     comm: Any = None,
     resources: Resources | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
+    tuning: Tuning | None = None,
     **options: Any,
 ) -> Reduction:
     """:func:`reduce`, with the bases and all the checks.
 
-    With an mpi4py or petsc4py ``comm`` the PETSc engine does the work, and every rank gets the
-    whole reduced model. ``checkpoints`` names a folder from which a repeated call resumes.
+    Args:
+        system: The full model.
+        comm: An mpi4py or petsc4py communicator. The PETSc engine then does the work, the call is
+            collective, and every rank gets the whole reduced model.
+        resources: How that engine may use the machine.
+        checkpoints: A folder from which a repeated call resumes.
+        tuning: Other constants for the automatic method, for experiments.
+        options: As for :func:`reduce`.
     """
     settings = Settings(**options)
-    settings.box(system)
+    require_promise(system, settings)
+    folder = None if checkpoints is None else Path(checkpoints)
     with open_engine(system, comm, resources=resources) as engine:
-        result = reduce_on(engine, settings, None if checkpoints is None else Path(checkpoints))
+        result = reduce_on(engine, settings, folder, tuning=tuning)
         if isinstance(engine.store, Checkpoints):
             engine.store.remove()
-    for message in result.warnings if engine.team.rank == 0 else ():
-        warnings.warn(message, ReductionWarning, stacklevel=2)
+    if engine.team.rank == 0:
+        for message in result.warnings:
+            warnings.warn(message, ReductionWarning, stacklevel=2)
     return result
-
-
-def completed(engine: Engine, settings: Settings) -> Settings:
-    """Spell out the range of inputs, and fill in a
-    missing band: the example's own, or one that spans the poles. For an engine in good units.
-    Collective.
-    """
-    if (box := settings.box(engine.system)) and not np.any(box.separate):
-        settings = replace(settings, input_range=box.pairs)
-    if settings.band is not None or settings.kind == "chains":
-        return settings
-    if scenario := scenario_of(engine.system):
-        band, origin = scenario.band, "the example's own"
-    else:
-        with engine.monitor.phase("band"):
-            band, origin = estimate_band(engine, box), "estimated from the poles"
-    engine.monitor.note(f"no --band given: using {band[0]:g} to {band[1]:g} rad/s, {origin}")
-    return replace(settings, band=band)
 
 
 def reduce_on(
@@ -124,168 +140,166 @@ def reduce_on(
     checkpoints: Path | None = None,
     *,
     modelling_error: ModellingError | None = None,
+    tuning: Tuning | None = None,
 ) -> Reduction:
     """Reduce the engine's system. ``checkpoints`` names a folder for its store. Collective."""
+    system = engine.system
+    require_promise(system, settings)
+    if settings.order and settings.order <= len(system.initial):
+        raise InputError(f"--order {settings.order} leaves no room beside the initial state")
     if message := unheld_temperature(engine):
         engine.monitor.warn(message)
     with in_good_units(engine, settings.one_sided) as (scaled, units):
-        settings = completed(scaled, settings)
+        promise = promise_for(scaled, settings)._replace(modelling_error=modelling_error)
         if checkpoints:
-            identity = settings.as_dict(), fingerprint(engine.space)
-            engine.store = scaled.store = Checkpoints(checkpoints, engine, *identity)
-        result = _reduce_from_initial_state(scaled, settings)
-    if units:  # the bases go back to the user's units
-        R, S = (engine.space.own(x)[:, None] for x in units)
-        W = None if result.W is result.V and units.R is units.S else R * result.W
-        V = np.multiply(result.V, S, out=result.V)
-        result = replace(result, V=V, W=V if W is None else W)
-    return replace(result, rom=result.rom.replace(validity=_validity(result)))
+            asked = promise.settings.as_dict()
+            engine.store = Checkpoints(checkpoints, engine, asked, fingerprint(engine.space))
+            scaled.store = engine.store
+        result = _reduce_from_initial_state(scaled, promise, tuning)
+        result = _with_input_limit(scaled, result)
+    _warn_of_instability(engine, result)
+    if units:
+        result = _in_users_units(engine, result, units)
+    rom = result.rom.replace(validity=_validity(result))
+    return replace(result, rom=rom, warnings=engine.monitor.warnings)
 
 
-def _validity(result: Reduction) -> Validity | None:
-    settings, found = result.settings, result.estimate
-    if settings.band is None or found is None:
-        return Validity(settings.band) if settings.band else None
-    errors = (found.err_range, found.err_G1, found.err_G2, found.err_channel)
-    error = None if found.inherent else max(x for x in errors if x is not None)
-    tolerances = found.tolerance, settings.absolute_tolerance
-    return Validity(settings.band, settings.input_range, error, *tolerances)
+def _reduce_from_initial_state(
+    engine: Engine, promise: Promise, tuning: Tuning | None
+) -> Reduction:
+    """Without a range, the response to the initial state counts as that to one more input."""
+    system = engine.system
+    if not system.initial or _is_over_range(system, promise.settings):
+        return _reduce(engine, promise, system.m, tuning)
+    with engine.variant(initial_state_as_input(system)) as wider:
+        result = _reduce(wider, promise, system.m, tuning)
+    return replace(result, rom=without_last_input(result.rom, system))
 
 
-def _reduce_from_initial_state(engine: Engine, settings: Settings) -> Reduction:
-    monitor, system = engine.monitor, engine.system
-    if unused := settings.unused():
-        monitor.warn(f"the method {settings.kind} makes no use of {', '.join(unused)}")
-    if settings.order and settings.order <= len(system.initial):
-        raise InputError(f"--order {settings.order} leaves no room beside the initial state")
-    ranged = settings.kind == "auto" and settings.box(system)
-    if system.initial and not ranged:  # the free response is then the response to one more input
-        with engine.variant(initial_state_as_input(system)) as wider:
-            result = _reduce(wider, settings, system.m)
-        result = replace(result, rom=without_last_input(result.rom, system))
-    else:
-        result = _reduce(engine, settings, system.m)
-    if not ranged and not system.linear and settings.band:
-        band, accuracy = settings.band, settings.target or DEFAULT_TOLERANCE
-        limit = engine.team.first(lambda: small_signal_limit(result.rom, band, accuracy))
-        result = replace(result, input_limit=limit)
-    if result.stability.stable is False and not (result.estimate and result.estimate.inherent):
-        _warn_of_instability(engine, result)
-    return result
+def _is_over_range(system: BilinearSystem, settings: Settings) -> bool:
+    return settings.kind == "auto" and settings.box(system) is not None
 
 
-def _reduce(engine: Engine, settings: Settings, inputs: int) -> Reduction:
+def _reduce(engine: Engine, promise: Promise, inputs: int, tuning: Tuning | None) -> Reduction:
     """``inputs`` counts the user's own."""
-    warnings = engine.monitor.warnings
+    settings = promise.settings
     if settings.kind == "auto":
-        return _reduce_automatically(engine, settings)
+        return _reduce_automatically(engine, promise, tuning)
     walks = settings.walks(engine.system, engine.space.real, inputs)
-    rom, bases, check = _interpolate(engine, walks, settings.order)
+    rom, bases, check = interpolate(engine, walks, settings.order)
     with engine.monitor.phase("stability"):
-        verdict = engine.team.first(lambda: verdict_on(rom))
+        stability = engine.team.first(lambda: verdict_on(rom))
     return Reduction(
-        rom, bases.V, bases.W, settings, verdict, walks, check, bases.rank, None, warnings
+        rom=rom,
+        V=bases.V,
+        W=bases.W,
+        two_sided=bases.two_sided,
+        settings=settings,
+        stability=stability,
+        walks=walks,
+        conditions=check,
+        rank=bases.rank,
     )
 
 
-def _reduce_automatically(engine: Engine, settings: Settings) -> Reduction:
-    plan, system = plan_for(engine, settings), engine.system
+def _reduce_automatically(engine: Engine, promise: Promise, tuning: Tuning | None) -> Reduction:
+    assert promise.rates is not None
+    plan = plan_for(engine, promise, tuning)
     for remark in plan.remarks:
         engine.monitor.note(remark)
-    poll = partial(_poll, engine)
-    measure = (
-        RangeMeasure(engine, plan, poll, plan.box) if plan.box else BandMeasure(engine, plan, poll)
+    box = plan.goal.box
+    progress = Progress(engine)
+    measure: Measure[Any]
+    if box:
+        measure = RangeMeasure(engine, plan, progress.poll, box)
+    else:
+        measure = BandMeasure(engine, plan, progress.poll)
+    loop = Loop[Any](engine, plan, measure, progress)
+    rom, V, W, verdict, estimate = loop.run()
+    settings = replace(
+        promise.settings,
+        batch=plan.batches.size,
+        band=verdict.band,
+        input_range=box.pairs if box else None,
     )
-    outcome = reduce_automatically(engine, plan, cast(Measure, measure))
-    rom, V, W, verdict, estimate, surrogate = outcome
-    tested = surrogate.points[: len(surrogate.points) - len(estimate.unseen_frequencies)]
-    points = sorted((x.s for x in tested if x.u is None), key=lambda s: s.real + s.imag)
-    walks = [Walk(Chain([s]), left, system.m, system.p) for left in (False, True) for s in points]
     return Reduction(
-        rom,
-        V,
-        W,
-        replace(
-            settings, batch=plan.batch, band=verdict.band, input_range=plan.box and plan.box.pairs
-        ),
-        verdict.stability,
-        walks,
-        engine.team.first(partial(_at_samples, outcome)),
+        rom=rom,
+        V=V,
+        W=V if W is None else W,
+        two_sided=W is not None,
+        settings=settings,
+        stability=verdict.stability,
         estimate=estimate,
-        warnings=engine.monitor.warnings,
+        rates=promise.rates._replace(low=verdict.band[0], top=verdict.band[1]),
         worst_input=verdict.worst_input,
-        separate_inputs=bool(plan.box and np.any(plan.box.separate)),
+        modelling_error=promise.modelling_error,
+        separate_inputs=box is not None and bool(np.any(box.separate)),
     )
 
 
-def _poll(engine: Engine, order: int) -> bool:
-    """Give a sign of life and poll for cancellation. Collective.
+def _with_input_limit(engine: Engine, result: Reduction) -> Reduction:
+    """For a bilinear model that was judged by G1 and G2 alone: how far those carry."""
+    settings = result.settings
+    band = settings.band
+    if band is None or engine.system.linear or (result.estimate and settings.input_range):
+        return result
+    accuracy = settings.target or DEFAULT_TOLERANCE
+    limit = engine.team.first(lambda: small_signal_limit(result.rom, band, accuracy))
+    return replace(result, input_limit=limit)
 
-    A run that has solved nothing new would be stopped here again and again. So at the wall time
-    it is told True, and makes do with what it has found.
-    """
-    engine.monitor.pulse(f"searching: at order {order}")
-    engine.stop_if_asked(0.0 if engine.solved and engine.store else None)
-    return engine.team.any(engine.monitor.reason_to_stop(0.0))
+
+def _in_users_units(engine: Engine, result: Reduction, units: Units) -> Reduction:
+    """The bases of the scaled model are those of the user's model, times its scales."""
+    left_scales = engine.space.own(units.R)[:, None]
+    right_scales = engine.space.own(units.S)[:, None]
+    if result.two_sided or not np.array_equal(units.R, units.S):
+        return replace(result, V=right_scales * result.V, W=left_scales * result.W, two_sided=True)
+    V = np.multiply(result.V, right_scales, out=result.V)  # a copy may not fit the memory
+    return replace(result, V=V, W=V)
 
 
-def _at_samples(outcome: Outcome) -> Check:
-    """The mismatch of the responses there. None counts as lost, since none was promised."""
-    with np.errstate(all="ignore"):
-        own = Sampled(outcome.rom, Points.of(outcome.surrogate.points))
-        mismatches = relative_error(own.C @ own.X, np.array(outcome.surrogate.values), 0.0)
-    s, u = outcome.surrogate.points[int(np.argmax(mismatches))][:2]
-    worst = f"G1 at s = {format_number(s)}" + ("" if u is None else f", {format_inputs(u)}")
-    K = (outcome.rom if u is None else frozen(outcome.rom, u)).K(s)
-    return Check(
-        len(mismatches), 0, float(mismatches.max()), worst, float(np.linalg.cond(np.nan_to_num(K)))
+def _validity(result: Reduction) -> Validity:
+    """What the model file says that the model was made for."""
+    settings = result.settings
+    estimate = result.estimate
+    if settings.band is None:  # explicit chains
+        sizes = [abs(s) for walk in result.walks or () for s in walk.points if s] or [1.0]
+        return Validity((min(sizes), max(sizes)))
+    if estimate is None or result.rates is None:
+        return Validity(settings.band)
+    errors = [estimate.err_range, estimate.err_G1, estimate.err_G2, estimate.err_channel]
+    small_inputs = result.input_limit is not None
+    return Validity(
+        band=settings.band,
+        input_range=_range_of_validity(result),
+        error=None if estimate.inherent else max(x for x in errors if x is not None),
+        tolerance=estimate.tolerance,
+        absolute_tolerance=settings.absolute_tolerance,
+        instant=result.rates.instant is not None,
+        small_inputs=small_inputs,
     )
+
+
+def _range_of_validity(result: Reduction) -> tuple[Pair, ...] | None:
+    if result.input_limit is None:
+        return result.settings.input_range
+    limits = np.where(bilinear_inputs(result.rom), result.input_limit, np.inf)
+    return tuple((-limit, limit) for limit in limits.tolist())
 
 
 def _warn_of_instability(engine: Engine, result: Reduction) -> None:
-    verdict, advice = result.stability, "; if the full model is stable, try --method auto"
-    if result.settings.kind == "auto":
-        # The search prefers any stable model of about this accuracy, so it has found none.
-        advice = "; validate shows whether the full model has that pole too"
-    elif result.W is not result.V:
-        advice += " or a one-sided projection"
-    where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
+    """Unless the estimate has named an instability of the full model already."""
+    stability = result.stability
+    if stability.stable is not False or (result.estimate and result.estimate.inherent):
+        return
+    if result.estimate:
+        advice = "validate shows whether the full model has that pole too"
+    elif result.two_sided:
+        advice = "if the full model is stable, try --method auto or a one-sided projection"
+    else:
+        advice = "if the full model is stable, try --method auto"
+    where = "" if stability.input is None else f" for {format_inputs(stability.input)}"
     engine.monitor.warn(
-        f"the reduced model is unstable{where}, with a pole at {verdict.poles[0]:.3g}, so its time "
-        f"response may grow without bound{advice}"
+        f"the reduced model is unstable{where}, with a pole at {stability.poles[0]:.3g}, so its "
+        f"time response may grow without bound; {advice}"
     )
-
-
-def _interpolate(
-    engine: Engine, walks: list[Walk], order: int | None
-) -> tuple[BilinearSystem, Bases, Check]:
-    space, monitor = engine.space, engine.monitor
-    with monitor.phase("solves"):
-        columns = collect_columns(engine, walks)
-    with monitor.phase("conditions"):
-        conditions = Conditions(space, walks, columns)
-    with monitor.phase("tsqr"):
-        bases = make_bases(space.team, columns, order, space.initial_states())
-    with monitor.phase("projection"):
-        rom = space.project(bases.W, bases.V)
-    with monitor.phase("conditions"):
-        check = space.team.first(lambda: conditions.check(rom))
-    if order and rom.n < order:
-        monitor.warn(
-            f"the order is {rom.n}, not {order}: there are no more nonzero columns or states"
-        )
-    singular = not check.condition_number < _NEARLY_SINGULAR
-    if check.lost:
-        if rom.n < bases.rank:
-            cause = (
-                f"truncation from rank {bases.rank} to order {rom.n}; raise --order to keep them"
-            )
-        elif singular or np.isinf(check.largest_mismatch):
-            cause = "a nearly singular reduced K(s); try other points or directions, or one side"
-        else:
-            cause = "rounding, in nearly dependent columns or an ill-conditioned reduced K(s)"
-        monitor.warn(
-            f"{check.lost} of {check.count} interpolation conditions are missed, by up to "
-            f"{check.largest_mismatch:.1e} ({check.worst}), through {cause}"
-        )
-    return rom, bases, check

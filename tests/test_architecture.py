@@ -13,6 +13,7 @@ LAYERS = [
     {"engines"},
     {"interpolation", "examples"},
     {"analysis", "io", "settings"},
+    {"promise"},
     {"automatic"},
     {"reduction"},
     {"cli", "__main__", "__init__"},

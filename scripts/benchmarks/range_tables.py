@@ -26,8 +26,13 @@ class Case:
     def __init__(self, name: str, system: "BilinearSystem", order: int, **options: Any) -> None:
         import numpy as np
 
-        from tbmor.analysis.worst_case.switching import respond_to_all, switching_signals
-        from tbmor.engines.serial import SerialEngine
+        from tbmor.analysis.integration.spread import CACHE_BYTES, operators_of
+        from tbmor.analysis.rates.study import Rates
+        from tbmor.analysis.worst_case.dynamics import Dynamics
+        from tbmor.analysis.worst_case.schedule import coarse_schedule_for
+        from tbmor.analysis.worst_case.signals import random_sets
+        from tbmor.analysis.worst_case.tuning import SearchTuning
+        from tbmor.engines.serial import SerialWorkspace
         from tbmor.settings import Settings
 
         self.name, self.system, self.order, self.options = name, system, order, options
@@ -36,10 +41,12 @@ class Case:
         self.box = box
         generator = np.random.default_rng(SEED)
         held = box.draw(SIGNALS, generator, box.held)
-        signals = switching_signals(system, box, options["band"], held, generator)
-        self.respond: Callable[[BilinearSystem], Any] = lambda model: respond_to_all(
-            SerialEngine(model), signals
-        )
+        rates = Rates(*options["band"])
+        schedule = coarse_schedule_for(system.in_memory(), box, rates, np.zeros(0), SearchTuning())
+        signals = np.concatenate(random_sets(system, box, schedule, held, 1, generator))
+        self.respond: Callable[[BilinearSystem], Any] = lambda model: Dynamics(
+            operators_of(SerialWorkspace(model), CACHE_BYTES), schedule
+        ).respond(signals)
         self.exact = self.respond(system)
         self.peaks = abs(self.exact).max(axis=(0, 1))
 

@@ -1,77 +1,132 @@
 """The rounds of the automatic method so far, and whether more of them would help."""
 
 from collections.abc import Sequence
-from typing import Any
+from enum import Enum
+from typing import Any, NamedTuple
 
-from tbmor.automatic.measure import ROUNDING, Point, Target, Verdict
+from tbmor.automatic.measure import ROUNDING, SampleChain, TrainingSet
 from tbmor.automatic.plan import Plan
-from tbmor.engines.engine import Engine
+from tbmor.automatic.progress import Judged
 from tbmor.engines.memory import format_bytes
+from tbmor.engines.monitor import Monitor
 
-_MOST_FACTORISATIONS = 600  # serves about as many sharp resonances as the largest order holds
-_PATIENCE = 3  # rounds in which the error is not halved
-_GROWTH = 1.1  # a surrogate that grows by less in those has found nothing new
-_UNRESOLVED = 0.1  # an error at which the surrogate still lacks whole resonances
+
+class Stop(Enum):
+    """Why the loop has ended. A value completes the words "because of"."""
+
+    TOLERANCE = "the tolerance"
+    ORDER = "the order limit"
+    ROUNDING = "rounding"
+    STAGNATION = "stagnation"
+    MEMORY = "too little memory"
+    FACTORISATIONS = "the limit on factorisations"
+    WALL_TIME = "the wall time"
+    MODEL = "the full model"  # the verdict's remarks name the obstacle
+
+
+class Round(NamedTuple):
+    """A batch of solves, which has tested the surrogate before it."""
+
+    factorisations: int  # of all rounds up to this one
+    size: int  # of the surrogate that was tested
+    error: float  # of that surrogate
+    noise: float
 
 
 class History:
-    def __init__(self, engine: Engine, plan: Plan) -> None:
-        self._monitor, self._plan = engine.monitor, plan
-        self.rounds: list[dict[str, Any]] = []
-        self.last_batch: Sequence[Point] = ()
-        self._noise, self._warned, self._starts = 0.0, False, [0]
+    def __init__(self, monitor: Monitor, plan: Plan) -> None:
+        self._monitor = monitor
+        self._plan = plan
+        self._tuning = plan.tuning.loop
+        self._rounds: list[Round] = []
+        self._results: dict[int, Judged] = {}  # by the round whose search gave them
+        self._first_comparable = 0  # the rounds before this one had an easier training set
+        self._fresh_starts = 0
+        self._announced_long_run = False
+        self.last_batch: Sequence[SampleChain] = ()
 
-    def record_test(self, target: Target) -> None:
-        tested = target.surrogate.before or target.surrogate
-        count, error = len(target.surrogate.points), float(target.error.max())
-        self.last_batch, self._noise = target.surrogate.points[len(tested.points) :], target.noise
-        size = tested.model.n
-        self.rounds.append(
-            {"factorisations": count, "intermediate_order": size, "intermediate_error": error}
+    def record_round(self, training: TrainingSet) -> None:
+        surrogate = training.surrogate
+        tested = surrogate.previous or surrogate
+        chains = surrogate.sampling.chains
+        convergence = training.convergence
+        latest = Round(
+            len(chains), tested.model.n, float(convergence.error.max()), convergence.noise
         )
+        self._rounds.append(latest)
+        self.last_batch = chains[len(tested.sampling.chains) :]
         self._monitor.note(
-            f"after {count} factorisations: the surrogate of order {size} is off by {error:.1e} "
-            "at unseen samples"
+            f"after {latest.factorisations} factorisations: the surrogate of order {latest.size} "
+            f"is off by {latest.error:.1e} at unseen samples"
         )
-        resonances = target.resonances
-        if (
-            error > _UNRESOLVED
-            and 4 * resonances > size
-            and len(self.rounds) > 1
-            and not self._warned
-        ):
-            self._warned, plan = True, self._plan
-            self._monitor.note(
-                f"this run will be long, and of high order: {resonances} sharp resonances lie in "
-                f"the band so far, each takes states of its own, and more keep coming. The order "
-                f"may reach {plan.limit}, and the memory {format_bytes(plan.most_bytes)} a rank. "
-                "A narrower --band, more damping or an --order would shorten it"
-            )
+        if self._will_be_long(convergence.resonances) and not self._announced_long_run:
+            self._announce_long_run(convergence.resonances)
 
-    def record_result(self, order: int, verdict: Verdict) -> None:
-        self.rounds[-1] |= {"order": order, "err_G1": None, "err_G2": None} | verdict.named
+    def record_result(self, judged: Judged) -> None:
+        self._results[len(self._rounds) - 1] = judged
 
-    @property
-    def restarted(self) -> bool:
-        return len(self._starts) > 1
+    def start_afresh(self) -> bool:
+        """Forget how the rounds have converged, since the training set has gained inputs that
+        none of them was tested on. Returns False once that has happened too often to go on.
+        """
+        if self._fresh_starts >= self._tuning.patience:
+            return False
+        self._fresh_starts += 1
+        self._first_comparable = len(self._rounds)
+        return True
 
-    def restart(self) -> bool:
-        """After a verdict has found inputs on which no round was tested; but not for ever."""
-        if allowed := len(self._starts) <= _PATIENCE:
-            self._starts.append(len(self.rounds))
-        return allowed
-
-    def stuck(self) -> str:
+    def reason_to_stop(self) -> Stop | None:
         """Why more solves would not help, if they would not."""
-        errors = [entry["intermediate_error"] for entry in self.rounds[self._starts[-1] :]]
-        sizes = [entry["intermediate_order"] for entry in self.rounds]
-        if (errors and errors[-1] <= max(ROUNDING, self._noise)) or not self.last_batch:
-            return "rounding"
-        if self.rounds[-1]["factorisations"] >= _MOST_FACTORISATIONS:
-            return f"the limit of {_MOST_FACTORISATIONS} factorisations"
-        if len(errors) > _PATIENCE and 2 * min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]):
-            if min(errors) < self._noise / _UNRESOLVED**2:
-                return "rounding"
-            if sizes[-1] <= _GROWTH * sizes[-1 - _PATIENCE]:
-                return "too little memory" if self._plan.memory_limited else "stagnation"
-        return ""
+        latest = self._rounds[-1]
+        if latest.error <= max(ROUNDING, latest.noise) or not self.last_batch:
+            return Stop.ROUNDING
+        if latest.factorisations >= self._tuning.most_factorisations:
+            return Stop.FACTORISATIONS
+        errors = [each.error for each in self._rounds[self._first_comparable :]]
+        if not self._has_stalled(errors):
+            return None
+        if min(errors) < self._tuning.near_noise * latest.noise:
+            return Stop.ROUNDING
+        earlier = self._rounds[-1 - self._tuning.patience]
+        if latest.size > self._tuning.least_growth * earlier.size:
+            return None  # the surrogate still finds new directions, such as further resonances
+        return Stop.MEMORY if self._plan.room.memory_limited else Stop.STAGNATION
+
+    def as_list(self) -> list[dict[str, Any]]:
+        """The rounds as the report has them."""
+        entries = []
+        for index, each in enumerate(self._rounds):
+            entry: dict[str, Any] = {
+                "factorisations": each.factorisations,
+                "intermediate_order": each.size,
+                "intermediate_error": each.error,
+            }
+            if index in self._results:
+                candidate, verdict, _ = self._results[index]
+                entry |= {"order": candidate.order, "err_G1": None, "err_G2": None}
+                entry |= verdict.reported
+            entries.append(entry)
+        return entries
+
+    def _has_stalled(self, errors: list[float]) -> bool:
+        """Whether the last few rounds have failed to halve the error."""
+        patience = self._tuning.patience
+        if len(errors) <= patience:
+            return False
+        return min(errors[-patience:]) > min(errors[:-patience]) / 2
+
+    def _will_be_long(self, resonances: int) -> bool:
+        """Whether resonances, at two states each, fill half of a surrogate that lacks more."""
+        latest = self._rounds[-1]
+        unresolved = len(self._rounds) > 1 and latest.error > self._tuning.unresolved
+        return unresolved and 2 * resonances > latest.size / 2
+
+    def _announce_long_run(self, resonances: int) -> None:
+        self._announced_long_run = True
+        self._monitor.note(
+            f"this run will be long, and of high order: {resonances} sharp resonances lie in the "
+            "band so far, each takes states of its own, and more keep coming. The order may reach "
+            f"{self._plan.goal.order_limit}, and the memory "
+            f"{format_bytes(self._plan.room.most_bytes)} a rank. A narrower --band, more damping "
+            "or an --order would shorten it"
+        )

@@ -1,200 +1,229 @@
-"""The automatic method: sample, compress, judge, and sample again. docs/automatic.md has more."""
+"""The loop of the automatic method. docs/automatic.md describes it, and defines its words.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+    sample the full model until the surrogate has converged
+    compress the surrogate to a candidate, and judge that against the surrogate
+    let the full model confirm a candidate that passes
+    otherwise, ask more of the surrogate and repeat
+
+What an error is, is the business of a :class:`Measure`. Everything here is collective.
+"""
+
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from tbmor.automatic.history import History
-from tbmor.automatic.measure import ROUNDING, Candidate, Measure, Surrogate, T, Verdict
-from tbmor.automatic.plan import BATCH, Plan
+from tbmor.automatic.estimate import Estimate, estimate_of, warn_of_shortfall
+from tbmor.automatic.history import History, Stop
+from tbmor.automatic.measure import (
+    ROUNDING,
+    Candidate,
+    Measure,
+    Surrogate,
+    Training,
+    Verdict,
+)
+from tbmor.automatic.plan import Plan
+from tbmor.automatic.progress import Judged, OutOfTime, Progress
 from tbmor.automatic.sampler import Sampler
 from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import first_outputs
 from tbmor.systems.system import BilinearSystem
 
-_STRICTER = 3  # after a search that failed, the surrogate must be this much better
-_ATTEMPTS = 5  # searches on one surrogate; they cost less than a batch of a large model
-_TIGHTER = 0.75  # the aim of each, over that of the last
-_NOVEL = 100.0  # times the tolerance: the error of an input unlike any that was trained on
-_BOLDER = 1.25  # the aim after a verdict with room to spare, which has told how far to trust it
-_WORTHWHILE = 0.93  # of the order of a model that has passed: a larger one is not judged
-_SAFE = 0.93  # of the tolerance, to displace that model: confirming adds a few per cent
-_BATCH_GROWTH = 4  # a batch is this part of all before it, so the rounds grow like a logarithm
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The largest errors found. ``reached`` is None without a tolerance."""
-
-    err_G1: float | None
-    err_G2: float | None
-    tolerance: float | None
-    reached: bool | None
-    reason: str  # why the loop ended
-    unseen_frequencies: list[float]  # of the last batch, which tested the surrogate before it
-    history: list[dict[str, Any]]
-    err_range: float | None = None
-    err_channel: float | None = None
-    floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
-    caveats: list[str] = field(default_factory=list)  # what was not checked
-    inherent: bool = False  # whether the reason lies in the full model, so that no setting helps
-    absolute_tolerance: Sequence[float] | None = None
-    err_absolute: float | None = None  # over a range: of any output, in its units
-    err_field: float | None = None  # the same of any state
-
 
 class Outcome(NamedTuple):
+    """The reduced model, with this rank's rows of its bases. A one-sided one has no W."""
+
     rom: BilinearSystem
     V: Array
-    W: Array
+    W: Array | None
     verdict: Verdict
     estimate: Estimate
-    surrogate: Surrogate
 
 
-def reduce_automatically(engine: Engine, plan: Plan, measure: Measure[T]) -> Outcome:
-    """The smallest model found within the plan's tolerance and order; or the best of that order,
-    if there is no tolerance or it is out of reach. Collective.
-    """
-    sampler, history = Sampler(engine, plan, measure), History(engine, plan)
-    strictness, lost = 1.0, np.zeros(1)
+class Loop(Generic[Training]):
+    """One run of the automatic method."""
 
-    def studied(surrogate: Surrogate, earlier: T | None) -> T:
-        with engine.monitor.phase("intermediate model"):
-            return measure.target(surrogate, earlier)
+    def __init__(
+        self, engine: Engine, plan: Plan, measure: Measure[Training], progress: Progress
+    ) -> None:
+        self._engine = engine
+        self._plan = plan
+        self._goal = plan.goal
+        self._tuning = plan.tuning.loop
+        self._measure = measure
+        self._progress = progress
+        self._sampler = Sampler(engine, plan, measure)
+        self._history = History(engine.monitor, plan)
+        self._strictness = 1.0  # divides the error that the measure allows the surrogate
+        self._lost_to_memory = np.zeros(1)  # the error of the last cut of the basis
 
-    def sampled(target: T, count: int = min(plan.batch, BATCH)) -> Surrogate:
-        done = len(target.surrogate.points)
-        with engine.monitor.phase("intermediate model"):
-            points = measure.next_points(target, count * max(1, done // (_BATCH_GROWTH * count)))
-        return sampler.enriched(points, target.wanted / strictness, plan.tests_among(points, done))
+    def run(self) -> Outcome:
+        """The smallest model found within the tolerance and the order limit. If there is no
+        tolerance, or it is out of reach, the most accurate model found.
+        """
+        try:
+            stop = self._iterate()
+        except OutOfTime:
+            stop = Stop.WALL_TIME
+        return self._outcome(stop)
 
-    def tested(surrogate: Surrogate, target: T | None) -> T:
-        history.record_test(newer := studied(surrogate, target))
-        return newer
+    def _iterate(self) -> Stop:
+        training = self._first_round()
+        while True:
+            training = self._next_round(training)
+            exhausted = self._history.reason_to_stop()
+            if not exhausted and not self._has_converged(training):
+                continue
+            judged, training = self._search(training)
+            passed_on_surrogate = judged.verdict.passes(self._goal.tolerance)
+            if passed_on_surrogate or self._goal.tolerance is None:
+                judged, training = self._confirm(judged, training)
+            self._history.record_result(judged)
+            stop = self._reason_to_end(judged, training, exhausted)
+            if stop:
+                return stop
+            if not passed_on_surrogate:
+                self._strictness *= self._tuning.stricter
 
-    first = measure.first_points(sampler.initial)
-    wanted = np.array([plan.tolerance or ROUNDING])
-    surrogate = sampler.enriched(first, wanted, plan.tests_among(first, 0))
-    ready = bool(surrogate.before) and surrogate.dissipative
-    target = (tested if ready else studied)(surrogate, None)
-    wanted = target.wanted
-    while True:
-        if not ready:
-            if target.surrogate.model.n > plan.capacity:  # what this loses, no samples bring back
-                target = studied(sampler.truncated(measure.leading(target, plan.capacity)), target)
-                lost = target.error
-            target, wanted = tested(sampled(target, plan.batch), target), target.wanted / strictness
-        stuck, ready = history.stuck(), False
-        if (target.error > np.maximum(target.wanted / strictness, 2 * lost)).any() and not stuck:
-            continue
-        sampler.pause()
-        engine.monitor.note("searching for the reduced model")
-        with engine.monitor.phase("search"):
-            candidate, verdict, target = _search(plan, measure, target, history.restarted)
-        if (passed := _passes(plan, verdict)) or not plan.tolerance:
-            verdict, target = measure.confirm(
-                candidate, verdict, target, sampled if passed else lambda same: same.surrogate
+    # Sampling
+
+    def _first_round(self) -> Training:
+        chains = self._measure.first_chains(self._sampler.initial_states())
+        allowed = np.array([self._goal.tolerance or ROUNDING])
+        return self._train(self._sampler.extend(chains, allowed), None)
+
+    def _next_round(self, training: Training) -> Training:
+        """Solve a further batch, which also tests the surrogate that it extends."""
+        if self._sampler.size > self._plan.room.capacity:
+            training = self._cut_to_capacity(training)
+        surrogate = self._sample(training, self._plan.batches.size)
+        training = self._train(surrogate, training)
+        self._history.record_round(training)
+        return training
+
+    def _sample(self, training: Training, batch: int) -> Surrogate:
+        """Extend the basis by one batch, or by several once many chains have been solved."""
+        solved = len(training.surrogate.sampling.chains)
+        batches = max(1, int(self._tuning.batch_growth * solved / batch))
+        with self._engine.monitor.phase("intermediate model"):
+            chains = self._measure.next_chains(training, batches * batch)
+        return self._sampler.extend(chains, training.convergence.allowed / self._strictness)
+
+    def _train(self, surrogate: Surrogate, earlier: Training | None) -> Training:
+        with self._engine.monitor.phase("intermediate model"):
+            return self._measure.train(surrogate, earlier)
+
+    def _cut_to_capacity(self, training: Training) -> Training:
+        if training.surrogate.model.n < self._sampler.size:  # a confirmation has sampled since
+            training = self._train(self._sampler.surrogate, training)
+        directions = self._measure.leading_directions(training, self._plan.room.capacity)
+        training = self._train(self._sampler.cut(directions), training)
+        self._lost_to_memory = training.convergence.error
+        self._progress.forget()
+        return training
+
+    def _has_converged(self, training: Training) -> bool:
+        """No batch can bring back more than the cut before the next one takes away again."""
+        allowed = training.convergence.allowed / self._strictness
+        attainable = 2 * self._lost_to_memory
+        return bool((training.convergence.error <= np.maximum(allowed, attainable)).all())
+
+    # Searching
+
+    def _search(self, training: Training) -> tuple[Judged, Training]:
+        """Compress and judge, until a candidate passes or a further one would do no better."""
+        self._sampler.free_factors()
+        self._engine.monitor.note("searching for the reduced model")
+        tightening = 1.0
+        last: Judged | None = None
+        with self._engine.monitor.phase("search"):
+            for _ in range(self._tuning.attempts):
+                candidate, training = self._measure.compress(training, tightening)
+                verdict, training = self._measure.judge(candidate, training)
+                judged = Judged(candidate, verdict)
+                self._record(judged)
+                if not self._is_worth_retrying(judged, last, training):
+                    break
+                # A surprise has joined the training set, which thereby asks for more. Without
+                # one, only a lower aim gives a better candidate.
+                if verdict.foreseen:
+                    tightening *= self._tuning.tightening
+                last = judged
+        return judged, training
+
+    def _is_worth_retrying(self, judged: Judged, last: Judged | None, training: Training) -> bool:
+        candidate, verdict, _ = judged
+        if verdict.passes(self._goal.tolerance) or self._is_whole(candidate, training):
+            return False
+        if last and (last.candidate.order, last.verdict.error) == (candidate.order, verdict.error):
+            return False  # nothing has changed
+        aim_was_met = self._goal.tolerance is not None and candidate.meets(self._goal.tolerance)
+        return aim_was_met or not verdict.foreseen
+
+    @staticmethod
+    def _is_whole(candidate: Candidate, training: Training) -> bool:
+        return candidate.order == training.surrogate.model.n
+
+    def _confirm(self, judged: Judged, training: Training) -> tuple[Judged, Training]:
+        def sample_more(training: Training) -> Surrogate:
+            if self._goal.tolerance is None:  # nothing is promised, so no solve is spent on it
+                return training.surrogate
+            return self._sample(
+                training, min(self._plan.batches.size, self._plan.tuning.plan.batch)
             )
-        if ready := sampler.latest is not target.surrogate and not _passes(plan, verdict):
-            target = tested(sampler.latest, target)
-        history.record_result(candidate.order, verdict)
-        if verdict.worst_input and (candidate.met or not verdict.foreseen):
-            stuck = "" if history.restart() else stuck and "stagnation"
-        limited = candidate.order >= plan.limit and verdict.foreseen
-        if _passes(plan, verdict):
-            reason = "the tolerance"
-        elif limited and target.error.max() <= verdict.errors.max() + ROUNDING:
-            reason = f"the order limit, {plan.limit}"
-        elif plan.memory_limited and (lost > wanted).any():
-            reason = "too little memory"
-        elif not (reason := stuck or verdict.failure_reason):
-            strictness *= 1 if passed else _STRICTER
-            continue
-        with engine.monitor.phase("bases"):
-            V, W = sampler.bases(candidate)
-        estimate = _estimate(engine, plan, candidate, verdict, history, reason)
-        return Outcome(
-            first_outputs(candidate.rom, engine.system.p), V, W, verdict, estimate, sampler.latest
+
+        candidate, verdict, _ = judged
+        verdict, training = self._measure.confirm(candidate, verdict, training, sample_more)
+        confirmed = Judged(candidate, verdict, confirmed=True)
+        self._progress.record(confirmed)
+        return confirmed, training
+
+    def _record(self, judged: Judged) -> None:
+        self._progress.record(judged)
+        self._engine.monitor.note(
+            f"a model of order {judged.candidate.order} {self._goal.describe(judged.verdict.error)}"
         )
 
+    # Ending
 
-def _passes(plan: Plan, verdict: Verdict, share: float = 1.0) -> bool:
-    return bool(plan.tolerance and verdict.errors.max() <= share * plan.tolerance)
+    def _reason_to_end(
+        self, judged: Judged, training: Training, exhausted: Stop | None
+    ) -> Stop | None:
+        """Why to end with this model. ``exhausted`` says why more solves would not help."""
+        candidate, verdict, _ = judged
+        if verdict.remarks.obstacle:
+            return Stop.MODEL
+        if verdict.passes(self._goal.tolerance):
+            return Stop.TOLERANCE
+        at_limit = candidate.order >= self._goal.order_limit
+        surrogate_is_better = training.convergence.error.max() <= verdict.error + ROUNDING
+        if at_limit and verdict.foreseen and surrogate_is_better:
+            return Stop.ORDER
+        allowed = training.convergence.allowed / self._strictness
+        if self._plan.room.memory_limited and (self._lost_to_memory > allowed).any():
+            return Stop.MEMORY
+        if not self._has_found_new_inputs(judged):
+            return exhausted
+        # The rounds have converged on other inputs than these, so that means little.
+        if self._history.start_afresh():
+            return None
+        return Stop.STAGNATION if exhausted else None
 
+    def _has_found_new_inputs(self, judged: Judged) -> bool:
+        """Whether a worst input has failed a candidate that the training set had not doubted."""
+        candidate, verdict, _ = judged
+        if verdict.worst_input is None:
+            return False
+        looked_good = self._goal.tolerance is not None and candidate.meets(self._goal.tolerance)
+        return looked_good or not verdict.foreseen
 
-def _search(
-    plan: Plan, measure: Measure[T], target: T, tested: bool
-) -> tuple[Candidate, Verdict, T]:
-    """Until a candidate passes with little to spare, or a further search cannot help.
-
-    Unless the surrogate has been ``tested`` on worst inputs, the first novel one ends the search.
-    """
-    share, best, last = 1.0, None, None
-    for attempt in range(_ATTEMPTS):
-        candidate, target = measure.compress(target, share)
-        whole = candidate.order == target.surrogate.model.n
-        if best and candidate.order > _WORTHWHILE * best[0].order:
-            break
-        verdict, learnt = measure.judge(candidate, target)
-        unchanged, target = learnt is target, learnt
-        if _passes(plan, verdict, _SAFE if best else 1.0):
-            best, share = (candidate, verdict, target), _BOLDER
-            # A field needs what is to spare: confirming raises its error far more than an output's.
-            if unchanged or target.surrogate.field or not _passes(plan, verdict, _TIGHTER**2):
-                break
-            continue
-        new = verdict.worst_input and verdict.errors.max() > _NOVEL * (plan.tolerance or np.inf)
-        new = new and not tested
-        this = candidate.order, *verdict.errors
-        close = best and candidate.order > _WORTHWHILE**2 * best[0].order  # no room in between
-        if close or whole or this == last or (new if candidate.met else verdict.foreseen):
-            break
-        # Each verdict on resonances is dear, and finds further ones unless the aim falls faster.
-        share, last = (
-            share * _TIGHTER ** (verdict.foreseen + attempt * bool(target.resonances)),
-            this,
-        )
-    return best or (candidate, verdict, target)
-
-
-def _estimate(
-    engine: Engine,
-    plan: Plan,
-    candidate: Candidate,
-    verdict: Verdict,
-    history: History,
-    reason: str,
-) -> Estimate:
-    """With the warnings that go with it."""
-    reached = _passes(plan, verdict) and not verdict.failure_reason if plan.tolerance else None
-    for message in verdict.warnings:
-        engine.monitor.warn(message)
-    if reached is False and not verdict.failure_reason:
-        asked, error = f"{plan.tolerance:g}", f"{verdict.errors.max():.1e}"
-        if plan.absolute:
-            asked = ",".join(f"{x:g}" for x in plan.absolute)
-            error = f"{verdict.errors.max() / plan.tolerance:.2g} times what is allowed"
-        engine.monitor.warn(
-            f"the tolerance {asked} is out of reach because of {reason}; the best model found has "
-            f"order {candidate.order} and an error of about {error}"
-        )
-    elif not plan.tolerance and candidate.order < plan.limit:
-        engine.monitor.warn(
-            f"the order is {candidate.order}, not {plan.limit}: the solves found no more directions"
-        )
-    return Estimate(
-        **{"err_G1": None, "err_G2": None} | verdict.named,
-        tolerance=None if plan.box and not plan.box.scales.relative else plan.tolerance,
-        absolute_tolerance=plan.absolute,
-        reached=reached,
-        reason=verdict.failure_reason or reason,
-        unseen_frequencies=[x.s.imag or x.s.real for x in history.last_batch if not plan.box],
-        history=history.rounds,
-        caveats=list(verdict.caveats),
-        floored=verdict.floored,
-        inherent=bool(verdict.failure_reason),
-    )
+    def _outcome(self, stop: Stop) -> Outcome:
+        best = self._progress.best
+        assert best is not None
+        with self._engine.monitor.phase("bases"):
+            V, W = self._sampler.finish(best.candidate.projection)
+        estimate = estimate_of(self._plan, best, self._history, stop)
+        warn_of_shortfall(self._engine.monitor, self._plan, best, estimate)
+        rom = first_outputs(best.candidate.rom, self._engine.system.p)
+        return Outcome(rom, V, W, best.verdict, estimate)

@@ -1,4 +1,7 @@
-"""The values that the loop passes on, and what it asks of a measure of the error."""
+"""The values that the loop passes on, and what it asks of a measure of the error.
+
+docs/automatic.md defines the words: chain, surrogate, training set, candidate and verdict.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,141 +14,198 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 ROUNDING = 1e-12  # a relative error that no number of samples lowers
-FORESEEN = 2.0  # times its training error: a larger test error shows what the search overlooks
-HOPELESS = 1e30  # stands for the error of a model that is singular or blows up
+HOPELESS = 1e30  # stands for the error of a model that is singular, unstable or blows up
 
 
-class Point(NamedTuple):
-    """Where the full model is to be solved: at s, with the inputs frozen at u if there is a range.
+class SampleChain(NamedTuple):
+    """A right and a left chain that the full model is to be solved along, at the point ``s``.
 
-    The loads are B and Cᴴ, and K_u(s) − K_u(0) or its adjoint times some ``states`` and
-    ``adjoints``, which are columns in the surrogate's coordinates.
+    Their first level has every direction: the loads are all of B and all of Cᴴ. Over a range the
+    chains run on K_u = K − Σ u_j N_j, with the inputs frozen at ``u``. They then also continue
+    chains that have been walked on the surrogate, and that ended in the ``states`` and the
+    ``adjoints``: columns in the surrogate's coordinates. See :mod:`tbmor.interpolation.samples`.
     """
 
     s: complex
     u: Array | None = None
     states: Array | None = None
     adjoints: Array | None = None
-    scales: Array | None = None  # of the outputs there, if they are known
+    scales: Array | None = None  # what each output's error is divided by at u, if that is known
 
 
 class Sample(NamedTuple):
-    """The solutions for a point's right and left loads, in the coordinates of a basis."""
+    """The columns X and Z of a right and a left chain, in the coordinates of the basis."""
 
-    point: Point
+    chain: SampleChain
     X: Array
     Z: Array
-    states: Array  # the rows of the basis at which a field peaks; none without a field
+    field_rows: Array  # the rows of the basis at which a field peaks; no rows without a field
 
 
-class Weighted(NamedTuple):
-    """A sample in such units that errors X̃ and Z̃ in it cost Z̃ᴴ K X̃, right · X̃ and left · Z̃."""
+class WeightedSample(NamedTuple):
+    """A sample in units of the error that the surrogate is allowed.
+
+    If the surrogate misses X by X̃ and Z by Z̃, that costs Z̃ᴴ K X̃ / allowed in the response, and
+    right · X̃ and left · Z̃ in whatever else the measure looks at. A cost of one is just allowed.
+    """
 
     X: Array
     Z: Array
     right: Array
     left: Array
-    level: float = 1.0  # divides the first of these
+    allowed: float
+
+
+class Sampling(NamedTuple):
+    """What has been solved so far, with an entry for each chain."""
+
+    chains: tuple[SampleChain, ...] = ()
+    values: tuple[Array, ...] = ()  # the full model's C K_u⁻¹ B
+    noise: tuple[Array, ...] = ()  # by how much rounding makes a projection miss that value
 
 
 class Surrogate(NamedTuple):
-    """The Galerkin projection onto what has been kept of the samples."""
+    """The Galerkin projection onto the basis: a dense model of some hundred states."""
 
     model: BilinearSystem
-    sketched: BilinearSystem  # with the rows and columns of some random vectors in front
+    sketched: BilinearSystem  # the same, with the rows and columns of some random vectors in front
     dissipative: bool  # all over the range, if there is one
-    points: tuple[Point, ...]
-    values: tuple[Array, ...]  # the full model's C K_u⁻¹ B at each
-    noise: tuple[Array, ...]  # by how much rounding has made a projection miss that
+    sampling: Sampling
     field: Field | None  # if the tolerance is to hold at every state
-    before: "Surrogate | None"  # which this one tests, by its last samples or by lacking directions
+    previous: "Surrogate | None"  # before the last batch, or before the basis was cut to fit
+
+
+class Convergence(NamedTuple):
+    """How far a surrogate can be trusted. Arrays have an entry for each kind of error."""
+
+    error: Array  # between this surrogate and the previous one
+    allowed: Array  # how small that must be before a search is worth its time
+    noise: float  # the error that rounding has caused at the samples
+    resonances: int  # the surrogate's sharp poles in the band
+
+
+class Projection(NamedTuple):
+    """Bases in the surrogate's coordinates. A one-sided projection has no W of its own."""
+
+    V: Array
+    W: Array | None = None
+
+    @property
+    def one_sided(self) -> bool:
+        return self.W is None
+
+    @property
+    def left(self) -> Array:
+        """The basis that the equations are projected with."""
+        return self.V if self.W is None else self.W
+
+    def leading(self, order: int) -> "Projection":
+        """The projection onto the first ``order`` vectors of each basis."""
+        if self.W is None:
+            return Projection(self.V[:, :order])
+        return Projection(self.V[:, :order], self.W[:, :order])
 
 
 class Candidate(NamedTuple):
-    """A projection of the surrogate. W is V itself if it is one-sided."""
+    """A projection of the surrogate, which may become the reduced model."""
 
-    V: Array
-    W: Array
+    projection: Projection
     rom: BilinearSystem
-    errors: Array  # the training errors: those where the search has looked
-    met: bool = False  # whether they are within the search's aim
+    errors: Array  # on the training set, with an entry for each kind of error
 
     @property
     def order(self) -> int:
-        return self.V.shape[1]
+        return self.projection.V.shape[1]
+
+    def meets(self, aim: float) -> bool:
+        return bool(self.errors.max() <= aim)
 
 
-class Target(Protocol):
-    """A surrogate with what a measure has computed of it. Errors have an entry for each level."""
+@dataclass(frozen=True)
+class Remarks:
+    """What the user is told beside a verdict."""
+
+    caveats: Sequence[str] = ()  # what the tolerance does not cover
+    warnings: Sequence[str] = ()
+    floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
+    obstacle: str = ""  # a property of the full model that no setting can overcome
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The errors of a candidate on tests that the training set does not hold."""
+
+    errors: Array  # what is compared with the tolerance, with every margin in it
+    reported: dict[str, float | None]  # the errors by their names in the report
+    foreseen: bool  # whether the training errors were about as large
+    stability: Stability
+    band: tuple[float, float]  # over which all this holds
+    remarks: Remarks = Remarks()
+    worst_input: WorstInput | None = None
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
+
+    def passes(self, tolerance: float | None) -> bool:
+        return tolerance is not None and self.error <= tolerance
+
+
+class TrainingSet(Protocol):
+    """A surrogate with the experiments that candidates are compared with it on."""
 
     @property
     def surrogate(self) -> Surrogate: ...
 
     @property
-    def error(self) -> Array:
-        """Of the surrogate ``before`` this one."""
-
-    @property
-    def wanted(self) -> Array:
-        """How small that has to be."""
-
-    @property
-    def noise(self) -> float:
-        """The error that rounding has caused at the samples."""
-
-    @property
-    def resonances(self) -> int:
-        """The surrogate's sharp poles in the band."""
+    def convergence(self) -> Convergence: ...
 
 
-T = TypeVar("T", bound=Target)
+Training = TypeVar("Training", bound=TrainingSet)
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """The test errors of a candidate: the largest found where the search has not looked."""
+class Measure(Protocol[Training]):
+    """Says what an error is. It keeps no state: what it learns is in the training set that it
+    returns. Every method is collective.
+    """
 
-    errors: Array
-    named: dict[str, float | None]  # as a report has them
-    stability: Stability
-    band: tuple[float, float]  # over which all this holds
-    foreseen: bool  # whether the training errors were as large
-    failure_reason: str = ""  # why no tolerance can be met, where no setting helps
-    caveats: Sequence[str] = ()  # what was not checked
-    floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
-    warnings: Sequence[str] = ()
-    worst_input: WorstInput | None = None
+    def first_chains(self, initial_states: Array) -> list[SampleChain]:
+        """A batch to start from. ``initial_states`` has x0 and v0 as columns in the basis."""
 
-
-class Measure(Protocol[T]):
-    """Says what an error is, and keeps no state. Collective."""
-
-    def first_points(self, initial: Array) -> list[Point]:
-        """A batch to start from. ``initial`` holds the initial states in the basis."""
-
-    def next_points(self, target: T, count: int) -> list[Point]:
-        """Where the surrogate's residuals are largest."""
+    def next_chains(self, training: Training, count: int) -> list[SampleChain]:
+        """A further batch, where the surrogate is most likely to be wrong."""
 
     def weigh(
-        self, model: BilinearSystem, earlier: Sequence[Point], samples: list[Sample], wanted: Array
-    ) -> list[Weighted]:
-        """The samples, which ``model`` holds exactly, in units of the ``wanted`` errors."""
+        self,
+        model: BilinearSystem,
+        earlier: Sequence[SampleChain],
+        samples: list[Sample],
+        allowed: Array,
+    ) -> list[WeightedSample]:
+        """The samples, which ``model`` holds exactly, in units of the ``allowed`` errors."""
 
-    def target(self, surrogate: Surrogate, earlier: T | None) -> T: ...
+    def train(self, surrogate: Surrogate, earlier: Training | None) -> Training:
+        """The training set of a new surrogate, which keeps what an ``earlier`` one has learnt."""
 
-    def leading(self, target: T, size: int) -> Array:
-        """The orthonormal directions to keep of a surrogate that has grown too large."""
+    def leading_directions(self, training: Training, size: int) -> Array:
+        """The orthonormal directions to keep of a surrogate that has outgrown the memory."""
 
-    def compress(self, target: T, share: float) -> tuple[Candidate, T]:
-        """The smallest projection found within this share of the usual aim; without a tolerance,
-        or if it is out of reach, the best one of the largest order. The target gains what a
-        further search can use.
+    def compress(self, training: Training, tightening: float) -> tuple[Candidate, Training]:
+        """The smallest candidate found whose training errors are within the measure's aim times
+        ``tightening``. Without a tolerance, or if the aim is out of reach, the best candidate of
+        the largest order.
         """
 
-    def judge(self, candidate: Candidate, target: T) -> tuple[Verdict, T]:
-        """The verdict, and a target that has learnt from it."""
+    def judge(self, candidate: Candidate, training: Training) -> tuple[Verdict, Training]:
+        """The verdict against the surrogate, and a training set that has learnt from it."""
 
     def confirm(
-        self, candidate: Candidate, verdict: Verdict, target: T, enriched: Callable[[T], Surrogate]
-    ) -> tuple[Verdict, T]:
-        """Let the full model review a verdict, be it through a further batch of samples."""
+        self,
+        candidate: Candidate,
+        verdict: Verdict,
+        training: Training,
+        sample_more: Callable[[Training], Surrogate],
+    ) -> tuple[Verdict, Training]:
+        """Let the full model review a verdict: directly, or through the better surrogate that
+        ``sample_more`` makes from a further batch.
+        """

@@ -1,83 +1,71 @@
-"""The plan of a run, made once after scaling: solver, points, batches and memory."""
+"""The plan of a run, made once after scaling: its points, its batches and its memory."""
 
 import math
 from bisect import bisect
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tbmor.analysis.worst_case.operators import CACHE_BYTES
-from tbmor.automatic.measure import Point
+from tbmor.analysis.integration.spread import CACHE_BYTES
+from tbmor.automatic.goal import Goal
+from tbmor.automatic.tuning import PlanTuning, Tuning
 from tbmor.engines import memory
 from tbmor.engines.choice import diffusive
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import USEFUL_ROWS, Demand, Layout
 from tbmor.errors import InputError
+from tbmor.promise import Promise
 from tbmor.settings import Settings
-from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange
+from tbmor.systems.system import BilinearSystem
 
-BATCH = 6  # points at a time, unless there are more ranks to keep at work
-STATE_LOADS = 10  # on each side of a point, over a range: the paper's second level
-LARGEST_ORDER = 600  # without --order; a larger dense model is no longer quick to simulate
-_NARROW = 4  # the same where memory is short; fewer test too little of the band
-_WIDEST = (24, 18)  # points on the axis, and real ones: enough to make a surrogate and to test it
-_DENSE_RANKS = 16  # that the work on small matrices keeps busy, whatever the size of the model
 CHUNK = 96  # columns that are absorbed together, at which BLAS has its full speed
-_USUAL_ORDER = 100  # to plan for, where the order is not known
-# The surrogate's size over the order. At the upper one it is far more exact than the result, and
-# below the lower one the search has no choice.
-_SURROGATE = (1.5, 3.0)
-# The residual of iterative solves: of the tolerance, and the bounds on that. A faded channel is
-# lost in the residual, while over a range each output counts by its full scale.
-_RESIDUALS = {False: (3e-8, 1e-12, 1e-9), True: (1e-4, 1e-11, 1e-7)}
-# Beside the matrices: copies of each projected term, further squares of the surrogate's size,
-# its snapshots, and the bytes of plotting and of the heap's holes
-_COPIES, _SQUARES, _SNAPSHOTS, _OVERHEAD = 4, 24, 16_000, 7e7
-_SIGNALS = (0.25, 1, 2)  # of those snapshots: over a band, over a range, and with parameters
+_DENSE_RANKS = 16  # that the work on small matrices keeps busy, whatever the size of the model
+_CAPACITIES = 24  # sizes of the surrogate that are tried against the memory
+
+# The dense memory of a rank, as rows of the surrogate's size: copies of each projected term, and
+# further square matrices. Then the snapshots, of which a band needs a quarter and parameters twice.
+_COPIES_OF_TERMS = 4
+_FURTHER_SQUARES = 24
+_SNAPSHOTS = 16_000
+
+
+@dataclass(frozen=True)
+class Batches:
+    """How the full model is sampled."""
+
+    first: int  # chains in the first batch
+    size: int  # and in each further one
+    real_points: bool  # for as long as the surrogate shows no resonance
+    residual: float  # of iterative solves
+    seed: int
+
+
+@dataclass(frozen=True)
+class Room:
+    """What the memory leaves for the surrogate."""
+
+    capacity: int  # its largest size between two batches
+    memory_limited: bool  # whether the memory has set that size
+    growth: int  # the columns that a batch of the usual size may add
+    extra_bytes: float  # beyond the layout's: for plots, the heap's holes and small factors
+    most_bytes: float  # on a rank, with a surrogate of the full capacity
 
 
 @dataclass(frozen=True)
 class Plan:
-    band: tuple[float, float]
-    box: InputRange | None
-    tolerance: float | None
-    limit: int  # of the order
-    seed: int
-    two_sided: bool | None  # None leaves that to the search
-    real_points: bool  # for as long as the surrogate shows no resonance
-    residual: float
-    first: int  # points
-    batch: int
-    capacity: int  # the surrogate's largest size between two batches
-    memory_limited: bool  # whether the memory has set that
-    growth: int  # the columns that one batch may add
-    demand: Demand  # of the surrogate that is expected
+    goal: Goal
+    batches: Batches
+    room: Room
+    demand: Demand  # what the expected surrogate asks of the engine
     layout: Layout
-    extra_bytes: float  # beyond the layout's: for plots, the heap's holes and small factors
     remarks: list[str]  # for the user, before the work
-    most_bytes: float  # on a rank, with a surrogate of the full capacity
-    absolute: tuple[float, ...] | None  # the absolute tolerance, which the box's scales hold
-    units: Array | None  # with a field: the user's units of this rank's states
+    tuning: Tuning
 
     def growth_from(self, size: int) -> int:
         """The columns that a batch may add. A wide one stands for several, while there is room."""
-        return min(
-            self.growth * max(self.batch // BATCH, 1), self.growth + max(self.capacity - size, 0)
-        )
-
-    def tests_among(self, points: Sequence[Point], earlier: int) -> int:
-        """How many points of a batch can test the others, which spares a round.
-
-        That needs a smooth response, in which no resonance can hide between the points. And the
-        first samples over a range share a blind spot: they have no loads from the states. The
-        tests grow only once two usual batches are left to the surrogate, or they would fail it.
-        """
-        tests = max(min(len(points) // 3, len(points) - 2 * BATCH), _NARROW)
-        smooth = not any(x.s.imag for x in points) and (earlier or not self.box)
-        enough = len(points) - tests >= (_NARROW if earlier else BATCH)
-        return tests if smooth and enough and self.batch > BATCH else 0
+        usual_batches = max(self.batches.size // self.tuning.plan.batch, 1)
+        free = max(self.room.capacity - size, 0)
+        return min(self.room.growth * usual_batches, self.room.growth + free)
 
 
 def most_ranks(n: int) -> int:
@@ -85,103 +73,203 @@ def most_ranks(n: int) -> int:
     return max(n // USEFUL_ROWS, _DENSE_RANKS)
 
 
-def plan_for(engine: Engine, settings: Settings, analyse: bool = False) -> Plan:
-    """For an engine in good units, and settings with a band. Collective."""
-    space, system, box, band = (
-        engine.space,
-        engine.system,
-        settings.box(engine.system),
-        settings.band,
+def plan_for(
+    engine: Engine, promise: Promise, tuning: Tuning | None = None, *, analyse: bool = False
+) -> Plan:
+    """Plan a run. Collective.
+
+    Args:
+        engine: Holds the model, in good units.
+        promise: What the user asks for, with the rates at which it is to hold.
+        tuning: The constants of the method, if not the usual ones.
+        analyse: Whether the solver analyses K(s) in any case, for a closer forecast of the memory.
+
+    Raises:
+        InputError: if not even the smallest useful surrogate fits the memory.
+    """
+    tuning = tuning or Tuning()
+    settings = promise.settings
+    goal = _goal_of(engine.system, promise, tuning.plan)
+    real_points = diffusive(engine.space, symmetric=goal.box is None)
+    engine.analyse(goal.band[1] if real_points else 1j * goal.band[1], analyse)
+
+    sizing = _Sizing(engine, settings, goal, tuning.plan, real_points)
+    capacity, batch = sizing.capacity_and_batch()
+    if engine.store:  # a resumed run keeps its first choice, as far as that fits
+        earlier_capacity, batch = engine.store.settle("plan", engine.team, [capacity, batch])
+        capacity = min(capacity, earlier_capacity)
+    demand = sizing.demand(min(sizing.usual, capacity), batch)
+    layout = engine.plan_for(demand)
+
+    batches = Batches(
+        first=max(settings.points or batch, tuning.plan.smallest_batch),
+        size=batch,
+        real_points=real_points,
+        residual=_residual(goal),
+        seed=settings.seed,
     )
-    assert band is not None
-    real_points = diffusive(space, symmetric=not box)
-    engine.analyse(band[1] * (1 if real_points else 1j), analyse)
-    size, ports = 8 if space.real else 16, system.m + system.p + 2 * STATE_LOADS * bool(box)
-    width, terms = (
-        ports * (1 + (space.real and not real_points)),
-        sum(map(len, (system.K, *system.N))),
-    )
-    least, usual = (
-        math.ceil(x * (settings.order or max(_USUAL_ORDER, 2 * ports))) for x in _SURROGATE
-    )
-    least, usual = min(least if settings.order else least // 2, system.n), max(usual, _USUAL_ORDER)
-    wished = min(usual if settings.order else 2 * LARGEST_ORDER, system.n)
-    signals = _SIGNALS[bool(box) + bool(box and box.parametric)]
-    # A smooth response takes few rounds anyway, and those of a small model cost next to nothing.
-    widest = (
-        min(_WIDEST[True], max(system.n // USEFUL_ROWS, BATCH)) if real_points else _WIDEST[False]
+    remarks = _remarks_on_damping(engine.system)
+    if capacity < min(sizing.usual, sizing.wished):
+        remarks.insert(0, f"memory is short, so the surrogate keeps {capacity} states at most")
+    room = sizing.room(capacity, batch, layout)
+    return Plan(goal, batches, room, demand, layout, remarks, tuning)
+
+
+def _goal_of(system: BilinearSystem, promise: Promise, tuning: PlanTuning) -> Goal:
+    settings, rates, modelling_error = promise
+    assert rates is not None
+    return Goal(
+        rates=rates,
+        box=settings.box(system),
+        tolerance=settings.target,
+        absolute_tolerance=settings.absolute_tolerance,
+        order_limit=settings.order or tuning.largest_order,
+        two_sided=settings.two_sided,
+        modelling_error=modelling_error,
     )
 
-    def demand_of(capacity: int, batch: int) -> Demand:
-        columns = min(capacity + min(batch * width, capacity // 2 + CHUNK), system.n)
-        entries = (_COPIES * terms + _SQUARES) * columns + _SNAPSHOTS * (signals + ports / CHUNK)
+
+def _residual(goal: Goal) -> float:
+    """Over a range each output counts by its full scale. Over a band a channel counts even where
+    it has faded, and would there be lost in a larger residual.
+    """
+    tolerance = goal.tolerance or 1.0
+    if goal.box:
+        return float(np.clip(1e-4 * tolerance, 1e-11, 1e-7))
+    return float(np.clip(3e-8 * tolerance, 1e-12, 1e-9))
+
+
+def _remarks_on_damping(system: BilinearSystem) -> list[str]:
+    if system.structure != "second-order" or any(t.monomial().power == 1 for t in system.K):
+        return []
+    return [
+        "the model has no damping: if the band holds many of its modes, the run will be long, "
+        "and the order will be their number; --rayleigh adds damping"
+    ]
+
+
+class _Sizing:
+    """The memory that a surrogate of some size and a batch of some width need. Collective.
+
+    Attributes:
+        least: The smallest surrogate that leaves a search a choice.
+        usual: The surrogate that is expected.
+        wished: The largest surrogate that could be of use.
+    """
+
+    def __init__(
+        self, engine: Engine, settings: Settings, goal: Goal, tuning: PlanTuning, real_points: bool
+    ) -> None:
+        self._engine = engine
+        self._goal = goal
+        self._tuning = tuning
+        self._given_batch = settings.batch
+        system = engine.system
+
+        self._loads = system.m + system.p
+        if goal.box:
+            self._loads += 2 * tuning.continued_chains
+        split_in_two = engine.space.real and not real_points  # into real and imaginary parts
+        self._columns_of_chain = 2 * self._loads if split_in_two else self._loads
+        self._widest = self._widest_batch(real_points)
+
+        order = settings.order or max(tuning.usual_order, 2 * self._loads)
+        least = math.ceil(tuning.least_surrogate * order)
+        self.usual = max(math.ceil(tuning.usual_surrogate * order), tuning.usual_order)
+        if settings.order:
+            self.least = min(least, system.n)
+            self.wished = min(self.usual, system.n)
+        else:  # the order may well be half of the guess, or reach its limit
+            self.least = min(least // 2, system.n)
+            self.wished = min(2 * tuning.largest_order, system.n)
+
+    def _widest_batch(self, real_points: bool) -> int:
+        if not real_points:
+            return self._tuning.widest_batch
+        # A smooth response takes few rounds anyway, and those of a small model cost little.
+        worthwhile = max(self._engine.system.n // USEFUL_ROWS, self._tuning.batch)
+        return min(self._tuning.widest_real_batch, worthwhile)
+
+    def demand(self, capacity: int, batch: int) -> Demand:
+        system = self._engine.system
+        entry_bytes = 8 if self._engine.space.real else 16
+        waiting = min(batch * self._columns_of_chain, capacity // 2 + CHUNK)
+        columns = min(capacity + waiting, system.n)
+        terms = len(system.K) + sum(len(N_j) for N_j in system.N)
+        squares = _COPIES_OF_TERMS * terms + _FURTHER_SQUARES
+        snapshots = _SNAPSHOTS * (self._snapshot_share() + self._loads / CHUNK)
         return Demand(
             batch,
-            size * width,
-            size * columns,
-            dense_bytes=size * columns * entries,
-            most_tasks=settings.batch or widest,
+            task_bytes=entry_bytes * self._columns_of_chain,
+            kept_bytes=entry_bytes * columns,
+            dense_bytes=entry_bytes * columns * (squares * columns + snapshots),
+            most_tasks=self._given_batch or self._widest,
         )
 
-    def fits(capacity: int, batch: int, factors: bool = True) -> bool:
+    def _snapshot_share(self) -> float:
+        if self._goal.box is None:
+            return 0.25
+        return 2.0 if self._goal.box.parametric else 1.0
+
+    def capacity_and_batch(self) -> tuple[int, int]:
+        """A batch with a chain for each solver group, and the largest surrogate that then fits."""
+        batch = self._given_batch or self._batch_for_the_groups()
+        sizes = np.geomspace(self.least, self.wished, _CAPACITIES).round().astype(int)
+        sizes = np.unique(sizes).tolist()
+        fitting = bisect(sizes, False, key=lambda size: not self._fits(size, batch))
+        if fitting:
+            return sizes[fitting - 1], batch
+        # The forecast of the factors may be too high, so the least is tried if its columns fit.
+        batch = self._given_batch or self._tuning.smallest_batch
+        if self._layout(self.least, batch) is None:
+            raise InputError(self._describe_shortage(batch))
+        return self.least, batch
+
+    def room(self, capacity: int, batch: int, layout: Layout) -> Room:
+        n = self._engine.system.n
+        spare = max(layout.available_bytes - layout.rank_bytes, 0)
+        cache = min(CACHE_BYTES, spare) / 3 if self._goal.box else 0.0
+        fullest = self._engine.plan_for(self.demand(capacity, batch))
+        return Room(
+            capacity=capacity,
+            memory_limited=capacity < self.wished,
+            growth=capacity // 2 if capacity < n else n,
+            extra_bytes=self._tuning.overhead_bytes + cache,
+            most_bytes=memory.resident() + fullest.rank_bytes,
+        )
+
+    def _batch_for_the_groups(self) -> int:
+        if not self._fits(self.least, self._widest):
+            return self._tuning.batch
+        groups = self._engine.plan_for(self.demand(self.least, self._widest)).groups
+        return max(groups, self._tuning.batch)
+
+    def _layout(self, capacity: int, batch: int) -> Layout | None:
+        """None if the columns alone are too many."""
         try:
-            layout = engine.plan_for(demand_of(capacity, batch))
-        except InputError:  # the columns alone are too many
+            return self._engine.plan_for(self.demand(capacity, batch))
+        except InputError:
+            return None
+
+    def _fits(self, capacity: int, batch: int) -> bool:
+        layout = self._layout(capacity, batch)
+        if layout is None:
             return False
-        return not factors or layout.rank_bytes + _OVERHEAD < layout.available_bytes
+        return layout.rank_bytes + self._tuning.overhead_bytes < layout.available_bytes
 
-    sizes = np.unique(np.geomspace(least, wished, 24).round().astype(int)).tolist()
-    batch = engine.plan_for(demand_of(least, widest)).groups if fits(least, widest) else 0
-    batch = settings.batch or max(batch, BATCH)
-    capacity = [0, *sizes][bisect(sizes, False, key=lambda x: not fits(x, batch))]
-    batch = settings.batch or (batch if capacity else _NARROW)
-    if not capacity and not fits(least, batch, factors=False):
-        smaller = (r for r in range(least, 0, -1) if fits(r, batch, factors=False))
-        raise InputError(_shortage(engine, demand_of(least, batch), next(smaller, 0)))
-    capacity = capacity or least
-    if engine.store:  # a resumed run keeps its first choice, as far as that fits
-        earlier, batch = engine.store.settle("plan", engine.team, [capacity, batch])
-        capacity = min(capacity, earlier)
-    layout = engine.plan_for(demand := demand_of(min(usual, capacity), batch))
-    spare, remarks = layout.available_bytes - layout.rank_bytes, []
-    if capacity < min(usual, wished):
-        remarks.append(f"memory is short, so the surrogate keeps {capacity} states at most")
-    if system.structure == "second-order" and all(t.monomial().power != 1 for t in system.K):
-        remarks.append(
-            "the model has no damping: if the band holds many of its modes, the run will be long, "
-            "and the order will be their number; --rayleigh adds damping"
+    def _describe_shortage(self, batch: int) -> str:
+        engine = self._engine
+        ranks = engine.team.size
+        held = sum(engine.team.allgather(memory.resident()))
+        demand = self.demand(self.least, batch)
+        on_each_rank = demand.dense_bytes + self._tuning.overhead_bytes
+        needed = held + demand.kept_bytes * engine.system.n + ranks * on_each_rank
+        message = (
+            f"this job needs at least {memory.format_bytes(needed)} beside its factorisations, but "
+            f"its {ranks} rank(s) have {memory.format_bytes(held + ranks * engine.free_bytes())}; "
+            "give it more memory"
         )
-    share, lowest, highest = _RESIDUALS[bool(box)]
-    return Plan(
-        band=band,
-        box=box,
-        tolerance=settings.target,
-        limit=settings.order or LARGEST_ORDER,
-        seed=settings.seed,
-        two_sided=settings.two_sided,
-        real_points=real_points,
-        residual=float(np.clip(share * (settings.target or 1), lowest, highest)),
-        first=max(settings.points or batch, _NARROW),
-        batch=batch,
-        capacity=capacity,
-        memory_limited=capacity < wished,
-        growth=capacity // 2 if capacity < system.n else system.n,
-        demand=demand,
-        layout=layout,
-        extra_bytes=_OVERHEAD + min(CACHE_BYTES * bool(box), max(spare, 0)) / 3,
-        remarks=remarks,
-        most_bytes=memory.resident() + engine.plan_for(demand_of(capacity, batch)).rank_bytes,
-        absolute=settings.absolute_tolerance,
-        units=space.own(engine.units) if settings.field else None,
-    )
-
-
-def _shortage(engine: Engine, demand: Demand, fitting: int) -> str:
-    ranks, held = engine.team.size, sum(engine.team.allgather(memory.resident()))
-    needed = held + demand.kept_bytes * engine.system.n + ranks * (demand.dense_bytes + _OVERHEAD)
-    order = int(0.9 * fitting / _SURROGATE[0])  # the next run will not find quite the same memory
-    return (
-        f"this job needs at least {memory.format_bytes(needed)} beside its factorisations, but "
-        f"its {ranks} rank(s) have {memory.format_bytes(held + ranks * engine.free_bytes())}; "
-        f"give it more memory{f', or ask for --order {order} or less' * (order > 0)}"
-    )
+        fitting = next((size for size in range(self.least, 0, -1) if self._layout(size, batch)), 0)
+        # The next run will not find quite the same memory.
+        order = int(0.9 * fitting / self._tuning.least_surrogate)
+        return f"{message}, or ask for --order {order} or less" if order else message

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from tbmor.analysis.frequency.channels import FLOOR, TINY, factor_sizes
-from tbmor.analysis.worst_case.operators import Solve, factored, transposes
-from tbmor.automatic.measure import Point
+from tbmor.analysis.integration.dense import Solve, factored, transposes
+from tbmor.automatic.measure import SampleChain
 from tbmor.automatic.modal import Modes
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.functions import MatrixFunction, Term
@@ -30,7 +30,7 @@ class Points:
         self._weights: dict[object, Array] = {}
 
     @classmethod
-    def of(cls, points: Sequence[Point]) -> "Points":
+    def of(cls, points: Sequence[SampleChain]) -> "Points":
         u = None if points[0].u is None else np.array([x.u for x in points])
         return cls(np.array([x.s for x in points]), u)
 

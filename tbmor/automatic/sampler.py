@@ -3,15 +3,15 @@
 import hashlib
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.frequency.channels import SHIFT
-from tbmor.analysis.frequency.response import both_sides
 from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.automatic import tangential
 from tbmor.automatic.basis import Basis
-from tbmor.automatic.measure import Candidate, Measure, Point, Sample, Surrogate
+from tbmor.automatic.measure import Measure, Projection, Sample, SampleChain, Sampling, Surrogate
 from tbmor.automatic.plan import CHUNK, Plan
 from tbmor.automatic.points import Points, Sampled
 from tbmor.engines import memory
@@ -20,195 +20,272 @@ from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, SingularError
 from tbmor.interpolation.columns import join
-from tbmor.systems.matrices import Array
+from tbmor.interpolation.samples import Switch, is_paired, solve_sample
+from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.system import BilinearSystem
+
+
+class _Waiting(NamedTuple):
+    """A solved chain whose columns lie behind the basis, not yet absorbed."""
+
+    chain: SampleChain
+    width: int
+
+
+class _Keeping(NamedTuple):
+    """What is kept of each sample: what makes more than the ``allowed`` errors, up to ``quota``
+    directions.
+    """
+
+    allowed: Array
+    quota: int
 
 
 class Sampler:
     """Every method is collective."""
 
-    latest: Surrogate
-
     def __init__(self, engine: Engine, plan: Plan, measure: Measure) -> None:
-        self._engine, self._plan, self._measure = engine, plan, measure
-        engine.accuracy = plan.residual
+        self._engine = engine
+        self._plan = plan
+        self._measure = measure
+        engine.accuracy = plan.batches.residual
         engine.prepare(plan.demand)
-        self._basis = Basis(engine.space, plan.capacity + 2 * plan.growth + CHUNK, plan.units)
-        self._points: list[Point] = []
-        self._values: list[Array] = []
-        self._noise: list[Array] = []
+        box = plan.goal.box
+        with_field = box is not None and box.scales.field is not None
+        units = engine.space.own(engine.units) if with_field else None
+        columns = plan.room.capacity + 2 * plan.room.growth + CHUNK
+        self._basis = Basis(engine.space, columns, units)
+        self._sampling = Sampling()
+        self._surrogate: Surrogate | None = None
 
     @property
-    def initial(self) -> Array:
-        """The initial states, as columns in the basis."""
-        states = self._basis.model().initial.values() if self._basis.size else ()
-        return np.reshape(list(states), (len(states), self._basis.size)).T
+    def size(self) -> int:
+        """Of the basis."""
+        return self._basis.size
 
-    def enriched(self, points: list[Point], wanted: Array, tests: int = 0) -> Surrogate:
-        """Solve at the points, and keep what makes more than the ``wanted`` errors.
+    @property
+    def surrogate(self) -> Surrogate:
+        """The latest one."""
+        assert self._surrogate is not None
+        return self._surrogate
 
-        The result is a test of the latest surrogate. Or it has so many ``tests`` of its own, from
-        all over the points: they are solved in the same round, and absorbed after the others.
-        """
-        last = np.linspace(0, len(points), 2 * tests + 1)[1::2].astype(int)
-        points = [points[i] for i in (*np.delete(range(len(points)), last), *last)]
-        points, count = self._settled(points), len(self._points)
-        untested = count + len(points) - tests if tests else -1
+    def initial_states(self) -> Array:
+        """x0 and v0, where they are not zero, as columns in the basis."""
+        if not self.size:
+            return np.zeros((0, 0))
+        return np.column_stack(list(self._basis.model().initial.values()))
+
+    def extend(self, chains: list[SampleChain], allowed: Array) -> Surrogate:
+        """Solve the chains, and keep what the surrogate needs to stay within ``allowed``."""
+        chains = self._as_in_an_earlier_run(chains)
+        solved_before = len(self._sampling.chains)
         try:
-            self._add(points, wanted, untested)
+            self._add(chains, allowed)
         except SingularError:  # these points are our own choice, and one has met a pole
-            rest = [x._replace(s=x.s * (1 + 2 * SHIFT)) for x in points]
-            self._add(rest[len(self._points) - count :], wanted, untested)
-        if not self._basis.size:
+            remaining = chains[len(self._sampling.chains) - solved_before :]
+            self._add([chain._replace(s=chain.s * (1 + 2 * SHIFT)) for chain in remaining], allowed)
+        if not self.size:
             raise InputError("B and C are zero, so there is nothing to reduce")
-        return self._surrogate()
+        return self._new_surrogate()
 
-    def truncated(self, directions: Array) -> Surrogate:
+    def cut(self, directions: Array) -> Surrogate:
+        """Keep only these orthonormal directions of the basis."""
         self._basis.compress(directions)
-        return self._surrogate()
+        return self._new_surrogate()
 
-    def pause(self) -> None:
-        """Free the factors, which are seldom needed after a search, for the search's sake."""
+    def free_factors(self) -> None:
+        """Leave their memory to a search, after which they are seldom needed."""
         self._engine.release()
         memory.give_back()
 
-    def bases(self, candidate: Candidate) -> tuple[Array, Array]:
-        """This rank's rows of V and W. That ends the sampling."""
-        self.pause()
+    def finish(self, projection: Projection) -> tuple[Array, Array | None]:
+        """This rank's rows of V and of W, if there is one. That overwrites the basis."""
+        self.free_factors()
         self._engine.held_bytes = 0
-        U = self._basis.U[:, : len(candidate.V)]
-        W = None if candidate.W is candidate.V else U @ candidate.W
-        V = np.array(self._basis.combine(candidate.V), order="F")
-        return V, V if W is None else W
+        W = None
+        if projection.W is not None:
+            W = self._basis.U[:, : len(projection.W)] @ projection.W
+        V = np.array(self._basis.combine(projection.V), order="F")
+        return V, W
 
-    def _surrogate(self) -> Surrogate:
-        engine, model = self._engine, self._basis.model()
+    def _new_surrogate(self) -> Surrogate:
+        engine = self._engine
+        model = self._basis.model()
         engine.held_bytes = max(engine.held_bytes, self._basis.U.itemsize * model.n)
-        proven = engine.team.first(partial(dissipative, model, self._plan.box))
-        sketched = self._basis.model(sketched=True)
-        samples = tuple(self._points), tuple(self._values), tuple(self._noise)
-        before = self.latest._replace(before=None) if hasattr(self, "latest") else None
-        self.latest = Surrogate(model, sketched, proven, *samples, self._basis.field(), before)
-        return self.latest
-
-    def _settled(self, points: list[Point]) -> list[Point]:
-        """Where an earlier run went at this stage: rounding must not lead this one elsewhere."""
-        if not (store := self._engine.store):
-            return points
-        rows = [[x.s.real, x.s.imag, *([] if x.u is None else x.u.tolist())] for x in points]
-        saved = store.settle(f"points-{len(self._points)}", self._engine.team, rows)
-        return [
-            x._replace(s=complex(*row[:2]), u=None if x.u is None else np.array(row[2:]))
-            for x, row in zip(points, saved, strict=False)
-        ]
-
-    def _add(self, points: Sequence[Point], wanted: Array, untested: int) -> None:
-        """Each block waits behind the basis until there are enough to absorb at BLAS's speed. The
-        surrogate of the first ``untested`` points of the run becomes the latest on the way.
-        """
-        engine, space, basis = self._engine, self._engine.space, self._basis
-        count = len(self._points)
-        waiting: list[tuple[Point, int]] = []  # with the widths of their blocks
-        quota = max(self._plan.growth_from(basis.size) // len(points), 2)
-        guide = SerialWorkspace(basis.model()) if engine.iterative and count else None
-
-        def given(i: int) -> Array | None:
-            """The states that load a point, and where solves iterate, the surrogate's answer."""
-            columns = [] if points[i].u is None else [_loads(points[i])]
-            if guide:
-                guide.real = space.real
-                columns.append(space.team.first(partial(_guess, guide, points[i], *columns)))
-            known = np.hstack(columns) if columns else None
-            return None if known is None else (known.T @ basis.U[:, : len(known)].T).T
-
-        def absorb() -> None:
-            with engine.monitor.phase("intermediate model"):
-                ends = np.cumsum([width for _, width in waiting])
-                norms = space.team.norms(new := basis.room_for(ends[-1])).clip(1e-290)
-                blocks = [
-                    (x, own)
-                    for (x, _), own in zip(waiting, np.split(norms, ends[:-1]), strict=True)
-                ]
-                for x, own in blocks:  # the two parts of a complex column keep their ratio
-                    if space.real and x.s.imag:
-                        own[:] = abs(join(own[None], True))[0].repeat(2)
-                new /= norms
-                basis.absorb(ends[-1], partial(self._select, blocks, basis.size, wanted, quota))
-            waiting.clear()
-
-        keys = [f"sample-{count + i}-{_digest(x)}" for i, x in enumerate(points)]
-        blocks = engine.sweep(
-            lambda group, i, x: _solve(group, points[i], x), keys, self._plan.demand, guess=given
+        previous = None if self._surrogate is None else self._surrogate._replace(previous=None)
+        self._surrogate = Surrogate(
+            model=model,
+            sketched=self._basis.model(sketched=True),
+            dissipative=engine.team.first(partial(dissipative, model, self._plan.goal.box)),
+            sampling=self._sampling,
+            field=self._basis.field(),
+            previous=previous,
         )
+        return self._surrogate
+
+    def _as_in_an_earlier_run(self, chains: list[SampleChain]) -> list[SampleChain]:
+        """Go where an interrupted run went at this stage, so that its checkpoints serve. Rounding
+        could lead this run to other points.
+        """
+        store = self._engine.store
+        if store is None:
+            return chains
+        rows = [[chain.s.real, chain.s.imag, *_frozen_inputs(chain)] for chain in chains]
+        saved = store.settle(f"points-{len(self._sampling.chains)}", self._engine.team, rows)
+        same = []
+        for chain, (real, imaginary, *inputs) in zip(chains, saved, strict=False):
+            u = None if chain.u is None else np.array(inputs)
+            same.append(chain._replace(s=complex(real, imaginary), u=u))
+        return same
+
+    def _add(self, chains: Sequence[SampleChain], allowed: Array) -> None:
+        """Solved blocks wait behind the basis until there are enough to absorb at BLAS's speed."""
+        engine = self._engine
+        solved_before = len(self._sampling.chains)
+        keeping = _Keeping(allowed, max(self._plan.growth_from(self.size) // len(chains), 2))
+        guide = self._guide() if engine.iterative and solved_before else None
+        blocks = engine.sweep(
+            lambda group, i, known: _solve(group, chains[i], known),
+            [f"sample-{solved_before + i}-{_digest(chain)}" for i, chain in enumerate(chains)],
+            self._plan.demand,
+            guess=lambda i: self._known_columns(chains[i], guide),
+        )
+        waiting: list[_Waiting] = []
         while True:
             with engine.monitor.phase("solves"):
-                if (task := next(blocks, None)) is None:
+                solved = next(blocks, None)
+                if solved is None:
                     break
-                point, width = points[task[0]], task[1].shape[1]
-                held = sum(x for _, x in waiting)
-                basis.room_for(held + width)[:, held:] = task[1]
-                waiting.append((point, width))
-                del task  # or it stays through the next solve
-            if held + 2 * width > CHUNK or len(self._points) + len(waiting) == untested:
-                absorb()
-            if len(self._points) == untested and basis.size and not waiting:
-                self._surrogate()
+                waiting.append(self._set_aside(chains[solved[0]], solved[1], waiting))
+                del solved  # or its memory stays taken during the next solve
+            held = sum(each.width for each in waiting)
+            if held + waiting[-1].width > CHUNK:
+                self._absorb(waiting, keeping)
+                waiting = []
         if waiting:
-            absorb()
+            self._absorb(waiting, keeping)
+
+    def _guide(self) -> Workspace:
+        """The surrogate, whose answers iterative solves start from."""
+        guide = SerialWorkspace(self._basis.model())
+        guide.real = self._engine.space.real  # so that it stores its samples as the full model does
+        return guide
+
+    def _known_columns(self, chain: SampleChain, guide: Workspace | None) -> Array | None:
+        """On this rank's rows: the states that a chain continues, and then the guide's answer."""
+        continued = _continued(chain)
+        columns = [] if continued is None else [continued]
+        if guide is not None:
+            columns.append(self._engine.team.first(partial(_guess, guide, chain, continued)))
+        if not columns:
+            return None
+        # The chain may stem from an earlier surrogate, whose basis is the start of this one.
+        height = max(len(block) for block in columns)
+        known = np.hstack([_padded(block, height) for block in columns])
+        return (known.T @ self._basis.U[:, :height].T).T  # column by column in memory
+
+    def _set_aside(self, chain: SampleChain, block: Array, waiting: list[_Waiting]) -> _Waiting:
+        held = sum(each.width for each in waiting)
+        self._basis.room_for(held + block.shape[1])[:, held:] = block
+        return _Waiting(chain, block.shape[1])
+
+    def _absorb(self, waiting: list[_Waiting], keeping: _Keeping) -> None:
+        space = self._engine.space
+        with self._engine.monitor.phase("intermediate model"):
+            ends = np.cumsum([each.width for each in waiting])
+            columns = self._basis.room_for(ends[-1])
+            norms = np.split(space.team.norms(columns).clip(TINY), ends[:-1])
+            for i, each in enumerate(waiting):
+                if is_paired(space, each.chain.s):  # the two parts of a column keep their ratio
+                    norms[i] = np.hypot(norms[i][0::2], norms[i][1::2]).repeat(2)
+            columns /= np.concatenate(norms)
+            chains = [each.chain for each in waiting]
+            self._basis.absorb(ends[-1], partial(self._select, chains, norms, self.size, keeping))
 
     def _select(
         self,
-        waiting: list[tuple[Point, Array]],
-        old: int,
-        wanted: Array,
-        quota: int,
+        chains: list[SampleChain],
+        norms: list[Array],
+        old_size: int,
+        keeping: _Keeping,
         model: BilinearSystem,
         coordinates: Array,
-        states: Array,
+        field_rows: Array,
     ) -> Array:
-        real, samples = self._engine.space.real, []
-        for point, norms in waiting:
-            block, coordinates = np.split(coordinates, [len(norms)], axis=1)
-            block = join(block * norms, real and bool(point.s.imag))
-            right = model.m + (0 if point.states is None else point.states.shape[1])
-            samples.append(Sample(point, block[:, :right], block[:, right:], states))
+        """The directions to keep of some samples. The last three arguments are the basis's: the
+        projection that holds all their columns, those columns' coordinates, and a field's rows.
+        """
+        space = self._engine.space
+        ends = np.cumsum([len(own) for own in norms])
+        blocks = np.split(coordinates * np.concatenate(norms), ends[:-1], axis=1)
+        samples = []
+        for chain, stored in zip(chains, blocks, strict=True):
+            right_columns = model.m if chain.states is None else model.m + chain.states.shape[1]
+            X, Z = np.split(join(stored, is_paired(space, chain.s)), [right_columns], axis=1)
+            samples.append(Sample(chain, X, Z, field_rows))
 
-        team, points = self._engine.team, Points.of([x.point for x in samples])
+        points = Points.of(chains)
         with np.errstate(all="ignore"):
-            weighted = self._measure.weigh(model, self._points, samples, wanted)
-            own = Sampled(model, points, team, adjoints=False)
-            projected = np.nan_to_num(own.C @ own.X)
-            select = partial(tangential.directions, model, old, points, weighted, quota, real)
-            directions = team.first(select)
-        for x, value in zip(samples, projected, strict=True):  # which is more exact than iterations
-            exact = value if self._engine.iterative else model.C(x.point.s) @ x.X[:, : model.m]
-            self._points.append(x.point)
-            self._values.append(exact)
-            self._noise.append(np.abs(exact - value))
-        return directions
+            weighted = self._measure.weigh(model, self._sampling.chains, samples, keeping.allowed)
+            self._record(model, points, samples)
+            return space.team.first(
+                lambda: tangential.directions(
+                    model, old_size, points, weighted, keeping.quota, space.real
+                )
+            )
+
+    def _record(self, model: BilinearSystem, points: Points, samples: list[Sample]) -> None:
+        """Note each sample's value, and how far a projection that holds the sample misses it."""
+        solved = Sampled(model, points, self._engine.team, adjoints=False)
+        projected = np.nan_to_num(solved.C @ solved.X)
+        if self._engine.iterative:  # the projection is more exact than the iteration was
+            values = list(projected)
+        else:
+            values = [model.C(each.chain.s) @ each.X[:, : model.m] for each in samples]
+        self._sampling = Sampling(
+            chains=(*self._sampling.chains, *(each.chain for each in samples)),
+            values=(*self._sampling.values, *values),
+            noise=(*self._sampling.noise, *np.abs(np.array(values) - projected)),
+        )
 
 
-def _loads(point: Point) -> Array:
-    assert point.states is not None and point.adjoints is not None
-    return np.hstack([point.states, point.adjoints])
+def _frozen_inputs(chain: SampleChain) -> list[float]:
+    return [] if chain.u is None else chain.u.tolist()
 
 
-def _solve(space: Workspace, point: Point, given: Array | None) -> Array:
-    """[X, Z], as :func:`both_sides` stores them."""
-    if point.u is None:
-        return both_sides(space, point.s, given)
-    assert given is not None and point.states is not None
-    states, adjoints, start = np.split(given, [point.states.shape[1], _loads(point).shape[1]], 1)
-    return both_sides(space, point.s, start if start.shape[1] else None, point.u, states, adjoints)
+def _continued(chain: SampleChain) -> Array | None:
+    """The states and the adjoint states that a chain continues, side by side."""
+    if chain.states is None or chain.adjoints is None:
+        return None
+    return np.hstack([chain.states, chain.adjoints])
 
 
-def _guess(small: Workspace, point: Point, loads: Array | None = None) -> Array:
+def _padded(columns: Array, height: int) -> Array:
+    return np.pad(columns, ((0, height - len(columns)), (0, 0)))
+
+
+def _solve(space: Workspace, chain: SampleChain, known: Array | None) -> Array:
+    """The sample of a chain, from the columns of :meth:`Sampler._known_columns`."""
+    if chain.u is None:
+        return solve_sample(space, chain.s, guess=known)
+    assert known is not None and chain.states is not None and chain.adjoints is not None
+    ends = np.cumsum([chain.states.shape[1], chain.adjoints.shape[1]])
+    states, adjoints, guess = np.split(known, ends, axis=1)
+    switch = Switch(chain.u, states, adjoints)
+    return solve_sample(space, chain.s, switch, guess if guess.shape[1] else None)
+
+
+def _guess(guide: Workspace, chain: SampleChain, continued: Array | None) -> Array:
+    known = None if continued is None else _padded(continued, guide.system.n)
     try:
-        return _solve(small, point, loads)
+        return _solve(guide, chain, known)
     except SingularError:
-        return _solve(small, point._replace(s=point.s * (1 + SHIFT)), loads)
+        return _solve(guide, chain._replace(s=chain.s * (1 + SHIFT)), known)
 
 
-def _digest(point: Point) -> str:
-    loads = [] if point.u is None else [*point.u, _loads(point).shape[1]]
-    return hashlib.sha256(np.array([point.s, *loads], complex).tobytes()).hexdigest()[:16]
+def _digest(chain: SampleChain) -> str:
+    """Names a chain's checkpoint."""
+    continued = _continued(chain)
+    counts = [] if continued is None else [continued.shape[1]]
+    numbers = np.array([chain.s, *_frozen_inputs(chain), *counts], complex)
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]

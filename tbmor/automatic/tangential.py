@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.automatic.measure import Weighted
+from tbmor.automatic.measure import WeightedSample
 from tbmor.automatic.points import Points
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular
@@ -31,7 +31,7 @@ def directions(
     model: BilinearSystem,
     old: int,
     points: Points,
-    samples: Sequence[Weighted],
+    samples: Sequence[WeightedSample],
     most: int,
     real: bool,
 ) -> Array:
@@ -43,7 +43,7 @@ def directions(
     for row, sample in zip(weights, samples, strict=True):
         K = np.asarray(sum(w * t.matrix for w, t in zip(widen(row), terms, strict=True) if w))
         X, Z = _galerkin_errors(K, old, T, sample.X, sample.Z)
-        both = hermitian(Z) @ times(K, X) / sample.level
+        both = hermitian(Z) @ times(K, X) / sample.allowed
         columns = np.hstack(
             [
                 _wrong(sample.X, X, old, T, np.vstack([both, sample.right @ X])),

@@ -6,30 +6,36 @@ from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
 from tbmor.interpolation.columns import demand_of
-from tbmor.reduction import completed
+from tbmor.promise import Promise, promise_for
 from tbmor.settings import Settings
 
 
 def describe_plan(engine: Engine, settings: Settings) -> str:
     """Collective."""
     with in_good_units(engine, settings.one_sided) as (scaled, _):
-        return _described(scaled, completed(scaled, settings)) + "\ndry run: nothing was written"
+        return _described(scaled, promise_for(scaled, settings)) + "\ndry run: nothing was written"
 
 
-def _described(engine: Engine, settings: Settings) -> str:
+def _described(engine: Engine, promise: Promise) -> str:
+    settings = promise.settings
     space, system = engine.space, engine.system
     rows, extra, remarks = {"method": settings.kind}, 0.0, []
     if settings.kind == "auto":
-        plan = plan_for(engine, settings, analyse=True)
-        demand, layout, extra, remarks = plan.demand, plan.layout, plan.extra_bytes, plan.remarks
+        plan = plan_for(engine, promise, analyse=True)
+        demand, layout, extra, remarks = (
+            plan.demand,
+            plan.layout,
+            plan.room.extra_bytes,
+            plan.remarks,
+        )
         rows["points"] = "on the imaginary axis"
-        if plan.real_points:
+        if plan.batches.real_points:
             rows["points"] = "real, unless the model turns out to have resonances"
-        count = f"{plan.batch} at a time, as the errors require"
+        count = f"{plan.batches.size} at a time, as the errors require"
         size = 8 if space.real else 16
         columns = (
             f"{demand.task_bytes // size} tried at each point, about {demand.kept_bytes // size} "
-            f"held and {plan.capacity} kept at most"
+            f"held and {plan.room.capacity} kept at most"
         )
     else:
         walks = settings.walks(system, space.real)

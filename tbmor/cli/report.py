@@ -15,12 +15,13 @@ import scipy
 import tbmor
 from tbmor.analysis.frequency.channels import DEPTH, format_spans, rounding_level
 from tbmor.analysis.stability.poles import Stability
-from tbmor.automatic.plan import BATCH
+from tbmor.automatic.tuning import PlanTuning
 from tbmor.cli import signals
 from tbmor.cli.console import format_seconds
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.engines.petsc import runtime
+from tbmor.interpolation.chains import Walk
 from tbmor.io.models.source import Source
 from tbmor.io.runs.results import BASES, REPORT, ROM
 from tbmor.reduction import Reduction
@@ -39,7 +40,7 @@ def build(
     source = dataclasses.replace(source, file=file, folder=os.path.abspath(source.folder))
     versions = {"tbmor": tbmor.__version__, "python": platform.python_version()}
     versions |= {module.__name__: module.__version__ for module in (numpy, scipy, h5py)}
-    frequencies = [abs(s) for walk in result.walks for s in walk.points if s] or [1.0]
+    frequencies = [abs(s) for walk in result.walks or () for s in walk.points if s] or [1.0]
     return {
         "format": "tbmor-report",
         "version": VERSION,
@@ -62,8 +63,8 @@ def build(
         },
         "order": result.rom.n,
         "rank": result.rank,
-        "two_sided": result.W is not result.V,
-        "conditions": dataclasses.asdict(result.conditions),
+        "two_sided": result.two_sided,
+        "conditions": result.conditions and dataclasses.asdict(result.conditions),
         "stability": stability_of(result.stability, result.rom),
         "estimate": result.estimate and dataclasses.asdict(result.estimate),
         "err_range": result.estimate and result.estimate.err_range,
@@ -82,10 +83,16 @@ def build(
         "ranges": _by_name(result.rom, result.settings.input_range),
         "separate_inputs": result.separate_inputs,
         "worst_input": result.worst_input and result.worst_input.as_dict(),
-        "chains": {
-            side: [walk.chain.as_dict() for walk in result.walks if walk.left == (side == "left")]
-            for side in ("right", "left")
-        },
+        "modelling_error": result.modelling_error and result.modelling_error._asdict(),
+        "instant_switches": result.rates is not None and result.rates.instant is not None,
+        "chains": result.walks and _chains(result.walks),
+    }
+
+
+def _chains(walks: Sequence[Walk]) -> dict[str, list[dict[str, Any]]]:
+    return {
+        "right": [walk.chain.as_dict() for walk in walks if not walk.left],
+        "left": [walk.chain.as_dict() for walk in walks if walk.left],
     }
 
 
@@ -145,12 +152,11 @@ def summary(report: dict[str, Any], directory: Path) -> str:
     if (limit := report["input_limit"]) is not None:
         size = f"up to about {limit:.1g}" if limit < math.inf else "for which G3 is negligible"
         rows["inputs"] = f"G1 and G2 describe inputs {size}; for larger ones, give --input-range"
-    rows["sampled values" if estimate else "interpolation"] = (
-        f"largest mismatch {conditions['largest_mismatch']:.1e} in {conditions['count']} conditions"
-    )
-    points = [s for chain in report["chains"]["right"] for s in chain["points"]]
-    if estimate and points and all(isinstance(s, float) for s in points):
-        rows["sampled values"] += ", at real points, where no tolerance applies"
+    if conditions:
+        mismatch = conditions["largest_mismatch"]
+        rows["interpolation"] = (
+            f"largest mismatch {mismatch:.1e} in {conditions['count']} conditions"
+        )
     rows |= describe_stability(report["stability"])
     rows["work"] = f"{report['solver']['factorisations']} factorisations"
     if iterations := report["solver"]["iterations"]:
@@ -159,7 +165,7 @@ def summary(report: dict[str, Any], directory: Path) -> str:
         rows["solver"] = "multigrid did not converge, so MUMPS took over"
     if report["groups"]:
         rows["work"] += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
-    if report["settings"]["batch"] not in (None, BATCH):
+    if report["settings"]["batch"] not in (None, PlanTuning.batch):
         rows["work"] += f"; --batch {report['settings']['batch']} repeats this on any ranks"
     rows["cost"] = (
         f"{format_seconds(report['seconds'])} and {memory.format_bytes(report['peak_bytes_sum'])} "

@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             result = reduce_on(engine, settings, checkpoints, modelling_error=modelling_error)
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
             _write(engine, folder, result, content, save_bases, session.mesh)
-            if isinstance(engine.store, Checkpoints):
+            if isinstance(engine.store, Checkpoints) and not result.resumable:
                 engine.store.remove()
     finally:
         folder.release()

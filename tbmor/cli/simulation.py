@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.simulation.trajectories import respond, time_grid
+from tbmor.analysis.integration.spread import whole_matrix
+from tbmor.analysis.simulation.inputs import InputTable
+from tbmor.analysis.simulation.time_grids import time_grid
+from tbmor.analysis.simulation.trajectories import respond
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import DENSE_LIMIT, stability
-from tbmor.analysis.stepping.equations import whole_matrix
 from tbmor.analysis.thermal.temperatures import unheld_temperature
 from tbmor.cli.heat_fitting import fitted_source
 from tbmor.cli.session import Session
@@ -85,7 +87,10 @@ def choose_experiment(
         name += "".join(
             f", {x.name} = {value:g}" for x, value in zip(system.parameters, held, strict=True)
         )
-        u = partial(_with_parameters, u, count, held)
+        if isinstance(u, InputTable):
+            u = u.with_constants(held)
+        else:
+            u = partial(_with_parameters, u, count, held)
     elif arguments.parameter:
         raise InputError("this model has no parameters")
     if end is None:

@@ -11,13 +11,18 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.frequency.channels import spans
+from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.comparison import (
     DEFAULT_SWEEPS,
-    Validation,
+    Claim,
+    Effort,
+    UsersInput,
     settings_of,
     validate_on,
     with_poles,
 )
+from tbmor.analysis.validation.own_rates import Switching
+from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.cli import signals
 from tbmor.cli.report import (
@@ -82,24 +87,16 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     "grid": arguments.grid,
                     "tolerance": estimate.get("tolerance"),
                     "absolute_tolerance": asked.absolute_tolerance,
-                    "within_tolerance": tolerance and _largest(result) <= tolerance,
+                    "within_tolerance": tolerance and result.promised_error <= tolerance,
                 }
 
+            switching = _switching(arguments, report)
+            claim = Claim(band, switching, box, tolerance, basis, _modelling_error(report))
+            known = None if arguments.input_range else _known(report, rom)
+            effort = Effort(arguments.grid, _sweeps(arguments, engine.system), known)
+            users = experiment and UsersInput(experiment.u, experiment.times, experiment.controlled)
             with in_good_units(engine) as (scaled, _):
-                result = validate_on(
-                    scaled,
-                    rom,
-                    band=band,
-                    grid=arguments.grid,
-                    u=experiment and experiment.u,
-                    times=experiment and experiment.times,
-                    controlled=bool(experiment and experiment.controlled),
-                    box=box,
-                    sweeps=_sweeps(arguments, engine.system),
-                    known=None if arguments.input_range else _known(report, rom),
-                    tolerance=tolerance,
-                    basis=basis,
-                )
+                result = validate_on(scaled, rom, claim, effort, users)
                 # The search for poles may exhaust the memory, so the rest is saved first.
                 files = team.first(partial(_plots_and_tables, result, rom, basis))
                 team.first(partial(folder.write_validation, files, record(result)))
@@ -109,13 +106,13 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         folder.release()
     rows = _summary(result, rom, band, experiment, tolerance)
     if tolerance:
-        held, wanted = _largest(result) <= tolerance, describe_tolerances(estimate)
+        held, wanted = result.promised_error <= tolerance, describe_tolerances(estimate)
         rows["tolerance"] = f"{wanted}, {'held' if held else 'NOT held'}"
     console.note(table(rows | {"written": f"{directory}: {', '.join(written)}"}))
     if tolerance and not held:
-        error = f"{_largest(result):.1e}"
+        error = f"{result.promised_error:.1e}"
         if asked.absolute_tolerance:
-            error = f"{_largest(result) / tolerance:.2g} times what is allowed"
+            error = f"{result.promised_error / tolerance:.2g} times what is allowed"
         console.warn(f"the error, {error}, is beyond the tolerance {wanted}")
         return TOLERANCE_MISSED
     return 0
@@ -179,7 +176,7 @@ def _known(report: dict[str, Any], rom: BilinearSystem) -> WorstInput | None:
         if (
             u.shape[1] == rom.m
             and np.isfinite(u).all()
-            and min(schedule.ramp, *schedule.lengths) > 0
+            and min(schedule.hold, *schedule.lengths) > 0
         ):
             return known
     raise InputError(f"the worst input in {results.REPORT} is damaged")
@@ -192,11 +189,21 @@ def _sweeps(arguments: argparse.Namespace, system: BilinearSystem) -> int | None
     return default if arguments.sweeps is None else arguments.sweeps
 
 
-def _largest(result: Validation) -> float:
-    """Of the errors that a tolerance is about."""
-    if result.over_range:
-        return result.over_range.largest
-    return max(result.err_G1, result.err_G2 or 0, result.err_channel)
+def _switching(arguments: argparse.Namespace, report: dict[str, Any]) -> Switching:
+    if arguments.band or not report.get("estimate"):
+        return Switching.WITHIN_BAND
+    if "instant_switches" not in report:
+        return Switching.UNKNOWN
+    return Switching.INSTANTLY if report["instant_switches"] else Switching.WITHIN_BAND
+
+
+def _modelling_error(report: dict[str, Any]) -> ModellingError | None:
+    if not report.get("modelling_error"):
+        return None
+    try:
+        return ModellingError(**report["modelling_error"])
+    except TypeError:
+        raise InputError(f"the modelling error in {results.REPORT} is damaged") from None
 
 
 def _experiment(
@@ -227,6 +234,7 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "worst_channel": result.worst_channel,
         "floored": spans(result.errors.omegas, result.errors.floored),
         "err_sim": result.err_sim,
+        "err_step": result.err_step,
         "err_range": result.err_range,
         "err_absolute": result.err_absolute,
         "err_field": result.err_field,
@@ -235,9 +243,11 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         and {
             "error": worst.error,
             "output": worst.output + 1,
-            "time": worst.times[-1],
+            "time": worst.time,
             "full_scale": worst.scales[worst.output],
-            "parameters": worst.inputs[0][engine.system.m - len(engine.system.parameters) :],
+            "parameters": worst.replay.signal.u[0][
+                engine.system.m - len(engine.system.parameters) :
+            ],
             "replayed": worst.replayed,
         },
         "input_range": result.over_range and result.over_range.box.pairs,
@@ -264,6 +274,7 @@ def _summary(
     rows = {}
     if found := result.over_range:
         worst = int(np.argmax(found.frozen))
+        points = found.frozen_points
         box, shown = ranges_of(rom, found.box.pairs), ~rom.laws.computed if rom.laws else ...
         rows["err_range"] = f"{found.relative:.2e} of full scale, for inputs in {box}"
         if found.gaps is not None and (found.field or found.box.scales.limits is not None):
@@ -271,16 +282,16 @@ def _summary(
             rows["  in their units"] = describe_absolute(errors)
         rows["  frozen"] = (
             f"{found.frozen[worst]:.2e} at {len(found.frozen)} samples; the worst has "
-            f"{found.omegas[worst]:.3g} rad/s and {format_inputs(found.inputs[worst][shown])}"
+            f"{points.omegas[worst]:.3g} rad/s and {format_inputs(points.inputs[worst][shown])}"
         )
-        rows["  switching"] = "not tried"
-        if found.switching is not None:
-            rows["  switching"] = f"{found.switching.max():.2e} for {len(found.signals)} signals"
+        rows["  steps"] = "not tried"
+        if found.steps is not None:
+            rows["  steps"] = f"{result.err_step:.2e} at {len(found.steps.corners)} corners"
         if case := found.worst:
             held = found.box.held
             rows["  worst input"] = (
                 f"{case.error:.2e} in output {case.output + 1}, at the end of {results.WORST_INPUT}"
-                + f" with the parameters {format_inputs(case.inputs[0, held])[4:]}"
+                + f" with the parameters {format_inputs(case.replay.signal.u[0, held])[4:]}"
                 * bool(held.any())
                 + ("" if case.replayed is None else f"; {case.replayed:.2e} for the run's own")
             )
@@ -294,6 +305,8 @@ def _summary(
         rows["floor"] = describe_floor(floored, tolerance)
     plain = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
     rows["without floors"] = ", ".join(plain)
+    if result.channel_steps is not None:
+        rows["err_step"] = f"{result.err_step:.2e}"
     if result.err_sim is not None:
         rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
     rows |= describe_stability(stability_of(result.stability, rom))

@@ -39,26 +39,31 @@ class RecyclingSolver:
         self._projected: Array = np.zeros((len(terms), 0, 0))
         self._recent: deque[Array] = deque(maxlen=_RECENT)
 
-    def solve(self, weights: Array, b: Array, before: Array | None, where: str) -> Array:
-        """``before`` is what the solution is a small change of. None promises more systems with
-        these weights, which repay their own factors.
+    def solve(self, weights: Array, b: Array, where: str, transpose: bool = False) -> Array:
+        """For a block b, and weights that come often enough to repay their own factors.
+
+        ``where`` names the matrix in an error.
         """
-        real = self._space.real and np.isrealobj(weights) and np.isrealobj(b)
-        changed = self._direct.weights not in (None, tuple(weights))
-        changed = changed and (self._team.size > 1 or self._direct.footprint() > _TRIFLE)
-        if (
-            changed
-            and before is not None
-            and (x := self._recycled(weights, b, before, real)) is not None
-        ):
-            return x
         first = self._direct.weights is None
         self._direct.factor(weights.tolist(), where)
         if first and self._team.size == 1 and self._is_thin():
             self._direct.close()
             self._direct = self._space.solver(self._terms, light=True)
             self._direct.factor(weights.tolist(), where)
-        return self._substituted(b, real)
+        x = self._direct.solve(b, transpose)
+        return x.real if self._is_real(weights, b) else x
+
+    def solve_near(self, weights: Array, b: Array, before: Array, where: str) -> Array:
+        """For one vector b, whose solution is a small change of ``before``."""
+        other_factors = self._direct.weights not in (None, tuple(weights))
+        if other_factors and (self._team.size > 1 or self._direct.footprint() > _TRIFLE):
+            x = self._recycled(weights, b, before, self._is_real(weights, b))
+            if x is not None:
+                return x
+        return self.solve(weights, b[:, None], where)[:, 0]
+
+    def _is_real(self, weights: Array, b: Array) -> bool:
+        return self._space.real and np.isrealobj(weights) and np.isrealobj(b)
 
     def _is_thin(self) -> bool:
         return (
@@ -67,8 +72,8 @@ class RecyclingSolver:
             and 3 * self._direct.footprint() < self._space.budget
         )
 
-    def _substituted(self, b: Array, real: bool, checked: bool = True) -> Array:
-        x = (self._direct.solve if checked else self._direct.estimate)(b[:, None])[:, 0]
+    def _correction(self, residual: Array, real: bool) -> Array:
+        x = self._direct.estimate(residual[:, None])[:, 0]
         return x.real if real else x
 
     def _recycled(self, weights: Array, b: Array, before: Array, real: bool) -> Array | None:
@@ -98,7 +103,7 @@ class RecyclingSolver:
                 return x
             if step == _CORRECTIONS or not np.isfinite(error):
                 break
-            if (q := self._extend(self._substituted(residual, real, checked=False))) is None:
+            if (q := self._extend(self._correction(residual, real))) is None:
                 break
             projected_b = np.r_[projected_b, self._team.inner(q, b[:, None])[0]]
         return None

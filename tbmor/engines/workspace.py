@@ -23,11 +23,12 @@ _NOISE = 1e-14  # ε, and what assembling a matrix and factoring it add
 
 
 class Solve(NamedTuple):
-    """A request for K(point)⁻¹ · rhs, or K(point)⁻ᴴ · rhs."""
+    """A request for K(point)⁻¹ · rhs, or K(point)⁻ᴴ · rhs. An iteration starts from the guess."""
 
     point: complex
     rhs: Array
     adjoint: bool = False
+    guess: Array | None = None
 
 
 @dataclass
@@ -131,14 +132,25 @@ class Workspace(ABC):
     def apply(
         self, F: MatrixFunction, s: complex, x: Array, *, order: int = 0, adjoint: bool = False
     ) -> Array:
-        """The derivative of F at s, or that derivative's adjoint, times x."""
-        return self.combine(((t.weight(s, order), t) for t in F), x, adjoint=adjoint)
+        """The derivative of F at s, or that derivative's adjoint, times x. It is real where the
+        model, x and the coefficients are.
+        """
+        weights = widen(np.array([t.weight(s, order) for t in F], complex))
+        return self.combine(zip(weights, F, strict=True), x, adjoint=adjoint)
+
+    def apply_frozen(
+        self, u: Array, s: complex, x: Array, *, order: int = 0, adjoint: bool = False
+    ) -> Array:
+        """:meth:`apply` for K − Σ u_j N_j."""
+        parts = self.system.frozen_terms(u)
+        weights = widen(np.array([factor * t.weight(s, order) for factor, t in parts], complex))
+        return self.combine(zip(weights, (t for _, t in parts), strict=True), x, adjoint=adjoint)
 
     def ports(self, F: MatrixFunction, s: complex) -> Array:
         """B(s), or C(s)ᴴ, as a block of states: a real one, where it can be."""
-        adjoint, weights = F is self.system.C, widen(np.array([t.weight(s) for t in F]))
-        identity = np.eye(self.system.p if adjoint else self.system.m)
-        return self.combine(zip(weights, F, strict=True), identity, adjoint=adjoint)
+        if F is self.system.C:
+            return self.apply(F, s, np.eye(self.system.p), adjoint=True)
+        return self.apply(F, s, np.eye(self.system.m))
 
     def norm(self, F: MatrixFunction, s: complex, order: int = 0) -> float:
         """The size of the derivative of F at s, from its terms' largest row sums."""
@@ -151,24 +163,33 @@ class Workspace(ABC):
     def factored(self, s: complex) -> bool:
         return self.canonical(s) in self._factors
 
-    def solve(self, requests: Sequence[Solve], keep: Collection[complex] = ()) -> list[Array]:
+    def solve(
+        self, requests: Sequence[Solve], keep: Collection[complex] = (), frozen: Array | None = None
+    ) -> list[Array]:
         """Answer requests at one canonical point, in as few block solves as symmetry allows.
 
-        Factors at the canonical points in ``keep`` stay for later, while the budget lasts.
+        Args:
+            requests: Their answers are real where the matrix and all right-hand sides are.
+            keep: Canonical points whose factors stay for later, while the budget lasts.
+            frozen: Inputs u, to solve with K − Σ u_j N_j in place of K.
         """
         point = self.canonical(requests[0].point)
-        solver = self.factors(point, keep)
-        flips = [(r.point != point) != r.adjoint for r in requests]
-        kinds = [r.adjoint and not self.symmetric for r in requests]
-        answers: dict[int, Array] = {}
-        for transpose in sorted(set(kinds)):
-            batch = [i for i, kind in enumerate(kinds) if kind == transpose]
-            blocks = [requests[i].rhs.conj() if flips[i] else requests[i].rhs for i in batch]
-            x = solver.solve(np.vstack([block.T for block in blocks]).T, transpose)
-            cuts = np.cumsum([block.shape[1] for block in blocks])[:-1]
-            for i, part in zip(batch, np.split(x, cuts, axis=1), strict=True):
-                answers[i] = part.conj() if flips[i] else part
-        return [answers[i] for i in range(len(requests))]
+        solver = self.factors(point, keep) if frozen is None else self.frozen(point, frozen)
+        order = sorted(range(len(requests)), key=lambda i: requests[i].adjoint)
+        ordered = [requests[i] for i in order]
+
+        def at_point(request: Solve, block: Array) -> Array:
+            """A real model's solution at the conjugate point is the conjugate one."""
+            return block if request.point == point else block.conj()
+
+        loads = _side_by_side([at_point(each, each.rhs) for each in ordered])
+        guesses = [at_point(each, each.guess) for each in ordered if each.guess is not None]
+        start = _side_by_side(guesses) if len(guesses) == len(ordered) else None
+        direct = sum(each.rhs.shape[1] for each in ordered if not each.adjoint)
+        solved = solver.solve_both_sides(loads, direct, start)
+        ends = np.cumsum([each.rhs.shape[1] for each in ordered])
+        blocks = dict(zip(order, np.split(solved, ends[:-1], axis=1), strict=True))
+        return [at_point(request, blocks[i]) for i, request in enumerate(requests)]
 
     def factors(self, point: complex, keep: Collection[complex] = ()) -> Solver:
         """The solver for K at a canonical point."""
@@ -243,3 +264,8 @@ class Workspace(ABC):
             solver.close()
         self.shed()
         self._solvers, self._factors, self._operators, self._frozen = [], {}, {}, None
+
+
+def _side_by_side(blocks: Sequence[Array]) -> Array:
+    """A new block, column by column in memory."""
+    return np.vstack([block.T for block in blocks]).T

@@ -19,6 +19,7 @@ class Bases:
     V: Array
     W: Array
     rank: int  # the larger numerical rank of the two sides' columns
+    two_sided: bool
 
 
 def make_bases(team: Team, columns: Columns, order: int | None, pinned: Array) -> Bases:
@@ -38,11 +39,14 @@ def make_bases(team: Team, columns: Columns, order: int | None, pinned: Array) -
         V = _fill(team, V, W)
     elif W.shape[1] < V.shape[1]:
         W = _fill(team, W, V)
-    if pinned.shape[1]:
-        count, one_sided = V.shape[1], W is V
-        V = _with(team, V, pinned)
-        W = V if one_sided else _fill(team, W, V) if V.shape[1] > count else W
-    return Bases(V, W, int(rank))
+    two_sided = len(sides) == 2
+    size = V.shape[1]
+    V = _with(team, V, pinned)
+    if not two_sided:
+        W = V
+    elif V.shape[1] > size:
+        W = _fill(team, W, V)
+    return Bases(V, W, int(rank), two_sided)
 
 
 def _with(team: Team, basis: Array, columns: Array) -> Array:

@@ -67,12 +67,19 @@ class Chain:
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """A chain on its side of the projection. Left chains are walked from their last point."""
+    """A chain on its side of the projection. Left chains are walked from their last point.
+
+    ``continued`` holds states in which other chains have ended; each gives the first level a
+    further column. ``guess`` is where an iterative solve of the first level starts. Both are blocks
+    on the rows of the team that walks the chain.
+    """
 
     chain: Chain
     left: bool
     m: int
     p: int
+    continued: Array | None = None
+    guess: Array | None = None
 
     def __post_init__(self) -> None:
         side, ports = ("left", "outputs") if self.left else ("right", "inputs")
@@ -113,6 +120,8 @@ class Walk:
     def widths(self) -> list[int]:
         """The number of columns for each order of derivative, level by level."""
         widths = [self.ports if self.chain.direction is None else 1]
+        if self.continued is not None:
+            widths[0] += self.continued.shape[1]
         for d in self.chain.scalings[:: -1 if self.left else 1]:
             widths.append(widths[-1] * (self.m if d is None else 1))
         return widths

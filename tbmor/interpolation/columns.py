@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
@@ -42,22 +44,15 @@ def column_norms(team: Team, stored: Array, real: bool) -> Array:
 
 def make_tasks(space: Workspace, walks: Sequence[Walk]) -> list[list[int]]:
     """Group the indices of the walks so that those which share a point are in one task."""
-    parent = list(range(len(walks)))
-
-    def root(i: int) -> int:
-        while parent[i] != i:
-            parent[i] = parent[parent[i]]
-            i = parent[i]
-        return i
-
-    first_visit: dict[complex, int] = {}
-    for i, walk in enumerate(walks):
-        for s in walk.points:
-            parent[root(i)] = root(first_visit.setdefault(space.canonical(s), i))
-    tasks: dict[int, list[int]] = {}
-    for i in range(len(walks)):
-        tasks.setdefault(root(i), []).append(i)
-    return list(tasks.values())
+    numbers: dict[complex, int] = {}  # of the points
+    visits = [
+        (i, numbers.setdefault(space.canonical(s), len(numbers)))
+        for i, walk in enumerate(walks)
+        for s in walk.points
+    ]
+    incidence = sp.csr_matrix((np.ones(len(visits)), tuple(np.transpose(visits))))
+    count, labels = connected_components(incidence @ incidence.T)
+    return [np.flatnonzero(labels == task).tolist() for task in range(count)]
 
 
 def demand_of(space: Workspace, walks: Sequence[Walk]) -> Demand:

@@ -3,6 +3,9 @@
     right:  v_1 = K(σ_1)⁻¹ B(σ_1) b        v_j = K(σ_j)⁻¹ N(σ_{j−1}|d_{j−1}) v_{j−1}
     left:   w_1 = K(σ_k)⁻ᴴ C(σ_k)ᴴ c       w_i = K(σ_{k−i+1})⁻ᴴ N(σ_{k−i+1}|d_{k−i+1})ᴴ w_{i−1}
 
+With the inputs frozen at u, K_u = K − Σ u_j N_j takes the place of K. A chain on K_u may continue
+chains that had other inputs: a state x in which one has ended is the load (K_u(σ_1) − K_u(0)) x.
+
 A walk is a generator that pauses at each solve. So :func:`solve_walks` can serve all walks that
 wait at a point with one factorisation and one block of right-hand sides.
 """
@@ -14,7 +17,7 @@ import numpy as np
 
 from tbmor.engines.workspace import Solve, Workspace
 from tbmor.interpolation.chains import Walk
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, widen
 
 Levels = list[list[Array]]  # levels[j][i]: level j's block of columns, differentiated i times
 
@@ -25,8 +28,36 @@ def leibniz(factor: Callable[[int, Array], Array], x: Sequence[Array], order: in
     return sum(parts[1:], parts[0])
 
 
-def _recursion(space: Workspace, walk: Walk) -> Generator[tuple[int, Solve], Array, Levels]:
-    system, left = space.system, walk.left
+def left_behind(
+    space: Workspace, s: complex, u: Array, x: Array, *, order: int = 0, adjoint: bool = False
+) -> Array:
+    """(K_u(s) − K_u(0)) x, or a derivative of that: the load that the states x leave behind after
+    a switch to the inputs u. Collective.
+    """
+    parts = space.system.frozen_terms(u)
+    changes = [t.weight(s, order) if order else t.weight(s) - t.weight(0) for _, t in parts]
+    weights = widen(np.multiply([factor for factor, _ in parts], changes))
+    return space.combine(zip(weights, (t for _, t in parts), strict=True), x, adjoint=adjoint)
+
+
+def _recursion(
+    space: Workspace, walk: Walk, u: Array | None
+) -> Generator[tuple[int, Solve], Array, Levels]:
+    system = space.system
+    left = walk.left
+
+    def K(s: complex, order: int, x: Array) -> Array:
+        if u is None:
+            return space.apply(system.K, s, x, order=order, adjoint=left)
+        return space.apply_frozen(u, s, x, order=order, adjoint=left)
+
+    def first_loads(s: complex, order: int) -> Array:
+        ports = system.C if left else system.B
+        loads = space.apply(ports, s, walk.directions, order=order, adjoint=left)
+        if u is None or walk.continued is None or not walk.continued.shape[1]:
+            return loads
+        further = left_behind(space, s, u, walk.continued, order=order, adjoint=left)
+        return np.hstack([loads, further])
 
     def N(s: complex, level: int) -> Callable[[int, Array], Array]:
         """(i, x) ↦ N⁽ⁱ⁾(s|d) x or its adjoint, side by side for the level's scaling vectors d."""
@@ -43,8 +74,7 @@ def _recursion(space: Workspace, walk: Walk) -> Generator[tuple[int, Solve], Arr
         for order in range(top + 1):
             # The derivative of the right-hand side r(s) ...
             if level == 0:
-                F = system.C if left else system.B
-                r = space.apply(F, s, walk.directions, order=order, adjoint=left)
+                r = first_loads(s, order)
             elif left:  # N takes the new point, and is differentiated with K
                 r = N(s, level - 1)(order, levels[-1][-1])
             elif order == 0:  # N takes the previous point, and hands on its highest derivative
@@ -53,15 +83,21 @@ def _recursion(space: Workspace, walk: Walk) -> Generator[tuple[int, Solve], Arr
                 r = np.zeros_like(x[0])
             # ... less what Leibniz's rule on K(s) x(s) = r(s) takes from the lower orders.
             for i in range(1, order + 1):
-                r -= comb(order, i) * space.apply(system.K, s, x[-i], order=i, adjoint=left)
-            x.append((yield level, Solve(s, r, left)))
+                r = r - comb(order, i) * K(s, i, x[-i])
+            guess = None if levels or x else walk.guess
+            x.append((yield level, Solve(s, r, left, guess)))
         levels.append(x)
     return levels
 
 
-def solve_walks(space: Workspace, walks: Sequence[Walk]) -> list[Levels]:
-    """The columns of each walk, factoring each point once if memory allows. Collective."""
-    running = [_recursion(space, walk) for walk in walks]
+def solve_walks(
+    space: Workspace, walks: Sequence[Walk], frozen: Array | None = None
+) -> list[Levels]:
+    """The columns of each walk, factoring each point once if memory allows. Collective.
+
+    With inputs u as ``frozen``, the walks are on K_u.
+    """
+    running = [_recursion(space, walk, frozen) for walk in walks]
     waiting = {i: next(generator) for i, generator in enumerate(running)}
     finished: dict[int, Levels] = {}
     while waiting:
@@ -75,7 +111,8 @@ def solve_walks(space: Workspace, walks: Sequence[Walk]) -> list[Levels]:
         # Use the factors at hand; else go where no walk will arrive later.
         point = min(now.values(), key=lambda s: (not space.factored(s), s in later))
         served = [i for i in waiting if now[i] == point]
-        solutions = space.solve([waiting[i][1] for i in served], later | set(now.values()))
+        requests = [waiting[i][1] for i in served]
+        solutions = space.solve(requests, later | set(now.values()), frozen)
         for i, x in zip(served, solutions, strict=True):
             try:
                 waiting[i] = running[i].send(x)

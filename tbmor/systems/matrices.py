@@ -16,6 +16,8 @@ Sparse: TypeAlias = Any  # a SciPy CSR or CSC matrix
 Stored: TypeAlias = Any  # an Array or a Sparse
 Matrix: TypeAlias = Any  # Stored, Deferred or a Piece
 
+TINY = 1e-150  # guards a division by a size that may be zero; its square is still a normal number
+
 
 @dataclass(frozen=True)
 class Deferred:

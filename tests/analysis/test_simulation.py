@@ -7,8 +7,8 @@ import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
 import tbmor
+from tbmor.analysis.integration import spread
 from tbmor.analysis.simulation.trajectories import respond
-from tbmor.analysis.stepping import equations
 from tbmor.engines import open_engine, recycling
 from tbmor.examples import heated_rod, mass_spring
 
@@ -18,7 +18,7 @@ ONE = [[1.0]]
 @pytest.fixture(params=[0, 100], ids=["spread", "dense"])
 def comm(comm, request, monkeypatch):
     """Every test runs on both kinds of equations."""
-    monkeypatch.setattr(equations, "DENSE_STATES", request.param)
+    monkeypatch.setattr(spread, "DENSE_STATES", request.param)
     return comm
 
 

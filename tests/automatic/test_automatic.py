@@ -14,9 +14,10 @@ from tbmor.automatic.band.gradient import gradient, objective
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.band.weights import Weights
 from tbmor.automatic.basis import Basis
-from tbmor.automatic.measure import Candidate
+from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import lowest
 from tbmor.automatic.points import Points, Sampled
+from tbmor.automatic.tuning import PlanTuning, Tuning
 from tbmor.engines import open_engine, team_of
 from tbmor.engines.engine import Engine
 from tbmor.examples import scenario_of
@@ -201,7 +202,7 @@ def test_the_gradient_against_differences(real, level, comm, monkeypatch):
 def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken, start):
     def family(order):
         error = 1e6 if order in broken else (150 / order) ** 3 * 1e-4
-        return Candidate(np.zeros((0, order)), None, None, np.array([error]))
+        return Candidate(Projection(np.zeros((0, order))), None, np.array([error]))
 
     assert 150 <= lowest(family, range(1, 601), start, 1e-4, 1.1).order <= 166
 
@@ -209,9 +210,8 @@ def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken, start)
 def test_with_little_memory_the_surrogate_stays_small_and_the_estimate_true(monkeypatch):
     system, options = tbmor.example("cooled-plate", 900), {"tolerance": 1e-4, "band": (0.01, 1e3)}
     roomy = tbmor.reduce_with_report(system, **options)
-    monkeypatch.setattr("tbmor.automatic.plan._OVERHEAD", 0)
     monkeypatch.setattr(Engine, "free_bytes", lambda _: 1.6e7)
-    short = tbmor.reduce_with_report(system, **options)
+    short = tbmor.reduce_with_report(system, tuning=Tuning(PlanTuning(overhead_bytes=0)), **options)
     sizes = [max(x["intermediate_order"] for x in y.estimate.history) for y in (short, roomy)]
     assert sizes[0] < sizes[1]
     assert short.estimate.reached and true_error(system, short, 31) <= 1e-4
@@ -236,7 +236,10 @@ def test_ports_that_add_nothing_add_no_states_to_the_surrogate(options):
     system = tbmor.first_order(A=-plate.K(0).real, B=B, C=Ct.T)
     result = tbmor.reduce_with_report(system, band=(0.1, 100), tolerance=1e-3, **options)
     assert result.estimate.reached and result.estimate.history[0]["intermediate_order"] < 60
-    assert options or true_error(system, result, 31) <= 1e-3
+    if options:
+        assert reference.switching_error(system, result.rom, (0, 20), 0.05) <= 1e-3
+    else:
+        assert true_error(system, result, 31) <= 1e-3
 
 
 @pytest.mark.parametrize("options", [{}, {"input_range": (0, 5)}])
@@ -251,13 +254,14 @@ def test_the_sides_and_the_first_points_are_obeyed(two_sided, options):
 def test_the_dry_run_prints_the_plan_that_the_run_follows(here):
     job = "run --example cooled-plate --size 400 --tolerance 1e-2"
     assert re.search("points: +real", cli(job, "--dry-run").stdout)
-    assert "at real points" in cli(job).stdout
+    cli(job)
+    assert all(s > 0 for s in report()["estimate"]["unseen_frequencies"])
     assert "imaginary axis" in cli("run --example mass-spring --size 20 --dry-run").stdout
 
 
 def test_a_long_step_is_not_silent(here):
     script = """if True:
-        import time, tbmor.__main__ as m, tbmor.cli.console as c, tbmor.reduction as r
+        import time, tbmor.__main__ as m, tbmor.cli.console as c, tbmor.interpolation.projection as r
         c._LONGEST_SILENCE, work = 0.2, r.collect_columns
         r.collect_columns = lambda *x: time.sleep(1) or work(*x)
         m.main()

@@ -8,6 +8,8 @@ import thermal
 
 import tbmor
 from tbmor.analysis.field import Field
+from tbmor.automatic.ranged.tuning import RangeTuning
+from tbmor.automatic.tuning import Tuning
 from tbmor.engines import team_of
 from tbmor.engines.team import share
 
@@ -73,12 +75,13 @@ def test_a_field_is_within_the_tolerance_at_every_state(comm):
     assert errors[0] <= 0.05 and all(x > 0.05 for x in errors[1:])
 
 
-def test_weighting_the_states_lowers_a_fields_largest_error(monkeypatch):
+def test_weighting_the_states_lowers_a_fields_largest_error():
     system = thermal.part(thermal.PRODUCTS, 21)
     options = {"band": BAND, "input_range": thermal.RANGES, "field": True, "order": 8}
     weighted = tbmor.reduce_with_report(system, **options).estimate.err_field
-    monkeypatch.setattr("tbmor.automatic.ranged.measure._REWEIGHTINGS", 0)
-    assert weighted < 0.85 * tbmor.reduce_with_report(system, **options).estimate.err_field
+    unweighted = Tuning(ranged=RangeTuning(reweightings=0))
+    plain = tbmor.reduce_with_report(system, tuning=unweighted, **options).estimate.err_field
+    assert weighted < 0.85 * plain
 
 
 def test_the_ranks_find_a_fields_mean_square_and_its_worst_state(comm):

@@ -16,28 +16,19 @@ BAND = (1e-2, 1e3)
 ON_TWO = "import tbmor.automatic.plan as p, tbmor.__main__ as m; p._DENSE_RANKS = 2; m.main()"
 
 
-def rounds(result):
-    return [entry["factorisations"] for entry in result.estimate.history]
-
-
-@pytest.mark.parametrize(
-    ("batch", "tolerance", "one_round"), [(12, 1e-2, True), (16, 1e-2, True), (12, 1e-8, False)]
-)
-def test_a_wide_round_tests_itself(batch, tolerance, one_round):
+@pytest.mark.parametrize(("batch", "tolerance"), [(16, 1e-2), (12, 1e-8)])
+def test_a_wide_batch_holds_the_tolerance(batch, tolerance):
     system = tbmor.example("cooled-plate", 225)
     result = tbmor.reduce_with_report(system, band=(1e-2, 1e2), tolerance=tolerance, batch=batch)
-    assert rounds(result)[0] == batch and (len(rounds(result)) == 1) == one_round
-    assert result.estimate.reached and len(result.estimate.unseen_frequencies) == 4
+    assert result.estimate.reached and result.settings.batch == batch
     assert reference.band_error(system, result.rom, np.geomspace(1e-2, 1e2, 157)) <= tolerance
 
 
-def test_resonances_and_first_samples_over_a_range_are_tested_by_a_further_round():
-    ringing = tbmor.reduce_with_report(tbmor.example("mass-spring", 40), batch=12)
-    assert rounds(ringing)[0] == 24 and len(ringing.estimate.unseen_frequencies) == 12
-    system = tbmor.example("cooled-plate", 225)
-    ranged = tbmor.reduce_with_report(system, band=BAND, input_range=(0, 100), batch=12)
-    assert rounds(ranged) == [24] and ranged.estimate.reached
-    assert tbmor.validate(system, ranged.rom, band=BAND, input_range=(0, 100)).err_range < 1e-3
+def test_a_wide_batch_holds_the_tolerance_over_a_range():
+    system = tbmor.example("cooled-plate", 144)
+    result = tbmor.reduce_with_report(system, band=BAND, input_range=(0, 100), batch=12)
+    assert result.estimate.reached
+    assert reference.worst_error(system, result.rom, (0, 100), np.pi / BAND[1]) <= 1e-3
 
 
 @pytest.mark.parametrize("real", [True, False])

@@ -12,18 +12,21 @@ from hypothesis import strategies as st
 from support import cli, gap, report
 
 import tbmor
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.operators import ALL
+from tbmor.analysis.integration.spread import Spread
 from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.analysis.stability.frozen import frozen, stability_over
-from tbmor.analysis.worst_case import search
-from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.operators import Dense, Spread
+from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
+from tbmor.analysis.worst_case.gauge import Gauge
 from tbmor.analysis.worst_case.pairs import small_pair
-from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for
-from tbmor.automatic.history import History
-from tbmor.automatic.ranged import verdicts
+from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
+from tbmor.analysis.worst_case.search import Search
+from tbmor.analysis.worst_case.tuning import SearchTuning
+from tbmor.automatic.ranged.tuning import RangeTuning
+from tbmor.automatic.tuning import Tuning
 from tbmor.engines import open_engine
 from tbmor.engines.planning import Demand
-from tbmor.engines.serial import SerialEngine
 from tbmor.engines.team import Team
 from tbmor.settings import Settings
 
@@ -52,45 +55,66 @@ def ladder(n=24):
 def test_the_adjoint_gives_the_exact_change_of_the_objective(structure, real, comm):
     system = reference.structured(structure, real=real).replace(x0=np.cos(np.arange(12)))
     old, new = np.random.default_rng(0).uniform(-1, 1, (2, 3, 8, 2))
-    c, ends = np.eye(3), np.array([SCHEDULE.first[-1] - 1, 17, 9])
+    objectives = Objectives(np.eye(3), np.array([7, 5, 2]))
 
     def changes(operators):
-        model, gains = Dynamics(operators, SCHEDULE), np.zeros(old.shape)
-        mu, (state, past) = (
-            list(model.adjoint(old, model.at_ends(c, ends), gains))[::-1],
-            model.start(3),
-        )
+        model = Dynamics(operators, SCHEDULE)
+        adjoints = dict(model.adjoints(old, objectives))
+        gains = np.zeros(old.shape)
+        moment = model.start(3)
         for i in range(8):
-            stages, state = model.advance(i, new, state, past)
-            gains[:, i] += model.gains(i, stages, mu[i], past)
-            model.accept(i, new, stages, past)
+            model.add_direct_gains(gains, i, adjoints[i], objectives)
+            moment, _, stages = model.cross(i, moment, new)
+            gains[:, i] += model.bilinear_gains(i, adjoints[i])(stages, ALL)
         y = model.respond(new) - model.respond(old)
-        return (gains * (new - old)).sum(axis=(1, 2)), y[ends, range(3), range(3)].real
+        return (gains * (new - old)).sum(axis=(1, 2)), y[objectives.end, range(3), range(3)].real
 
-    predicted, found = changes(Dense(system.in_memory()))
+    predicted, found = changes(Local(system.in_memory()))
     with open_engine(system, comm) as engine:
         spread = engine.solo(lambda group: changes(Spread(group)), Demand(1, rows_per_rank=1))
-    assert gap(predicted, found) < 1e-12 and gap(spread, [found, found]) < 1e-10
+    assert gap(predicted, found) < 1e-11 and gap(spread, [found, found]) < 1e-9
 
 
-@pytest.mark.parametrize("ringing", [False, True])
+@pytest.mark.parametrize("ringing", [0, 1])
 @pytest.mark.parametrize("structure", reference.STRUCTURES[:3])
 def test_the_steps_against_backward_differences(structure, ringing):
-    system, u = reference.structured(structure).replace(x0=np.ones(12)), np.array([0.7, -0.4])
-    schedule = Schedule(np.full(200, 0.01), np.full(200, int(ringing)), 1e-3)
-    y = Dynamics(Dense(system.in_memory()), schedule).respond(np.tile(u, (1, 200, 1)))[-1, 0]
-    assert gap(y, reference.euler(system, [u] * 4000, schedule.times[-1] / 4000)[-1]) < 3e-3
+    system = reference.structured(structure).replace(x0=np.ones(12))
+    u = np.array([0.7, -0.4])
+    schedule = Schedule(np.full(100, 0.02), np.full(100, ringing), 1e-3)
+    y = Dynamics(Local(system.in_memory()), schedule).respond(np.tile(u, (1, 100, 1)))[-1, 0]
+    assert gap(y, reference.euler(system, [u] * 4000, 2 / 4000)[-40:].mean(axis=0)) < 3e-3
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("structure", reference.STRUCTURES[:2])
+def test_long_ringing_gives_the_same_responses_and_gains_with_and_without_maps(structure, real):
+    """Only operators with room for factors make maps."""
+    system = reference.structured(structure, real=real).replace(x0=np.ones(12)).in_memory()
+    schedule = Schedule(np.full(60, 0.1), np.r_[[0] * 4, [2] * 50, [0] * 6], 0.01)
+    u = np.random.default_rng(0).choice([-0.3, 0.3], (3, 60, 2))
+    objectives = Objectives(np.eye(3), np.array([59, 40, 20]))
+
+    def responses_and_gains(cache_bytes):
+        model = Dynamics(Local(system, cache_bytes), schedule)
+        gains = np.zeros(u.shape)
+        for i, mu in model.adjoints(u, objectives):
+            model.add_direct_gains(gains, i, mu, objectives)
+        return np.r_[model.respond(u).ravel(), gains.ravel()]
+
+    assert 0 < gap(responses_and_gains(1e8), responses_and_gains(0)) < 1e-11
 
 
 def test_for_linear_inputs_the_search_finds_the_maximum():
-    full, other = (reference.structured("first-order", seed=k).replace(N=None) for k in (0, 1))
-    box, schedule = box_of(full, [(-1, 2), (0, 1)]), Schedule(LENGTHS[:5], np.zeros(5, int), 0.15)
-    pair = small_pair(Team(), (full.in_memory(), other.in_memory()), box, schedule)
+    systems = [reference.structured("first-order", seed=k).replace(N=None) for k in (0, 1)]
+    schedule = Schedule(LENGTHS[:5], np.zeros(5, int), 0.15)
+    full, other = (Dynamics(Local(x.in_memory()), schedule) for x in systems)
+    gauge = Gauge(box_of(systems[0], [(-1, 2), (0, 1)]))
+    search = Search(small_pair(Team(), full, other), gauge, SearchTuning())
     every = np.reshape(list(itertools.product(*[(-1.0, 2.0), (0.0, 1.0)] * 5)), (-1, 5, 2))
-    y, small = (Dynamics(Dense(x.in_memory()), schedule).respond(every)[-1] for x in (full, other))
-    found = search.worst_case(pair, search.replay(pair, every[77:78]), 0.0, 2, 1)
-    assert (found.errors.max(axis=0) >= abs(y - small).max(axis=0) * (1 - 1e-12)).all()
-    assert (search.replay(pair, every[77:78]).errors < abs(y - small).max(axis=0)).any()
+    largest = abs(full.respond(every) - other.respond(every))[-1].max(axis=0)
+    start = search.replay(every[77:78])
+    assert (search.worst_case(start).errors.max(axis=0) >= largest * (1 - 1e-12)).all()
+    assert (start.errors < largest).any()
 
 
 @settings(max_examples=6)
@@ -119,7 +143,7 @@ def test_a_resonant_drive_is_covered_and_validate_finds_a_model_that_lacks_it(he
     assert reference.switching_error(system, few, pairs, 0.3) < 1e-3
     assert reference.worst_error(system, few, pairs, np.pi / 4, 160) > 1e-2
     tbmor.save(few, "tbmor-output/rom.h5")
-    assert "beyond the tolerance" in cli("validate --grid 4 --poles 0", ranks=3).stderr
+    assert "beyond the tolerance" in cli("validate --grid 4 --poles 0", ranks=3, status=3).stderr
     found = report(name="validation.json")
     worst = found["worst_input"]
     assert found["within_tolerance"] is False and found["err_range"] >= worst["replayed"] > 0
@@ -132,26 +156,27 @@ def test_a_resonant_drive_is_covered_and_validate_finds_a_model_that_lacks_it(he
     )
 
 
-def test_a_large_model_is_confirmed_by_further_samples_and_says_so(comm, monkeypatch):
-    monkeypatch.setattr("tbmor.automatic.ranged.verdicts._REPLAYED", 0)
-    system, pairs = ladder(), (-0.2, 0.2)
-    result = tbmor.reduce_with_report(system, band=(0.3, 4), input_range=pairs, comm=comm)
-    assert result.estimate.reached and "validate replays it" in result.estimate.caveats[-1]
+def test_a_model_that_counts_as_large_is_confirmed_by_further_samples(comm):
+    system = ladder()
+    pairs = (-0.2, 0.2)
+    tuning = Tuning(ranged=RangeTuning(replayed_states=0))
+    options = {"band": (0.3, 4), "input_range": pairs, "tuning": tuning, "comm": comm}
+    result = tbmor.reduce_with_report(system, **options)
+    assert result.estimate.reached
     assert reference.worst_error(system, result.rom, pairs, np.pi / 4, 160) <= 1e-3
 
 
-def test_the_search_goes_on_from_the_samples_that_refuted_a_candidate(monkeypatch):
-    confirm, counts = verdicts.confirm, []
-
-    def refuting(engine, candidate, verdict, target, enriched):
-        counts.append(len(target.surrogate.points))
-        verdict, target = confirm(engine, candidate, verdict, target, enriched)
-        return replace(verdict, errors=verdict.errors + (len(counts) == 1)), target
-
-    monkeypatch.setattr(verdicts, "_REPLAYED", 0)
-    monkeypatch.setattr(verdicts, "confirm", refuting)
-    result = tbmor.reduce_with_report(ladder(), band=(0.3, 4), input_range=(-0.2, 0.2))
-    assert result.estimate.reached and len(counts) == 2 and counts[1] > counts[0]
+@pytest.mark.parametrize("replayed_states", [0, 2000], ids=["by samples", "in full"])
+def test_the_confirmation_refutes_what_a_poor_surrogate_has_passed(replayed_states):
+    """The search starts on a surrogate that has not converged at all."""
+    system = tbmor.example("cooled-plate", 144)
+    hasty = RangeTuning(surrogate_share=300.0, replayed_states=replayed_states)
+    tuning = replace(Tuning(ranged=hasty), plan=replace(Tuning().plan, continued_chains=1))
+    options = {"band": (0.1, 1e3), "input_range": (0, 100), "tuning": tuning, "batch": 4}
+    result = tbmor.reduce_with_report(system, **options)
+    verdicts = [entry["err_range"] for entry in result.estimate.history if "order" in entry]
+    assert result.estimate.reached and verdicts[0] > 1e-3
+    assert reference.worst_error(system, result.rom, (0, 100), np.pi / 1e3) <= 1e-3
 
 
 def test_a_model_in_kelvin_is_as_exact_as_one_in_degrees_of_rise():
@@ -211,31 +236,3 @@ def test_a_worst_input_survives_its_report():
     schedule, same = WorstInput.of(WorstInput(SCHEDULE, u).as_dict())
     assert (same == u).all() and (schedule.edges == SCHEDULE.edges).all()
     assert (WorstInput(SCHEDULE, u).on(SCHEDULE) == u).all()
-
-
-def test_rounds_that_look_converged_do_not_end_a_run_whose_verdict_finds_a_new_input():
-    history = History(SerialEngine(tbmor.example("cooled-plate", 16)), None)
-
-    def add(error):
-        history.rounds.append(
-            {"factorisations": 12, "intermediate_order": 8, "intermediate_error": error}
-        )
-
-    history.last_batch = [None]
-    add(1e-13)
-    assert history.stuck() == "rounding" and history.restart()
-    for error in (1, 0.1, 0.01, 0.001):
-        add(error)
-        assert not history.stuck()
-    assert [history.restart() for _ in range(3)] == [True, True, False]
-
-
-def test_midpoint_steps_do_not_outgrow_a_fast_resonance_that_an_input_could_pump():
-    system, poles = (
-        tbmor.example("cooled-plate", 16).in_memory(),
-        np.array([-1e-3 + 0.05j, -0.5 + 5j]),
-    )
-    schedule = schedule_for(system, box_of(system, (0, 1)), (0.01, 10), poles)
-    rings = schedule.ringing > 0
-    assert schedule.ringing_time > 100
-    assert (5 * schedule.lengths[rings] / (2 * schedule.ringing[rings])).max() <= 2

@@ -7,13 +7,13 @@ import pytest
 from support import build, cli, gap, model_gap, report
 
 import tbmor
-from tbmor.analysis.frequency.response import both_sides
 from tbmor.analysis.simulation.trajectories import respond
 from tbmor.engines import open_engine
 from tbmor.engines.choice import why_iterative
 from tbmor.engines.planning import Demand
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.workspace import Solve
+from tbmor.interpolation.samples import solve_sample
 
 ITERATIVE = tbmor.Resources(solver="iterative")
 
@@ -85,7 +85,7 @@ def test_auto_iterates_for_large_3d_diffusion_only():
 def test_a_start_is_used_on_any_ranks_and_improved_on(s, world):
     plate = tbmor.example("cooled-plate", 144).in_memory()
     system = plate.replace(K=[*plate.K, tbmor.term(20 * (np.eye(144) - np.eye(144, k=1)))])
-    exact, counts = both_sides(SerialWorkspace(system), s), []
+    exact, counts = solve_sample(SerialWorkspace(system), s), []
     near = exact * (1 + 1e-12 * np.cos(np.arange(144)))[:, None]
     for shared in (1, world.size):
         for start in (None, near):
@@ -93,7 +93,7 @@ def test_a_start_is_used_on_any_ranks_and_improved_on(s, world):
             with open_engine(system, world, resources=resources) as engine:
                 own = engine.space.own
                 for _, block in engine.sweep(
-                    lambda group, _, x: both_sides(group, s, x),
+                    lambda group, _, x: solve_sample(group, s, guess=x),
                     ["a", "b"],
                     Demand(2),
                     guess=lambda _, x=start, own=own: None if x is None else own(x).copy(),

@@ -9,7 +9,7 @@ import scipy.linalg as la
 from support import cli, gap, report
 
 import tbmor
-from tbmor.analysis.stepping import equations
+from tbmor.analysis.integration import spread
 
 X0, V0 = np.cos(np.arange(40.0) / 5), np.arange(40.0) / 40
 EXAMPLES = {
@@ -27,7 +27,7 @@ def started(structure):
 @pytest.mark.parametrize("dense_states", [0, 100])
 @pytest.mark.parametrize("structure", reference.STRUCTURES[:3])
 def test_simulation_starts_from_the_initial_state(structure, dense_states, comm, monkeypatch):
-    monkeypatch.setattr(equations, "DENSE_STATES", dense_states)
+    monkeypatch.setattr(spread, "DENSE_STATES", dense_states)
     system = reference.structured(structure, real=False)
     system = system.replace(x0=X0[:12], v0=V0[:12] if structure == "second-order" else None)
     y = tbmor.simulate(system, [0.5, -1], end=1, step=0.01, comm=comm).y

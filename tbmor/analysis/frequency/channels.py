@@ -5,7 +5,7 @@ Stacks have the axes: frequency, output, input.
 
 import numpy as np
 
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import TINY, Array
 
 # A response this far below the product of its factors' norms keeps only a few correct digits.
 # Errors are measured against that level there, so zeros and underflow cannot derail them.
@@ -17,7 +17,6 @@ NOISE = 1e-14  # what a projection and a dense solve leave of that product
 # most this much of the largest channels of its input and its output.
 _HIGHEST_FLOOR = 1e-2
 _BALANCINGS = 30  # of Sinkhorn's iteration
-TINY = 1e-150
 
 
 def rounding_level(tolerance: float | None) -> float:

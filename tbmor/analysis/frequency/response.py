@@ -15,39 +15,9 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import hermitian
 from tbmor.engines.workspace import Workspace
-from tbmor.interpolation.columns import column_norms, join, split
-from tbmor.systems.matrices import Array, widen
-
-
-def both_sides(
-    space: Workspace,
-    s: complex,
-    start: Array | None = None,
-    u: Array | None = None,
-    *states: Array,
-) -> Array:
-    """[X, Z] at s. A real model's columns are pairs of real ones, unless s is real too.
-
-    With inputs frozen at ``u``, two blocks of ``states`` give further loads, one for each side:
-    K_u(s) − K_u(0) times the first, and its adjoint times the second.
-    """
-    paired, system = space.real and bool(s.imag), space.system
-    start = None if start is None else join(start, paired)
-    sides = [[space.ports(F, s).T] for F in (system.B, system.C)]
-    for side, x, adjoint in zip(sides, states, (False, True), strict=False):
-        side += [remembered(space, s, u, x, adjoint).T] if x.shape[1] else []
-    solver = space.factors(s) if u is None else space.frozen(s, u)
-    solved = solver.solve_both_sides(
-        np.vstack(sides[0] + sides[1]).T, sum(map(len, sides[0])), start
-    )
-    return split([solved], True) if paired else solved if space.real else solved.astype(complex)
-
-
-def remembered(space: Workspace, s: complex, u: Any, x: Array, adjoint: bool = False) -> Array:
-    """(K_u(s) − K_u(0)) x: what the state x leaves behind, after a switch to the inputs u."""
-    factors, terms = zip(*space.system.frozen_terms(u), strict=True)
-    weights = widen(np.multiply(factors, [t.weight(s) - t.weight(0) for t in terms]))
-    return space.combine(zip(weights, terms, strict=True), x, adjoint=adjoint)
+from tbmor.interpolation.columns import column_norms, join
+from tbmor.interpolation.samples import solve_sample
+from tbmor.systems.matrices import Array
 
 
 class Response:
@@ -76,14 +46,14 @@ class Response:
         demand = Demand(len(omegas), 16 * (system.m + system.p), int(kept / system.n))
         keys, points = [f"frequency-{float(w).hex()}" for w in omegas], (1j * omegas).tolist()
         for i, block in engine.sweep(
-            lambda group, i, _: both_sides(group, points[i]), keys, demand, what="frequencies"
+            lambda group, i, _: solve_sample(group, points[i]), keys, demand, what="frequencies"
         ):
             response.record(i, block)
         engine.release()
         return response
 
     def record(self, i: int, block: Array) -> None:
-        """Take :func:`both_sides` at frequency i."""
+        """Take :func:`solve_sample` at frequency i."""
         space, paired, s = self.space, self.space.real, 1j * self.omegas[i]
         system, m = space.system, space.system.m
         norms = column_norms(space.team, block, paired)

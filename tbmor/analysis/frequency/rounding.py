@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.analysis.frequency.response import remembered
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace
+from tbmor.interpolation.recursion import left_behind
 from tbmor.systems.matrices import Array
 
 _POINTS = 3  # at which an output is tried; a rational function that is not zero has few zeros
@@ -42,7 +42,7 @@ def _responding(space: Workspace, points: Points) -> Array:
     x = space.initial_states() @ np.ones((len(system.initial), 1))
     for s, u in points:
         frozen = np.zeros(system.m) if u is None else u
-        states = [] if u is None else [remembered(space, s, u, x)]
+        states = [] if u is None else [left_behind(space, s, u, x)]
         loads = np.hstack([space.ports(system.B, s), *states, space.ports(system.C, s)])
         solved = space.frozen(s, frozen).solve_both_sides(loads + 0j, system.m + len(states))
         X, Z = np.split(solved, [system.m + len(states)], axis=1)

@@ -36,5 +36,5 @@ def transfer_function(
         return leibniz(lambda i, y: space.apply(space.system.C, s, y, order=i), x, order)
 
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
-        G = scaled.solo(evaluate, Demand(1, 16 * walk.columns))
+        G = scaled.solo(evaluate, Demand(1, 16 * walk.columns)).astype(complex)
     return G + system.D if system.D is not None and chain.derivatives == (0,) else G

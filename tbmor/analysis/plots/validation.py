@@ -10,8 +10,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from tbmor.analysis.simulation.trajectories import Trajectory, output_error
-from tbmor.analysis.validation.comparison import Validation
-from tbmor.analysis.validation.over_range import RangeErrors, Worst
+from tbmor.analysis.validation.over_range import RangeErrors, StepErrors
+from tbmor.analysis.validation.result import Validation
+from tbmor.analysis.validation.worst_input import Worst
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
@@ -36,8 +37,8 @@ def validation_plots(validation: Validation, system: BilinearSystem) -> dict[str
         figures["time.png"] = _time_response(*validation.responses, outputs)
     if found:
         figures["range.png"] = _over_range(found, names)
-        if found.responses:
-            figures["switching.png"] = _switching(found, names, outputs)
+        if found.steps:
+            figures["switching.png"] = _steps(found.steps, outputs)
         if found.worst:
             figures["worst.png"] = _worst(found.worst, found.box.varying, names, outputs)
     return {name: png(figure) for name, figure in figures.items()}
@@ -107,10 +108,13 @@ def _over_range(found: RangeErrors, names: Sequence[str]) -> Figure:
     rows = -(-(len(varying) + 1) // columns)
     figure = Figure((3.6 * columns, 2.8 * rows + 0.4), layout="constrained")
     panels = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
-    series = [("frozen response", np.abs(found.omegas), found.inputs, found.frozen, "o")]
-    if found.switching is not None:
-        rates, inputs = (np.concatenate([x[k] for x in found.signals]) for k in (0, 1))
-        series.insert(0, ("time step", 1 / rates, inputs, found.switching[:, 1:].ravel(), "."))
+    points = found.frozen_points
+    series = [("frozen response", np.abs(points.omegas), points.inputs, found.frozen, "o")]
+    if found.steps is not None:
+        times = found.steps.schedule.edges[1:]
+        inputs = np.repeat([corner.u for corner in found.steps.corners], len(times), axis=0)
+        rates = np.tile(1 / times, len(found.steps.corners))
+        series.insert(0, ("step", rates, inputs, found.steps.errors.max(axis=2).ravel(), "."))
     for label, rates, inputs, errors, marker in series:
         for axes, x in zip(panels, [rates, *inputs.T[varying]], strict=False):
             axes.semilogy(x, _visible(errors), marker, markersize=4, alpha=0.6, label=label)
@@ -126,39 +130,35 @@ def _over_range(found: RangeErrors, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _switching(found: RangeErrors, names: Sequence[str], outputs: Sequence[str]) -> Figure:
-    """The signal with the largest error. Its steps differ by decades, so they are the axis."""
-    assert found.responses is not None and found.switching is not None
-    worst = int(np.argmax(found.switching.max(axis=1)))
-    signal, box = found.signals[worst], found.box
-    figure = Figure((10, 6), layout="constrained")
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))
-    for j in np.flatnonzero(box.varying)[:_MOST_INPUTS]:
-        top.stairs(signal.u[:, j], baseline=None, label=names[j])
-    _outputs(middle, outputs, np.arange(len(signal.times)), *(y[worst] for y in found.responses))
-    bottom.semilogy(np.arange(1, len(signal.times)), _visible(found.switching[worst, 1:]), "k")
-    ticks = np.linspace(0, len(signal.steps), 9).astype(int)
-    bottom.set_xticks(ticks, [f"{t:.3g}" for t in signal.times[ticks]])
-    bottom.set(xlabel="time t, in spells of different rates", ylabel="error / full scale")
-    top.set(
-        ylabel="inputs", title=f"Switching inputs: the error is at most {found.switching.max():.1e}"
-    )
-    middle.set(ylabel="outputs")
-    _finish(top, middle, bottom)
+def _steps(steps: StepErrors, outputs: Sequence[str]) -> Figure:
+    """At the corner with the largest error."""
+    errors = steps.errors.max(axis=2)
+    worst = int(np.argmax(errors.max(axis=1)))
+    corner = steps.corners[worst]
+    times = steps.schedule.edges[1:]
+    figure = Figure((10, 5), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    _outputs(top, outputs, times, corner.full, corner.reduced)
+    bottom.loglog(times, _visible(errors[worst]), "k")
+    title = f"A step, from its first instant to rest: the error is at most {errors.max():.1e}"
+    top.set(ylabel="outputs", title=title)
+    bottom.set(xlabel="time after the step", ylabel="error / full scale")
+    _finish(top, bottom)
     return figure
 
 
 def _worst(worst: Worst, varying: Array, names: Sequence[str], outputs: Sequence[str]) -> Figure:
     """The input switches ever faster towards its end, so the time that is left is the axis."""
-    t, (y, small), i = worst.times, worst.responses, worst.output
-    left = t[-1] - t + np.diff(t, prepend=0)[-1]
+    (schedule, u), full, reduced = worst.replay
+    shown = slice(worst.segment + 1)
+    i = worst.output
+    left = np.cumsum(schedule.lengths[shown][::-1])[::-1]  # from the start of each segment
     figure = Figure((10, 6), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))
     for j in np.flatnonzero(varying)[:_MOST_INPUTS]:
-        top.step(left, worst.inputs[:, j], where="pre", label=names[j])
-    _outputs(middle, outputs[i : i + 1], left, y[:, [i]], small[:, [i]])
-    with np.errstate(all="ignore"):
-        bottom.plot(left, _visible(np.abs(small - y)[:, i] / worst.scales[i]), "k")
+        top.step(left, u[shown, j], where="post", label=names[j])
+    _outputs(middle, outputs[i : i + 1], left, full[shown, [i]], reduced[shown, [i]])
+    bottom.plot(left, _visible(worst.errors[shown, i]), "k")
     top.set(ylabel="inputs", title=f"The worst input found: the error reaches {worst.error:.1e}")
     middle.set(ylabel="output")
     bottom.set(xscale="log", xlabel="time before the end", ylabel="error / full scale")

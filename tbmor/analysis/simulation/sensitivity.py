@@ -1,34 +1,34 @@
 """The misfit of a response to measurements, and its gradient in the inputs and parameters.
 
-Each stage of a step is a segment for the dynamics of the search for the worst input, whose discrete
-adjoint then gives the gradient of just what :func:`tbmor.simulate` computes.
+The gradient is that of just what :func:`tbmor.simulate` computes, by the integrator's adjoint.
 """
 
 import inspect
 from collections.abc import Mapping
-from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from tbmor.analysis.integration.adjoint import Adjoint, gains_through_B, gains_through_N
+from tbmor.analysis.integration.integrator import Integrator, Step
+from tbmor.analysis.integration.operators import ALL
+from tbmor.analysis.integration.spread import CACHE_BYTES, operators_of
+from tbmor.analysis.integration.stepper import Stepper
+from tbmor.analysis.integration.tableaux import SDIRK2, Stage
 from tbmor.analysis.simulation.descriptor import LARGEST
-from tbmor.analysis.simulation.inputs import checked_times, table_of
-from tbmor.analysis.simulation.trajectories import steps_for
-from tbmor.analysis.stepping.feedback import Feedback
-from tbmor.analysis.stepping.stepper import SDIRK2
-from tbmor.analysis.worst_case.dynamics import Dynamics, Past, Segment
-from tbmor.analysis.worst_case.operators import Dense
-from tbmor.analysis.worst_case.schedule import Schedule
+from tbmor.analysis.simulation.inputs import InputTable, checked_times, signal_of, table_of
+from tbmor.analysis.simulation.time_grids import Steps, steps_for
+from tbmor.engines.serial import SerialWorkspace
 from tbmor.errors import InputError
 from tbmor.systems.admissible import warn_if_outside
 from tbmor.systems.inputs import input_index
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, Sparse
 from tbmor.systems.system import BilinearSystem
 
-_RELAXATIONS = (1 / SDIRK2.gamma - 1, 1.0)
-_RESIDUAL, _SWEEPS = 1e-10, 200  # of the adjoint of the feedback, and the most that it may take
+_RESIDUAL = 1e-10  # of the adjoint of the feedback
+_MOST_SWEEPS = 200  # that it may take
 
 
 class Misfit(NamedTuple):
@@ -36,10 +36,15 @@ class Misfit(NamedTuple):
     gradient: Any  # in the form of u
 
 
-class _Stages(Schedule):
-    @cached_property
-    def relaxations(self) -> list[tuple[float, ...]]:
-        return [_RELAXATIONS[k % 2 :][:1] for k in range(len(self.lengths))]
+class _Tape(NamedTuple):
+    """A simulation of one scenario, as its adjoint needs it. Its time starts at zero."""
+
+    integrator: Integrator
+    steps: list[tuple[Step, list[Stage]]]
+    ends: list[float]  # zero, and the end of each step
+    times: Array  # of all stages
+    u: Array  # the channels, with a row for each stage
+    y: Array  # the same of the outputs
 
 
 def misfit(
@@ -53,109 +58,138 @@ def misfit(
 ) -> Misfit:
     """½ Σ |weights · (y − measured)|² over the ``times`` after the first, and its gradient in u.
 
-    ``u`` is an array or a table by name, as in :func:`tbmor.simulate`, and the gradient has its
-    form. ``measured`` has a row for each time, with NaN where nothing is known. Without a ``step``
-    there is one for each interval. It costs about three responses, and more with feedback.
+    It costs about three responses, and more with feedback.
+
+    Args:
+        system: A model of up to 2,000 states.
+        u: An array or a table by name, as in :func:`tbmor.simulate`. The gradient has its form.
+        times: Of the rows of ``u`` and of ``measured``.
+        measured: A row of outputs for each time, with NaN where nothing is known.
+        weights: One number, one for each output, or one for each entry of ``measured``.
+        step: The longest step. Without one there is a step for each interval.
     """
     times = checked_times(times)
-    values, steps = table_of(system, u, times).values, steps_for(system, times, step)
-    if system.n > LARGEST or values.ndim > 2 or any(t.monomial().delay for t in system.B):
+    table = table_of(system, u, times)
+    steps = steps_for(system, times, step)
+    if system.n > LARGEST or table.has_scenarios or any(t.monomial().delay for t in system.B):
         raise InputError("a gradient needs one scenario of a small model without a delay in B(s)")
-    lengths = np.outer(np.concatenate(steps), SDIRK2.gamma * np.array(_RELAXATIONS)).ravel()
-    schedule = _Stages(lengths, 0 * lengths, lengths.min(), stride=2)
-    place = np.interp(schedule.times, times - times[0], np.arange(len(times)))
-    left, rows = place.astype(int).clip(max=len(times) - 2), np.arange(len(place))
-    entries = np.r_[left + 1 - place, place - left], (np.r_[rows, rows], np.r_[left, left + 1])
-    spread = sp.csr_matrix(entries, (len(place), len(times)))
-    channels = system.expanded(spread @ values)[None]
-    dynamics = Dynamics(Dense(system.in_memory()), schedule)
-    y, past = _forward(dynamics, channels)
-    warn_if_outside(system, channels[0], times[0] + schedule.times)
-    ends = 2 * np.cumsum(list(map(len, steps))) - 1
+    measured, weights = _by_time_and_output(measured, weights, len(times), system.p)
+
+    tape = _record(system, InputTable(times - times[0], table.values), steps)
+    warn_if_outside(system, tape.u, times[0] + tape.times)
+    at_times = len(SDIRK2.rows) * np.cumsum([len(own) for own in steps]) - 1  # among the stages
+    gaps = np.where(np.isnan(measured[1:]), 0, weights[1:] * (tape.y[at_times] - measured[1:]))
+    seeds = np.zeros(tape.y.shape, gaps.dtype)
+    seeds[at_times] = gaps.conj() * weights[1:]
+
+    at_stages = _slopes_with_loop_closed(tape, seeds)[:, system.given]
+    gradient = _interpolation(times - times[0], tape.times).T @ at_stages
+    return Misfit(float(np.sum(abs(gaps) ** 2) / 2), _in_form_of(system, u, gradient))
+
+
+def _by_time_and_output(measured: Any, weights: Any, times: int, p: int) -> tuple[Array, Array]:
     try:
-        shape = (len(times), system.p)
-        measured = np.reshape(measured, shape) if np.size(measured) == len(times) else measured
-        measured, weights = (np.broadcast_to(x, shape)[1:] for x in (measured, weights))
+        if np.size(measured) == times:
+            measured = np.reshape(measured, (times, p))
+        return np.broadcast_to(measured, (times, p)), np.broadcast_to(weights, (times, p))
     except ValueError:
-        raise InputError(
-            f"measured and weights must fit {len(times)} times and {system.p} outputs"
-        ) from None
-    gaps, seeds = (
-        np.where(np.isnan(measured), 0, weights * (y[ends] - measured)),
-        np.zeros(y.shape, y.dtype),
-    )
-    seeds[ends] = gaps.conj() * weights
-    gradient = spread.T @ _backward(dynamics, channels, past, seeds)[:, system.given]
-    return Misfit(float(np.sum(abs(gaps) ** 2) / 2), _like(system, u, gradient))
+        raise InputError(f"measured and weights must fit {times} times and {p} outputs") from None
 
 
-def _forward(dynamics: Dynamics, u: Array) -> tuple[Array, Past]:
-    """The outputs and the stages. The channels of u that are computed or fed back are filled in."""
-    laws, (state, recent) = dynamics.system.laws, dynamics.start(1)
-    loop, past, outputs = Feedback(len(laws.sources)), dict(recent), []
-    loop.y = np.nan_to_num(dynamics.initial_outputs(u)[0, laws.sources].real)
-    u[:] = laws.complete(u)
-
-    def stage(i: int, state: Array, fed: Array) -> tuple[Array, tuple[Segment, Array, Array]]:
-        if laws.sources:
-            u[0, i, laws.fed] = fed
-            u[0, i] = laws.complete(u[0, i])
-        segment = dynamics.advance(i, u, state, recent)
-        y = dynamics.accept(i, u, segment.stages, recent)[0, 0]
-        return y[laws.sources].real, (segment, y, u[0, i].copy())
-
-    for i in range(u.shape[1]):
-        closing = partial(stage, i, state)
-        (stages, state), y, u[0, i] = loop.solve(closing) if laws.sources else closing(loop.y)[1]
-        past[i] = stages[0]
-        outputs.append(y)
-    return np.array(outputs), past
+def _record(system: BilinearSystem, table: InputTable, steps: Steps) -> _Tape:
+    integrator = Integrator(operators_of(SerialWorkspace(system), CACHE_BYTES))
+    stepper = Stepper(integrator, signal_of(system, table), SDIRK2, steps[0][0])
+    kept, ends, times, channels, outputs = [], [0.0], [], [], []
+    for own, end in zip(steps, table.times[1:].tolist(), strict=True):
+        for left in reversed(range(len(own))):
+            h = own[0]
+            times += [ends[-1] + node * h for node in SDIRK2.nodes]
+            ends.append(end - left * h)
+            step, stages, drives = stepper.advance(h, ends[-1])
+            kept.append((step, stages))
+            for stage, drive in zip(stages, drives, strict=True):
+                channels.append(drive.u[0])
+                outputs.append(integrator.outputs(step, stage, drive.u)[0])
+    return _Tape(integrator, kept, ends, np.array(times), np.array(channels), np.array(outputs))
 
 
-def _backward(dynamics: Dynamics, u: Array, past: Past, seeds: Array) -> Array:
-    """The derivatives in the channels that no law computes, for the objective Re Σ seedsᵀ y."""
-    laws = dynamics.system.laws
-    J = laws.jacobian(u[0]) if laws else None
+def _slopes_in_channels(tape: _Tape, seeds: Array) -> Array:
+    """The derivatives of Re Σ seedsᵀ y in each stage's channels, as if those were independent."""
+    integrator = tape.integrator
+    system = integrator.system
+    adjoint = Adjoint(integrator, tape.ends, 1)
+    slopes = np.zeros(tape.u.shape) if system.D is None else (seeds @ system.D).real
+    last = len(tape.u)
+    for step, stages in reversed(tape.steps):
+        own = range(last - len(stages), last)
+        last = own.start
+        drives = [integrator.drive(step, tape.u[k : k + 1]) for k in own]
+        own_seeds = [seeds[k : k + 1] if seeds[k].any() else None for k in own]
+        mus = adjoint.step_back(step, drives, own_seeds)
+        for k, mu, stage in zip(own, mus, stages, strict=True):
+            slopes[k] += gains_through_B(integrator.equations.B[0], mu)[0]
+            slopes[k] += gains_through_N(integrator, step, mu[None])([stage], ALL)[0]
+    return slopes
 
-    def slopes(seeds: Array) -> Array:
-        gains = np.zeros(u.shape)
-        adjoints = dynamics.adjoint(u, {k: x[None] for k, x in enumerate(seeds) if x.any()}, gains)
-        for i, mu in zip(reversed(range(u.shape[1])), adjoints, strict=True):
-            gains[:, i] += (
-                0 if dynamics.system.linear else dynamics.gains(i, past[i][None], mu, past)
-            )
-        return gains[0] if J is None else np.einsum("ki,kij->kj", gains[0], J)
 
-    direct = slopes(seeds)
-    if not laws.sources or not (b := direct[:, laws.fed].ravel()).any():
-        return direct
+def _slopes_with_loop_closed(tape: _Tape, seeds: Array) -> Array:
+    """The derivatives of Re Σ seedsᵀ y in the channels that no law computes.
+
+    An output that is fed back counts by ν, the objective's slope in its channel. That slope
+    depends on all later ν in turn, which gives a linear system for them.
+    """
+    laws = tape.integrator.system.laws
+    if not laws:
+        return _slopes_in_channels(tape, seeds)
+    jacobians = laws.jacobian(tape.u)
+
+    def through_laws(seeds: Array) -> Array:
+        return np.einsum("ki,kij->kj", _slopes_in_channels(tape, seeds), jacobians)
 
     def through_loop(nu: Array) -> Array:
-        """An output that is fed back counts by ν, the objective's slope in its channel."""
-        further = np.zeros(seeds.shape, seeds.dtype)
-        further[:, laws.sources] = nu.reshape(len(seeds), -1)
-        return slopes(further)
+        fed_seeds = np.zeros_like(seeds)
+        fed_seeds[:, laws.sources] = nu.reshape(len(seeds), -1)
+        return through_laws(fed_seeds)
 
+    direct = through_laws(seeds)
+    rhs = direct[:, laws.fed].ravel()
+    if not rhs.any():
+        return direct
     loop = LinearOperator(
-        (len(b),) * 2, lambda nu: nu.ravel() - through_loop(nu)[:, laws.fed].ravel(), dtype=float
+        (len(rhs), len(rhs)),
+        lambda nu: nu.ravel() - through_loop(nu)[:, laws.fed].ravel(),
+        dtype=float,
     )
     name = "rtol" if "rtol" in inspect.signature(gmres).parameters else "tol"  # as SciPy has it
-    return direct + through_loop(
-        gmres(loop, b, **{name: _RESIDUAL}, atol=0, restart=_SWEEPS, maxiter=1)[0]
-    )
+    nu, _ = gmres(loop, rhs, **{name: _RESIDUAL}, atol=0, restart=_MOST_SWEEPS, maxiter=1)
+    return direct + through_loop(nu)
 
 
-def _like(system: BilinearSystem, u: Any, gradient: Array) -> Any:
-    """Summed over the axes along which u is constant."""
+def _interpolation(times: Array, at: Array) -> Sparse:
+    """The matrix that takes values at the times to those ``at`` other times, linearly."""
+    place = np.interp(at, times, np.arange(len(times)))
+    left = place.astype(int).clip(max=len(times) - 2)
+    rows = np.arange(len(at))
+    shares = np.r_[left + 1 - place, place - left]
+    indices = np.r_[rows, rows], np.r_[left, left + 1]
+    return sp.csr_matrix((shares, indices), (len(at), len(times)))
 
-    def summed(slopes: Array, given: Any) -> Any:
-        shape = np.shape(given)
-        if np.size(given) == slopes.size:
-            return slopes.reshape(shape)
-        slopes = slopes.sum(axis=tuple(range(slopes.ndim - len(shape))))
-        return slopes.sum(axis=tuple(np.flatnonzero(np.equal(shape, 1))), keepdims=True)
 
+def _in_form_of(system: BilinearSystem, u: Any, gradient: Array) -> Any:
+    """A gradient by time and input, as an array or a table like u."""
     if not isinstance(u, Mapping):
-        return summed(gradient, u)
-    places = np.cumsum(system.given) - 1
-    return {key: summed(gradient[:, places[input_index(system, key)]], x) for key, x in u.items()}
+        return _summed_to(gradient, np.shape(u))
+    columns = np.cumsum(system.given) - 1  # of each channel, among the user's inputs
+    return {
+        key: _summed_to(gradient[:, columns[input_index(system, key)]], np.shape(values))
+        for key, values in u.items()
+    }
+
+
+def _summed_to(slopes: Array, shape: tuple[int, ...]) -> Array:
+    """Summed over the axes along which values of this shape were constant."""
+    if np.prod(shape) == slopes.size:
+        return slopes.reshape(shape)
+    slopes = slopes.sum(axis=tuple(range(slopes.ndim - len(shape))))
+    constant = tuple(axis for axis, length in enumerate(shape) if length == 1)
+    return slopes.sum(axis=constant, keepdims=True)

@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from tbmor.systems.matrices import Array
+
 
 class ModellingError(NamedTuple):
     """How far the full model may be from the physics that its user described.
@@ -20,3 +24,8 @@ class ModellingError(NamedTuple):
     field: float
     cause: str
     remedy: str
+
+    @property
+    def by_output(self) -> Array:
+        """The errors of the outputs, and last that of the field."""
+        return np.r_[self.outputs, self.field]

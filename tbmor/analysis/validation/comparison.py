@@ -1,8 +1,8 @@
-"""Comparing a reduced model with its full model."""
+"""Comparing a reduced model with its full model. Collective."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,23 @@ from tbmor import limits
 from tbmor.analysis.frequency.channels import NOISE, SHIFT
 from tbmor.analysis.frequency.response import Errors, Response, both_signs, compare, spectral_norms
 from tbmor.analysis.frequency.rounding import responding
-from tbmor.analysis.simulation.trajectories import (
-    Signal,
-    Trajectory,
-    obstacle,
-    output_error,
-    respond,
-    time_grid,
-)
-from tbmor.analysis.stability.frozen import as_felt, frozen, stability_over
+from tbmor.analysis.rates.study import Rates
+from tbmor.analysis.simulation.time_grids import obstacle, time_grid
+from tbmor.analysis.simulation.trajectories import Signal, Trajectory, respond
+from tbmor.analysis.stability.frozen import as_felt, frozen, stability_over, unstable_pole_near
 from tbmor.analysis.stability.poles import Stability, nearest, nearest_poles, stability
+from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.fields import Basis
-from tbmor.analysis.validation.over_range import RangeErrors, compare_fields, compare_over
+from tbmor.analysis.validation.over_range import (
+    RangeChecks,
+    RangeErrors,
+    compare_fields,
+    compare_over,
+)
+from tbmor.analysis.validation.own_rates import Switching, rates_of_steps, rates_to_check
+from tbmor.analysis.validation.result import Validation
+from tbmor.analysis.validation.steps import errors_by_channel
+from tbmor.analysis.worst_case.gauge import Gauge
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
@@ -29,7 +34,7 @@ from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.serial import SerialEngine
 from tbmor.errors import InputError, SingularError, TbmorError
 from tbmor.interpolation.methods import check_band, frequencies
-from tbmor.settings import Settings
+from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange, format_inputs
 from tbmor.systems.system import BilinearSystem
@@ -38,71 +43,38 @@ DEFAULT_GRID = 50
 DEFAULT_SWEEPS = 3  # of the ascent; the first gains most, and each costs a hundred factorisations
 
 
-@dataclass(frozen=True)
-class Validation:
-    """Errors of a reduced model. Each pair holds the full model's result, then the reduced's."""
+class Claim(NamedTuple):
+    """What a reduced model is said to hold for."""
 
-    errors: Errors
-    G1_norms: tuple[Array, Array]
-    stability: Stability
-    responses: tuple[Trajectory, Trajectory] | None = None
-    poles: tuple[Array, Array] | None = None
-    over_range: RangeErrors | None = None
+    band: tuple[float, float]
+    switching: Switching = Switching.WITHIN_BAND
+    box: InputRange | None = None
+    tolerance: float | None = None
+    basis: Basis | None = None  # V, if the claim covers a field
+    modelling_error: ModellingError | None = None  # which takes a part of the tolerance
 
-    @property
-    def err_range(self) -> float | None:
-        return self.over_range.relative if self.over_range else None
 
-    @property
-    def err_absolute(self) -> float | None:
-        """Over a range: the largest error of any output in time, in its units."""
-        if (found := self.over_range) is None or found.gaps is None:
-            return None
-        return float(found.gaps[: found.box.scales.field].max())
+class Effort(NamedTuple):
+    """How hard a claim is tried."""
 
-    @property
-    def err_field(self) -> float | None:
-        """The same of any state."""
-        return self.over_range.field.error if self.over_range and self.over_range.field else None
+    grid: int = DEFAULT_GRID
+    sweeps: int | None = DEFAULT_SWEEPS  # None tries nothing in time
+    known: WorstInput | None = None  # the reduction's own worst input
 
-    @property
-    def plain(self) -> dict[str, float | None]:
-        """The errors without any floor, by their names. Rounding may make them meaningless."""
-        return self.errors.plain | {"err_range": self.over_range.plain if self.over_range else None}
 
-    @property
-    def err_G1(self) -> float:
-        return float(self.errors.G1.max())
+class UsersInput(NamedTuple):
+    """An input that both models are simulated with."""
 
-    @property
-    def err_channel(self) -> float:
-        """The largest relative error of any one entry of G1."""
-        return float(self.errors.channels.max())
-
-    @property
-    def worst_channel(self) -> dict[str, float]:
-        """Its output and its input, counted from 1, and its frequency."""
-        k, i, j = np.unravel_index(np.argmax(self.errors.channels), self.errors.channels.shape)
-        return {
-            "output": int(i) + 1,
-            "input": int(j) + 1,
-            "frequency": float(self.errors.omegas[k]),
-        }
-
-    @property
-    def err_G2(self) -> float | None:
-        return None if self.errors.G2 is None else float(self.errors.G2.max())
-
-    @property
-    def err_sim(self) -> float | None:
-        return float(output_error(*self.responses).max()) if self.responses else None
+    u: Signal | Any
+    times: Array
+    controlled: bool
 
 
 def validate(
     system: BilinearSystem,
     rom: BilinearSystem,
     *,
-    band: tuple[float, float],
+    band: tuple[float, float] | None = None,
     grid: int = DEFAULT_GRID,
     u: Signal | Any = 1.0,
     end: float | None = None,
@@ -112,27 +84,38 @@ def validate(
     basis: Array | None = None,
     comm: Any = None,
 ) -> Validation:
-    """The largest relative errors of G1 and G2 on ``grid`` frequencies. Collective over ``comm``.
+    """The errors of a reduced model against the full one.
 
-    With ``end``, also that of the response to ``u``, as :func:`tbmor.simulate` takes them.
-    With an ``input_range``, or parameters, also ``err_range``, for which the worst input is
-    searched for in so many ``sweeps``; and with the whole ``basis`` V, ``err_field``.
+    Args:
+        system: The full model.
+        rom: The reduced one.
+        band: The frequencies of ``err_G1``, ``err_G2`` and ``err_channel``, and how fast the inputs
+            of a range switch. By default the reduced model's own. If that was made without a band,
+            it is tried with instant switches.
+        grid: The number of those frequencies.
+        u: With ``end``, the input of ``err_sim``, as :func:`tbmor.simulate` takes it.
+        end: The final time of that simulation.
+        step: Its fixed step.
+        input_range: For ``err_range``, as :func:`tbmor.reduce` takes it.
+        sweeps: Of the search for the worst input.
+        basis: The whole of V, for ``err_field``.
+        comm: A communicator, over which the call is then collective.
     """
-    times = None if end is None else time_grid(system, end, step)
-    box = settings_of(rom, input_range, basis is not None).box(system)
+    validity = rom.validity
+    if band is None and validity is None:
+        raise InputError("give a band: this reduced model does not say what it was made for")
+    own_band = validity is not None and (band is None or check_band(band) == validity.band)
+    claim = Claim(
+        band=validity.band if validity and band is None else check_band(band),
+        switching=Switching.INSTANTLY
+        if own_band and validity and validity.instant
+        else Switching.WITHIN_BAND,
+        box=settings_of(rom, input_range, basis is not None).box(system),
+        basis=None if basis is None else basis.__getitem__,
+    )
+    users = None if end is None else UsersInput(u, time_grid(system, end, step), step is None)
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
-        return validate_on(
-            scaled,
-            rom,
-            band=band,
-            grid=grid,
-            u=u,
-            times=times,
-            controlled=step is None,
-            box=box,
-            sweeps=sweeps,
-            basis=None if basis is None else basis.__getitem__,
-        )
+        return validate_on(scaled, rom, claim, Effort(grid, sweeps), users)
 
 
 def settings_of(rom: BilinearSystem, input_range: Any, field: bool) -> Settings:
@@ -140,75 +123,127 @@ def settings_of(rom: BilinearSystem, input_range: Any, field: bool) -> Settings:
     made = rom.validity if input_range else None
     return Settings(
         input_range=input_range,
-        tolerance=made and made.tolerance,
-        absolute_tolerance=made and made.absolute_tolerance,
+        tolerance=made.tolerance if made else None,
+        absolute_tolerance=made.absolute_tolerance if made else None,
         field=field,
     )
 
 
 def validate_on(
-    engine: Engine,
-    rom: BilinearSystem,
-    *,
-    band: tuple[float, float],
-    grid: int,
-    u: Signal | Any = 1.0,
-    times: Array | None = None,
-    controlled: bool = False,
-    box: InputRange | None = None,
-    sweeps: int | None = DEFAULT_SWEEPS,
-    known: WorstInput | None = None,
-    tolerance: float | None = None,
-    basis: Basis | None = None,
+    engine: Engine, rom: BilinearSystem, claim: Claim, effort: Effort, users: UsersInput | None
 ) -> Validation:
-    """:func:`validate` on an engine in good units. Without ``sweeps``, a range is not tried in
-    time. ``known`` is the worst input that the reduction has found.
-    """
-    system, team, monitor = engine.system, engine.team, engine.monitor
-    band = check_band(band)
-    limits.check_count("--grid", grid, 1, limits.GRID)
-    limits.check_count("--sweeps", sweeps or 0, 0, limits.SWEEPS)
+    """:func:`validate` on an engine that holds the full model in good units."""
+    system = engine.system
+    monitor = engine.monitor
+    limits.check_count("--grid", effort.grid, 1, limits.GRID)
+    limits.check_count("--sweeps", effort.sweeps or 0, 0, limits.SWEEPS)
     if [bool(N_j) for N_j in rom.N] != [bool(N_j) for N_j in system.N] or rom.p != system.p:
         raise InputError(f"the reduced model {rom} does not belong to the full model {system}")
-    omegas, rom = both_signs(frequencies(band, grid), engine.space.real), rom.in_memory()
-    responses = over_range = None
-    with SerialEngine(rom) as small:
-        with monitor.phase("frequency response"):
-            try:
-                full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
-            except SingularError:  # the grid has met an undamped pole
-                omegas = omegas * (1 + 2 * SHIFT)
-                full, reduced = Response.of(engine, omegas), Response.of(small, omegas)
-            zero = (np.abs(full.G1) <= NOISE * full.factor_sizes).all(axis=0)
-            if zero.any() and full.G1[:, zero].any():  # it is not known that these are rounding
-                zero &= ~responding(engine, [(1j * w, None) for w in omegas])[:, :-1]
-            errors = compare(full, reduced, tolerance, zero)
-            norms = spectral_norms(full.G1), spectral_norms(reduced.G1)
-            del full, reduced
-        if times is not None:
-            with monitor.phase("simulation"):
-                exact = respond(engine, u, times, controlled=controlled)
-                responses = exact, team.first(lambda: respond(small, u, times, like=exact))
-    if box:
-        with monitor.phase("input range"):
-            box = team.first(partial(as_felt, rom, box, band[0]))
-            sweeps = None if obstacle(system) else sweeps
-            if basis and sweeps is not None:
-                over_range = compare_fields(
-                    engine, rom, basis, box, band, grid, sweeps=sweeps, known=known
-                )
-            else:
-                over_range = compare_over(engine, rom, box, band, grid, sweeps=sweeps, known=known)
-    with monitor.phase("poles"):
-        verdict = (
-            stability_over(rom, box, band, team) if box else team.first(lambda: stability(rom))
+    rom = rom.in_memory()
+    if claim.box:
+        claim = claim._replace(
+            box=engine.team.first(partial(as_felt, rom, claim.box, claim.band[0]))
         )
-    return Validation(errors, norms, verdict, responses, None, over_range)
+    if obstacle(system):
+        effort = effort._replace(sweeps=None)
+
+    with monitor.phase("frequency response"):
+        errors, norms = _frequency_errors(engine, rom, claim, effort.grid)
+    with monitor.phase("poles"):
+        verdict = _stability(engine, rom, claim)
+        growth = _growth_of_full_model(engine, verdict, claim.band)
+    result = Validation(errors, norms, verdict, verdict.stable is False and growth is None)
+    if users:
+        with monitor.phase("simulation"):
+            result = replace(result, responses=_responses(engine, rom, users))
+    if claim.box:
+        with monitor.phase("input range"):
+            return replace(result, over_range=_over_range(engine, rom, claim, effort, growth))
+    if system.linear and effort.sweeps is not None and growth is None:
+        with monitor.phase("steps"):
+            return replace(result, channel_steps=_channel_steps(engine, rom, claim))
+    return result
+
+
+def _frequency_errors(
+    engine: Engine, rom: BilinearSystem, claim: Claim, grid: int
+) -> tuple[Errors, tuple[Array, Array]]:
+    omegas = both_signs(frequencies(claim.band, grid), engine.space.real)
+    with SerialEngine(rom) as small:
+        try:
+            full = Response.of(engine, omegas)
+            reduced = Response.of(small, omegas)
+        except SingularError:  # the grid has met an undamped pole
+            omegas = omegas * (1 + 2 * SHIFT)
+            full = Response.of(engine, omegas)
+            reduced = Response.of(small, omegas)
+        zero = (np.abs(full.G1) <= NOISE * full.factor_sizes).all(axis=0)
+        if zero.any() and full.G1[:, zero].any():  # it is not known yet that these are rounding
+            zero &= ~responding(engine, [(1j * w, None) for w in omegas])[:, :-1]
+        errors = compare(full, reduced, claim.tolerance, zero)
+    return errors, (spectral_norms(full.G1), spectral_norms(reduced.G1))
+
+
+def _stability(engine: Engine, rom: BilinearSystem, claim: Claim) -> Stability:
+    if claim.box:
+        return stability_over(rom, claim.box, claim.band, engine.team)
+    return engine.team.first(lambda: stability(rom))
+
+
+def _growth_of_full_model(
+    engine: Engine, verdict: Stability, band: tuple[float, float]
+) -> float | None:
+    """The rate at which it grows, if it has an unstable pole where the reduced model has one."""
+    if verdict.stable is not False:
+        return None
+    u = np.zeros(engine.system.m) if verdict.input is None else verdict.input
+    pole = unstable_pole_near(engine, verdict.poles[0], u, band)
+    return None if pole is None else pole.real
+
+
+def _responses(
+    engine: Engine, rom: BilinearSystem, users: UsersInput
+) -> tuple[Trajectory, Trajectory]:
+    exact = respond(engine, users.u, users.times, controlled=users.controlled)
+
+    def of_reduced() -> Trajectory:
+        with SerialEngine(rom) as small:
+            return respond(small, users.u, users.times, like=exact)
+
+    return exact, engine.team.first(of_reduced)
+
+
+def _rates(engine: Engine, claim: Claim) -> Rates:
+    tolerance = claim.tolerance or DEFAULT_TOLERANCE
+    return rates_to_check(engine, claim.box, claim.band, claim.switching, tolerance)
+
+
+def _channel_steps(engine: Engine, rom: BilinearSystem, claim: Claim) -> Array | None:
+    rates = _rates(engine, claim)
+    return None if rates.instant is None else errors_by_channel(engine, rom, rates_of_steps(rates))
+
+
+def _over_range(
+    engine: Engine, rom: BilinearSystem, claim: Claim, effort: Effort, growth: float | None
+) -> RangeErrors:
+    assert claim.box is not None
+    if growth is None:
+        rates = _rates(engine, claim)
+    else:  # it never comes to rest, so it is followed for the time of its growth
+        rates = Rates(max(claim.band[0], growth), claim.band[1], growing=True)
+    gauge = Gauge(claim.box)
+    if claim.modelling_error and claim.tolerance:
+        gauge = gauge._replace(reserved=claim.modelling_error.by_output / claim.tolerance)
+    checks = RangeChecks(gauge, rates, effort.grid, effort.sweeps, effort.known)
+    if claim.basis and effort.sweeps is not None:
+        return compare_fields(engine, rom, claim.basis, checks)
+    return compare_over(engine, rom, checks)
 
 
 def with_poles(engine: Engine, result: Validation, count: int, target: float) -> Validation:
     """With both models' poles nearest a ``target`` beside the origin, which may itself be one."""
-    monitor, verdict = engine.monitor, result.stability
+    monitor = engine.monitor
+    verdict = result.stability
     if not count or verdict.stable is None:
         return result
     try:

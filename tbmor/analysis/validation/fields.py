@@ -1,6 +1,5 @@
 """A rebuilt field against all the states of the full model. Collective."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -8,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.spread import CACHE_BYTES, Spread
 from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.operators import Dense, Spread
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
@@ -37,8 +37,8 @@ def observing(engine: Engine, states: Array) -> Iterator[Engine]:
     if not len(states):
         yield engine
         return
-    entries = engine.units[states], (range(len(states)), states)
-    rows = sp.csr_matrix(entries, (len(states), engine.system.n))
+    places = range(len(states)), states
+    rows = sp.csr_matrix((engine.units[states], places), (len(states), engine.system.n))
     with engine.variant(with_outputs(engine.system, rows)) as wider:
         yield wider
 
@@ -49,31 +49,48 @@ def field_errors(
     """All ranks share the steps, so that each reads only its own rows of the basis."""
 
     def compare(space: Workspace) -> FieldErrors:
-        V, units, team = basis(space.rows), space.own(engine.units), space.team
-        models = Dynamics(Spread(space), schedule), Dynamics(Dense(rom), schedule)
-        recent: deque[Array] = deque(maxlen=int(np.diff(schedule.smoothing.indptr).max()))
-        low = high = models[0].start(1)[0][0, 0].real * units
-        peaks: dict[int, float] = {}
-        worst, step = (-1.0, np.zeros((2, len(V)))), 0
-        for (full, _), (small, _) in zip(*(x.segments(u) for x in models), strict=True):
-            for x, rebuilt in zip(full[:, 0] * units, small[:, 0] @ V.T, strict=True):
-                recent.append(np.array([rebuilt, x - rebuilt]))
-                low, high = np.minimum(low, x.real.min(0)), np.maximum(high, x.real.max(0))
-                weights, step = schedule.smoothing[step].data[::-1], step + 1
-                pair = np.sum([w * x for w, x in zip(weights, reversed(recent), strict=False)], 0)
-                sizes = np.nan_to_num(abs(pair[1]), nan=np.inf)
-                size, signal, state = max(team.allgather(_peak(sizes, space.rows)))
-                peaks[state] = max(peaks.get(state, 0.0), size)
-                worst = (size, pair[:, signal]) if size > worst[0] else worst
-        widest = max(team.allgather(_peak((high - low)[None], space.rows)))[2]
-        suspects = np.array(sorted(peaks, key=peaks.__getitem__, reverse=True))
-        return FieldErrors(worst[0], suspects, widest, *np.hstack(team.allgather(worst[1])))
+        V = basis(space.rows)
+        units = space.own(engine.units)
+        full = Dynamics(Spread(space), schedule)
+        reduced = Dynamics(Local(rom, CACHE_BYTES), schedule)
+        record = _Record(space, full.start(1).state[0][0].real * units)
+        for signal in u[:, None]:
+            both = zip(full.segments(signal), reduced.segments(signal), strict=True)
+            for (x, _), (coordinates, _) in both:
+                record.add(x[0] * units, V @ coordinates[0])
+        return record.result()
 
     with np.errstate(all="ignore"):
-        return engine.solo(compare, Demand(1, 64 * len(u), 8 * rom.n, rows_per_rank=1))
+        return engine.solo(compare, Demand(1, 64, 8 * rom.n, rows_per_rank=1))
 
 
-def _peak(sizes: Array, rows: range) -> tuple[float, int, int]:
-    """The largest of this rank's entries, with its signal and its state."""
-    signal, state = np.unravel_index(np.argmax(sizes), sizes.shape)
-    return float(sizes[signal, state]), int(signal), rows.start + int(state)
+class _Record:
+    """The extremes so far of a field that is spread over the ranks, and of its errors."""
+
+    def __init__(self, space: Workspace, start: Array) -> None:
+        self._space = space
+        self._lowest = start
+        self._highest = start
+        self._peaks: dict[int, float] = {}  # of the states that have been the worst at some time
+        self._error = -1.0
+        self._at_error = np.zeros((2, len(start)))  # the rebuilt field, and what it lacks
+
+    def add(self, exact: Array, rebuilt: Array) -> None:
+        self._lowest = np.minimum(self._lowest, exact.real)
+        self._highest = np.maximum(self._highest, exact.real)
+        error, state = self._largest(np.nan_to_num(abs(exact - rebuilt), nan=np.inf))
+        self._peaks[state] = max(self._peaks.get(state, 0.0), error)
+        if error > self._error:
+            self._error = error
+            self._at_error = np.array([rebuilt, exact - rebuilt])
+
+    def result(self) -> FieldErrors:
+        _, widest = self._largest(self._highest - self._lowest)
+        suspects = sorted(self._peaks, key=self._peaks.__getitem__, reverse=True)
+        reduced, gap = np.hstack(self._space.team.allgather(self._at_error))
+        return FieldErrors(self._error, np.array(suspects), widest, reduced, gap)
+
+    def _largest(self, own: Array) -> tuple[float, int]:
+        """Over all ranks: the largest value, and its state."""
+        index = int(np.argmax(own))
+        return max(self._space.team.allgather((float(own[index]), self._space.rows.start + index)))

@@ -1,308 +1,280 @@
-"""Trying a range of inputs on the full model: frozen responses, switching, and the worst input.
+"""Trying a range of inputs on the full model: frozen responses, steps, and the worst input.
 
 Nothing here comes from the reduction but its model and, as one more signal, its own worst input.
+Everything is collective.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frequency.response import remembered
 from tbmor.analysis.frequency.rounding import responding
-from tbmor.analysis.simulation.trajectories import obstacle
-from tbmor.analysis.stability.frozen import coupled_inputs, drives, frozen, one_at_a_time
+from tbmor.analysis.rates.study import Rates
+from tbmor.analysis.stability.frozen import frozen, one_at_a_time
 from tbmor.analysis.stability.poles import undelayed_poles
 from tbmor.analysis.validation.fields import Basis, FieldErrors, field_errors, observing
-from tbmor.analysis.worst_case import search
-from tbmor.analysis.worst_case.pairs import full_pair
-from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for
-from tbmor.analysis.worst_case.signals import (
-    SILENCE,
-    extents,
-    full_scales,
-    parameter_groups,
-    peaks_and_swings,
-    random_signals,
-)
-from tbmor.analysis.worst_case.switching import Switching, respond_to_all, switching_signals
+from tbmor.analysis.validation.frozen_responses import FrozenPair, frozen_pair
+from tbmor.analysis.validation.own_rates import rates_of_steps
+from tbmor.analysis.validation.steps import CornerSteps, steps_at_corners
+from tbmor.analysis.validation.worst_input import STARTS, Worst, replay_all, search_full_model
+from tbmor.analysis.worst_case.gauge import Gauge, Sizes, extents
+from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for, step_schedule
+from tbmor.analysis.worst_case.signals import parameter_groups, random_sets
+from tbmor.analysis.worst_case.steps import SPACING
+from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.engines.engine import Engine
-from tbmor.engines.planning import Demand
-from tbmor.engines.serial import SerialEngine
-from tbmor.engines.workspace import Workspace
-from tbmor.errors import SingularError
+from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import with_outputs
-from tbmor.systems.ranges import ErrorScales, InputRange
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _SEED = 2**40  # no reduction draws these samples, whatever its own seed
-_SIGNALS, _SIGNALS_WITH_PARAMETERS = 4, 16  # the second holds the corners of three parameters
-_SAMPLES_A_SIGNAL = 4  # at least, so that the frozen responses at each value have their peak
+_CORNERS = 4  # at which steps are tried
+_CORNERS_WITH_PARAMETERS = 16  # these hold the corners of three parameters
+_SUSPECTS = 2  # values of the parameters at which the ascent runs
 _STATES = 8  # of a field, whose worst inputs are sought as if they were outputs
-_SUSPECTS = 2  # trials of the ascent, and values of the parameters at which it runs
+_SWING = 2.0  # a frozen response is that to a whole swing, and an error in time belongs to half
 
 
-class Worst(NamedTuple):
-    """The worst input that the search on the full model has found."""
+class RangeChecks(NamedTuple):
+    """What is tried.
 
-    error: float
-    output: int
-    table: Array  # rows (t, u), up to the time of that error
-    times: Array
-    inputs: Array  # at those times, as are ...
-    responses: tuple[Array, Array]  # ... the full and the reduced model's outputs
-    scales: Array
-    replayed: float | None  # the error under the reduction's own worst input
-    signal: WorstInput
-    gaps: Array  # each output's largest error under any signal of the search, in its units
+    Attributes:
+        gauge: The range, and what the full model's own error takes of the scales.
+        rates: Which the signals have.
+        points: About the number of frozen responses.
+        sweeps: Of the ascent. None tries nothing in time.
+        known: The reduction's own worst input.
+    """
+
+    gauge: Gauge
+    rates: Rates
+    points: int
+    sweeps: int | None
+    known: WorstInput | None = None
+
+
+class StepErrors(NamedTuple):
+    schedule: Schedule
+    corners: list[CornerSteps]
+    errors: Array  # by corner, segment and output
 
 
 @dataclass(frozen=True)
 class RangeErrors:
     """Errors as shares of each output's full scale at the same values of the parameters, or of
     the smaller scale that an absolute tolerance sets. Monitored states count as outputs.
+
+    Attributes:
+        frozen_points: The frozen responses, with ``frozen`` as their errors by point.
+        plain: The largest error, if outputs that are constant but for rounding count too.
+        gaps: Each output's largest error in time, in its units.
+        full_scales: Of the outputs, in their units.
     """
 
     box: InputRange
-    omegas: Array
-    inputs: Array
-    frozen: Array  # at each of these frequencies and inputs
-    signals: list[Switching]
-    responses: tuple[Array, Array] | None  # the full and the reduced: by signal, time and output
-    switching: Array | None  # by signal and time
+    frozen_points: FrozenPair
+    frozen: Array
+    steps: StepErrors | None = None
     worst: Worst | None = None
-    plain: float = 0.0  # the largest, if outputs that are constant but for rounding count too
-    gaps: Array | None = None  # each output's largest error in time, in its units
-    full: Array | None = None  # and its full scale
     field: FieldErrors | None = None
+    plain: float = 0.0
+    gaps: Array | None = None
+    full_scales: Array | None = None
 
     @property
     def largest(self) -> float:
-        errors = [self.frozen.max(), 0 if self.switching is None else self.switching.max()]
-        if worst := self.worst:
-            errors += [worst.error, worst.replayed or 0]
-            errors += [self.field.error / worst.scales[-1]] if self.field else []
+        errors = [self.frozen.max()]
+        if self.steps:
+            errors.append(self.steps.errors.max())
+        if self.worst:
+            errors += [self.worst.error, self.worst.replayed or 0]
+        if self.worst and self.field:
+            errors.append(self.field.error / self.worst.scales[-1])
         return float(max(errors))
 
     @property
     def relative(self) -> float:
         """The largest as a share of the full scale, whatever an absolute tolerance says."""
-        if self.box.scales.limits is None or self.gaps is None or self.full is None:
+        if self.box.scales.limits is None or self.gaps is None or self.full_scales is None:
             return self.largest
-        beyond = self.field.error / self.full[-1] if self.field else 0
-        return float(max((self.gaps / self.full).max(), beyond))
+        of_field = self.field.error / self.full_scales[-1] if self.field else 0
+        return float(max((self.gaps / self.full_scales).max(), of_field))
 
 
 def compare_fields(
-    engine: Engine,
-    rom: BilinearSystem,
-    basis: Basis,
-    box: InputRange,
-    band: tuple[float, float],
-    count: int,
-    *,
-    sweeps: int,
-    known: WorstInput | None = None,
+    engine: Engine, rom: BilinearSystem, basis: Basis, checks: RangeChecks
 ) -> RangeErrors:
     """:func:`compare_over`, with the states that a first signal shows to be furthest off as further
     outputs; and then with all states, under the worst input that it has found.
     """
-
-    def under(schedule: Schedule, u: Array) -> FieldErrors:
-        return field_errors(engine, rom, basis, *schedule.ramped(u, coupled_inputs(rom, box)))
-
+    box = checks.gauge.box
     generator = np.random.default_rng(_SEED + 2)
-    held = one_at_a_time(box, box.draw(1, generator, box.held))
-    schedule = _schedule(engine, rom, box, band, held[0])
-    u = random_signals(rom, box, schedule, held, 1, generator)
-    first = under(schedule, np.concatenate([u, known.on(schedule)[None]]) if known else u)
+    parameters = one_at_a_time(box, box.draw(1, generator, box.held))
+    poles = _poles(engine, rom, box, parameters[0])
+    schedule = schedule_for(rom, box, checks.rates, poles, SearchTuning())
+    first = field_errors(
+        engine, rom, basis, schedule, _starts(rom, checks, schedule, parameters, 1)
+    )
     states = np.unique([first.widest, *first.suspects[:_STATES]])
     with observing(engine, states) as wider:
-        small = with_outputs(rom, basis(states))
-        found = compare_over(wider, small, box, band, count, sweeps=sweeps, known=known)
+        found = compare_over(wider, with_outputs(rom, basis(states)), checks)
     fields = [first]
     if found.worst:
-        fields.append(under(found.worst.signal.schedule, found.worst.signal.u[None]))
-    worst = max(fields, key=lambda x: x.error)
-    monitored = 0 if found.gaps is None else found.gaps[rom.p :].max()
-    return replace(found, field=worst._replace(error=max(worst.error, monitored)))
+        worst_schedule, u = found.worst.replay.signal
+        fields.append(field_errors(engine, rom, basis, worst_schedule, u[None]))
+    worst = max(fields, key=lambda each: each.error)
+    of_monitored = 0 if found.gaps is None else found.gaps[rom.p :].max()
+    return replace(found, field=worst._replace(error=max(worst.error, of_monitored)))
 
 
-def compare_over(
-    engine: Engine,
-    rom: BilinearSystem,
-    box: InputRange,
-    band: tuple[float, float],
-    count: int,
-    *,
-    sweeps: int | None,
-    known: WorstInput | None = None,
+def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> RangeErrors:
+    box = checks.gauge.box
+    generator = np.random.default_rng(_SEED)
+    corners = _corners(engine.system, box, generator)
+    responses = frozen_pair(engine, rom, box, checks.rates.band, corners, checks.points, generator)
+    if checks.sweeps is None:
+        return _frozen_only(engine, checks.gauge, corners, responses)
+
+    poles = _poles(engine, rom, box, corners[0])
+    schedule = step_schedule(rom, rates_of_steps(checks.rates), poles, SPACING, SearchTuning())
+    steps = steps_at_corners(engine, rom, box, corners, schedule)
+    evidence = _Evidence(corners, np.array([each.extents for each in steps]))
+    gauge = _with_noise(engine, checks.gauge, evidence.sizes(checks.gauge), responses)
+    gaps = np.array([each.gaps for each in steps])
+
+    worst = None
+    largest_gaps = gaps.max(axis=(0, 1))
+    if np.isfinite([each.full for each in steps]).all():
+        first_errors = (gaps / evidence.scales(gauge)[:, None]).max(axis=(1, 2))
+        suspects = corners[np.argsort(-first_errors)[: _SUSPECTS if box.parametric else 1]]
+        worst, evidence, found_gaps = _worst(engine, rom, checks, gauge, suspects, evidence)
+        largest_gaps = np.maximum(largest_gaps, found_gaps)
+
+    def errors_for(gauge: Gauge) -> RangeErrors:
+        scales = evidence.scales(gauge)[: len(corners)]
+        with np.errstate(all="ignore"):
+            of_steps = StepErrors(schedule, steps, gaps / scales[:, None])
+        of_frozen = _frozen_errors(responses, _SWING * scales, box)
+        return RangeErrors(box, responses, of_frozen, of_steps, worst)
+
+    return replace(
+        errors_for(gauge),
+        plain=max(errors_for(gauge).largest, errors_for(checks.gauge).largest),
+        gaps=largest_gaps,
+        full_scales=gauge.full_scales(evidence.sizes(gauge)).max(axis=0),
+    )
+
+
+class _Evidence(NamedTuple):
+    """How far signals have taken the full model's outputs. The first rows are the corners'."""
+
+    parameters: Array  # a row of inputs for each signal, of which the parameters count
+    extents: Array
+
+    def sizes(self, gauge: Gauge) -> Sizes:
+        return gauge.sizes(self.parameters[:, None], self.extents)
+
+    def scales(self, gauge: Gauge) -> Array:
+        return gauge.scales(self.sizes(gauge))
+
+    def scales_of(self, gauge: Gauge, u: Array) -> Array:
+        """For a signal that has the parameters of some row."""
+        rows = np.vstack([self.parameters, u.max(axis=0)])
+        groups = parameter_groups(rows[:, None], gauge.box)
+        return self.scales(gauge)[np.argmax(groups == groups[-1])]
+
+    def with_signals(self, u: Array, reached: Array) -> "_Evidence":
+        return _Evidence(np.r_[self.parameters, u.max(axis=1)], np.r_[self.extents, reached])
+
+
+def _corners(system: BilinearSystem, box: InputRange, generator: np.random.Generator) -> Array:
+    """Distinct rows of parameters and bilinear inputs, each with one separate input on."""
+    count = max(_CORNERS_WITH_PARAMETERS if box.parametric else _CORNERS, len(box.turns()))
+    bilinear = ~box.held & bilinear_inputs(system)
+    parameters = box.draw(count, generator, box.held)
+    switching = np.resize(box.corners(count, generator, bilinear), parameters.shape)
+    rows = one_at_a_time(box, np.where(box.held, parameters, switching))
+    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+
+
+def _poles(engine: Engine, rom: BilinearSystem, box: InputRange, parameters: Array) -> Array:
+    extremes = np.where(box.held, parameters, [box.low, box.high])
+    return np.concatenate(engine.team.map(lambda u: undelayed_poles(frozen(rom, u)), extremes))
+
+
+def _with_noise(engine: Engine, gauge: Gauge, sizes: Sizes, responses: FrozenPair) -> Gauge:
+    """An output counts as constant only if the full model shows that it is."""
+    quiet = (sizes.swings < responses.noise).all(axis=0)
+    if quiet.any():
+        points = list(zip(1j * responses.omegas, responses.inputs, strict=True))
+        quiet &= ~responding(engine, points).any(axis=1)
+    return gauge._replace(noise=np.where(quiet, responses.noise, 0.0))
+
+
+def _frozen_errors(responses: FrozenPair, scales: Array, box: InputRange) -> Array:
+    """By point. At a resonance they are relative to the response itself."""
+    own = box.scales.of(abs(responses.full).swapaxes(1, 2)).swapaxes(1, 2)
+    with np.errstate(all="ignore"):
+        gaps = abs(responses.reduced - responses.full)
+        errors = gaps / np.maximum(scales[responses.corner, :, None], own)
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(axis=(1, 2))
+
+
+def _frozen_only(
+    engine: Engine, gauge: Gauge, corners: Array, responses: FrozenPair
 ) -> RangeErrors:
-    """At about ``count`` frozen inputs. Unless ``sweeps`` is None also in time: on switching
-    signals, and by an ascent of so many sweeps from random signals and a ``known`` one. Collective.
-    """
-    system, team, generator = engine.system, engine.team, np.random.default_rng(_SEED)
-    groups = _SIGNALS_WITH_PARAMETERS if box.parametric else _SIGNALS
-    held = one_at_a_time(box, box.draw(groups, generator, box.held))
-    signals = [] if sweeps is None else switching_signals(system, box, band, held, generator)
-    each = max(-(-count // groups), _SAMPLES_A_SIGNAL)
-    inputs = np.where(
-        box.naming, held.repeat(each, 0), box.draw(groups * each, generator, ~box.held)
-    )
-    places = (np.arange(each) + generator.random((groups, each))) / each
-    places[:, 0], places[::2, -1] = 0, 1
-    omegas = band[0] * (band[1] / band[0]) ** places.ravel()
-    omegas *= 1 if engine.space.real else generator.choice([-1, 1], len(omegas))
-
-    def of(model: Engine) -> tuple[Array, Array | None]:
-        def response(space: Workspace, i: int) -> Array:
-            return _frozen_response(
-                space, box, 1j * omegas[i], inputs[i], space.system.n < system.n
-            )
-
-        H = model.deal(response, Demand(len(omegas), 16 * system.m), what="frozen responses")
-        return np.array(H), respond_to_all(model, signals) if signals else None
-
-    (H, y), (small_H, small_y) = of(engine), team.first(lambda: of(SerialEngine(rom)))
-    level, H, small_H = H[..., -1].real.max(axis=0), H[..., :-1], small_H[..., :-1]
-    same = parameter_groups(held[:, None], box)
-    # Without signals the frozen responses stand in, each of which is a whole swing.
-    shown = (
-        np.abs(H).reshape(groups, each, system.p, -1).max(axis=(1, 3))[None]
-        if y is None
-        else y.swapaxes(0, 1)
-    )
-    sizes = peaks_and_swings(extents(shown, shown[0] * (y is not None)), same)
-    silence = level * (sizes[1] < level).all(axis=0)
-    if silence.any():
-        silence *= ~responding(engine, list(zip(1j * omegas, inputs, strict=True))).any(axis=1)
-
-    def shares(scales: Array) -> tuple[Array, Array | None]:
-        with np.errstate(all="ignore"):
-            peaks = np.maximum(
-                (1 + (y is not None)) * scales.repeat(each, 0)[:, :, None],
-                box.scales.of(np.abs(H).swapaxes(1, 2)).swapaxes(1, 2),
-            )
-            at_points = _finite(np.abs(small_H - H) / peaks).max(axis=(1, 2))
-            if y is None or small_y is None:
-                return at_points, None
-            return at_points, _finite(np.abs(small_y - y) / scales[:, None]).max(axis=2)
-
-    scales, worst = full_scales(*sizes, silence, box.scales), None
-    full, gaps = full_scales(*sizes, silence, ErrorScales(field=box.scales.field)).max(axis=0), None
-    responses = None if y is None or small_y is None else (y, small_y)
-    if sweeps is not None and (first := shares(scales)[1]) is not None and np.isfinite(shown).all():
-        suspects = np.argsort(-first.max(axis=1))[: _SUSPECTS if box.parametric else 1]
-        closed = scales.max(axis=0) if system.laws.sources else None
-        worst, reached = _worst(
-            engine, rom, box, band, held[suspects], silence, sweeps, known, closed
-        )
-        for i, own in zip(suspects, reached, strict=True):  # one signal shows too small a scale
-            scales = np.maximum(scales, own * (same == same[i])[:, None])
-    if responses:
-        with np.errstate(all="ignore"):
-            gaps = _finite(np.abs(responses[0] - responses[1])).max(axis=(0, 1))
-        gaps = np.maximum(gaps, worst.gaps) if worst else gaps
-    at_points, switching = shares(scales)
-    result = RangeErrors(box, omegas, inputs, at_points, signals, responses, switching, worst)
-    unfloored = shares(np.where(silence > 0, full_scales(*sizes, 0.0, box.scales), scales))
-    plain = max(result.largest, *(x.max() for x in unfloored if x is not None))
-    return replace(result, plain=plain, gaps=gaps, full=full)
+    """Without signals the frozen responses show the full scales, and each is a whole swing."""
+    sizes = abs(responses.full).max(axis=2)
+    peaks = np.array([sizes[responses.corner == i].max(axis=0) for i in range(len(corners))])
+    evidence = _Evidence(corners, extents(peaks[None], np.zeros_like(peaks)))
+    noisy = _with_noise(engine, gauge, evidence.sizes(gauge), responses)
+    errors = _frozen_errors(responses, evidence.scales(noisy), gauge.box)
+    plain = _frozen_errors(responses, evidence.scales(gauge), gauge.box)
+    return RangeErrors(gauge.box, responses, errors, plain=float(max(plain.max(), errors.max())))
 
 
-def _frozen_response(space: Workspace, box: InputRange, s: complex, u: Array, small: bool) -> Array:
-    """The transient from the initial state, and the response to each linear input's swing; and as
-    a last column, the level below which an output may be the states' rounding.
-    """
-    model, columns = space.system, drives(space.system, box, u)
-    start = np.zeros((len(space.rows), columns.shape[1]), complex)
-    load = space.apply(model.B, s, columns)
-    if model.x0 is not None and not obstacle(model):
-        start[:, 0] = space.own(model.x0)
-        load += remembered(space, s, u, start)
-    try:
-        x = space.frozen(s, u).solve(load)
-    except SingularError:
-        if not small:
-            raise
-        return np.full((model.p, load.shape[1] + 1), np.inf)
-    y = space.apply(model.C, s, x - start) + (0 if model.D is None else model.D @ columns)
-    rows = space.team.norms(space.ports(model.C, s))
-    return np.column_stack([y, SILENCE * rows * space.team.norms(x).max()])
+def _starts(
+    rom: BilinearSystem, checks: RangeChecks, schedule: Schedule, parameters: Array, size: int
+) -> Array:
+    """Random signals for each row of parameters, and the reduction's own worst input."""
+    generator = np.random.default_rng(_SEED + 1)
+    sets = random_sets(rom, checks.gauge.box, schedule, parameters, size, generator)
+    if checks.known:
+        sets.append(checks.known.on(schedule)[None])
+    return np.concatenate(sets)
 
 
 def _worst(
     engine: Engine,
     rom: BilinearSystem,
-    box: InputRange,
-    band: tuple[float, float],
-    held: Array,
-    silence: Array,
-    sweeps: int,
-    known: WorstInput | None,
-    closed: Array | None,
-) -> tuple[Worst, Array]:
-    """And the full scales at each row of ``held``. With feedback the search opens the loop. What
-    it finds is replayed with the loop closed, on the ``closed`` loop's full scales.
+    checks: RangeChecks,
+    gauge: Gauge,
+    suspects: Array,
+    evidence: _Evidence,
+) -> tuple[Worst, _Evidence, Array]:
+    """The worst input at the ``suspects``' parameters; the evidence with what the search adds to
+    it; and each output's largest error under any signal of the search.
+
+    With feedback the search opens the loop. What it finds is replayed with the loop closed, and
+    only the closed loop's steps give the full scales.
     """
-    schedule, generator = (
-        _schedule(engine, rom, box, band, held[0]),
-        np.random.default_rng(_SEED + 1),
-    )
-    u = random_signals(rom, box, schedule, held, _SUSPECTS, generator)
-    u = np.concatenate([u, known.on(schedule)[None]]) if known else u
-    with full_pair(engine, rom, box, schedule) as pair:
-        found = search.worst_case(pair, search.replay(pair, u), silence, _SUSPECTS, sweeps)
-        groups = parameter_groups(np.r_[found.u, u], box)
-        scales = found.scales(box, silence)
-        of_starts = scales[np.argmax(groups == groups[-len(u) :, None], axis=1)]
-        cases = [(WorstInput(schedule, found.u[0]), scales[0])]
-        cases += [(known, of_starts[-1])] if known else []
-        replays = [_replayed(pair, *case) for case in cases if closed is None]
-    if closed is not None:
-        replays = [_replayed_closed(engine, rom, signal, closed, band) for signal, _ in cases]
-    gaps = np.max([x.gaps for x in replays] + [found.errors.max(axis=0)] * (closed is None), axis=0)
-    worst = max(replays, key=lambda x: x.error)
-    reached = [x[0] for x in np.split(of_starts[: len(u) - bool(known)], len(held))]
-    worst = worst._replace(replayed=replays[-1].error if known else None, gaps=gaps)
-    return worst, np.array(reached if closed is None else [closed] * len(held))
+    poles = _poles(engine, rom, gauge.box, suspects[0])
+    schedule = schedule_for(rom, gauge.box, checks.rates, poles, SearchTuning())
+    starts = _starts(rom, checks, schedule, suspects, STARTS)
+    findings = search_full_model(engine, rom, gauge, schedule, starts, checks.sweeps or 0)
+    signals = [WorstInput(schedule, findings.u[0])]
+    if checks.known:
+        signals.append(checks.known)
+    replays = replay_all(engine, rom, signals)
+    gaps = [replay.gaps.max(axis=0) for replay in replays]
+    if not rom.laws.sources:
+        evidence = evidence.with_signals(findings.u, findings.extents)
+        gaps.append(findings.errors.max(axis=0))
 
-
-def _schedule(
-    engine: Engine, rom: BilinearSystem, box: InputRange, band: tuple[float, float], held: Array
-) -> Schedule:
-    corners = np.where(box.held, held, [box.low, box.high])
-    poles = engine.team.map(lambda u: undelayed_poles(frozen(rom, u)), corners)
-    return schedule_for(rom, box, band, np.concatenate(poles))
-
-
-def _replayed(pair: search.Pair, signal: WorstInput, scales: Array) -> Worst:
-    finer, u = signal.schedule.ramped(signal.u[None], coupled_inputs(pair.system, pair.box))
-    work = [lambda models: [x.respond(u)[:, 0] for x in models]]
-    ((y, small),) = search.on_schedule(pair, finer).deal(work)
-    return _described(signal, finer.edges[1:], finer.by_step(u[0]), y, small, scales)
-
-
-def _replayed_closed(
-    engine: Engine, rom: BilinearSystem, signal: WorstInput, scales: Array, band: Sequence[float]
-) -> Worst:
-    steps = [Switching(signal.schedule.lengths, signal.u, band[1])]
-    y, small = respond_to_all(engine, steps), respond_to_all(SerialEngine(rom), steps)
-    return _described(signal, steps[0].times[1:], signal.u, y[0, 1:], small[0, 1:], scales)
-
-
-def _described(
-    signal: WorstInput, times: Array, u: Array, y: Array, small: Array, scales: Array
-) -> Worst:
-    with np.errstate(all="ignore"):
-        errors = _finite((gaps := _finite(np.abs(small - y))) / scales)
-    step, output = np.unravel_index(np.argmax(errors), errors.shape)
-    table, part = signal.schedule.table(signal.u, times[step]), slice(step + 1)
-    shown = times[part], u[part], (y[part], small[part])
-    return Worst(float(errors.max()), int(output), table, *shown, scales, None, signal, gaps.max(0))
-
-
-def _finite(errors: Array) -> Array:
-    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    cases = [Worst(x, evidence.scales_of(gauge, x.signal.u)) for x in replays]
+    worst = max(cases, key=lambda case: case.error)
+    replayed = cases[-1].error if checks.known else None
+    return worst._replace(replayed=replayed), evidence, np.max(gaps, axis=0)

@@ -2,29 +2,33 @@
 
 The objective is linear in the states, and the equations are affine in u. So with the adjoint μ of
 the old input and the states x of the new one, it changes by exactly Σ (new − old) · μᵀ(B + N x).
-A sweep moves each segment's inputs to the ends of their range wherever that term is positive, and
-the objective cannot fall. For inputs that act through B alone, one sweep gives the maximum. The
-same term chooses among the values of an input that acts through laws.
+The factor μᵀ(B_j + N_j x) is the *gain* of the channel j in a segment. A sweep moves each input to
+the end of its range that its gain points to, so the objective cannot fall. An input that acts
+through a law takes the best of some levels.
+
+The gains of inputs that act through B alone do not depend on x. For them, one sweep gives the
+maximum: the 1-norm of their gains.
 
 V. F. Krotov, Global Methods in Optimal Control Theory, Marcel Dekker, 1996.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.worst_case.dynamics import ALL, Dynamics, Rows, Segment
-from tbmor.systems.admissible import bilinear_inputs
-from tbmor.systems.laws import Laws
+from tbmor.analysis.integration.moment import Moment
+from tbmor.analysis.integration.operators import ALL, Rows
+from tbmor.analysis.worst_case.crossings import Crossed
+from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
+from tbmor.systems.admissible import bilinear_inputs, search_levels
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
-
-_LEVELS = 9  # that are tried of an input in which a law is not linear, so that it may peak inside
+from tbmor.systems.system import BilinearSystem
 
 
 class Trials(NamedTuple):
-    """Signals, each with the objective Re(phase · y[output]) at the step ``end``."""
+    """Signals u, each with the objective Re(phase · y[output]) over the segment ``end``."""
 
     u: Array
     output: Array
@@ -32,87 +36,177 @@ class Trials(NamedTuple):
     end: Array
 
     def rows(self, which: Rows) -> "Trials":
-        return Trials(*(x[which] for x in self))
+        return Trials(*(column[which] for column in self))
 
-    def weights(self, p: int) -> Array:
-        return self.phase[:, None] * np.eye(p)[self.output]
+    def objectives(self, p: int, sign: int = 1) -> Objectives:
+        return Objectives(sign * self.phase[:, None] * np.eye(p)[self.output], self.end)
+
+    def both_ways(self) -> "Trials":
+        """These trials, and then the same with the opposite objectives."""
+        return Trials.joined([self, self._replace(phase=-self.phase)])
+
+    @staticmethod
+    def joined(parts: Sequence["Trials"]) -> "Trials":
+        return Trials(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def sweep(
-    models: Sequence[Dynamics], box: InputRange, trials: Trials, bilinear: bool = True
-) -> tuple[Array, list[Array]]:
-    """Better signals for the first model's output, less the second's if there is one; and each
-    model's outputs for them, by step, signal and output.
+class Swept(NamedTuple):
+    u: Array  # the new signals
+    outputs: list[Array]  # of each model, by segment, signal and output
 
-    Unless ``bilinear``, only the inputs that act through B alone move, which needs no new factors.
+
+class Moves:
+    """The values that the inputs of a range can move to.
+
+    Attributes:
+        linear: Marks the inputs that switch and act through B alone.
+        bilinear: Marks those that switch and act through N.
     """
-    system, team = models[0].system, models[0].operators.team
-    free, c, u = box.varying & ~box.held, trials.weights(system.p), trials.u.copy()
-    linear, coupled = free & ~bilinear_inputs(system), free & bilinear_inputs(system) & bilinear
-    direct, moving = np.zeros(u.shape), coupled.any()
-    adjoints = [
-        [mu for mu in x.adjoint(u, x.at_ends(sign * c, trials.end), direct) if moving][::-1]
-        for x, sign in zip(models, (1, -1), strict=False)
-    ]
 
-    active = u.any(axis=1, keepdims=True) | ~box.naming  # of separate inputs, one at a time
-    best = _maximiser(system.laws, box)
-    u = best(direct := team.broadcast(direct), system.laws.complete(u), linear & active)[0]
-    if not moving:
-        return u, [x.respond(u) for x in models]
-    states, pasts = map(list, zip(*(x.start(len(u)) for x in models), strict=True))
-    outputs = []
+    def __init__(self, system: BilinearSystem, box: InputRange) -> None:
+        self.box = box
+        self._laws = laws = system.laws
+        switching = box.varying & ~box.held
+        self.linear = switching & ~bilinear_inputs(system)
+        self.bilinear = switching & bilinear_inputs(system)
+        self._in_laws = np.zeros(system.m, bool)
+        self._levels: dict[int, Array] = {}
+        if laws:
+            self._in_laws = laws.acting_on(laws.computed) & ~laws.computed
+            ends = {j: np.array([box.low[j], box.high[j]]) for j in np.flatnonzero(self._in_laws)}
+            self._levels = ends | search_levels(system, box)
 
-    def cross(i: int, rows: Rows) -> tuple[list[Segment], Array]:
-        segments, gains = [], direct[rows, i]
-        for x, state, past, mu in zip(models, states, pasts, adjoints, strict=True):
-            segments.append(x.advance(i, u, state, past, rows))
-            gains = gains + x.gains(i, segments[-1].stages, mu[i], past, rows)
-        return segments, team.broadcast(gains)  # so that rounding cannot part the ranks
+    def best(self, gains: Array, old: Array, among: Array) -> tuple[Array, Array]:
+        """The channels with the largest gainsᵀ · u, and what each input's move adds to that.
 
+        Args:
+            gains: With the channels on the last axis.
+            old: The channels now, with their laws computed.
+            among: Marks the inputs that may move. Those in laws move one after another.
+        """
+        ends = np.where(gains > 0, self.box.high, self.box.low)
+        u = np.where(among & ~self._in_laws & (gains != 0), ends, old)
+        rises = gains * (u - old)
+        for j, levels in self._levels.items():
+            if not among[..., j].any():
+                continue
+            tried = np.array([u] * (1 + len(levels)))  # the first keeps its value, and wins a tie
+            tried[1:, ..., j] = levels.reshape(-1, *[1] * (u.ndim - 1))
+            tried = self._laws.complete(tried)
+            own_rises = ((tried - u) * gains).sum(axis=-1) * among[..., j]
+            u = np.take_along_axis(tried, own_rises.argmax(axis=0)[None, ..., None], 0)[0]
+            rises[..., j] = own_rises.max(axis=0)
+        return u, rises
+
+
+def linear_sweep(models: Sequence[Dynamics], moves: Moves, trials: Trials) -> Swept:
+    """Set the inputs that act through B alone to their best values.
+
+    The objective is the first model's output, less the second's if there is one. Trials whose
+    bilinear inputs are the same share all their factors, and are solved as one block.
+    """
+    gains = np.zeros(trials.u.shape)
+    for model, objectives in _with_objectives(models, trials):
+        for i, mu in model.adjoints(trials.u, objectives):
+            model.add_direct_gains(gains, i, mu, objectives)
+    u = _with_best_linear_inputs(models[0], moves, trials.u, models[0].team.broadcast(gains))
+    return Swept(u, [model.respond(u) for model in models])
+
+
+def full_sweep(models: Sequence[Dynamics], moves: Moves, trials: Trials) -> Swept:
+    """:func:`linear_sweep`, and then the bilinear inputs, segment by segment from the start."""
+    direct_gains = np.zeros(trials.u.shape)
+    adjoints: list[dict[int, Array]] = []
+    for model, objectives in _with_objectives(models, trials):
+        adjoints.append(dict(model.adjoints(trials.u, objectives)))
+        for i, mu in adjoints[-1].items():
+            model.add_direct_gains(direct_gains, i, mu, objectives)
+    direct_gains = models[0].team.broadcast(direct_gains)
+    u = _with_best_linear_inputs(models[0], moves, trials.u, direct_gains)
+
+    moments = [model.start(len(u)) for model in models]
+    outputs: list[list[Array]] = [[] for _ in models]
     for i in range(u.shape[1]):
-        old = u[:, i].copy()
-        segments, gains = cross(i, ALL)
-        new, promised = best(gains, old, coupled)
-        moved = (new != old) & coupled
-        rows = np.flatnonzero(moved.any(axis=1))
-        while len(rows):  # all inputs at once, or else the most telling one
-            u[rows, i] = system.laws.complete(np.where(moved, new, old)[rows])
-            tried, after = cross(i, rows)
-            gained = (after * (u[rows, i] - old[rows])).sum(axis=1) > 0
-            for segment, other in zip(segments, tried, strict=True):
-                segment.stages[:, :, rows[gained]] = other.stages[:, :, gained]
-                segment.state[:, rows[gained]] = other.state[:, gained]
-            rows = rows[~gained]
-            u[rows, i] = old[rows]
-            if len(rows := rows[moved[rows].sum(axis=1) > 1]):
-                moved = np.arange(system.m) == promised.argmax(axis=1)[:, None]
-        states = [segment.state for segment in segments]
-        crossed = zip(models, segments, pasts, strict=True)
-        outputs.append([x.accept(i, u, segment.stages, past) for x, segment, past in crossed])
-    return u, [x.smoothed(list(y)) for x, *y in zip(models, *outputs, strict=True)]
+        mus = [own.pop(i) for own in adjoints]
+        crossed = _Segment(models, i, moments, mus, direct_gains[:, i]).improve(moves, u)
+        moments = [each.moment for each in crossed]
+        for model, own, each in zip(models, outputs, crossed, strict=True):
+            own.append(model.outputs(i, each, u))
+    return Swept(u, [np.array(own) for own in outputs])
 
 
-def _maximiser(laws: Laws, box: InputRange) -> Callable[..., tuple[Array, Array]]:
-    """From (gains, rows of channels, those that may move): the rows with the largest gainsᵀ·u, one
-    input after another, and what each input's move adds to that.
-    """
-    alone = np.eye(len(box.low), dtype=bool)
-    lawful = laws.acting_on(laws.computed) & ~laws.computed if laws else ~alone.any(axis=0)
-    levels = {
-        j: np.linspace(box.low[j], box.high[j], 2 if laws.linear_in(alone[j]) else _LEVELS)
-        for j in np.flatnonzero(lawful)
-    }
+def _with_objectives(
+    models: Sequence[Dynamics], trials: Trials
+) -> list[tuple[Dynamics, Objectives]]:
+    signs = zip(models, (1, -1), strict=False)
+    return [(model, trials.objectives(model.system.p, sign)) for model, sign in signs]
 
-    def best(gains: Array, old: Array, among: Array) -> tuple[Array, Array]:
-        u = np.where(among & ~lawful & (gains != 0), np.where(gains > 0, box.high, box.low), old)
-        promised = gains * (u - old)
-        for j in (j for j in levels if among[..., j].any()):
-            tried = np.array([u] * (1 + len(levels[j])))
-            tried[1:, ..., j] = levels[j].reshape(-1, *[1] * (u.ndim - 1))
-            rises = (((tried := laws.complete(tried)) - u) * gains).sum(axis=-1) * among[..., j]
-            u = np.take_along_axis(tried, rises.argmax(axis=0)[None, ..., None], 0)[0]
-            promised[..., j] = rises.max(axis=0)
-        return u, promised
 
-    return best
+def _with_best_linear_inputs(model: Dynamics, moves: Moves, u: Array, gains: Array) -> Array:
+    """Of inputs that are judged separately, only the one that is on in a signal moves."""
+    on = u.any(axis=1, keepdims=True) | ~moves.box.naming
+    return moves.best(gains, model.system.laws.complete(u), moves.linear & on)[0]
+
+
+class _Segment:
+    """The choice of the bilinear inputs in the segment i, for models at these moments."""
+
+    def __init__(
+        self,
+        models: Sequence[Dynamics],
+        i: int,
+        moments: list[Moment],
+        mus: list[Array],
+        direct_gains: Array,
+    ) -> None:
+        self._models = models
+        self._i = i
+        self._moments = moments
+        self._direct_gains = direct_gains
+        self._bilinear_gains = [x.bilinear_gains(i, mu) for x, mu in zip(models, mus, strict=True)]
+
+    def improve(self, moves: Moves, u: Array) -> list[Crossed]:
+        """Move the inputs in u where that raises the objective, and cross with the result.
+
+        The gains change with the move, since the states do. So a move is tried, and kept only if
+        the new gains bear it out: first that of all inputs, and else that of the most telling one.
+        """
+        old = u[:, self._i].copy()
+        crossed, gains = self._cross(u, ALL)
+        new, rises = moves.best(gains, old, moves.bilinear)
+        moving = (new != old) & moves.bilinear
+        most_telling = np.arange(u.shape[2]) == rises.argmax(axis=1)[:, None]
+
+        rows = np.flatnonzero(moving.any(axis=1))
+        crossed, rows = self._try(u, rows, np.where(moving, new, old), crossed)
+        rows = rows[moving[rows].sum(axis=1) > 1]
+        crossed, _ = self._try(u, rows, np.where(most_telling, new, old), crossed)
+        return crossed
+
+    def _try(
+        self, u: Array, rows: Array, new: Array, crossed: list[Crossed]
+    ) -> tuple[list[Crossed], Array]:
+        """Give these signals their ``new`` inputs if they gain. Also returns those that do not."""
+        if not len(rows):
+            return crossed, rows
+        i = self._i
+        old = u[rows, i]
+        u[rows, i] = self._models[0].system.laws.complete(new[rows])
+        tried, gains = self._cross(u, rows)
+        better = (gains * (u[rows, i] - old)).sum(axis=1) > 0
+        u[rows[~better], i] = old[~better]
+        if better.any():
+            pairs = zip(crossed, tried, strict=True)
+            crossed = [own.with_rows(rows[better], other, better) for own, other in pairs]
+        return crossed, rows[~better]
+
+    def _cross(self, u: Array, rows: Rows) -> tuple[list[Crossed], Array]:
+        """With these signals; and the gains along the way."""
+        crossed = []
+        gains = self._direct_gains[rows]
+        for model, moment, bilinear_gains in zip(
+            self._models, self._moments, self._bilinear_gains, strict=True
+        ):
+            crossed.append(model.cross(self._i, moment.rows(rows), u, rows))
+            gains = gains + bilinear_gains(crossed[-1].stages, rows)
+        return crossed, self._models[0].team.broadcast(gains)  # rounding must not part the ranks

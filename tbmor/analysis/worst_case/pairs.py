@@ -1,69 +1,80 @@
 """Where the search runs: on two small models on every rank, or on the full model's groups."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from tbmor.analysis.simulation.trajectories import stepping
-from tbmor.analysis.stability.frozen import coupled_inputs
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.spread import (
+    CACHE_BYTES,
+    keeps_many_factors,
+    operators_of,
+    stepping_demand,
+)
 from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.operators import CACHE_BYTES, Dense, operators_of, sharing
 from tbmor.analysis.worst_case.schedule import Schedule
-from tbmor.analysis.worst_case.search import Pair, Work
 from tbmor.engines.engine import Engine
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Workspace
-from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
+
+Work = Callable[[Sequence[Dynamics]], Any]  # on the reference and on the reduced model
+
+
+class Pair(NamedTuple):
+    """A reference model and a reduced one on a schedule, wherever they live.
+
+    Attributes:
+        system: The reference.
+        deal: Runs each work once, on some rank, and gives every rank all the results.
+        workers: How many works can run at a time.
+        in_step: Whether signals with different bilinear inputs may run together. If not, the
+            reference holds the factors of one matrix at a time.
+    """
+
+    system: BilinearSystem
+    schedule: Schedule
+    deal: Callable[[list[Work]], list[Any]]
+    workers: int
+    in_step: bool
 
 
 def small_pair(
     team: Team,
-    systems: tuple[BilinearSystem, BilinearSystem],
-    box: InputRange,
-    schedule: Schedule,
-    cache_bytes: float = CACHE_BYTES,
+    reference: Dynamics,
+    reduced: Dynamics,
     poll: Callable[[], object] = lambda: None,
 ) -> Pair:
-    """The ranks share the trials out, and ``poll`` for cancellation after each round."""
-    entries = sum(x.n**2 for x in systems)
-
-    @cache
-    def models() -> list[Dynamics]:
-        return [Dynamics(Dense(x, cache_bytes * x.n**2 / entries), schedule) for x in systems]
+    """The ranks share the works out, and ``poll`` for a request to stop after each round."""
 
     def deal(works: list[Work]) -> list[Any]:
         results = []
         for first in range(0, len(works), team.size):
-            results += team.map(lambda work: work(models()), works[first : first + team.size])
+            one_each = works[first : first + team.size]
+            results += team.map(lambda work: work([reference, reduced]), one_each)
             poll()
         return results
 
-    n = systems[0].n * any(coupled_inputs(systems[0], box))  # or all signals share their factors
-    most = sharing(n, int(sum(schedule.ringing == 0)) + 1, cache_bytes)
-    return Pair(systems[0], box, schedule, deal, team.size, most)
+    return Pair(reference.system, reference.schedule, deal, team.size, in_step=True)
 
 
 @contextmanager
 def full_pair(
-    engine: Engine,
-    rom: BilinearSystem,
-    box: InputRange,
-    schedule: Schedule,
-    cache_bytes: float = CACHE_BYTES,
+    engine: Engine, rom: BilinearSystem, schedule: Schedule, cache_bytes: float = CACHE_BYTES
 ) -> Iterator[Pair]:
-    """The engine's solver groups share the trials out. Collective."""
+    """The engine's solver groups share the works out. Collective."""
 
     @cache
     def models(group: Workspace) -> list[Dynamics]:
-        both = operators_of(group, cache_bytes / 2), Dense(rom, cache_bytes / 2)
+        both = operators_of(group, cache_bytes), Local(rom, cache_bytes / 2)
         return [Dynamics(operators, schedule) for operators in both]
 
     def deal(works: list[Work]) -> list[Any]:
-        demand = stepping(len(works))
+        demand = stepping_demand(len(works))
         return engine.deal(lambda group, i: works[i](models(group)), demand, what="signals")
 
     engine.release()
-    yield Pair(engine.system, box, schedule, deal, engine.team.size)
+    in_step = keeps_many_factors(engine.system.n, engine.resources.ranks_per_solve or 1)
+    yield Pair(engine.system, schedule, deal, engine.team.size, in_step)
     engine.release()

@@ -1,306 +1,220 @@
-"""The search for the worst input.
+"""The search for the input under which a reduced model is furthest from its reference.
 
-Random signals give the starts. The inputs that act linearly are then set to their maximum for
-every output, and the outputs that are furthest off go on to Krotov's ascent in all inputs. The
-result is a local maximum, and so a lower bound; without bilinear inputs it is the maximum.
+Random signals give the starts. The inputs that act linearly are then set to their best values for
+every output, and the outputs that are furthest off go on to Krotov's ascent in all inputs. The same
+ascent, on the outputs themselves, finds their full scales. The result is a local maximum, and so a
+lower bound; without bilinear inputs it is the maximum. Everything here is collective.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.analysis.stability.frozen import coupled_inputs
-from tbmor.analysis.worst_case.ascent import Trials, sweep
-from tbmor.analysis.worst_case.dynamics import Dynamics, Rows
-from tbmor.analysis.worst_case.schedule import Schedule
-from tbmor.analysis.worst_case.signals import (
-    extents,
-    full_scales,
-    parameter_groups,
-    peaks_and_swings,
-)
-from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange
-from tbmor.systems.system import BilinearSystem
+from tbmor.analysis.worst_case.ascent import Moves, Swept, Trials, full_sweep, linear_sweep
+from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.findings import Findings
+from tbmor.analysis.worst_case.gauge import Gauge
+from tbmor.analysis.worst_case.pairs import Pair
+from tbmor.analysis.worst_case.running import Simulation, run_trials
+from tbmor.analysis.worst_case.signals import parameter_groups
+from tbmor.analysis.worst_case.tuning import SearchTuning
+from tbmor.systems.matrices import TINY, Array
 
-_FINALISTS = 2  # trials that take all sweeps
-# Local maxima multiply with the bilinear inputs; with four of them they can differ twofold.
-# So there are this many starts for each such input, as far as a sweep's operations allow.
-_STARTS, _FLOPS = 8, 8e9
-_CONVERGED = 1.03  # a sweep that gains less is the last
-_EARLIER = 1.5  # an error that is so much larger at another time moves the objective there
-_SIGNAL_BYTES = 5e7  # of the adjoint states and outputs of the trials that run together
-
-Work = Callable[[Sequence[Dynamics]], Any]  # on the reference and the reduced model
-Simulation = Callable[[Sequence[Dynamics], Trials], tuple[Array, list[Array]]]
+_OPERATIONS_OF_SEGMENT = 60  # times n², for its solves and products in both directions
 
 
-class Pair(NamedTuple):
-    """A reference model and a reduced one, wherever they live. ``deal`` runs each work once."""
+class Search:
+    """The search on one pair of models, whose errors count as the gauge says."""
 
-    system: BilinearSystem  # the reference
-    box: InputRange
-    schedule: Schedule
-    deal: Callable[[list[Work]], list[Any]]
-    workers: int
-    together: float = np.inf  # the most trials in one run, if each has factors of its own
+    def __init__(self, pair: Pair, gauge: Gauge, tuning: SearchTuning) -> None:
+        self._pair = pair
+        self._gauge = gauge
+        self._box = gauge.box
+        self._tuning = tuning
+        self._moves = Moves(pair.system, gauge.box)
 
+    def replay(self, u: Array) -> Findings:
+        """What these signals do, as they are."""
+        last = np.full(len(u), len(self._pair.schedule) - 1)
+        trials = Trials(u, np.zeros(len(u), int), np.ones(len(u)), last)
+        return self._run_unaimed(trials, Simulation(_replay, moves_bilinear_inputs=False))
 
-class Found(NamedTuple):
-    """Signals, and by signal and output what they do."""
+    def worst_case(self, found: Findings) -> Findings:
+        """What was ``found``, with the signals that ascents from it reach; the worst come first."""
+        if self._moves.linear.any():
+            found = self._with_best_linear_inputs(found)
+        if self._moves.bilinear.any():
+            found = self._with_full_scales(found)  # those that random signals show are too small
+            if self._tuning.sweeps:
+                found = self._ascend(self._starts(found), found, self._tuning.sweeps)
+        return found.worst_first(self._gauge)
 
-    u: Array
-    errors: Array  # the largest at any time
-    ends: Array  # the step at which a further sweep should raise the error ...
-    phases: Array  # ... and in which direction
-    extents: Array  # of the reference's outputs
-    extreme: Array  # whether an ascent has sought this output's full scale with this signal
+    def review(self, found: Findings) -> Findings:
+        """What this pair makes of the findings of one with a poorer reference; the worst first.
 
-    def rows(self, which: Rows) -> "Found":
-        return Found(*(x[which] for x in self))
+        The worst signals are replayed, and those that drive the outputs furthest: they excite the
+        most, and so show best what the other reference lacks. The worst of these take one sweep.
+        """
+        finalists = self._tuning.finalists
+        reach = self._shares_of_peaks(found).sum(axis=1)
+        rows = np.union1d(range(finalists), np.argsort(-reach)[:finalists])
+        trials = found.trials(rows, found.shares(self._gauge)[rows].argmax(axis=1))
+        replayed = self._run(trials, Simulation(_replay, moves_bilinear_inputs=False))
+        found = Findings.joined([replayed, found.without_errors()])
+        leaders = found.trials(*self._leaders(found, found.shares(self._gauge), finalists))
+        return self._ascend(leaders, found, sweeps=1).worst_first(self._gauge)
 
-    def trials(self, signals: Array, outputs: Array) -> Trials:
-        at = signals, outputs
-        return Trials(self.u[signals], outputs, self.phases[at], self.ends[at])
+    # The inputs that act linearly
 
-    def sizes(self, box: InputRange) -> tuple[Array, Array]:
-        """Each output's peak and its swing, over the signals with the same parameters."""
-        return peaks_and_swings(self.extents, parameter_groups(self.u, box))
+    def _with_best_linear_inputs(self, found: Findings) -> Findings:
+        """For every output, on one signal's bilinear inputs: its worst error, and its extremes."""
+        worst = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
+        parts = [found, self._run(worst.both_ways(), self._linear_ascent())]
+        if self._box.scales.relative:
+            furthest = self._all_outputs_on_one_signal(found, self._shares_of_peaks(found))
+            parts.append(self._extremes(furthest, self._linear_ascent()))
+        return Findings.joined(parts)
 
-    def scales(self, box: InputRange, silence: Array | float = 0.0) -> Array:
-        return full_scales(*self.sizes(box), silence, box.scales)
+    def _all_outputs_on_one_signal(self, found: Findings, scores: Array) -> Trials:
+        """For each value of the parameters, the signal with the highest sum of scores serves all
+        outputs. So they share its factorisations.
+        """
+        sums = np.broadcast_to(scores.sum(axis=1, keepdims=True), scores.shape)
+        return found.trials(*self._best_for_each_output(found, sums))
 
-    def shares(self, box: InputRange, silence: Array | float = 0.0) -> Array:
-        """The errors over the full scales."""
-        with np.errstate(over="ignore"):
-            return self.errors / self.scales(box, silence)
+    # The full scales
 
-    def scales_only(self) -> "Found":
-        return self._replace(errors=np.zeros(self.errors.shape))
+    def _with_full_scales(self, found: Findings) -> Findings:
+        """With the extremes of the outputs that are furthest off, where those are not known yet."""
+        if not self._box.scales.relative:
+            return found
+        shares = found.shares(self._gauge)
+        signals, outputs = self._leaders(found, shares, self._tuning.fewest_starts)
+        outputs = self._scale_setters(found, signals, outputs)
+        groups = parameter_groups(found.u, self._box)
+        starts = {}
+        for signal, output in zip(signals, outputs, strict=True):
+            alike = groups == groups[signal]
+            if not found.scale_sought[alike, output].any():
+                peaks = np.where(alike, found.extents[:, output, 0], -1)
+                starts[groups[signal], output] = np.argmax(peaks), output
+        if not starts:
+            return found
+        trials = found.trials(*np.transpose(list(starts.values())))
+        extremes = self._extremes(trials, self._full_ascent())
+        sought = np.tile(trials.output, 2)[:, None] == np.arange(self._pair.system.p)
+        return Findings.joined([found, extremes._replace(scale_sought=sought)])
 
-    def worst_first(self, box: InputRange, silence: Array | float) -> "Found":
-        return self.rows(np.argsort(-self.shares(box, silence).max(axis=1), kind="stable"))
+    def _scale_setters(self, found: Findings, signals: Array, outputs: Array) -> Array:
+        """The states of a field have the full scale of the one that swings most."""
+        first_state = self._box.scales.field
+        if first_state is None:
+            return outputs
+        swings = found.sizes(self._gauge).swings[signals, first_state:]
+        return np.where(outputs < first_state, outputs, first_state + swings.argmax(axis=1))
 
+    def _extremes(self, starts: Trials, ascent: Simulation) -> Findings:
+        """The reduced model finds the signals of the highest and the lowest outputs at the end,
+        which is cheap, and the reference measures them.
+        """
 
-def joined(*parts: Found) -> Found:
-    return Found(*map(np.concatenate, zip(*parts, strict=True)))
+        def run(models: Sequence[Dynamics], trials: Trials) -> Swept:
+            reference, reduced = models
+            u, (reduced_y,) = ascent.run([reduced], trials)
+            u = reference.team.broadcast(u)
+            return Swept(u, [reference.respond(u), reduced_y])
 
+        count = len(starts.u)
+        last = np.full(count, len(self._pair.schedule) - 1)
+        trials = starts._replace(phase=np.ones(count), end=last).both_ways()
+        return self._run_unaimed(trials, ascent._replace(run=run))
 
-def on_schedule(pair: Pair, schedule: Schedule) -> Pair:
-    """The same models, and the factors that they hold, on another schedule."""
+    def _shares_of_peaks(self, found: Findings) -> Array:
+        """By signal and output: how near the signal takes the output to its peak."""
+        return found.extents[..., 0] / found.sizes(self._gauge).peaks.clip(TINY)
 
-    def moved(work: Work, models: Sequence[Dynamics]) -> Any:
-        return work([Dynamics(x.operators, schedule) for x in models])
+    # The ascent in all inputs
 
-    return pair._replace(
-        schedule=schedule, deal=lambda works: pair.deal([partial(moved, x) for x in works])
-    )
+    def _starts(self, found: Findings) -> Trials:
+        """The worst signals of the outputs that are furthest off, then the same in the opposite
+        direction, and then likewise each output's next worst signal.
+        """
+        count = max(self._tuning.fewest_starts, self._affordable_starts())
+        shares = found.shares(self._gauge)
+        rounds: list[Trials] = []
+        while sum(len(trials.u) for trials in rounds) < count:
+            leading = max(count // 2, self._tuning.fewest_starts)
+            rounds.append(found.trials(*self._leaders(found, shares, leading)).both_ways())
+            shares[self._best_for_each_output(found, shares)] = -1
+        return Trials.joined(rounds).rows(slice(count))
 
+    def _affordable_starts(self) -> int:
+        n = self._pair.system.n
+        schedule = self._pair.schedule
+        factorisations = np.count_nonzero(schedule.ringing == 0)
+        operations = factorisations * n**3 + _OPERATIONS_OF_SEGMENT * len(schedule) * n**2
+        wished = self._tuning.starts_per_input * self._moves.bilinear.sum()
+        return int(min(wished, self._tuning.operations / operations))
 
-def replay(pair: Pair, u: Array) -> Found:
-    last = np.full(len(u), pair.schedule.first[-1] - 1)
-    return _run(pair, Trials(u, 0 * last, np.ones(len(u)), last), _replay, aimed=False)
-
-
-def worst_case(pair: Pair, found: Found, silence: Array | float, trials: int, sweeps: int) -> Found:
-    """What was ``found``, with the signals that ascents from it reach; the worst come first."""
-    box, coupled = pair.box, coupled_inputs(pair.system, pair.box)
-    if (box.varying & ~box.held & ~coupled).any():
-        peaks = found.extents[..., 0] / found.sizes(box)[0].clip(1e-290)
-        largest, worst = (
-            _on_best_signals(found, box, x) for x in (peaks, found.shares(box, silence))
-        )
-        erring = _run(pair, _both_ways(worst), partial(_erring, box, False))
-        extremes = [_extremes(pair, largest, bilinear=False)] if box.scales.relative else []
-        found = joined(found, erring, *extremes)
-    if coupled.any():
-        # The full scales first: those that random signals show are too small.
-        groups = parameter_groups(found.u, box)
-        signals, outputs = _leaders(found, box, silence, trials)
-        if (
-            field := box.scales.field
-        ) is not None:  # the states share that of the one that swings most
-            widest = field + found.sizes(box)[1][signals, field:].argmax(axis=1)
-            pairs = np.column_stack([signals, np.where(outputs < field, outputs, widest)])
-            distinct = np.column_stack([groups[signals], pairs[:, 1]])
-            signals, outputs = pairs[np.unique(distinct, axis=0, return_index=True)[1]].T
-        same = groups == groups[signals, None]
-        new = ~(same & found.extreme[:, outputs].T).any(axis=1)
-        if new.any() and box.scales.relative:
-            peaks = np.where(same, found.extents[:, outputs, 0].T, -1)
-            starts = found.trials(peaks.argmax(axis=1)[new], outputs[new])
-            found = joined(found, _extremes(pair, starts, bilinear=True))
-        if sweeps:
-            starts = _starts(found, box, silence, max(trials, _affordable(pair)))
-            found = _ascend(pair, starts, found, silence, sweeps)
-    return _ramped(pair, found.worst_first(box, silence), silence, trials)
-
-
-def reviewed(pair: Pair, found: Found, silence: Array | float, sweeps: int = 1) -> Found:
-    """What a better reference makes of the signals that another has ``found``, worst first.
-
-    The worst are replayed, and those that drive an output furthest: they excite the most, and so
-    show best what the other reference lacks. The worst of these then ascend further.
-    """
-    furthest = np.argsort(-(found.extents[..., 0] / found.sizes(pair.box)[0].clip(1e-290)).sum(1))
-    rows = np.union1d(range(_FINALISTS), furthest[:_FINALISTS])
-    new = _run(
-        pair, found.trials(rows, found.shares(pair.box, silence)[rows].argmax(axis=1)), _replay
-    )
-    found = joined(new, found.scales_only())
-    if sweeps:
-        found = _ascend(
-            pair,
-            found.trials(*_leaders(found, pair.box, silence, _FINALISTS)),
-            found,
-            silence,
-            sweeps,
-        )
-    return _ramped(pair, found.worst_first(pair.box, silence), silence, _FINALISTS)
-
-
-def _ramped(pair: Pair, found: Found, silence: Array | float, count: int) -> Found:
-    """The errors of the first signals when their switches take time. The others then only count
-    towards the full scales.
-    """
-    box = pair.box
-    finer, u = pair.schedule.ramped(found.u[:count], coupled_inputs(pair.system, box))
-    if finer is pair.schedule:
+    def _ascend(self, trials: Trials, found: Findings, sweeps: int) -> Findings:
+        """Sweep until the largest error stops to grow. The first sweep says little about a start,
+        so all take a second one; after that, the better half goes on each time.
+        """
+        if not self._moves.bilinear.any():
+            return Findings.joined([self._run(trials, self._linear_ascent()), found])
+        largest = 0.0
+        for sweep in range(sweeps):
+            swept = self._run(trials, self._full_ascent())
+            own = np.arange(len(swept.u))
+            found = Findings.joined([swept, found])
+            shares = found.shares(self._gauge)[own, trials.output]
+            converged = shares.max() <= self._tuning.least_gain * largest
+            if converged or shares.max() >= 1:  # an error of the full scale needs no refining
+                break
+            largest = shares.max()
+            count = len(own) if sweep == 0 else max(len(own) // 2, self._tuning.finalists)
+            going_on = np.argsort(-shares, kind="stable")[:count]
+            trials = swept.trials(going_on, trials.output[going_on])
+            if sweep < sweeps - 1:  # the next sweep replaces these signals by better ones
+                found = found.rows(np.setdiff1d(np.arange(len(found.u)), going_on))
         return found
 
-    errors = np.pad(
-        replay(on_schedule(pair, finer), u).errors, ((0, len(found.u) - len(u)), (0, 0))
-    )
-    return found._replace(errors=errors).worst_first(box, silence)
+    def _linear_ascent(self) -> Simulation:
+        return Simulation(lambda models, x: linear_sweep(models, self._moves, x), False)
+
+    def _full_ascent(self) -> Simulation:
+        return Simulation(lambda models, x: full_sweep(models, self._moves, x), True)
+
+    # Choosing and running
+
+    def _best_for_each_output(self, found: Findings, scores: Array) -> tuple[Array, Array]:
+        """For each value of the parameters and each output: the signal of the highest score, and
+        that output.
+        """
+        groups = parameter_groups(found.u, self._box)
+        best = [
+            np.where(groups[:, None] == group, scores, -np.inf).argmax(axis=0)
+            for group in np.unique(groups)
+        ]
+        return np.concatenate(best), np.tile(np.arange(scores.shape[1]), len(best))
+
+    def _leaders(self, found: Findings, scores: Array, count: int) -> tuple[Array, Array]:
+        """Those of :meth:`_best_for_each_output` that have the highest scores."""
+        signals, outputs = self._best_for_each_output(found, scores)
+        chosen = np.argsort(-scores[signals, outputs], kind="stable")[:count]
+        return signals[chosen], outputs[chosen]
+
+    def _run(self, trials: Trials, simulation: Simulation) -> Findings:
+        return run_trials(self._pair, trials, simulation, self._tuning.elsewhere)
+
+    def _run_unaimed(self, trials: Trials, simulation: Simulation) -> Findings:
+        """For signals that were not made to raise an error, so that its time is an accident. A
+        sweep does best at the end, where the segments are short; only an initial state can make an
+        error early on that no input could make later.
+        """
+        elsewhere = self._tuning.elsewhere if self._pair.system.initial else np.inf
+        return run_trials(self._pair, trials, simulation, elsewhere)
 
 
-def _ascend(pair: Pair, trials: Trials, found: Found, silence: Array | float, sweeps: int) -> Found:
-    """From the second sweep on the better half goes on. The first says little about a start."""
-    box, largest = pair.box, 0.0
-    linear = not coupled_inputs(pair.system, box).any()
-    for left in reversed(range(sweeps)):
-        new = _run(pair, trials, partial(_erring, box, True), bilinear=True, most=pair.together)
-        each = np.arange(len(new.u))
-        shares = joined(new, found).shares(pair.box, silence)[each, trials.output]
-        if not left or linear or not _CONVERGED * largest < shares.max() < 1:
-            break
-        order = np.argsort(-shares, kind="stable")
-        count = max(len(each) // (1 + (left < sweeps - 1)), _FINALISTS)
-        largest, found = shares.max(), joined(found, new.rows(order[count:]))
-        trials = new.trials(order[:count], trials.output[order[:count]])
-    return joined(new, found)
-
-
-def _affordable(pair: Pair) -> int:
-    """How many starts. A factorisation costs n³, and a step some n²."""
-    n, schedule = pair.system.n, pair.schedule
-    cost = np.count_nonzero(schedule.ringing == 0) * n**3 + 30 * schedule.first[-1] * n**2
-    return int(min(_FLOPS / cost, _STARTS * coupled_inputs(pair.system, pair.box).sum()))
-
-
-def _starts(found: Found, box: InputRange, silence: Array | float, count: int) -> Trials:
-    """Each output's worst signal, then those in the other direction, then the next worst."""
-    shares, rounds = found.shares(box, silence), []
-    for _ in range(-(-count // 2)):
-        signals, outputs = _best_for_each_output(found, box, shares)
-        chosen = np.argsort(-shares[signals, outputs], kind="stable")[: max(count // 2, 4)]
-        rounds.append(_both_ways(found.trials(signals[chosen], outputs[chosen])))
-        shares[signals, outputs] = -1
-    return Trials(*map(np.concatenate, zip(*rounds, strict=True))).rows(slice(count))
-
-
-def _best_for_each_output(found: Found, box: InputRange, scores: Array) -> tuple[Array, Array]:
-    """For each value of the parameters and each output, the signal of the highest score."""
-    groups, p = parameter_groups(found.u, box), scores.shape[1]
-    best = [np.where(groups[:, None] == g, scores, -np.inf).argmax(0) for g in np.unique(groups)]
-    return np.concatenate(best), np.tile(np.arange(p), len(best))
-
-
-def _on_best_signals(found: Found, box: InputRange, scores: Array) -> Trials:
-    """For each value of the parameters one signal serves all outputs, so that they share its
-    factorisations.
-    """
-    sums = np.broadcast_to(scores.sum(axis=1, keepdims=True), scores.shape)
-    return found.trials(*_best_for_each_output(found, box, sums))
-
-
-def _extremes(pair: Pair, starts: Trials, bilinear: bool) -> Found:
-    """The reduced model finds the signals of the largest outputs, and the reference measures."""
-
-    def simulation(models: Sequence[Dynamics], trials: Trials) -> tuple[Array, list[Array]]:
-        u, (y,) = sweep(models[1:], pair.box, trials, bilinear)
-        u = models[0].operators.team.broadcast(u)
-        return u, [models[0].respond(u), y]
-
-    ones = np.ones(len(starts.u), int)
-    trials = _both_ways(starts._replace(phase=ones, end=ones * (pair.schedule.scaling_steps - 1)))
-    found = _run(pair, trials, simulation, aimed=False, bilinear=bilinear)
-    return found._replace(extreme=bilinear & (trials.output[:, None] == np.arange(pair.system.p)))
-
-
-def _leaders(
-    found: Found, box: InputRange, silence: Array | float, count: int
-) -> tuple[Array, Array]:
-    signals, outputs = _best_for_each_output(found, box, shares := found.shares(box, silence))
-    chosen = np.argsort(-shares[signals, outputs], kind="stable")[:count]
-    return signals[chosen], outputs[chosen]
-
-
-def _both_ways(trials: Trials) -> Trials:
-    opposite = trials._replace(phase=-trials.phase)
-    return Trials(*map(np.concatenate, zip(trials, opposite, strict=True)))
-
-
-def _replay(models: Sequence[Dynamics], trials: Trials) -> tuple[Array, list[Array]]:
-    return trials.u, [x.respond(trials.u) for x in models]
-
-
-def _erring(
-    box: InputRange, bilinear: bool, models: Sequence[Dynamics], trials: Trials
-) -> tuple[Array, list[Array]]:
-    return sweep(models, box, trials, bilinear)
-
-
-def _run(
-    pair: Pair,
-    trials: Trials,
-    simulation: Simulation,
-    aimed: bool = True,
-    bilinear: bool = False,
-    most: float = np.inf,
-) -> Found:
-    """Unless the trials are ``aimed`` at the errors, a sweep would best raise those at the end.
-
-    Trials that run together share their factors. Their memory limits that to ``most`` or fewer,
-    above all in a sweep of the ``bilinear`` inputs, which keeps every adjoint state.
-    """
-
-    def run(part: Trials, models: Sequence[Dynamics]) -> Found:
-        with np.errstate(all="ignore"):
-            u, (y, other) = simulation(models, part)
-            gaps = np.nan_to_num(y - other, nan=np.inf, posinf=np.inf, neginf=-np.inf)
-            sizes, each = np.abs(gaps), np.arange(len(u))
-            errors, ends = sizes.max(axis=0), np.array(len(y) - 1)
-            if aimed:
-                ends = np.where(
-                    errors > _EARLIER * sizes[part.end, each], sizes.argmax(0), part.end[:, None]
-                )
-            elif pair.system.initial:
-                ends = np.where(errors > _EARLIER * sizes[-1], sizes.argmax(0), ends)
-            ends = np.broadcast_to(ends, errors.shape)
-            last = np.take_along_axis(gaps, ends[None], 0)[0]
-            phases = np.nan_to_num(last.conj() / np.abs(last), nan=1)
-        sizes = extents(y[pair.schedule.measured], models[0].initial_outputs(u))
-        return Found(u, errors, ends, phases, sizes, np.zeros(errors.shape, bool))
-
-    adjoints = bilinear and coupled_inputs(pair.system, pair.box).any()
-    each = 16 * pair.schedule.first[-1] * (pair.system.n * adjoints + 4 * pair.system.p)
-    each += 64 * pair.system.n * np.diff(pair.schedule.first).max()
-    count = len(order := np.argsort(parameter_groups(trials.u, pair.box), kind="stable"))
-    size = int(max(min(-(-count // pair.workers), _SIGNAL_BYTES / each, most), 1))
-    works: list[Work] = [
-        partial(run, trials.rows(order[i : i + size])) for i in range(0, count, size)
-    ]
-    return joined(*pair.deal(works)).rows(np.argsort(order))
+def _replay(models: Sequence[Dynamics], trials: Trials) -> Swept:
+    return Swept(trials.u, [model.respond(trials.u) for model in models])

@@ -1,81 +1,73 @@
-"""Random signals in a range of inputs, and the full scale that responses to signals show."""
+"""Random signals in a range of inputs. Signals have the axes: signal, segment, channel."""
 
 import numpy as np
 
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import ErrorScales, InputRange, padded
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
-SILENCE = 1e-9  # of ‖C‖·‖x‖: an output that swings by less may be only the states' rounding
-_RESOLUTION = 1e-6  # the lowest tolerance that an output which is zero should meet
 _VALUES = 2  # of the bilinear inputs, in one set's segments of one length
 _SWITCHING = (0.9, 0.4, 0.12)  # the chances of a switch at each segment, for the signals in turn
 
 
-def random_signals(
+def random_sets(
     system: BilinearSystem,
     box: InputRange,
     schedule: Schedule,
-    held: Array,
-    count: int,
+    parameters: Array,
+    size: int,
     generator: np.random.Generator,
-) -> Array:
-    """``count`` signals, or one for each separate input, for each row of parameters ``held``.
+) -> list[Array]:
+    """A set of signals for each row of ``parameters``.
 
-    Among those, in segments of one length, the bilinear inputs take only a few values, corners and
-    inner points, since each costs a factorisation. The other inputs switch between their ends.
+    A set has ``size`` signals, or one for each separate input if that is more. In its segments of
+    one length the bilinear inputs take only a few values, corners and inner points, since each
+    costs a factorisation. The other inputs switch between their ends.
     """
-    count, values = max(count, len(box.turns())), _VALUES
-    levels = np.unique(schedule.lengths, return_inverse=True)[1]
-    coupled, shape = ~box.held & bilinear_inputs(system), (len(held) * count, len(levels))
+    size = max(size, len(box.turns()))
+    count = len(parameters) * size
+    bilinear = ~box.held & bilinear_inputs(system)
+    lengths, length_numbers = np.unique(schedule.lengths, return_inverse=True)
+    pools = np.array([_pool(box, bilinear, len(parameters) * _VALUES, generator) for _ in lengths])
 
-    def pool(size: int) -> Array:
-        points, half = box.inner(size, generator), (size + 1) // 2
-        points[:half] = np.resize(box.corners(half, generator, coupled), (half, system.m))
-        return generator.permutation(points)
+    # A segment without a switch repeats the choices of the last segment that had one.
+    shape = count, len(schedule)
+    switches = generator.random(shape) < np.resize(_SWITCHING, count)[:, None]
+    signals = np.arange(count)[:, None]
+    last_switch = np.maximum.accumulate(switches * np.arange(len(schedule)), axis=1)
+    choices = generator.integers(_VALUES, size=shape)[signals, last_switch]
+    coins = generator.random((*shape, system.m))[signals, last_switch]
 
-    pools = np.array([pool(len(held) * values) for _ in range(levels.max() + 1)])
-    switches = generator.random(shape) < np.resize(_SWITCHING, shape[0])[:, None]
-    rows = np.arange(shape[0])[:, None]
-    since = rows, np.maximum.accumulate(switches * np.arange(shape[1]), axis=1)
-    bilinear = pools[levels, rows // count * values + generator.integers(values, size=shape)[since]]
-    linear = np.where(generator.random((*shape, system.m))[since] < 0.5, box.low, box.high)
+    from_pools = pools[length_numbers, signals // size * _VALUES + choices]
+    from_ends = np.where(coins < 0.5, box.low, box.high)
     if np.any(box.separate):
-        linear[:, 0] = box.high  # so that each signal shows which input is on
-        linear *= np.tile(box.turns(count), (len(held), 1))[:, None]
-    return np.where(box.held, held.repeat(count, 0)[:, None], np.where(coupled, bilinear, linear))
+        from_ends[:, 0] = box.high  # so that each signal shows which input is on
+        from_ends *= np.tile(box.turns(size), (len(parameters), 1))[:, None]
+    u = np.where(bilinear, from_pools, from_ends)
+    u = np.where(box.held, parameters.repeat(size, axis=0)[:, None], u)
+    return np.split(u, len(parameters))
 
 
-def extents(y: Array, start: Array) -> Array:
-    """The largest |y|, ±Re y and ±Im y along the first axis and at the ``start``, as a last."""
-    y = np.concatenate([y, start[None]])
-    y = np.where(np.isfinite(y), y, np.nan)
-    parts = (np.abs(y), y.real, -y.real, y.imag, -y.imag)
-    return np.stack([np.fmax.reduce(x, axis=0, initial=-np.inf) for x in parts], axis=-1)
+def _pool(box: InputRange, bilinear: Array, size: int, generator: np.random.Generator) -> Array:
+    """Points of the range in random order, of which half are corners."""
+    points = box.inner(size, generator)
+    half = (size + 1) // 2
+    points[:half] = np.resize(box.corners(half, generator, bilinear), points[:half].shape)
+    return generator.permutation(points)
 
 
 def parameter_groups(u: Array, box: InputRange) -> Array:
-    """For each signal, the number of its value of the parameters, and of its separate input."""
+    """A number for each signal. Those with the same parameters, and the same separate input on,
+    have the same number, and share their full scales.
+    """
     values = np.column_stack([u[:, :, box.naming].max(axis=1), np.zeros(len(u))])
     return np.unique(values, axis=0, return_inverse=True)[1].ravel()
 
 
-def peaks_and_swings(extent: Array, groups: Array) -> tuple[Array, Array]:
-    """By signal and output, over all signals of the same group."""
-    merged = np.full(extent.shape, -np.inf)
-    np.maximum.at(merged, groups, extent)
-    peak, right, left, up, down = np.moveaxis(merged[groups], -1, 0)
-    return peak.clip(0), np.maximum(right + left, up + down).clip(0)
-
-
-def full_scales(peaks: Array, swings: Array, silence: Array | float, scales: ErrorScales) -> Array:
-    """The smaller of the two, so that an offset does not count, as the ``scales`` limit it. An
-    output that swings by less than its ``silence`` is constant: it counts by its peak, or by a size
-    at which that is negligible.
-    """
-    peaks, swings = scales.pooled(peaks), scales.pooled(swings)
-    silence = padded(silence, peaks.shape[-1])
-    constant = np.maximum(peaks, silence / _RESOLUTION)
-    return scales.of(np.where(swings < silence, constant, np.minimum(peaks, swings))).clip(1e-290)
+def largest_in_group(values: Array, groups: Array) -> Array:
+    """For each row, the largest values of all rows in its group."""
+    largest = np.full(values.shape, -np.inf)
+    np.maximum.at(largest, groups, values)
+    return largest[groups]

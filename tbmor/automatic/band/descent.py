@@ -23,7 +23,7 @@ def descend(reference: Reference, start: Candidate, evaluations: int, level: boo
     """The best candidate met in so many evaluations. Collective: the first rank steers, and all
     share each evaluation.
     """
-    team, one_sided = reference.team, start.W is start.V
+    team, one_sided = reference.team, start.projection.one_sided
     with np.errstate(all="ignore"):
         small = Sampled(start.rom, reference.points, team)
 
@@ -36,10 +36,21 @@ def descend(reference: Reference, start: Candidate, evaluations: int, level: boo
 
     def steer() -> list[Array]:
         right, left = zip(*map(reference.weighted, (reference.sampled, small)), strict=True)
-        fixed = hermitian(start.V) @ reference.pinned
-        charts = [_Chart(start.V, [right, left] if one_sided else [right], fixed, reference.real)]
-        charts += [] if one_sided else [_Chart(start.W, [left], fixed[:, :0], reference.real)]
-        cuts, best = np.cumsum([chart.size for chart in charts]), (np.inf, [start.V, start.W])
+        fixed = hermitian(start.projection.V) @ reference.pinned
+        charts = [
+            _Chart(
+                start.projection.V, [right, left] if one_sided else [right], fixed, reference.real
+            )
+        ]
+        charts += (
+            []
+            if one_sided
+            else [_Chart(start.projection.left, [left], fixed[:, :0], reference.real)]
+        )
+        cuts, best = (
+            np.cumsum([chart.size for chart in charts]),
+            (np.inf, [start.projection.V, start.projection.left]),
+        )
 
         def value_and_slope(x: Array) -> tuple[float, Array]:
             nonlocal best

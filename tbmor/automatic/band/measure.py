@@ -15,14 +15,15 @@ from tbmor.automatic.band import grids, search
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.band.weights import Weights, separable
 from tbmor.automatic.measure import (
-    FORESEEN,
     ROUNDING,
     Candidate,
-    Point,
+    Convergence,
+    Remarks,
     Sample,
+    SampleChain,
     Surrogate,
     Verdict,
-    Weighted,
+    WeightedSample,
 )
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled, side_by_side
@@ -54,6 +55,10 @@ class BandTarget(NamedTuple):
     resonances: int
     effort: float = 1.0
 
+    @property
+    def convergence(self) -> Convergence:
+        return Convergence(self.error, self.wanted, self.noise, self.resonances)
+
 
 @dataclass(frozen=True)
 class BandMeasure:
@@ -61,20 +66,21 @@ class BandMeasure:
     plan: Plan
     poll: Callable[[int], bool]
 
-    def first_points(self, initial: Array) -> list[Point]:
+    def first_chains(self, initial: Array) -> list[SampleChain]:
         """Log-spaced from end to end of the band; the seed shifts those between a little."""
-        (low, high), real = self.plan.band, self.engine.space.real
-        count = self.plan.first if real else self.plan.first // 2
-        shifts = np.pad(np.random.default_rng(self.plan.seed).uniform(-1, 1, count - 2), 1)
+        (low, high), real = self.plan.goal.band, self.engine.space.real
+        count = self.plan.batches.first if real else self.plan.batches.first // 2
+        shifts = np.pad(np.random.default_rng(self.plan.batches.seed).uniform(-1, 1, count - 2), 1)
         omegas = low * (high / low) ** ((np.arange(count) + _JITTER * shifts) / (count - 1))
-        factor = _STRETCH if self.plan.real_points else 1j
+        factor = _STRETCH if self.plan.batches.real_points else 1j
         return [
-            Point(complex(factor * w)) for w in np.unique(both_signs(omegas.clip(low, high), real))
+            SampleChain(complex(factor * w))
+            for w in np.unique(both_signs(omegas.clip(low, high), real))
         ]
 
-    def next_points(self, target: BandTarget, count: int) -> list[Point]:
-        real_points = self.plan.real_points and target.surrogate.dissipative
-        s, used = target.sampled.points.s, [x.s for x in target.surrogate.points]
+    def next_chains(self, target: BandTarget, count: int) -> list[SampleChain]:
+        real_points = self.plan.batches.real_points and target.surrogate.dissipative
+        s, used = target.sampled.points.s, [x.s for x in target.surrogate.sampling.chains]
         gaps = np.min([_distance(s, x if x.imag else 1j * x / _STRETCH) for x in used], axis=0)
         # Once only rounding is left, the widest gaps win.
         needs = target.sampled.residuals(target.surrogate.sketched) + _ONLY_ROUNDING
@@ -84,17 +90,24 @@ class BandMeasure:
             chosen.append(s[np.argmax(needs)])
             needs = needs * _distance(s, chosen[-1]) ** 2
         return [
-            Point(complex(_STRETCH * x.imag if real_points else x)) for x in sorted(chosen, key=abs)
+            SampleChain(complex(_STRETCH * x.imag if real_points else x))
+            for x in sorted(chosen, key=abs)
         ]
 
     def weigh(
-        self, model: BilinearSystem, earlier: Sequence[Point], samples: list[Sample], wanted: Array
-    ) -> list[Weighted]:
+        self,
+        model: BilinearSystem,
+        earlier: Sequence[SampleChain],
+        samples: list[Sample],
+        wanted: Array,
+    ) -> list[WeightedSample]:
         """G2 is linear in the error of X, which every Z sees through N; and the other way round."""
         wanted, team = _AMPLIFIED * wanted, self.engine.team
-        others = sorted(earlier, key=lambda x: abs(x.s))[:: 1 + len(earlier) // self.plan.batch]
-        sampled = Sampled(model, Points.of([*(x.point for x in samples), *others]), team)
-        weights, each = Weights(sampled, self.plan.tolerance), np.arange(len(sampled.points))
+        others = sorted(earlier, key=lambda x: abs(x.s))[
+            :: 1 + len(earlier) // self.plan.batches.size
+        ]
+        sampled = Sampled(model, Points.of([*(x.chain for x in samples), *others]), team)
+        weights, each = Weights(sampled, self.plan.goal.tolerance), np.arange(len(sampled.points))
         scale1, weighted = weights.first(sampled, resolved=False)[0], []
         N = [N_j for N_j in model.N if N_j]
         if N:
@@ -116,10 +129,10 @@ class BandMeasure:
                 sizes = (scale2[i] / outputs[:, None, None, None]).min(axis=0).reshape(-1, 1)
                 right, left = np.vstack(rows), hermitian(side_by_side(sampled.Y(each))) / sizes
             right, left = (x.real if np.isrealobj(X) else x for x in (right, left))
-            weighted.append(Weighted(X / inputs, Z / outputs, right, left, wanted[0]))
+            weighted.append(WeightedSample(X / inputs, Z / outputs, right, left, wanted[0]))
         return weighted
 
-    def target(self, surrogate: Surrogate, earlier: BandTarget | None) -> BandTarget:
+    def train(self, surrogate: Surrogate, earlier: BandTarget | None) -> BandTarget:
         plan, team, real, model = (
             self.plan,
             self.engine.team,
@@ -127,27 +140,34 @@ class BandMeasure:
             surrogate.model,
         )
         poles = np.zeros(0, complex)
-        if not (plan.real_points and surrogate.dissipative):
+        if not (plan.batches.real_points and surrogate.dissipative):
             poles = team.first(lambda: undelayed_poles(model))
-        peaks = resonances(poles, plan.band, real)
-        sampled = grids.resolve(model, plan.band, peaks, team, real, bool(plan.tolerance))
-        weights = team.first(lambda: Weights(sampled, plan.tolerance))
-        error, wanted = np.ones(1), np.array([_SURROGATE_SHARE * (plan.tolerance or 0) + ROUNDING])
-        if before := surrogate.before:
+        peaks = resonances(poles, plan.goal.band, real)
+        sampled = grids.resolve(model, plan.goal.band, peaks, team, real, bool(plan.goal.tolerance))
+        weights = team.first(lambda: Weights(sampled, plan.goal.tolerance))
+        error, wanted = (
+            np.ones(1),
+            np.array([_SURROGATE_SHARE * (plan.goal.tolerance or 0) + ROUNDING]),
+        )
+        if before := surrogate.previous:
             known = earlier.sampled if earlier and earlier.sampled.system is before.model else None
             other = Sampled(before.model, sampled.points, team, known=known)
             error = self._compare(sampled, weights, other, 0)[0]
         tested = error
-        if before and not plan.tolerance:  # nothing is promised, so the batch's own gain counts
+        if (
+            before and not plan.goal.tolerance
+        ):  # nothing is promised, so the batch's own gain counts
             error = error * np.sqrt(error / (earlier.tested if earlier else 1)).clip(_GAIN, 1)
-        if plan.limit < model.n:
+        if plan.goal.order_limit < model.n:
             reference = Reference(sampled, weights, real, team)
-            first = reference.candidate(search.compressed(reference, plan.limit))
+            first = reference.candidate(search.compressed(reference, plan.goal.order_limit))
             wanted = np.maximum(wanted, _SURROGATE_SHARE * first.errors.clip(max=1))
-            if not plan.tolerance:  # G1's error is quadratic in that of the states, and G2's linear
+            if (
+                not plan.goal.tolerance
+            ):  # G1's error is quadratic in that of the states, and G2's linear
                 wanted[0] = max(wanted[0], wanted[-1] ** 2)
-        at_samples = Sampled(model, Points.of(surrogate.points), team)
-        noise = spectral_norms(surrogate.noise / weights.first(at_samples, False)[0]).max()
+        at_samples = Sampled(model, Points.of(surrogate.sampling.chains), team)
+        noise = spectral_norms(surrogate.sampling.noise / weights.first(at_samples, False)[0]).max()
         noise = team.broadcast(float(noise))
         return BandTarget(
             surrogate, sampled, weights, poles, tested, error, wanted, noise, len(peaks) // 2
@@ -171,15 +191,19 @@ class BandMeasure:
         real, team = self.engine.space.real, self.engine.team
         return Reference(target.sampled, target.weights, real, team, target.effort, poll=self.poll)
 
-    def leading(self, target: BandTarget, size: int) -> Array:
-        return search.reweighted(self._reference(target), size).V
+    def leading_directions(self, target: BandTarget, size: int) -> Array:
+        return search.reweighted(self._reference(target), size).projection.V
 
     def compress(self, target: BandTarget, share: float) -> tuple[Candidate, BandTarget]:
-        team, model, tolerance = self.engine.team, target.surrogate.model, self.plan.tolerance or 0
+        team, model, tolerance = (
+            self.engine.team,
+            target.surrogate.model,
+            self.plan.goal.tolerance or 0,
+        )
         error = target.error.max() + target.noise
         # Where the surrogate is poor, an aim far below its error would only cost states.
         aim = max(_CAUTION * tolerance - error, _SURROGATE_SHARE * max(tolerance, min(error, 0.01)))
-        own = target.poles[(target.poles.real > 0) & (abs(target.poles) <= self.plan.band[1])]
+        own = target.poles[(target.poles.real > 0) & (abs(target.poles) <= self.plan.goal.band[1])]
 
         def unstable(rom: BilinearSystem) -> bool:
             """But for poles in the band that the surrogate has too."""
@@ -193,15 +217,17 @@ class BandMeasure:
         )
         sides = (
             (False, True)[: 1 + two_sided]
-            if self.plan.two_sided is None
-            else (self.plan.two_sided,)
+            if self.plan.goal.two_sided is None
+            else (self.plan.goal.two_sided,)
         )
         candidate = search.smallest(
             self._reference(target),
-            self.plan.limit,
+            self.plan.goal.order_limit,
             share * aim * bool(tolerance),
             sides,
-            lambda x: not (keeps and x.W is x.V) and team.first(lambda: unstable(x.rom)),
+            lambda x: (
+                not (keeps and x.projection.one_sided) and team.first(lambda: unstable(x.rom))
+            ),
         )
         return candidate, target
 
@@ -213,15 +239,19 @@ class BandMeasure:
             finer, weights, Sampled(candidate.rom, finer.points, team), 1
         )
         found = np.maximum(found, in_norm * weights.mild)
-        foreseen = bool((found <= FORESEEN * candidate.errors + ROUNDING).all())
-        noise, values = map(np.array, (target.surrogate.noise, target.surrogate.values))
+        foreseen = bool(
+            (found <= self.plan.tuning.loop.foreseen * candidate.errors + ROUNDING).all()
+        )
+        noise, values = map(
+            np.array, (target.surrogate.sampling.noise, target.surrogate.sampling.values)
+        )
         noise = (spectral_norms(noise) / spectral_norms(values).clip(TINY)).max()
         errors = found + target.error + target.noise
         in_norm = in_norm + target.error + min(target.noise, noise)
         named = dict(zip(("err_G1", "err_G2"), in_norm.tolist(), strict=False))
-        named["err_channel"] = float(errors.max()) if self.plan.tolerance else None
+        named["err_channel"] = float(errors.max()) if self.plan.goal.tolerance else None
         caveats, idle = [], np.argwhere(weights.idle) + 1
-        if len(idle) and self.plan.tolerance:
+        if len(idle) and self.plan.goal.tolerance:
             caveats.append(
                 f"{len(idle)} channel(s) that are zero but for rounding, such as from input "
                 f"{idle[0, 1]} to output {idle[0, 0]}; their errors are relative to the others"
@@ -229,11 +259,10 @@ class BandMeasure:
         verdict = Verdict(
             errors,
             named,
-            team.first(lambda: verdict_on(candidate.rom)),
-            self.plan.band,
             foreseen,
-            caveats=caveats,
-            floored=spans(finer.points.omegas, weights.first(finer, True)[1]),
+            team.first(lambda: verdict_on(candidate.rom)),
+            self.plan.goal.band,
+            Remarks(caveats, floored=spans(finer.points.omegas, weights.first(finer, True)[1])),
         )
         return verdict, target if foreseen else target._replace(
             sampled=finer, effort=3 * target.effort
@@ -243,9 +272,14 @@ class BandMeasure:
         self, candidate: Candidate, verdict: Verdict, target: BandTarget, enriched: object
     ) -> tuple[Verdict, BandTarget]:
         """An output that counts as zero has to be one. The last batch has tested the rest."""
-        silent = target.weights.silent & bool(self.plan.tolerance)
-        reason = unproven_zeros(self.engine, silent, [x[:2] for x in target.surrogate.points])
-        return replace(verdict, failure_reason=reason, warnings=[reason] * bool(reason)), target
+        silent = target.weights.silent & bool(self.plan.goal.tolerance)
+        reason = unproven_zeros(
+            self.engine, silent, [x[:2] for x in target.surrogate.sampling.chains]
+        )
+        return replace(
+            verdict,
+            remarks=replace(verdict.remarks, obstacle=reason, warnings=[reason] * bool(reason)),
+        ), target
 
 
 def _distance(s: Array, other: complex) -> Array:

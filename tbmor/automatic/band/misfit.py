@@ -9,7 +9,7 @@ import numpy as np
 from tbmor.analysis.frequency.channels import FLOOR, SHIFT, TINY
 from tbmor.analysis.frequency.response import relative_error, spectral_norms
 from tbmor.automatic.band.weights import Weights, separable
-from tbmor.automatic.measure import HOPELESS, Candidate
+from tbmor.automatic.measure import HOPELESS, Candidate, Projection
 from tbmor.automatic.points import Sampled, norms
 from tbmor.automatic.projections import initial_states, project
 from tbmor.engines.team import Team
@@ -65,8 +65,9 @@ class Reference:
         return project(self.system, W, V)
 
     def candidate(self, V: Array, W: Array | None = None) -> Candidate:
-        W = V if W is None else W
-        return Candidate(V, W, rom := self.project(V, W), self.misfit(rom).largest)
+        projection = Projection(V, W)
+        rom = self.project(V, projection.left)
+        return Candidate(projection, rom, self.misfit(rom).largest)
 
     def misfit(self, other: BilinearSystem | Sampled, keep: bool = False) -> "Misfit":
         with np.errstate(all="ignore"):

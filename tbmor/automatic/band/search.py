@@ -12,7 +12,7 @@ from tbmor.analysis.frequency.channels import TINY
 from tbmor.automatic.band.descent import descend
 from tbmor.automatic.band.gradient import objective
 from tbmor.automatic.band.misfit import Misfit, Reference
-from tbmor.automatic.measure import Candidate
+from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import Family, best_of, lowest
 from tbmor.automatic.points import side_by_side
 from tbmor.automatic.projections import balancing, leading_directions
@@ -82,7 +82,7 @@ def smallest(
             step = math.sqrt(_STEP)
         if halved or (best is not smaller and int(step * best.order) == order):
             break
-    return best._replace(met=bool(best.errors.max() <= aim))
+    return best
 
 
 def _descended(
@@ -125,7 +125,7 @@ def reweighted(reference: Reference, order: int, aim: float = 0.0) -> Candidate:
         reference.poll(order)
         V = compressed(reference, order, weights)
         misfit = reference.misfit(rom := reference.project(V, V))
-        candidate = Candidate(V, V, rom, misfit.largest)
+        candidate = Candidate(Projection(V), rom, misfit.largest)
         if candidate.errors.max() <= aim:
             return candidate
         found.append((objective(misfit.frobenius, level=bool(aim))[0], candidate))

@@ -1,218 +1,178 @@
-"""What a small model is tried on over a range: signals in time, and frozen responses.
-
-Both know the surrogate's outputs, so that other models can be compared with it, and both leave
-snapshots of its states and adjoint states.
-"""
+"""Running the experiments of a training set, and trying other models on them. Collective."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.frequency.channels import TINY
-from tbmor.analysis.simulation.trajectories import obstacle
-from tbmor.analysis.stability.frozen import drives
-from tbmor.analysis.worst_case.dynamics import Dynamics, Rows
-from tbmor.analysis.worst_case.operators import Dense
-from tbmor.analysis.worst_case.schedule import Schedule
-from tbmor.analysis.worst_case.signals import (
-    SILENCE,
-    extents,
-    full_scales,
-    parameter_groups,
-    peaks_and_swings,
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.stability.frozen import frozen
+from tbmor.analysis.stability.poles import resonances, undelayed_poles
+from tbmor.analysis.worst_case.gauge import Gauge
+from tbmor.analysis.worst_case.schedule import ABOVE_TOP, coarse_schedule_for
+from tbmor.analysis.worst_case.signals import random_sets
+from tbmor.automatic.points import Points
+from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.draws import Drawer
+from tbmor.automatic.ranged.frozen_responses import FrozenResponses, run_frozen
+from tbmor.automatic.ranged.signal_sets import (
+    SignalSet,
+    random_objectives,
+    run_signals,
+    shares_of,
 )
-from tbmor.automatic.measure import HOPELESS
-from tbmor.automatic.points import Points, Sampled, combine, norms
-from tbmor.engines.team import Team
+from tbmor.automatic.ranged.training import (
+    Experiments,
+    FrozenPoles,
+    Lessons,
+    Observed,
+    RangeTraining,
+    Scope,
+)
 from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange
+from tbmor.systems.ranges import padded
 from tbmor.systems.system import BilinearSystem
 
-_RINGING_SNAPSHOTS = 600  # of one signal; as many as the largest order has directions
+_THINNING = 3  # of the snapshots of random signals with parameters, which have many sets
+_BELOW_LOW = (1e-1, 1e-2, 1e-3)  # times the lowest rate: frozen responses that show the rest
+_ABOVE_TOP = 6  # frozen responses between the top rate and the instant one
 
 
-class Snapshots(NamedTuple):
-    """States and adjoint states by step and signal, each of which belongs to a rate s.
+def run_experiments(
+    context: Context, observed: Observed, scope: Scope, lessons: Lessons, draw: int
+) -> Experiments:
+    """Fresh ones, on a new surrogate."""
+    box = scope.box
+    generator = context.generator(draw, "experiments")
+    parameters = box.draw(context.sets_for(box), generator, box.held)
+    corners = np.where(box.held, parameters[:2], box.corners(2, generator, ~box.held)[[0, -1]])
+    found = context.team.map(lambda u: undelayed_poles(frozen(observed.model, u)), corners)
+    poles = [FrozenPoles(u, own) for u, own in zip(corners, found, strict=True)]
 
-    The states are scaled to about one, so that every value of the parameters counts alike, and
-    the adjoint states to errors in shares of the full scale.
+    random = worst = None
+    if not obstacle(observed.model):
+        random = _run_random(context, observed, scope, np.concatenate(found), parameters, generator)
+        worst = run_worst(context, observed, scope, lessons, random)
+    responses = frozen_test(context, observed, scope, (poles, random, worst), generator)
+    return Experiments(poles, random, worst, responses)
+
+
+def _run_random(
+    context: Context,
+    observed: Observed,
+    scope: Scope,
+    poles: Array,
+    parameters: Array,
+    generator: np.random.Generator,
+) -> SignalSet:
+    model = observed.model
+    box = scope.box
+    gauge = Gauge(box, reserved=scope.reserved)
+    schedule = coarse_schedule_for(model, box, scope.rates, poles, context.plan.tuning.search)
+    sets = random_sets(model, box, schedule, parameters, context.tuning.signals, generator)
+    objectives = [random_objectives(len(u), model.p, schedule, generator) for u in sets]
+
+    def run(i: int) -> SignalSet:
+        signals = run_signals(observed.operators, gauge, schedule, sets[i], objectives[i])
+        if not box.parametric:
+            return signals
+        return signals._replace(snapshots=signals.snapshots.thinned(_THINNING))
+
+    parts = context.team.map(run, range(len(sets)))
+    if not box.parametric:  # all sets show the same full scales
+        scales = np.max([part.scales for part in parts], axis=0)
+        parts = [part._replace(scales=scales) for part in parts]
+    return SignalSet.joined(parts)
+
+
+def run_worst(
+    context: Context, observed: Observed, scope: Scope, lessons: Lessons, random: SignalSet
+) -> SignalSet | None:
+    """The surrogate's responses to the worst signals of the last verdict, if there was one."""
+    findings = lessons.findings
+    schedule = lessons.schedule
+    if findings is None or schedule is None:
+        return None
+    p = observed.model.p
+    gauge = observed.gauge(scope, random)
+    rows = np.arange(min(context.tuning.worst_signals, len(findings.u)))
+    trials = findings.trials(rows, findings.shares(gauge)[rows].argmax(axis=1))
+    scales = padded(findings.scales(gauge), p)
+
+    def run(own: Array) -> SignalSet:
+        objectives = trials.rows(own).objectives(p)
+        as_long_as_random = objectives._replace(weights=np.sqrt(p) * objectives.weights)
+        u = trials.u[own]
+        return run_signals(observed.operators, gauge, schedule, u, as_long_as_random, scales[own])
+
+    return SignalSet.joined(context.team.map(run, shares_of(len(rows), context.team)))
+
+
+def frozen_test(
+    context: Context,
+    observed: Observed,
+    scope: Scope,
+    known: tuple[Sequence[FrozenPoles], SignalSet | None, SignalSet | None],
+    generator: np.random.Generator,
+) -> FrozenResponses:
+    """Frozen responses at fresh points: on the imaginary axis over the band, and on the real one
+    beyond its ends. There they show the model at rest, and in the first instants of a switch.
+
+    ``known`` has the surrogate's poles, the random signals and the worst ones.
     """
+    poles, random, worst = known
+    rates = scope.rates
+    has_peaks = scope.box.parametric or count_resonances(context, poles, scope) > 0
+    tuning = context.tuning
+    count = tuning.many_frozen_points if has_peaks or random is None else tuning.frozen_points
+    drawer = Drawer(context, scope.box, random, worst, generator)
+    on_axis = drawer.onto_resonances(drawer.across(rates.band, count), poles, rates.band)
 
-    states: Array
-    adjoints: Array
-    rates: Array  # of the adjoint states
-
-
-class Signals(NamedTuple):
-    """Signals that have the same parameters, and the surrogate's outputs y for them."""
-
-    schedule: Schedule
-    u: Array
-    y: Array
-    scales: Array  # by signal and output
-    sizes: Array  # of each signal's states
-    snapshots: Snapshots
-
-    def typical(self, row: int, box: InputRange, mixing: np.random.Generator, count: int) -> Array:
-        """As columns, random sums of the states of the signals like one ``row``; and of their
-        adjoint states, times their rates.
-        """
-        groups = parameter_groups(self.u, box)
-        x, z, rates = (each[:, groups == groups[row]] for each in self.snapshots)
-        weights = mixing.standard_normal((count, *rates.shape)) / np.sqrt(rates.shape[1])
-        x, z = np.tensordot(weights, x, 2).T, np.tensordot(weights * rates, z, 2).T
-        return np.array([x * self.sizes[row], z / self.sizes[row]])
-
-    def thinned(self, stride: int) -> "Signals":
-        """With the snapshots of every so many steps, which then stand for all."""
-        x, z, rates = (each[::-stride] for each in self.snapshots)
-        return self._replace(snapshots=Snapshots(x * stride**0.5, z * stride**0.5, rates))
-
-    def error(self, model: Dense, rows: slice, outputs: Rows) -> float:
-        with np.errstate(all="ignore"):
-            y = Dynamics(model, self.schedule).respond(self.u[rows])
-            errors = np.abs(y - self.y[:, rows]) / self.scales[rows]
-        return float(np.nan_to_num(errors, nan=HOPELESS)[..., outputs].max().clip(max=HOPELESS))
+    beyond = [] if rates.growing else [share * rates.low for share in _BELOW_LOW]
+    if rates.instant is not None:
+        beyond += np.geomspace(rates.top, rates.instant, _ABOVE_TOP + 1)[1:].tolist()
+    drawn = on_axis + (drawer.at(np.array(beyond)) if beyond else [])
+    s = np.r_[[1j * point.rate for point in on_axis], beyond]
+    points = Points(s, np.array([point.u for point in drawn]))
+    scales = np.array([point.home.scales for point in drawn if point.home]) if random else None
+    return run_frozen(observed.model, scope.box, points, scales, context.team)
 
 
-def run_signals(
-    model: Dense,
-    box: InputRange,
-    schedule: Schedule,
-    u: Array,
-    seeds: Array,
-    ends: Array | None = None,
-    scales: Array | None = None,
-) -> Signals:
-    """The adjoint states are those of the outputs' sums with weights ``seeds``, at the steps
-    ``ends``. Unless ``scales`` are given, the signals together set the full scales.
+def count_resonances(context: Context, poles: Sequence[FrozenPoles], scope: Scope) -> int:
+    """The most that a switch can reach at one corner."""
+    reach = scope.rates.low, ABOVE_TOP * scope.rates.top
+    half_power_points = max(len(resonances(each.poles, reach, context.real)) for each in poles)
+    return half_power_points // 2
+
+
+def random_error(context: Context, training: RangeTraining, model: Local) -> float:
+    """Of another small model on the random signals; zero if there are none."""
+    random = training.experiments.random
+    if random is None:
+        return 0.0
+    return random.error_of(model, context.team, training.observed.fixed_outputs)
+
+
+def training_error(
+    context: Context,
+    training: RangeTraining,
+    model: BilinearSystem,
+    margin: float,
+    enough: float = np.inf,
+) -> float:
+    """The largest error of another small model on all the experiments.
+
+    Args:
+        margin: Multiplies the error on the random signals.
+        enough: Once the error exceeds this, the remaining and dearer experiments are left out.
     """
-    dynamics, weights = Dynamics(model, schedule), _thinned(schedule)
-    kept = np.split(weights > 0, schedule.first[1:-1])
-    ends = np.full(len(u), schedule.first[-1] - 1) if ends is None else ends
-    with np.errstate(all="ignore"):
-        crossed = zip(dynamics.segments(u), kept, strict=True)
-        states, outputs = zip(*((x[own, 0], y) for (x, y), own in crossed), strict=True)
-        x, y = _finite(np.concatenate(states)), dynamics.smoothed(list(outputs))
-        sizes = norms(x.swapaxes(1, 2)).max(axis=0)[:, None] + TINY
-        if scales is None:
-            sizes = _largest_alike(sizes, groups := parameter_groups(u, box))
-            reached = extents(y[schedule.measured], dynamics.initial_outputs(u))
-            quiet = silence(model.system) * sizes
-            scales = full_scales(*peaks_and_swings(reached, groups), quiet, box.scales)
-        adjoints = dynamics.adjoint(u, dynamics.at_ends(seeds * sizes / scales, ends), 0 * u)
-        parts = [mu[own] for mu, own in zip(adjoints, kept[::-1], strict=True)]
-        z = _finite(np.concatenate(parts[::-1])).conj()
-    rates = schedule.by_step(schedule.sigmas)[weights > 0, None].repeat(len(u), 1)
-    weights = weights[weights > 0, None, None]
-    snapshots = Snapshots(x * (weights / sizes), z * weights, rates)
-    return Signals(schedule, u, y, scales, sizes[:, 0], snapshots)
-
-
-def _thinned(schedule: Schedule) -> Array:
-    """A weight for each step's snapshots. Of the many in which a model rings, most get none."""
-    ringing = np.flatnonzero(schedule.by_step(schedule.ringing))
-    weights = np.ones(schedule.first[-1])
-    if len(ringing) > _RINGING_SNAPSHOTS:
-        weights[ringing] = 0
-        chosen = np.random.default_rng(0).choice(ringing, _RINGING_SNAPSHOTS, replace=False)
-        weights[chosen] = np.sqrt(len(ringing) / _RINGING_SNAPSHOTS)
-    return weights
-
-
-def joined(parts: Sequence[Signals]) -> Signals:
-    """Signals on one schedule."""
-    _, u, y, scales, sizes, snapshots = zip(*parts, strict=True)
-    together = Snapshots(*(np.concatenate(x, axis=1) for x in zip(*snapshots, strict=True)))
-    rows = [np.concatenate(x) for x in (u, scales, sizes)]
-    return Signals(
-        parts[0].schedule, rows[0], np.concatenate(y, axis=1), rows[1], rows[2], together
-    )
-
-
-def silence(system: BilinearSystem) -> Array:
-    """For states of size one, the level below which an output is mostly their rounding."""
-    rows = [np.linalg.norm(t.matrix, axis=1) for t in system.C]
-    return SILENCE * np.max(rows, axis=0) + TINY
-
-
-class Frozen(NamedTuple):
-    """Responses H at frozen inputs: of the transient from the initial state, and to a sine in
-    each input that acts linearly. ``sampled`` is the surrogate's.
-    """
-
-    sampled: Sampled
-    drives: Array
-    H: Array
-    scales: Array  # by point, output and drive
-    limits: Array  # of those, by output
-
-    def errors(self, model: BilinearSystem, team: Team) -> Array:
-        """By point, output and drive. At a resonance they are relative to the response itself."""
-        with np.errstate(all="ignore"):
-            gaps = _respond(model, self.sampled.points, self.drives, team, False)[1] - self.H
-            sizes = np.abs(gaps) / np.maximum(self.scales, np.minimum(abs(self.H), self.limits))
-        return np.nan_to_num(sizes, nan=HOPELESS).clip(max=HOPELESS)
-
-    def columns(self) -> tuple[Array, Array]:
-        """Stacks of the states and adjoint states, each with half of a resonance's excess."""
-        excess = np.sqrt(np.maximum(np.abs(self.H) / self.scales, 1).max(axis=(1, 2)))
-        X, Z = self.sampled.X @ self.drives, self.sampled.Z / self.scales.min(axis=2)[:, None]
-        return _finite(X / excess[:, None, None]), _finite(Z / excess[:, None, None])
-
-    def snapshots(self, box: InputRange, size: float | None) -> Snapshots:
-        """Without a ``size`` of the states, that at each value of the parameters is taken."""
-        (X, Z), points = self.columns(), self.sampled.points
-        groups = parameter_groups(np.array(points.u)[:, None], box)
-        sizes = size or _largest_alike(norms(X).max(axis=1) + TINY, groups)[:, None, None]
-        X, Z = ((x.swapaxes(1, 2).reshape(-1, 1, x.shape[1])) for x in (X / sizes, Z * sizes))
-        return Snapshots(X, Z, np.abs(points.s).repeat(len(Z) // len(points))[:, None])
-
-
-def run_frozen(
-    model: BilinearSystem, box: InputRange, points: Points, scales: Array | None, team: Team
-) -> Frozen:
-    """Without ``scales``, the largest responses at each value of the parameters stand in."""
-    assert points.u is not None
-    columns = np.array([drives(model, box, u) for u in points.u])
-    columns = np.concatenate(
-        [columns, np.ones((len(points), 1, 1)) * np.eye(1, columns.shape[2])], 1
-    )
-    with np.errstate(all="ignore"):
-        sampled, H = _respond(model, points, columns, team)
-    if scales is None:
-        floors = silence(model)[:, None] * norms(sampled.X @ columns)[:, None]
-        peaks = np.fmax(_finite(np.abs(H)), floors).clip(TINY)
-        peaks = peaks if np.any(box.separate) else peaks.max(axis=2, keepdims=True)
-        peaks = _largest_alike(peaks, parameter_groups(points.u[:, None], box)).swapaxes(1, 2)
-        scales = box.scales.of(box.scales.pooled(peaks)).swapaxes(1, 2)
-    else:  # these responses belong to whole swings of the inputs, and an error in time to half
-        scales = 2 * scales[:, :, None]
-    return Frozen(sampled, columns, H, scales, 2 * box.scales.of(np.full(model.p, np.inf))[:, None])
-
-
-def _respond(
-    model: BilinearSystem, points: Points, drives: Array, team: Team, adjoints: bool = True
-) -> tuple[Sampled, Array]:
-    """The last row of the ``drives`` is for the initial state."""
-    x0 = np.zeros(model.n) if model.x0 is None or obstacle(model) else model.x0
-    start = np.broadcast_to(x0[:, None], (len(points), model.n, 1))
-    loads, (weights, terms) = 0j * start, points.K(model)
-    if x0.any():
-        weights = weights - points.frozen(model)[0] * [t.weight(0) for t in terms]
-        loads = combine(weights, [t.matrix for t in terms], start)
-    sampled = Sampled(model, points, team, loads=loads, adjoints=adjoints)
-    free = sampled.C @ (sampled.X[:, :, -1:] - start)
-    return sampled, np.concatenate([sampled.G1, free], axis=2) @ drives
-
-
-def _largest_alike(values: Array, groups: Array) -> Array:
-    """For each row, the largest values of all in its group."""
-    np.maximum.at(largest := np.zeros(values.shape), groups, values)
-    return largest[groups]
-
-
-def _finite(x: Array) -> Array:
-    """The states of an unstable model may overflow, and still tell where to sample."""
-    return np.where(np.abs(x) < 1 / np.sqrt(TINY), x, 0)
+    team = context.team
+    experiments = training.experiments
+    operators = Local(model, training.observed.operators.cache_bytes)
+    error = margin * random_error(context, training, operators)
+    if error <= enough:
+        errors = experiments.frozen.errors_of(model, team)[:, training.observed.fixed_outputs]
+        error = max(error, team.broadcast(float(errors.max())))
+    if error <= enough and experiments.worst is not None:
+        error = max(error, experiments.worst.error_of(operators, team, slice(None)))
+    return error

@@ -1,15 +1,20 @@
 """Holding a tolerance with the loop closed, for a model whose laws use its outputs. Collective."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.worst_case.closed_loop import closed_responses, loop_gain, steps_at_corners
-from tbmor.analysis.worst_case.signals import extents, full_scales, peaks_and_swings
-from tbmor.analysis.worst_case.switching import Switching
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.worst_case.closed_loop import loop_gain, steps_to_corners
+from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.gauge import Gauge, extents
+from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.automatic.measure import HOPELESS
-from tbmor.automatic.ranged.target import RangeTarget
+from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.training import Observed, RangeTraining
 from tbmor.systems.admissible import excursion
+from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import first_outputs
 from tbmor.systems.ranges import ErrorScales, padded
 from tbmor.systems.system import BilinearSystem
@@ -17,38 +22,62 @@ from tbmor.systems.system import BilinearSystem
 _REPLAYED = 2  # of the worst signals; each takes some factorisations at every stage
 
 
-def with_loop_closed(target: RangeTarget, asked: ErrorScales) -> RangeTarget:
-    """With scales for the open loop's errors such that the closed loop's meet those ``asked``."""
-    model, box, team = target.model, target.box, target.team
-    if not model.laws.sources or not target.random:
-        return target
-    if asked.relative:  # the open loop may drive the outputs much further
-        found = closed_responses(team, [model], steps_at_corners(model, box, target.band))
-        y = np.stack([x for (x,) in found], axis=1)
-        sizes = peaks_and_swings(extents(y, y[0]), np.zeros(len(found), int))
-        limits = full_scales(*sizes, target.silence, asked)[0]
-        asked = asked._replace(limits=limits[: target.surrogate.model.p + 1])
-    scales = padded(target.random[0].scales.max(axis=0), model.p)
-    gain = team.first(lambda: loop_gain(model, box, target.band[0], scales))
-    return replace(target, box=replace(box, scales=asked._replace(gain=gain)))
+class ClosedLoop(NamedTuple):
+    error: float = 0.0  # as a share of its scale
+    strayed: str = ""  # what to say of an output that is fed back and leaves its own range
 
 
-def replayed(target: RangeTarget, rom: BilinearSystem) -> tuple[float, str]:
-    """The error with the loop closed, under the worst signals and under steps to corners of the
-    range; and what to say of an output that then leaves its own range.
+def scales_for_closed_loop(
+    context: Context, observed: Observed, earlier: RangeTraining, asked: ErrorScales
+) -> ErrorScales:
+    """Scales for the open loop's errors, such that the closed loop's errors meet those ``asked``.
+
+    ``observed`` is the new surrogate, and the ``earlier`` training set gives a first idea of them.
     """
-    if not rom.laws.sources or not target.found:
-        return 0.0, ""
-    (schedule, found), box, laws = target.found, target.box, rom.laws
-    models = [first_outputs(x, target.judged) for x in (target.model, rom)]
-    signals = [Switching(schedule.lengths, u, target.band[1]) for u in found.u[:_REPLAYED]]
-    signals += steps_at_corners(rom, box, target.band)
-    responses, error, message = closed_responses(target.team, models, signals), 0.0, ""
-    scales = found.scales(box, target.silence)[0] * box.scales.gain
-    for signal, (y, small) in zip(signals, responses, strict=True):
-        with np.errstate(all="ignore"):
-            error = max(error, np.nan_to_num(abs(y - small) / scales, nan=HOPELESS).max())
-        u = np.tile(box.low, (len(y), 1))
-        u[:, laws.fed] = y[:, laws.sources].real
-        message = message or excursion(rom, u, signal.times, box)
-    return min(error, HOPELESS), message and f"under inputs within their ranges, {message}"
+    model = observed.model
+    random = earlier.experiments.random
+    if not model.laws.sources or random is None:
+        return asked
+    box, rates = earlier.scope.box, earlier.scope.rates
+    if asked.relative:  # the open loop may drive the outputs much further than the closed one
+        steps = steps_to_corners(model, box, rates)
+        y = np.stack(_closed_responses(context, model, steps), axis=1)
+        u = np.tile(box.middle, (len(steps), 1, 1))  # so that all steps share their full scales
+        start = Dynamics(Local(model), steps[0].schedule).initial_outputs(u)
+        gauge = Gauge(box, earlier.gauge.noise).with_scales(asked)
+        limits = gauge.scales(gauge.sizes(u, extents(y, start)))[0]
+        asked = asked._replace(limits=limits[: earlier.surrogate.model.p + 1])
+    scales = padded(random.scales.max(axis=0), model.p)
+    gain = context.team.first(lambda: loop_gain(model, box, rates.low, scales))
+    return asked._replace(gain=gain)
+
+
+def replay_closed(context: Context, training: RangeTraining, rom: BilinearSystem) -> ClosedLoop:
+    """With the loop closed: under the worst signals, and under steps to corners of the range."""
+    _, _, schedule, findings, _ = training.lessons
+    if not rom.laws.sources or findings is None or schedule is None:
+        return ClosedLoop()
+    box = training.scope.box
+    signals = [WorstInput(schedule, u) for u in findings.u[:_REPLAYED]]
+    signals += steps_to_corners(rom, box, training.scope.rates)
+    reference = first_outputs(training.observed.model, rom.p)
+    exact = _closed_responses(context, reference, signals)
+    reduced = _closed_responses(context, rom, signals)
+    scales = findings.scales(training.gauge)[0] * box.scales.gain
+    with np.errstate(all="ignore"):
+        errors = [abs(y - other) / scales for y, other in zip(exact, reduced, strict=True)]
+    error = np.nan_to_num(np.concatenate(errors), nan=HOPELESS).max()
+
+    times = np.concatenate([signal.schedule.edges[1:] for signal in signals])
+    channels = np.tile(box.low, (len(times), 1))
+    channels[:, rom.laws.fed] = np.concatenate(exact)[:, rom.laws.sources].real
+    strayed = excursion(rom, channels, times, box)
+    message = f"under inputs within their ranges, {strayed}" if strayed else ""
+    return ClosedLoop(min(float(error), HOPELESS), message)
+
+
+def _closed_responses(
+    context: Context, model: BilinearSystem, signals: Sequence[WorstInput]
+) -> list[Array]:
+    operators = Local(model)
+    return context.team.map(lambda x: Dynamics(operators, x.schedule).respond_closed(x.u), signals)

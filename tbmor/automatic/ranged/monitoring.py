@@ -4,70 +4,102 @@ The worst input is sought for a few monitored states only, as if they were outpu
 are then evaluated under the signals found, which costs products with the basis and no solve.
 """
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from tbmor.analysis.frequency.channels import TINY
-from tbmor.analysis.stability.frozen import coupled_inputs
+from tbmor.analysis.integration.local import Local
 from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.operators import Dense
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.measure import HOPELESS, Candidate
-from tbmor.automatic.ranged.experiments import Signals
-from tbmor.automatic.ranged.target import MONITORED, RangeTarget
-from tbmor.systems.matrices import Array
+from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.signal_sets import shares_of
+from tbmor.automatic.ranged.training import RangeTraining, observed_at
+from tbmor.systems.matrices import TINY, Array
 
-_SIGNALS = 4  # the worst ones, under which every state is evaluated
-_INSTANTS = 1000  # of a set of random signals, at which the errors set the weights of the states
-# Lawson's update takes the power 1/2, and so more steps; at 1 the errors swing to other states.
-_POWER = 0.75
-_LEAST = 0.1  # of the mean error, as which a smaller one counts: no state may lose all its weight
-
-
-def moved(target: RangeTarget, candidate: Candidate, schedule: Schedule, u: Array) -> RangeTarget:
-    """The target that monitors the largest errors under these signals, and the largest swing."""
-    if not (field := target.surrogate.field):
-        return target
-    x, errors = _states(target, candidate, schedule, u)
-    widest, worst = field.worst(x - x[0], 1)[0], field.worst(errors, MONITORED - 1)[0]
-    return target.observing(np.r_[widest, worst, target.states[MONITORED:]])
+_WORST_SIGNALS = 4  # under which every state is evaluated
+_INSTANTS = 1000  # of some random signals, at which the errors set the weights of the states
+_LAWSON_POWER = 0.75  # his own is 1/2, and takes more rounds; at 1 the errors swing to other states
+_LEAST_ERROR = 0.1  # of the mean, as which a smaller error counts: no state may lose all its weight
 
 
-def everywhere(target: RangeTarget, candidate: Candidate) -> float:
-    """The largest error of any state under the worst signals, over its scale; 0 without a field."""
-    if not (field := target.surrogate.field) or not target.found:
+class _States(NamedTuple):
+    """In the surrogate's coordinates, by segment, signal and state."""
+
+    of_surrogate: Array
+    errors: Array  # of the candidate
+
+
+def with_worst_states_monitored(
+    context: Context, training: RangeTraining, candidate: Candidate, schedule: Schedule, u: Array
+) -> RangeTraining:
+    """Monitor the state that swings most under these signals, and those that are furthest off."""
+    field = training.surrogate.field
+    if field is None:
+        return training
+    states, errors = map(_as_rows, _simulate(context, training, candidate, schedule, u))
+    widest, _ = field.worst(states - states[0], 1)
+    worst, _ = field.worst(errors, context.tuning.monitored - 1)
+    old = training.observed
+    observed = observed_at(training.surrogate, old.operators, np.r_[widest, worst], old.peaks)
+    return replace(training, observed=observed)
+
+
+def error_at_any_state(context: Context, training: RangeTraining, candidate: Candidate) -> float:
+    """Under the worst signals found, over its scale; zero without a field."""
+    field = training.surrogate.field
+    _, _, schedule, findings, _ = training.lessons
+    if field is None or findings is None or schedule is None:
         return 0.0
-    (schedule, found), box = target.found, target.box
-    finer, u = schedule.ramped(found.u[:_SIGNALS], coupled_inputs(target.model, box))
-    errors = _states(target, candidate, finer, u)[1].reshape(-1, len(u), target.model.n)
-    scales = found.scales(box, target.silence)[: len(u), -1:]
-    return field.worst((errors / scales).reshape(-1, target.model.n), 1)[1]
+    u = findings.u[:_WORST_SIGNALS]
+    errors = _simulate(context, training, candidate, schedule, u).errors
+    scales = findings.scales(training.gauge)[: len(u), -1:]
+    return field.worst(_as_rows(errors / scales), 1)[1]
 
 
-def emphasis(target: RangeTarget, candidate: Candidate, signals: Signals) -> Array:
-    """The weights of the states, raised where the candidate is furthest off. The Gramians bound a
-    mean square; repeating this turns it into the largest error (C. L. Lawson, thesis, UCLA, 1961).
+def reweighted(
+    context: Context, training: RangeTraining, candidate: Candidate, weights: Array, round_: int
+) -> Array:
+    """The weights of this rank's states, raised where the candidate is furthest off.
+
+    The Gramians bound a mean square, and repeating this turns it into the largest error (C. L.
+    Lawson, thesis, UCLA, 1961). Each round takes another set of the random signals.
     """
-    field, errors = target.surrogate.field, _states(target, candidate, *signals[:2])[1]
-    assert field and target.emphasis is not None
-    sizes = field.largest(target.generator("instants").permutation(errors)[:_INSTANTS].T)
-    weights = target.emphasis * (sizes / (field.mean(sizes) + TINY) + _LEAST) ** _POWER
-    return weights / field.mean(weights)
+    field = training.surrogate.field
+    random = training.experiments.random
+    assert field is not None and random is not None
+    sets = np.array_split(random.u, context.sets_for(training.scope.box))
+    u = sets[round_ % len(sets)]
+    errors = _as_rows(_simulate(context, training, candidate, random.schedule, u).errors)
+    chosen = context.generator(training.draw, "instants").permutation(errors)[:_INSTANTS]
+    sizes = field.largest(chosen.T)
+    raised = weights * (sizes / (field.mean(sizes) + TINY) + _LEAST_ERROR) ** _LAWSON_POWER
+    return raised / field.mean(raised)
 
 
-def _states(
-    target: RangeTarget, candidate: Candidate, schedule: Schedule, u: Array
-) -> tuple[Array, Array]:
-    """The surrogate's smoothed states and the candidate's errors in them, a row an instant."""
-    models = [Dense(x, target.cache_bytes / 2) for x in (target.surrogate.model, candidate.rom)]
+def _simulate(
+    context: Context, training: RangeTraining, candidate: Candidate, schedule: Schedule, u: Array
+) -> _States:
+    surrogate = training.observed.operators
+    reference = Dynamics(surrogate, schedule)
+    reduced = Dynamics(Local(candidate.rom, surrogate.cache_bytes), schedule)
+    V = candidate.projection.V
+    V = np.pad(V, ((0, surrogate.system.n - len(V)), (0, 0)))  # of an earlier surrogate, maybe
 
-    def states(task: tuple[Dense, Array]) -> Array:
-        dynamics = Dynamics(task[0], schedule)
+    def simulate(rows: Array) -> _States:
         with np.errstate(all="ignore"):
-            return dynamics.smoothed([x[:, 0] for x, _ in dynamics.segments(task[1])])
+            states = np.array([x for x, _ in reference.segments(u[rows])])
+            rebuilt = np.array([x for x, _ in reduced.segments(u[rows])]) @ V.T
+            return _States(_bounded(states), _bounded(states - rebuilt))
 
-    parts = np.array_split(u, min(-(-target.team.size // 2), len(u)))
-    found = target.team.map(states, [(model, part) for part in parts for model in models])
-    x, small = (np.concatenate(found[i::2], axis=1) for i in (0, 1))
-    errors = x - small @ np.pad(candidate.V, ((0, x.shape[2] - len(candidate.V)), (0, 0))).T
-    finite = (np.where(abs(each) < HOPELESS, each, HOPELESS) for each in (x, errors))
-    return next(finite).reshape(-1, x.shape[2]), next(finite).reshape(-1, x.shape[2])
+    parts = context.team.map(simulate, shares_of(len(u), context.team))
+    return _States(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
+
+
+def _bounded(x: Array) -> Array:
+    return np.where(abs(x) < HOPELESS, x, HOPELESS)
+
+
+def _as_rows(states: Array) -> Array:
+    return states.reshape(-1, states.shape[-1])

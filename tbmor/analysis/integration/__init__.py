@@ -1,0 +1,1 @@
+"""The one integrator: Runge-Kutta steps for any structure and many signals, and their adjoint."""

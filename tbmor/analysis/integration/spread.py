@@ -1,0 +1,160 @@
+"""The operators of a large model, whose rows are spread over a solver group. Collective."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.operators import (
+    SINGULAR_STEP,
+    Factored,
+    Forms,
+    Operators,
+    Rows,
+    Sum,
+    rows_by_weights,
+)
+from tbmor.engines.planning import Demand
+from tbmor.engines.recycling import RecyclingSolver
+from tbmor.engines.team import hermitian
+from tbmor.engines.workspace import Workspace
+from tbmor.systems.functions import Term
+from tbmor.systems.matrices import Array, Stored, dense, entries
+
+CACHE_BYTES = 2.5e8  # of factors: those of all corners and step lengths, for a few inputs
+DENSE_STATES = 100  # up to here LAPACK beats the overhead of a sparse solver
+_DENSE_FILL = 0.25  # and so it does for a matrix this full, at any size
+_LOCAL_STATES = 5_000  # up to here, many sets of SuperLU's factors are quick to make and to keep
+_ROWS_PER_RANK = 250_000  # a time step is mostly solves, which gain little from being shared
+
+
+def stepping_demand(simulations: int) -> Demand:
+    """What so many simulations ask of an engine."""
+    return Demand(simulations, 64, rows_per_rank=_ROWS_PER_RANK)
+
+
+def operators_of(space: Workspace, cache_bytes: float = 0.0) -> Operators:
+    """The quickest operators for a model on a solver group.
+
+    Args:
+        space: The model.
+        cache_bytes: For the factors of a small model, where inputs return to the same values.
+    """
+    system = space.system
+    stored = max(entries(space.block(t)).size for t in system.K)
+    fill = space.team.sum(np.array([float(stored)]))[0] / system.n**2
+    if system.n <= DENSE_STATES or fill >= _DENSE_FILL:
+        whole = system.map(lambda _, t: whole_matrix(space, t))
+    elif cache_bytes and keeps_many_factors(system.n, space.team.size):
+        whole = system.map(lambda _, t: sp.csr_matrix(_gathered(space, t)))
+    else:
+        return Spread(space)
+    return Local(whole, cache_bytes, space.tally)
+
+
+def keeps_many_factors(n: int, ranks: int) -> bool:
+    """Whether :func:`operators_of` can, for a sparse model on a group of so many ranks."""
+    return n <= _LOCAL_STATES and ranks == 1
+
+
+def whole_matrix(space: Workspace, t: Term) -> Array:
+    """A term of a small model, dense on every rank."""
+    return dense(_gathered(space, t))
+
+
+def _gathered(space: Workspace, t: Term) -> Stored:
+    parts = space.team.allgather(space.block(t))
+    matrix = sp.vstack(parts) if len(parts) > 1 else parts[0]
+    if t not in space.system.C.terms:
+        return matrix
+    return matrix.T.conj() if sp.issparse(matrix) else hermitian(matrix)
+
+
+class Spread:
+    """It holds the factors of one matrix at a time. So signals that run together should share
+    their bilinear inputs.
+    """
+
+    def __init__(self, space: Workspace) -> None:
+        self.system = space.system
+        self.team = space.team
+        self._space = space
+        self._solvers: dict[tuple[Term, ...], RecyclingSolver] = {}
+
+    def own(self, state: Array) -> Array:
+        return self._space.own(state)
+
+    def sum_of(self, terms: Sequence[Term]) -> Sum:
+        return _SpreadSum(self._space, terms)
+
+    def factoring(self, terms: Sequence[Term]) -> Callable[[Array], Factored]:
+        key = tuple(terms)
+        if key not in self._solvers:
+            self._solvers[key] = RecyclingSolver(self._space, terms)
+        return partial(_SpreadFactored, self._solvers[key])
+
+    def peak(self, x: Array) -> float:
+        mine = np.nan_to_num(np.abs(x).max(initial=0), nan=np.inf, posinf=np.inf)
+        return float(self.team.max(np.array([mine]))[0])
+
+
+class _SpreadSum:
+    def __init__(self, space: Workspace, terms: Sequence[Term]) -> None:
+        self._space = space
+        self._terms = terms
+
+    def times(self, weights: Array, x: Array) -> Array:
+        return self._combined(weights, x, adjoint=False)
+
+    def transposed_times(self, weights: Array, x: Array) -> Array:
+        return self._combined(weights, x.conj(), adjoint=True).conj()
+
+    def _combined(self, weights: Array, x: Array, adjoint: bool) -> Array:
+        def combined(own: Array, rows: Array) -> Array:
+            parts = zip(own, self._terms, strict=True)
+            return self._space.combine(parts, rows.T, adjoint=adjoint).T
+
+        if (weights == weights[0]).all():
+            return combined(weights[0], x)
+        return np.vstack([combined(weights[i], x[i : i + 1]) for i in range(len(x))])
+
+    def forms(self, mu: Array) -> Forms:
+        return partial(self._forms, mu)
+
+    def _forms(self, mu: Array, x: Array, rows: Rows) -> Array:
+        left = mu[:, rows].reshape(-1, mu.shape[2]).T
+        right = x.reshape(-1, x.shape[2]).T
+        forms = []
+        for t in self._terms:
+            matrix = self._space.operator(t)
+            forms.append((left[matrix.rows] * matrix.multiply(right[matrix.columns])).sum(axis=0))
+        by_stage = np.reshape(np.transpose(forms), (*x.shape[:2], -1))
+        return self._space.team.sum(by_stage.sum(axis=0))
+
+
+class _SpreadFactored:
+    """The factors are made when they are needed, since the next weights replace them."""
+
+    def __init__(self, solver: RecyclingSolver, weights: Array) -> None:
+        self._solver = solver
+        self._weights = weights
+
+    def solve(self, b: Array, near: Array | None = None) -> Array:
+        if near is not None and len(b) == 1:
+            return self._solver.solve_near(self._weights[0], b[0], near[0], SINGULAR_STEP)[None]
+        return self._solve(b, transpose=False)
+
+    def solve_transposed(self, b: Array) -> Array:
+        return self._solve(b, transpose=True)
+
+    def _solve(self, b: Array, transpose: bool) -> Array:
+        if len(self._weights) == 1:
+            return self._solver.solve(self._weights[0], b.T, SINGULAR_STEP, transpose).T
+        groups = list(rows_by_weights(self._weights).values())
+        blocks = [
+            self._solver.solve(self._weights[rows[0]], b[rows].T, SINGULAR_STEP, transpose).T
+            for rows in groups
+        ]
+        return np.concatenate(blocks)[np.argsort(np.concatenate(groups))]

@@ -1,0 +1,100 @@
+"""What a validation has found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbmor.analysis.frequency.response import Errors
+from tbmor.analysis.simulation.trajectories import Trajectory, output_error
+from tbmor.analysis.stability.poles import Stability
+from tbmor.analysis.validation.over_range import RangeErrors
+from tbmor.systems.matrices import Array
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The errors of a reduced model. Each pair holds the full model's result, then the reduced's.
+
+    Attributes:
+        errors: Of G1 and G2, on the grid of frequencies.
+        G1_norms: At those frequencies.
+        stability: Of the reduced model.
+        spuriously_unstable: Whether it has an unstable pole that the full model lacks.
+        channel_steps: For a linear model that was made without a band: the error of each step
+            response over its peak, by output and input, and last for the initial state.
+        responses: To the user's input.
+        poles: The dominant ones.
+        over_range: All that was tried over a range of inputs.
+    """
+
+    errors: Errors
+    G1_norms: tuple[Array, Array]
+    stability: Stability
+    spuriously_unstable: bool = False
+    channel_steps: Array | None = None
+    responses: tuple[Trajectory, Trajectory] | None = None
+    poles: tuple[Array, Array] | None = None
+    over_range: RangeErrors | None = None
+
+    @property
+    def err_range(self) -> float | None:
+        """Over a range: the largest error found, as a share of the full scale."""
+        return self.over_range.relative if self.over_range else None
+
+    @property
+    def err_absolute(self) -> float | None:
+        """Over a range: the largest error of any output in time, in its units."""
+        found = self.over_range
+        if found is None or found.gaps is None:
+            return None
+        return float(found.gaps[: found.box.scales.field].max())
+
+    @property
+    def err_field(self) -> float | None:
+        """The same of any state."""
+        return self.over_range.field.error if self.over_range and self.over_range.field else None
+
+    @property
+    def err_step(self) -> float | None:
+        """The largest error of any step, from its first instant to rest, over its scale."""
+        if self.over_range and self.over_range.steps:
+            return float(self.over_range.steps.errors.max())
+        return None if self.channel_steps is None else float(self.channel_steps.max())
+
+    @property
+    def err_G1(self) -> float:
+        return float(self.errors.G1.max())
+
+    @property
+    def err_G2(self) -> float | None:
+        return None if self.errors.G2 is None else float(self.errors.G2.max())
+
+    @property
+    def err_channel(self) -> float:
+        """The largest relative error of any one entry of G1."""
+        return float(self.errors.channels.max())
+
+    @property
+    def worst_channel(self) -> dict[str, float]:
+        """Its output and its input, counted from 1, and its frequency."""
+        k, i, j = np.unravel_index(np.argmax(self.errors.channels), self.errors.channels.shape)
+        frequency = float(self.errors.omegas[k])
+        return {"output": int(i) + 1, "input": int(j) + 1, "frequency": frequency}
+
+    @property
+    def err_sim(self) -> float | None:
+        return float(output_error(*self.responses).max()) if self.responses else None
+
+    @property
+    def plain(self) -> dict[str, float | None]:
+        """The errors without any floor, by their names. Rounding may make them meaningless."""
+        return self.errors.plain | {"err_range": self.over_range.plain if self.over_range else None}
+
+    @property
+    def promised_error(self) -> float:
+        """The largest of the errors that a tolerance is about."""
+        if self.spuriously_unstable:
+            return np.inf
+        if self.over_range:
+            return self.over_range.largest
+        return max(self.err_G1, self.err_G2 or 0, self.err_channel, self.err_step or 0)

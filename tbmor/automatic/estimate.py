@@ -1,0 +1,87 @@
+"""What the automatic method reports of its result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from tbmor.automatic.history import History, Stop
+from tbmor.automatic.plan import Plan
+from tbmor.automatic.progress import Judged
+from tbmor.engines.monitor import Monitor
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The largest errors found, as the entry ``estimate`` of report.json has them.
+
+    An error that the measure does not look at is None.
+    """
+
+    tolerance: float | None
+    absolute_tolerance: Sequence[float] | None
+    reached: bool | None  # None without a tolerance
+    reason: str  # why the loop ended
+    inherent: bool  # whether that reason lies in the full model, so that no setting helps
+    history: list[dict[str, Any]]
+    unseen_frequencies: list[float]  # of the last batch, which tested the surrogate before it
+    floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
+    caveats: list[str] = field(default_factory=list)  # what the tolerance does not cover
+    # Without a range, relative errors:
+    err_G1: float | None = None
+    err_G2: float | None = None
+    err_channel: float | None = None
+    err_step: float | None = None  # of a linear model without a band
+    # Over a range:
+    err_range: float | None = None  # as a share of the full scale
+    err_absolute: float | None = None  # of any output, in its units
+    err_field: float | None = None  # of any state, in its units
+
+
+def estimate_of(plan: Plan, result: Judged, history: History, stop: Stop) -> Estimate:
+    goal = plan.goal
+    remarks = result.verdict.remarks
+    only_absolute = goal.box is not None and not goal.box.scales.relative
+    unseen = [] if goal.box else [chain.s.imag or chain.s.real for chain in history.last_batch]
+    return Estimate(
+        tolerance=None if only_absolute else goal.tolerance,
+        absolute_tolerance=goal.absolute_tolerance,
+        reached=None if goal.tolerance is None else stop is Stop.TOLERANCE,
+        reason=_reason(plan, result, stop),
+        inherent=stop is Stop.MODEL,
+        history=history.as_list(),
+        unseen_frequencies=unseen,
+        floored=remarks.floored,
+        caveats=list(remarks.caveats),
+        **result.verdict.reported,
+    )
+
+
+def _reason(plan: Plan, result: Judged, stop: Stop) -> str:
+    if stop is Stop.MODEL:
+        return result.verdict.remarks.obstacle
+    if stop is Stop.ORDER:
+        return f"{stop.value}, {plan.goal.order_limit}"
+    if stop is Stop.FACTORISATIONS:
+        return f"the limit of {plan.tuning.loop.most_factorisations} factorisations"
+    return stop.value
+
+
+def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Estimate) -> None:
+    """Pass on the verdict's warnings, and say if the model is not what was asked for."""
+    goal = plan.goal
+    order = result.candidate.order
+    for message in result.verdict.remarks.warnings:
+        monitor.warn(message)
+    if estimate.reached is None and order < goal.order_limit:
+        monitor.warn(
+            f"the order is {order}, not {goal.order_limit}: the solves found no more directions"
+        )
+    if estimate.reached is not False or estimate.inherent:
+        return
+    message = (
+        f"the tolerance {goal.describe_tolerance()} is out of reach because of {estimate.reason}; "
+        f"the best model found has order {order}, and {goal.describe(result.verdict.error)}"
+    )
+    if result.verdict.passes(goal.tolerance):
+        message += ", but the full model has not confirmed that"
+    monitor.warn(message)

@@ -1,0 +1,113 @@
+"""Letting the full model review a verdict that the surrogate has given. Collective."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from tbmor.analysis.frequency.rounding import unproven_zeros
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.validation.fields import observing
+from tbmor.analysis.worst_case.findings import Findings
+from tbmor.analysis.worst_case.pairs import full_pair
+from tbmor.analysis.worst_case.search import Search
+from tbmor.automatic.measure import HOPELESS, Candidate, Remarks, Surrogate, Verdict
+from tbmor.automatic.ranged import feedback, judging, monitoring
+from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.training import RangeTraining, observed_at
+from tbmor.automatic.ranged.verdicts import verdict_of
+from tbmor.systems.outputs import first_outputs
+
+
+def confirm(
+    context: Context,
+    candidate: Candidate,
+    verdict: Verdict,
+    training: RangeTraining,
+    sample_more: Callable[[RangeTraining], Surrogate],
+) -> tuple[Verdict, RangeTraining]:
+    """Go on with the ascent against the full model.
+
+    That takes hundreds of factorisations. So a large model whose surrogate is sure to be stable is
+    solved along the worst signals instead, and the ascent goes on against the surrogate that this
+    gives. A field needs that surrogate in any case, to be evaluated at all its states.
+    """
+    if training.lessons.findings is None or verdict.error >= HOPELESS:
+        return verdict, training
+    is_small = context.engine.system.n <= context.tuning.replayed_states
+    in_full = is_small or not training.surrogate.dissipative
+    better = training
+    if not in_full or training.surrogate.field:
+        better = _with_better_surrogate(context, training, sample_more)
+
+    with context.engine.monitor.phase("search"):
+        review = _review_in_full if in_full else _review_on_surrogate
+        lessons = training.lessons._replace(findings=review(context, candidate, better))
+        better = replace(better, lessons=lessons)
+        rom = first_outputs(
+            better.with_present_outputs(candidate), better.observed.searched_outputs
+        )
+        closed = feedback.replay_closed(context, better, rom)
+        beyond = max(closed.error, monitoring.error_at_any_state(context, better, candidate))
+
+    reviewed = verdict_of(context, candidate, better, verdict.stability, beyond)
+    worse = max(reviewed, verdict, key=lambda each: each.error)
+    remarks = _with_findings_of_review(context, better, worse.remarks, closed)
+    return replace(worse, remarks=remarks), replace(training, lessons=lessons)
+
+
+def _with_better_surrogate(
+    context: Context, training: RangeTraining, sample_more: Callable[[RangeTraining], Surrogate]
+) -> RangeTraining:
+    """Only its surrogate and what is observed of that are new; the experiments do not fit them."""
+    surrogate = sample_more(judging.with_worst_signals(context, training))
+    old = training.observed
+    operators = Local(surrogate.model, old.operators.cache_bytes)
+    observed = observed_at(surrogate, operators, old.monitored, old.peaks)
+    return replace(training, surrogate=surrogate, observed=observed)
+
+
+def _review_in_full(context: Context, candidate: Candidate, training: RangeTraining) -> Findings:
+    _, _, schedule, findings, _ = training.lessons
+    assert schedule is not None and findings is not None
+    observed = training.observed
+    rom = first_outputs(training.with_present_outputs(candidate), observed.searched_outputs)
+    with (
+        observing(context.engine, observed.monitored) as engine,
+        full_pair(engine, rom, schedule, observed.operators.cache_bytes) as pair,
+    ):
+        return Search(pair, training.gauge, context.plan.tuning.search).review(findings)
+
+
+def _review_on_surrogate(
+    context: Context, candidate: Candidate, training: RangeTraining
+) -> Findings:
+    _, _, schedule, findings, _ = training.lessons
+    assert schedule is not None and findings is not None
+    pair = judging.surrogate_pair(context, candidate, training, schedule)
+    return Search(pair, training.gauge, context.plan.tuning.search).review(findings)
+
+
+def _with_findings_of_review(
+    context: Context, training: RangeTraining, remarks: Remarks, closed: feedback.ClosedLoop
+) -> Remarks:
+    if closed.strayed:
+        caveat = "times at which an output that is fed back is outside its range"
+        remarks = replace(
+            remarks,
+            caveats=[*remarks.caveats, caveat],
+            warnings=[*remarks.warnings, closed.strayed],
+        )
+    if obstacle := _unproven_constant(context, training):
+        remarks = replace(remarks, obstacle=obstacle, warnings=[*remarks.warnings, obstacle])
+    return remarks
+
+
+def _unproven_constant(context: Context, training: RangeTraining) -> str:
+    """An output that has counted as constant has to be so on the full model."""
+    findings = training.lessons.findings
+    gauge = training.gauge
+    if findings is None or not gauge.box.scales.relative:
+        return ""
+    p = context.engine.system.p
+    constant = gauge.is_constant(findings.sizes(gauge))[:, :p].all(axis=0)
+    points = [(chain.s, chain.u) for chain in training.surrogate.sampling.chains]
+    return unproven_zeros(context.engine, constant, points)

@@ -1,0 +1,53 @@
+"""A range in which the full model itself is unstable. Collective."""
+
+import numpy as np
+
+from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.poles import Stability, grows
+from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.training import Scope
+from tbmor.systems.coefficients import format_number
+from tbmor.systems.ranges import format_inputs
+from tbmor.systems.system import BilinearSystem
+
+_STARTS = 2  # of the climb towards the surrogate's rightmost pole
+
+
+def suspicion_of(context: Context, model: BilinearSystem, scope: Scope) -> Stability:
+    """The surrogate's rightmost pole, by a climb from the latest inputs that were suspect."""
+    starts = scope.stable_at[-_STARTS:]
+    summits = context.team.map(lambda u: frozen.climb(model, scope.box, u), starts)
+    pole, u = max(summits, key=lambda summit: summit[0].real)
+    return Stability(not grows(pole, context.plan.goal.band), np.array([pole]), input=u)
+
+
+def narrowed_by(context: Context, scope: Scope, suspect: Stability) -> Scope | None:
+    """Ask the full model about a small one's unstable pole, which may be an artefact.
+
+    Returns:
+        If the full model has that pole, and it grows much faster than any known so far, the scope
+        for times that are shorter than its growth. Otherwise None.
+    """
+    if suspect.stable is not False or suspect.input is None:
+        return None
+    rates = scope.rates
+    outrun = context.tuning.outrun
+    if scope.instability and outrun * suspect.poles[0].real < 2 * rates.low:
+        return None
+    pole = frozen.unstable_pole_near(context.engine, suspect.poles[0], suspect.input, rates.band)
+    if pole is None:
+        return None
+    low = max(rates.low, outrun * pole.real)
+    narrowed = rates._replace(low=low, top=max(rates.top, outrun * low), slowest=None, growing=True)
+    instability = Stability(False, np.array([pole]), suspect.caveat, suspect.input)
+    return scope._replace(rates=narrowed, instability=instability)
+
+
+def describe(instability: Stability, scope: Scope) -> tuple[str, str]:
+    """The obstacle, and a warning that says what follows from it."""
+    obstacle = f"the full model is unstable at {format_inputs(np.array(instability.input))}"
+    warning = (
+        f"{obstacle}, with a pole at {format_number(instability.poles[0])}, so the reduced model "
+        f"holds for times up to about {1 / scope.rates.low:.2g}; narrow --input-range"
+    )
+    return obstacle, warning

@@ -1,0 +1,187 @@
+"""Judging a candidate against the surrogate: by its poles, on fresh frozen responses, and under
+the worst input that a search finds. Collective.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.poles import Stability
+from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.findings import Findings
+from tbmor.analysis.worst_case.pairs import Pair, small_pair
+from tbmor.analysis.worst_case.schedule import Schedule, schedule_for
+from tbmor.analysis.worst_case.search import Search
+from tbmor.analysis.worst_case.signals import random_sets
+from tbmor.automatic.measure import HOPELESS, Candidate, Verdict
+from tbmor.automatic.ranged import gramians, instability, monitoring
+from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.experiments import (
+    frozen_test,
+    random_error,
+    run_experiments,
+    run_worst,
+)
+from tbmor.automatic.ranged.training import RangeTraining
+from tbmor.automatic.ranged.verdicts import hopeless_verdict, verdict_of, worst_share
+from tbmor.systems.matrices import TINY, Array
+from tbmor.systems.outputs import first_outputs
+
+_SIGNALS_OF_SET = 2  # among the starts of the search
+_LONG = 400  # ringing segments, beyond which a signal is dear and the search takes fewer sets
+_LONG_SETS = 1
+_LONG_SETS_WITH_PARAMETERS = 3
+
+
+def judge(
+    context: Context, candidate: Candidate, training: RangeTraining
+) -> tuple[Verdict, RangeTraining]:
+    """The verdict, and a training set that has learnt from it."""
+    training = replace(training, draw=training.draw + 1)
+    scope = training.scope
+    stability = frozen.stability_over(candidate.rom, scope.box, scope.rates.band, context.team)
+    training = _with_instability(context, training, stability)
+    if stability.stable is False and not training.scope.instability:
+        return hopeless_verdict(candidate, training, stability), training
+
+    frozen_error = _fresh_frozen_error(context, candidate, training)
+    if training.experiments.random is None:  # nothing in time, so the surrogate's own error counts
+        error = frozen_error + training.convergence.error[0]
+        return verdict_of(context, candidate, training, stability, error), training
+
+    # For a field, the search moves on to states that turn out to be worse than the monitored ones.
+    searched = training
+    for _ in range(context.tuning.moves):
+        searched = _with_worst_input(context, candidate, searched, stability)
+        at_any_state = monitoring.error_at_any_state(context, searched, candidate)
+        if at_any_state <= context.tuning.elsewhere * worst_share(searched):
+            break
+    verdict = verdict_of(context, candidate, searched, stability, max(frozen_error, at_any_state))
+    return verdict, _learnt(context, candidate, searched, verdict)
+
+
+def _with_instability(
+    context: Context, training: RangeTraining, stability: Stability
+) -> RangeTraining:
+    """If a candidate's unstable pole is the full model's, narrow the scope. If it is the
+    candidate's own, let later candidates be checked at its input.
+    """
+    if stability.stable is not False:
+        return training
+    scope = instability.narrowed_by(context, training.scope, stability)
+    if scope is None:
+        stable_at = np.vstack([training.scope.stable_at, np.array([stability.input])])
+        return replace(training, scope=training.scope._replace(stable_at=stable_at))
+    lessons = training.lessons.without_findings()
+    experiments = run_experiments(context, training.observed, scope, lessons, training.draw)
+    return replace(training, scope=scope, lessons=lessons, experiments=experiments, gramians=())
+
+
+def _fresh_frozen_error(context: Context, candidate: Candidate, training: RangeTraining) -> float:
+    poles, random, worst, _ = training.experiments
+    generator = context.generator(training.draw, "frozen test")
+    test = frozen_test(
+        context, training.observed, training.scope, (poles, random, worst), generator
+    )
+    return context.team.broadcast(float(test.errors_of(candidate.rom, context.team).max()))
+
+
+def _with_worst_input(
+    context: Context, candidate: Candidate, training: RangeTraining, stability: Stability
+) -> RangeTraining:
+    """With what the search finds, from fresh signals and from the worst ones so far."""
+    tuning = context.plan.tuning.search
+    schedule, known = _schedule_and_known(context, training, stability)
+    starts = _random_starts(context, training, schedule)
+    if known is not None:
+        starts = np.concatenate([starts, known.u[: tuning.fewest_starts]])
+    training = monitoring.with_worst_states_monitored(
+        context, training, candidate, schedule, starts
+    )
+
+    search = Search(surrogate_pair(context, candidate, training, schedule), training.gauge, tuning)
+    findings = search.replay(starts)
+    if known is not None:
+        findings = Findings.joined([findings, known.without_errors()])
+    lessons = training.lessons._replace(schedule=schedule, findings=search.worst_case(findings))
+    return replace(training, lessons=lessons)
+
+
+def _schedule_and_known(
+    context: Context, training: RangeTraining, stability: Stability
+) -> tuple[Schedule, Findings | None]:
+    """The last verdict's schedule with its findings, unless the poles now ask for a much longer
+    one. Then that, and no findings.
+    """
+    scope = training.scope
+    poles = np.r_[training.experiments.all_poles, stability.poles]
+    tuning = context.plan.tuning.search
+    needed = schedule_for(training.observed.model, scope.box, scope.rates, poles, tuning)
+    needed = context.team.broadcast(needed)
+    last = training.lessons.schedule
+    if last is not None and last.covers(needed):
+        return last, training.lessons.findings
+    return needed, None
+
+
+def _random_starts(context: Context, training: RangeTraining, schedule: Schedule) -> Array:
+    box = training.scope.box
+    sets = context.sets_for(box)
+    if np.count_nonzero(schedule.ringing) > _LONG:
+        sets = _LONG_SETS_WITH_PARAMETERS if box.parametric else _LONG_SETS
+    generator = context.generator(training.draw, "starts")
+    parameters = box.draw(sets, generator, box.held)
+    model = training.observed.model
+    return np.concatenate(random_sets(model, box, schedule, parameters, _SIGNALS_OF_SET, generator))
+
+
+def surrogate_pair(
+    context: Context, candidate: Candidate, training: RangeTraining, schedule: Schedule
+) -> Pair:
+    """The surrogate and the candidate, with the outputs that the search looks at."""
+    observed = training.observed
+    count = observed.searched_outputs
+    reference = observed.operators.sharing_factors(first_outputs(observed.model, count))
+    rom = first_outputs(training.with_present_outputs(candidate), count)
+    reduced = Local(rom, reference.cache_bytes / 2)
+    models = Dynamics(reference, schedule), Dynamics(reduced, schedule)
+    return small_pair(context.team, *models, poll=partial(context.poll, candidate.order))
+
+
+def _learnt(
+    context: Context, candidate: Candidate, training: RangeTraining, verdict: Verdict
+) -> RangeTraining:
+    """The training set gains the worst signals, and how much worse they are than random ones."""
+    if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
+        return training
+    training = _with_new_margin(context, candidate, training, verdict)
+    return with_worst_signals(context, training)
+
+
+def _with_new_margin(
+    context: Context, candidate: Candidate, training: RangeTraining, verdict: Verdict
+) -> RangeTraining:
+    rom = Local(training.with_present_outputs(candidate), training.observed.operators.cache_bytes)
+    ratio = verdict.error / (random_error(context, training, rom) + TINY)
+    shown = min(ratio, context.tuning.largest_margin)
+    old = training.lessons.margin
+    # A rise that was foreseen is mended by the loop's lower aim. Of any other, the new worst
+    # signals mend about half.
+    ceiling = old if verdict.foreseen else np.sqrt(old * shown)
+    return replace(training, lessons=training.lessons._replace(margin=min(shown, ceiling)))
+
+
+def with_worst_signals(context: Context, training: RangeTraining) -> RangeTraining:
+    """The latest findings replace the worst signals, whose snapshots stay in the Gramians."""
+    experiments = training.experiments
+    assert experiments.random is not None
+    kept = list(training.gramians)
+    if kept and experiments.worst is not None:
+        kept.append(gramians.of_snapshots(context, training, experiments.worst.snapshots))
+    worst = run_worst(
+        context, training.observed, training.scope, training.lessons, experiments.random
+    )
+    return replace(training, experiments=experiments._replace(worst=worst), gramians=kept)

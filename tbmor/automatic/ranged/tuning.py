@@ -1,0 +1,77 @@
+"""The constants that steer the measure over a range, each with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class RangeTuning:
+    # The training set
+
+    # Sets of random signals. Each has one value of the parameters, so those need more sets.
+    sets: int = 4
+    sets_with_parameters: int = 20
+    # The signals in a set, which share its factorisations.
+    signals: int = 8
+    # The worst signals of a verdict that join the training set.
+    worst_signals: int = 8
+    # Points of a test on frozen responses; and the same where the test has to find peaks, among
+    # resonances or parameters, or is the only test.
+    frozen_points: int = 24
+    many_frozen_points: int = 96
+    # The worst input's error over that of the random signals: a first guess, and the most that a
+    # verdict may make of it. A larger gap is no matter of alignment, and is closed by training on
+    # the worst signals themselves.
+    first_margin: float = 3.0
+    largest_margin: float = 10.0
+
+    # Sampling
+
+    # The share of the tolerance by which two surrogates in a row may differ on the training set.
+    # The newer one is then far better than that.
+    surrogate_share: float = 0.5
+    # A field's error at its worst state, over the norm of those where the basis peaks.
+    peak_share: float = 0.03
+
+    # Compressing
+
+    # The share of the tolerance that training errors aim at. An ascent on a new candidate finds
+    # more than the worst signals of the last one show.
+    aim: float = 0.65
+    # The factor to within which the lowest order is found.
+    order_step: float = 1.03
+    # The chains that the Gramians are made of: sets for each set of random signals, and the chains
+    # in a set. With parameters there are many sets anyway, and a set has fewer chains.
+    gramian_sets: int = 2
+    gramian_chains: int = 24
+    gramian_chains_with_parameters: int = 16
+    # Adjoint states count with this power of their rate. At one, the Hankel singular values bound
+    # each time scale's error alike; less favours slow modes, whose errors add up over time.
+    rate_power: float = 0.5
+    # The trace of the other Gramian's factor in a second try at balancing; more costs accuracy.
+    trace: float = 1e-4
+    # The weight of the adjoint states in a one-sided basis.
+    adjoint_share: float = 0.3
+
+    # Judging
+
+    # The share of the tolerance that the worst input found may take. It is only a local maximum.
+    local_maximum: float = 0.9
+    # Up to so many states, an ascent on the full model costs less than the search did.
+    replayed_states: int = 2_000
+    # An unstable model is matched at rates from this multiple of its growth upwards.
+    outrun: float = 4.0
+
+    # A field
+
+    # The states whose worst inputs are sought, as if they were outputs.
+    monitored: int = 12
+    # If a state that was not monitored is off by this factor more, the search moves there; but at
+    # most so many times.
+    elsewhere: float = 1.1
+    moves: int = 3
+    # The rates of the field's Gramian; its adjoint states change slowly with the rate.
+    field_points: int = 10
+    # That Gramian's size, over that of the outputs and the states that are observed.
+    field_share: float = 3.0
+    # Rounds of Lawson's weights for the states; a fourth gains nothing.
+    reweightings: int = 3
