@@ -38,6 +38,11 @@ class Promise(NamedTuple):
 
 def require_promise(system: BilinearSystem, settings: Settings) -> None:
     """Refuse, before any work, a tolerance that would say nothing about a user's inputs."""
+    if system.results and settings.kind == "auto" and (reason := obstacle(system)):
+        raise InputError(
+            f"a result's error is judged in time, but {reason}; reduce the model without its "
+            "results, and add them to the reduced one"
+        )
     if settings.box(system) or settings.kind != "auto" or settings.target is None:
         return
     if system.linear or settings.band or scenario_of(system):

@@ -18,6 +18,7 @@ from tbmor.options.schema import Convert
 from tbmor.options.values import EXAMPLE
 from tbmor.systems.admissible import range_of
 from tbmor.systems.ranges import ErrorScales, InputRange, check_pairs
+from tbmor.systems.result_errors import by_output_and_result
 from tbmor.systems.system import BilinearSystem
 
 AUTO = "auto"
@@ -254,7 +255,7 @@ class Settings:
             raise InputError("--absolute-tolerance needs the inputs' sizes; give --input-range")
         if box is None:
             raise InputError("--field holds the tolerance over a range; give --input-range")
-        return replace(box, scales=self._scales(system.p))
+        return replace(box, scales=self._scales(system))
 
     def _pairs(self, system: BilinearSystem) -> Any:
         """The ranges as ``range_of`` takes them."""
@@ -269,20 +270,24 @@ class Settings:
             return {}  # a complete range, since there is no input to give one for
         return self.input_range
 
-    def _scales(self, p: int) -> ErrorScales:
-        """For a system with p outputs. An error of ``target`` times a limit is just allowed."""
-        field_index = p if self.field else None  # the field is measured as one more output
+    def _scales(self, system: BilinearSystem) -> ErrorScales:
+        """An error of ``target`` times a limit is just allowed."""
+        field_index = system.p if self.field else None  # the field is measured as one more output
         absolute = self.absolute_tolerance
         if absolute is None:
             return ErrorScales(True, None, field_index)
-        if len(absolute) not in (1, p):
+        count = len(system.delivered_ports)
+        if len(absolute) not in (1, count):
             raise InputError(
                 f"--absolute-tolerance has {len(absolute)} entries, but the model has "
-                f"{p} outputs; give one for each, or one for all"
+                f"{count} outputs; give one for each, or one for all"
             )
-        allowed = np.r_[np.resize(absolute, p), min(absolute)]
+        limits = np.resize(absolute, count) / np.float64(self.target)
+        # A hidden output has no tolerance of its own; the results that use it tighten this one.
+        of_rows, of_results = by_output_and_result(system, limits, hidden=limits.max())
         also_relative = self.tolerance is not None
-        return ErrorScales(also_relative, allowed / self.target, field_index)
+        with_field = np.r_[of_rows, limits.min()]
+        return ErrorScales(also_relative, with_field, field_index, result_limits=of_results)
 
     def walks(self, system: BilinearSystem, real: bool, inputs: int | None = None) -> list[Walk]:
         """The chains of a recipe, or the explicit ones, checked against the system.

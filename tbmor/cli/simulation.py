@@ -10,7 +10,7 @@ import numpy as np
 from tbmor.analysis.integration.spread import whole_matrix
 from tbmor.analysis.simulation.inputs import InputTable
 from tbmor.analysis.simulation.time_grids import time_grid
-from tbmor.analysis.simulation.trajectories import respond
+from tbmor.analysis.simulation.trajectories import as_delivered, respond
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import DENSE_LIMIT, stability
 from tbmor.analysis.thermal.temperatures import unheld_temperature
@@ -23,6 +23,7 @@ from tbmor.examples import scenario_of
 from tbmor.io.formats.tables import read_inputs
 from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array
+from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 
@@ -54,6 +55,7 @@ def simulate(arguments: argparse.Namespace, session: Session) -> int:
             session.console.warn(message)
         _, u, times, controlled = experiment
         response = respond(engine, u, times, controlled=controlled, states=bool(arguments.field))
+        response = as_delivered(engine.system, response)
     if np.isnan(response.y[-1]).any():
         session.console.warn("the response grew without bound; the table has NaN from there on")
     files.write(response.t, response.y, response.x)
@@ -95,7 +97,7 @@ def choose_experiment(
         raise InputError("this model has no parameters")
     if end is None:
         at = dict(arguments.parameter)
-        small = small and frozen(small, operating_point(small, at))
+        small = small and frozen(with_internal_states(small), operating_point(small, at))
         end = scenario.end if scenario else team.first(lambda: _settling_time(small))
     if step is None and scenario and end > 0:
         step = max(min(scenario.step, end / 100), end / most_steps)

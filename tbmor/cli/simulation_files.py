@@ -34,7 +34,7 @@ class SimulationFiles:
         self, arguments: argparse.Namespace, session: Session, source: Source, engine: Engine
     ) -> None:
         self._session = session
-        self._ports = engine.system.output_ports
+        self._ports = engine.system.delivered_ports
         self._table = Path(arguments.output or DEFAULT_TABLE)
         self._table_is_named = arguments.output is not None
         self._field: _FieldFile | None = None  # on rank 0

@@ -79,16 +79,35 @@ def format_inputs(u: Array) -> str:
     return f"u = ({', '.join(f'{x:.4g}' for x in u)})"
 
 
+class ForResults(NamedTuple):
+    """What a model's results ask of each output's scale.
+
+    Attributes:
+        factors: The scale is at most this share of the output's full scale.
+        limits: The scale is at most this, in the output's unit.
+        overspent: Whether the full model's own error takes up the tolerance of some result.
+    """
+
+    factors: Array
+    limits: Array
+    overspent: bool = False
+
+
 class ErrorScales(NamedTuple):
     """What an error over a range is divided by: its output's full scale, if that is ``relative``,
     and at most its entry of ``limits``. Outputs from the index ``field`` on are states; they share
     one full scale and the last limit.
+
+    A result has a scale by the same rule, with its entry of ``result_limits``. Its error is held
+    through those of the outputs, which ``for_results`` tightens once responses are known.
     """
 
     relative: bool = True
     limits: Array | None = None
     field: int | None = None
     gain: float = 1.0  # by which feedback may multiply an error
+    result_limits: Array | None = None
+    for_results: ForResults | None = None
 
     def pooled(self, sizes: Array) -> Array:
         """Sizes with the outputs on their last axis, and for each state that of the largest."""
@@ -99,7 +118,18 @@ class ErrorScales(NamedTuple):
 
     def of(self, full_scales: Array) -> Array:
         limits = np.inf if self.limits is None else padded(self.limits, full_scales.shape[-1])
-        return np.minimum(np.where(self.relative, full_scales, np.inf), limits) / self.gain
+        scales = np.minimum(np.where(self.relative, full_scales, np.inf), limits)
+        if self.for_results is not None:
+            factors, caps, _ = self.for_results
+            own = scales[..., : len(caps)]  # states of a field follow them
+            np.minimum(own, caps, out=own)
+            if self.relative:
+                np.minimum(own, factors * full_scales[..., : len(caps)], out=own)
+        return scales / self.gain
+
+    def of_results(self, full_scales: Array) -> Array:
+        limits = np.inf if self.result_limits is None else self.result_limits
+        return np.minimum(np.where(self.relative, full_scales, np.inf), limits)
 
 
 def padded(values: Any, count: int) -> Array:

@@ -6,13 +6,50 @@ errors of several outputs add up, but under a maximum or a minimum only the larg
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from tbmor.systems.formulas import Formula, evaluated, slopes_of
 from tbmor.systems.intervals import enclosure, largest_size
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.system import BilinearSystem
+
+_NOISE = 1e-9  # of an output's size: a result that moves by less may be only its rounding
+_RESOLUTION = 1e-6  # the lowest tolerance that such a result should meet
+
+
+def by_output_and_result(system: BilinearSystem, values: Any, hidden: float) -> tuple[Array, Array]:
+    """From a value for each of the ``delivered_ports``, one for each row of C and each result."""
+    shown = np.count_nonzero(system.shown)
+    rows = np.full(system.p, hidden)
+    rows[system.shown] = values[:shown]
+    return rows, np.asarray(values[shown:], float)
+
+
+def by_row(system: BilinearSystem, errors: Array) -> Array:
+    """From errors of the ``delivered_ports`` and last of a field, those of the rows of C and of the
+    field. A hidden row has none.
+    """
+    return np.r_[by_output_and_result(system, errors[:-1], hidden=0.0)[0], errors[-1]]
+
+
+def values_of_results(system: BilinearSystem, u: Array, y: Array) -> Array:
+    """For rows of channels and of outputs."""
+    return system.delivered(u, y)[..., np.count_nonzero(system.shown) :]
+
+
+def full_scales_of_results(system: BilinearSystem, u: Array, y: Array) -> Array:
+    """As for an output: the smaller of the peak and the swing over these rows. A result that is
+    constant counts by its peak, or by a size against which the outputs' rounding is negligible.
+    """
+    values = values_of_results(system, u.real, y.real)
+    values = np.where(np.isfinite(values), values, np.nan)
+    peaks = np.fmax.reduce(np.abs(values), initial=0.0)
+    swings = np.fmax.reduce(values, initial=-np.inf) - np.fmin.reduce(values, initial=np.inf)
+    noise = _ErrorBound(system, u, y).of_results(_NOISE * np.abs(y).max(axis=0)[:, None])[:, 0]
+    of_constant = np.maximum(peaks, noise / _RESOLUTION)
+    return np.where(swings > noise, np.minimum(peaks, swings), of_constant).clip(TINY)
 
 
 def output_limits(system: BilinearSystem, u: Array, y: Array, allowed: Array) -> Array:

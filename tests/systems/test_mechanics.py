@@ -100,6 +100,18 @@ def test_internal_states_keep_the_transfer_functions(power, comm):
     assert gap(states.T, la.solve(system.K(S), B)) < 1e-8
 
 
+def test_prony_terms_are_simulated_with_the_models_own_states(comm):
+    system, times = viscoelastic(3), np.linspace(0, 0.1, 6)
+    found = tbmor.simulate(system, 1.0, times=times, step=5e-4, states=True, comm=comm)
+    assert gap(found.y[:, 0], prony_step(3, times)) < 1e-3
+    assert gap(found.x @ C.T, found.y) < 1e-12
+    slope = tbmor.misfit(system, np.ones(1), times, 0 * times, step=5e-4).gradient
+    assert slope == pytest.approx(np.sum(found.y**2))  # since the response is linear in the force
+    ss = tbmor.to_scipy(system)
+    linearised = ss.C @ la.solve(S * np.eye(len(ss.A)) - ss.A, ss.B)
+    assert gap(linearised, tbmor.transfer_function(system, S)) < 1e-8
+
+
 def test_prony_terms_go_through_the_model_file_into_a_circuit(here):
     tbmor.save(viscoelastic(2), "beam.h5")
     assert h5py.File("beam.h5").attrs["version"] == 4

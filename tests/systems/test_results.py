@@ -1,10 +1,12 @@
 """Results: their values and slopes, their way through files and exports, and their errors."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
 import thermal
-from support import gap
+from support import gap, in_process
 
 import tbmor
 from tbmor.systems.formulas import largest, named
@@ -90,6 +92,39 @@ def test_the_largest_of_thousands_of_outputs_goes_through_the_model_file(here):
     y = np.random.default_rng(0).random(system.p) - 2
     y[:2] = 0
     assert list(tbmor.load("part.h5").delivered(np.zeros(5), y)) == [0, 0, y[2:].max()]
+
+
+def test_simulate_step_and_misfit_give_the_results(comm):
+    u, times = [2.0, 300, 25], np.linspace(0, 12, 4)
+    rows = tbmor.simulate(thermal.part(thermal.FEEDBACK, 3), u, times=times, step=4).y
+    expected = np.array([by_hand(*u, *y) for y in rows])
+    assert gap(tbmor.simulate(part(), u, times=times, step=4, comm=comm).y, expected) < 1e-9
+
+    stepped = tbmor.step(part(), None, u, 4)
+    assert gap(stepped.y, expected[1]) < 1e-7
+    changes = 1e-3 * np.eye(3)
+    slopes = [
+        tbmor.step(part(), None, u + h, 4).y - tbmor.step(part(), None, u - h, 4).y for h in changes
+    ]
+    assert gap(stepped.C @ stepped.B + stepped.D, np.transpose(slopes) / 2e-3) < 1e-5
+
+    found = tbmor.misfit(part(), np.array(u), times, expected + 1)
+    assert found.value == pytest.approx(3 * 4 / 2)
+    values = [
+        [tbmor.misfit(part(), u + x, times, expected + 1).value for x in (h, -h)] for h in changes
+    ]
+    assert gap(found.gradient, -np.diff(values)[:, 0] / 2e-3) < 1e-4
+
+
+def test_a_job_files_results_are_columns_of_its_table(here):
+    np.savez("wall.npz", A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+    Path("job.toml").write_text(
+        '[model]\nfile = "wall.npz"\n[model.results]\n"Q [W]" = "3 * (u1 - y1)"'
+    )
+    in_process("simulate job.toml --end 2")
+    heading, *rows = Path("response.csv").read_text().splitlines()
+    t, _, Q = np.loadtxt(rows, delimiter=",").T
+    assert heading == "t,y1,Q [W]" and abs(Q - 3 * np.exp(-t)).max() < 1e-4
 
 
 def test_a_linearisation_has_the_slopes_of_the_results_at_rest():

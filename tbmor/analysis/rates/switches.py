@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.rates.fastest import Fastest
+from tbmor.analysis.rates.results import Settled, limits_for_results, settled
 from tbmor.analysis.rates.slowest import Slowest
 from tbmor.engines.workspace import Solve, Workspace
 from tbmor.interpolation.recursion import left_behind
@@ -42,6 +43,7 @@ class Rest(NamedTuple):
 
     state: Array  # a column, on this rank's rows
     scales: Array  # sizes that the full scales are sure to reach
+    settled: Settled  # from which those of the results follow
 
 
 class Switches(NamedTuple):
@@ -86,7 +88,10 @@ class SwitchProbe:
         slowest = corner.slowest
         rate = slowest.rate if slowest.at_origin else slowest.shift
         (motion,) = self._motions(corner.u, rate, [self._start])
-        return Rest(self._start + motion.states[:, :1], self._sure_sizes(motion))
+        system = self._space.system
+        start = self._space.apply(system.C, rate, self._start)[:, 0]
+        known = settled(system, self._box, corner.u, start, motion.outputs)
+        return Rest(self._start + motion.states[:, :1], self._sure_sizes(motion), known)
 
     def switches(self, corner: Corner, rests: list[Rest], tolerance: float) -> Switches:
         """Walk from the model's fastest rate, up or down, to where switches stop to matter.
@@ -104,10 +109,11 @@ class SwitchProbe:
         at_fastest = self._motions(corner.u, fastest.rate, states)
         reached = np.max([self._sure_sizes(at_fastest[0]), *(x.scales for x in rests)], axis=0)
         scales = self._error_scales(reached, states, at_fastest[0], fastest.rate)
+        tightest = self._for_results(scales, rests)
 
         def excess(rate: float, motions: list[_Motion]) -> float:
             """What may hide above this rate, over what is allowed to."""
-            hidden = self._shares(motions, at_once, scales).max()
+            hidden = self._shares(motions, at_once, tightest).max()
             if rate <= fastest.rate:  # above that there is no resonance
                 hidden *= self._quality(corner, motions[0].states)
             return float(hidden / (_SHARE * tolerance))
@@ -124,7 +130,7 @@ class SwitchProbe:
         prompt = self._shares(at_fastest, at_once, scales)
         return Switches(
             top=_crossing(sorted(rungs[-2:])),
-            jumps=bool(jumps.max() > _SHARE * tolerance),
+            jumps=bool((self._sizes(at_once[0]) / tightest).max() > _SHARE * tolerance),
             demanding=int(np.argmax(prompt)) if prompt.max() > _PROMPT else None,
             impulsive=int(np.argmax(jumps)) if jumps.max() > _IMPULSIVE else None,
         )
@@ -187,6 +193,14 @@ class SwitchProbe:
         products = largest * rows[:, None]
         scales = np.where(reached > _NOISE * products, reached, _SCALE_OF_NOISE * products)
         return self._box.scales.of(scales.T).T.clip(TINY)
+
+    def _for_results(self, scales: Array, rests: list[Rest]) -> Array:
+        """The scales, lowered as far as the model's results need it."""
+        system = self._space.system
+        if not system.results:
+            return scales
+        limits = limits_for_results(system, self._box, [rest.settled for rest in rests])
+        return np.vstack([np.minimum(scales[:-1], limits), scales[-1:]]).clip(TINY)
 
     def _shares(self, motions: list[_Motion], at_once: list[_Motion], scales: Array) -> Array:
         """Of each output's scale: how far it moves, beyond what happens at once, if all inputs

@@ -25,6 +25,7 @@ from tbmor.errors import InputError
 from tbmor.systems.admissible import warn_if_outside
 from tbmor.systems.inputs import input_index
 from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 _RESIDUAL = 1e-10  # of the adjoint of the feedback
@@ -73,16 +74,17 @@ def misfit(
     steps = steps_for(system, times, step)
     if system.n > LARGEST or table.has_scenarios or any(t.monomial().delay for t in system.B):
         raise InputError("a gradient needs one scenario of a small model without a delay in B(s)")
-    measured, weights = _by_time_and_output(measured, weights, len(times), system.p)
+    outputs = len(system.delivered_ports)
+    measured, weights = _by_time_and_output(measured, weights, len(times), outputs)
 
-    tape = _record(system, InputTable(times - times[0], table.values), steps)
+    tape = _record(with_internal_states(system), InputTable(times - times[0], table.values), steps)
     warn_if_outside(system, tape.u, times[0] + tape.times)
     at_times = len(SDIRK2.rows) * np.cumsum([len(own) for own in steps]) - 1  # among the stages
-    gaps = np.where(np.isnan(measured[1:]), 0, weights[1:] * (tape.y[at_times] - measured[1:]))
-    seeds = np.zeros(tape.y.shape, gaps.dtype)
-    seeds[at_times] = gaps.conj() * weights[1:]
+    y = system.delivered(tape.u[at_times], tape.y[at_times])
+    gaps = np.where(np.isnan(measured[1:]), 0, weights[1:] * (y - measured[1:]))
+    seeds, direct = _through_results(tape, at_times, gaps.conj() * weights[1:])
 
-    at_stages = _slopes_with_loop_closed(tape, seeds)[:, system.given]
+    at_stages = (direct + _slopes_with_loop_closed(tape, seeds))[:, system.given]
     gradient = _interpolation(times - times[0], tape.times).T @ at_stages
     return Misfit(float(np.sum(abs(gaps) ** 2) / 2), _in_form_of(system, u, gradient))
 
@@ -111,6 +113,22 @@ def _record(system: BilinearSystem, table: InputTable, steps: Steps) -> _Tape:
                 channels.append(drive.u[0])
                 outputs.append(integrator.outputs(step, stage, drive.u)[0])
     return _Tape(integrator, kept, ends, np.array(times), np.array(channels), np.array(outputs))
+
+
+def _through_results(tape: _Tape, stages: Array, slopes: Array) -> tuple[Array, Array]:
+    """From an objective's slopes in the delivered outputs at some ``stages``, its slopes in the
+    rows of C and in the channels, at all stages.
+    """
+    system = tape.integrator.system
+    in_outputs = np.zeros(tape.y.shape, slopes.dtype)
+    in_channels = np.zeros(tape.u.shape)
+    if system.results.trivial:
+        in_outputs[stages] = slopes
+        return in_outputs, in_channels
+    jacobians = system.delivered_slopes(tape.u[stages], tape.y[stages])
+    in_channels[stages] = np.einsum("ki,kij->kj", slopes, jacobians[0]).real
+    in_outputs[stages] = np.einsum("ki,kij->kj", slopes, jacobians[1])
+    return in_outputs, in_channels
 
 
 def _slopes_in_channels(tape: _Tape, seeds: Array) -> Array:

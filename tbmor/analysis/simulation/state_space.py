@@ -14,6 +14,7 @@ from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.ranges import format_inputs
+from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 _NEWTON_ITERATIONS = 50  # for a stage or a steady state
@@ -45,7 +46,8 @@ class _Solved(NamedTuple):
 
 
 class StateSpace:
-    """z is x, or (x, x′) for a second-order model; or its own, if there are algebraic unknowns.
+    """z is x, or (x, x′) for a second-order model; or its own, if there are algebraic unknowns
+    or Prony terms.
 
     Args:
         system: The model.
@@ -53,7 +55,7 @@ class StateSpace:
     """
 
     def __init__(self, system: BilinearSystem, form: str) -> None:
-        system, degree, self.size = explicit(system, form, delays=False)
+        system, degree, self.size = explicit(with_internal_states(system), form, delays=False)
         self.system = system
 
         def side_by_side(F: MatrixFunction) -> Array:
@@ -84,6 +86,18 @@ class StateSpace:
         rate = solved.derivatives[n : n + size]
         return Linearisation(
             solved.u, rate, solved.y, f[:, :size], f[:, size:], g[:, :size], g[:, size:]
+        )
+
+    def delivered(self, point: Linearisation) -> Linearisation:
+        """With the outputs that a user sees, results included, in place of the rows of C."""
+        system = self.system
+        if system.results.trivial:
+            return point
+        in_channels, in_outputs = system.delivered_slopes(point.u, point.y)
+        return point._replace(
+            y=system.delivered(point.u, point.y),
+            C=in_outputs @ point.C,
+            D=in_outputs @ point.D + in_channels[:, system.given],
         )
 
     def _with_loop_closed(self, z: Array, u: Array) -> _Solved:
@@ -209,6 +223,6 @@ def step(system: BilinearSystem, x: Any, u: Any, h: float) -> StepResult:
     with_slopes = np.column_stack([start, np.eye(size, size + len(system.input_ports))])
     end = stages_of_step(SDIRK2, h, [with_slopes], solve_stage)[-1][0]
     z, A, B = np.split(end, [1, 1 + size], axis=1)
-    last = points[-1]
+    last = model.delivered(points[-1])
     warn_if_outside(system, last.u[None])
     return StepResult(z[:, 0], last.y, A, B, last.C, last.D)

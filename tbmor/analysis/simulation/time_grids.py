@@ -6,8 +6,9 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.systems.coefficients import Monomial
+from tbmor.systems.coefficients import Monomial, Relaxing
 from tbmor.systems.matrices import Array
+from tbmor.systems.relaxation import relaxation_times
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_INTERVALS = 1000
@@ -17,9 +18,19 @@ Steps = list[list[float]]  # for each interval between two times, the lengths of
 
 
 def obstacle(system: BilinearSystem) -> str:
-    """Why the system has no form in the time domain, if it has none."""
+    """Why the integrator cannot take the system as it is, if it cannot."""
+    if reason := _why_not_in_time(system):
+        return reason
+    if relaxation_times(system):  # a simulation adds internal states, which a search cannot
+        return "the search for the worst input does not take Prony terms"
+    return ""
+
+
+def _why_not_in_time(system: BilinearSystem) -> str:
     for label, t in system.terms():
         c = t.coefficient
+        if isinstance(c, Relaxing) and label != "B":
+            c = c.factor
         if not isinstance(c, Monomial) or not c.integral or (label == "B" and c.power):
             return (
                 f"the term {t} of {label}(s) cannot be simulated: that needs whole powers of s, "
@@ -30,7 +41,7 @@ def obstacle(system: BilinearSystem) -> str:
 
 def longest_step(system: BilinearSystem) -> float:
     """The shortest delay of a state. A longer step would need the state within itself."""
-    delays = [t.monomial().delay for label, t in system.terms() if label != "B"]
+    delays = [t.numbers()["delay"] for label, t in system.terms() if label != "B"]
     return min((delay for delay in delays if delay), default=math.inf)
 
 
@@ -40,7 +51,7 @@ def time_grid(system: BilinearSystem, end: float, step: float | None) -> Array:
     Raises:
         InputError: if the system has no form in time, or cannot take such steps.
     """
-    if reason := obstacle(system):
+    if reason := _why_not_in_time(system):
         raise InputError(reason)
     _require_positive("--end", end)
     longest = longest_step(system)
@@ -58,7 +69,7 @@ def time_grid(system: BilinearSystem, end: float, step: float | None) -> Array:
 
 def steps_for(system: BilinearSystem, times: Array, step: float | None) -> Steps:
     """Equal steps in each interval, of at most ``step`` and of at most the shortest delay."""
-    if reason := obstacle(system):
+    if reason := _why_not_in_time(system):
         raise InputError(reason)
     duration = times[-1] - times[0]
     if step is None:

@@ -1,8 +1,9 @@
 """Time responses: with a given step, or with steps that follow their errors."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, ReductionWarning
 from tbmor.systems.matrices import TINY, Array
+from tbmor.systems.relaxation import own_states, relaxation_times, with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 Signal = Callable[[float], Any]
@@ -34,7 +36,8 @@ class Trajectory:
 
     Attributes:
         t: The times.
-        y: The outputs, with a row for each time. It is NaN from where a response blew up.
+        y: The outputs, with a row for each time. It is NaN from where a response blew up. From
+            :func:`simulate` they are the model's ``delivered_ports``, so its results come last.
         steps: For each interval of t, the steps that the control of the error chose.
         x: The states, if they were asked for.
         u: All channels, also those that laws compute and that outputs feed back.
@@ -89,7 +92,13 @@ def simulate(
     if engine.team.rank == 0:
         for message in engine.monitor.warnings:
             warnings.warn(message, ReductionWarning, stacklevel=2)
-    return response
+    return as_delivered(system, response)
+
+
+def as_delivered(system: BilinearSystem, response: Trajectory) -> Trajectory:
+    """A response of :func:`respond`, which has the rows of C, as its user is to see it."""
+    assert response.u is not None
+    return replace(response, y=system.delivered(response.u, response.y))
 
 
 def respond(
@@ -113,6 +122,11 @@ def respond(
         steps: Of each interval. By default each is one step, and the times are evenly spaced.
         states: Whether to keep x too.
     """
+    if relaxation_times(engine.system):
+        with _with_internal_states(engine) as wider:
+            options: dict[str, Any] = {"controlled": controlled, "like": like, "steps": steps}
+            found = respond(wider, u, times, states=states, **options)
+        return found if found.x is None else replace(found, x=own_states(engine.system, found.x))
     if states and 8 * len(times) * engine.system.n > engine.free_bytes() / _COPIES:
         raise InputError(f"{len(times):,} states do not fit the memory; ask for a longer --step")
     signal = signal_of(engine.system, u)
@@ -145,6 +159,14 @@ def respond(
         x=joined([record.x for record in records]) * scaled.units if states else None,
         u=joined([record.u for record in records]),
     )
+
+
+@contextmanager
+def _with_internal_states(engine: Engine) -> Iterator[Engine]:
+    """An engine for the model without Prony terms. Internal states have their states' units."""
+    with engine.variant(with_internal_states(engine.system)) as wider:
+        wider.units = np.repeat(engine.units, wider.system.n // engine.system.n)
+        yield wider
 
 
 def _course(times: Array, steps: Steps | None, controlled: bool, like: Trajectory | None) -> Course:

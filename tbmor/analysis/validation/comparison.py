@@ -37,6 +37,7 @@ from tbmor.interpolation.methods import check_band, frequencies
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange, format_inputs
+from tbmor.systems.result_errors import by_row
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_GRID = 50
@@ -233,7 +234,8 @@ def _over_range(
         rates = Rates(max(claim.band[0], growth), claim.band[1], growing=True)
     gauge = Gauge(claim.box)
     if claim.modelling_error and claim.tolerance:
-        gauge = gauge._replace(reserved=claim.modelling_error.by_output / claim.tolerance)
+        reserved = by_row(rom, claim.modelling_error.by_output) / claim.tolerance
+        gauge = gauge._replace(reserved=reserved)
     checks = RangeChecks(gauge, rates, effort.grid, effort.sweeps, effort.known)
     if claim.basis and effort.sweeps is not None:
         return compare_fields(engine, rom, claim.basis, checks)

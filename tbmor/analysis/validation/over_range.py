@@ -16,8 +16,15 @@ from tbmor.analysis.stability.poles import undelayed_poles
 from tbmor.analysis.validation.fields import Basis, FieldErrors, field_errors, observing
 from tbmor.analysis.validation.frozen_responses import FrozenPair, frozen_pair
 from tbmor.analysis.validation.own_rates import rates_of_steps
+from tbmor.analysis.validation.results import ResultErrors, errors_of_results
 from tbmor.analysis.validation.steps import CornerSteps, steps_at_corners
-from tbmor.analysis.validation.worst_input import STARTS, Worst, replay_all, search_full_model
+from tbmor.analysis.validation.worst_input import (
+    STARTS,
+    Replay,
+    Worst,
+    replay_all,
+    search_full_model,
+)
 from tbmor.analysis.worst_case.gauge import Gauge, Sizes, extents
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for, step_schedule
 from tbmor.analysis.worst_case.signals import parameter_groups, random_sets
@@ -83,6 +90,7 @@ class RangeErrors:
     plain: float = 0.0
     gaps: Array | None = None
     full_scales: Array | None = None
+    results: ResultErrors | None = None
 
     @property
     def largest(self) -> float:
@@ -93,6 +101,8 @@ class RangeErrors:
             errors += [self.worst.error, self.worst.replayed or 0]
         if self.worst and self.field:
             errors.append(self.field.error / self.worst.scales[-1])
+        if self.results:
+            errors.append(self.results.shares.max())
         return float(max(errors))
 
     @property
@@ -101,7 +111,8 @@ class RangeErrors:
         if self.box.scales.limits is None or self.gaps is None or self.full_scales is None:
             return self.largest
         of_field = self.field.error / self.full_scales[-1] if self.field else 0
-        return float(max((self.gaps / self.full_scales).max(), of_field))
+        of_results = self.results.relative.max() if self.results else 0
+        return float(max((self.gaps / self.full_scales).max(), of_field, of_results))
 
 
 def compare_fields(
@@ -165,7 +176,30 @@ def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> Ra
         plain=max(errors_for(gauge).largest, errors_for(checks.gauge).largest),
         gaps=largest_gaps,
         full_scales=gauge.full_scales(evidence.sizes(gauge)).max(axis=0),
+        results=_of_results(engine, rom, checks, schedule, steps, worst) if rom.results else None,
     )
+
+
+def _of_results(
+    engine: Engine,
+    rom: BilinearSystem,
+    checks: RangeChecks,
+    schedule: Schedule,
+    steps: list[CornerSteps],
+    worst: Worst | None,
+) -> ResultErrors | None:
+    """Under the ``steps``, which have this schedule, and under the worst inputs."""
+    if worst is None:  # the full model has grown without bound
+        return None
+    replays = [
+        Replay(WorstInput(schedule, np.tile(x.u, (len(schedule), 1))), x.full, x.reduced)
+        for x in steps
+    ]
+    replays.append(worst.replay)
+    if checks.known:
+        replays += replay_all(engine, rom, [checks.known])
+    switching = worst.replay.signal.schedule
+    return errors_of_results(engine.team, rom, checks.gauge.box, replays, switching)
 
 
 class _Evidence(NamedTuple):

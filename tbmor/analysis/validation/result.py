@@ -47,7 +47,8 @@ class Validation:
         found = self.over_range
         if found is None or found.gaps is None:
             return None
-        return float(found.gaps[: found.box.scales.field].max())
+        of_results = found.results.gaps.max() if found.results else 0
+        return float(max(found.gaps[: found.box.scales.field].max(), of_results))
 
     @property
     def err_field(self) -> float | None:

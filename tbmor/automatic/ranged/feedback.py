@@ -41,7 +41,7 @@ def scales_for_closed_loop(
     box, rates = earlier.scope.box, earlier.scope.rates
     if asked.relative:  # the open loop may drive the outputs much further than the closed one
         steps = steps_to_corners(model, box, rates)
-        y = np.stack(_closed_responses(context, model, steps), axis=1)
+        y = np.stack(closed_responses(context, model, steps), axis=1)
         u = np.tile(box.middle, (len(steps), 1, 1))  # so that all steps share their full scales
         start = Dynamics(Local(model), steps[0].schedule).initial_outputs(u)
         gauge = Gauge(box, earlier.gauge.noise).with_scales(asked)
@@ -61,8 +61,8 @@ def replay_closed(context: Context, training: RangeTraining, rom: BilinearSystem
     signals = [WorstInput(schedule, u) for u in findings.u[:_REPLAYED]]
     signals += steps_to_corners(rom, box, training.scope.rates)
     reference = first_outputs(training.observed.model, rom.p)
-    exact = _closed_responses(context, reference, signals)
-    reduced = _closed_responses(context, rom, signals)
+    exact = closed_responses(context, reference, signals)
+    reduced = closed_responses(context, rom, signals)
     scales = findings.scales(training.gauge)[0] * box.scales.gain
     with np.errstate(all="ignore"):
         errors = [abs(y - other) / scales for y, other in zip(exact, reduced, strict=True)]
@@ -76,7 +76,7 @@ def replay_closed(context: Context, training: RangeTraining, rom: BilinearSystem
     return ClosedLoop(min(float(error), HOPELESS), message)
 
 
-def _closed_responses(
+def closed_responses(
     context: Context, model: BilinearSystem, signals: Sequence[WorstInput]
 ) -> list[Array]:
     operators = Local(model)

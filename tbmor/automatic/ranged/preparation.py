@@ -10,7 +10,7 @@ from tbmor.analysis.integration.spread import CACHE_BYTES
 from tbmor.analysis.stability import frozen
 from tbmor.automatic.measure import ROUNDING, Convergence, Surrogate
 from tbmor.automatic.projections import project
-from tbmor.automatic.ranged import feedback, instability
+from tbmor.automatic.ranged import feedback, instability, results
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.experiments import count_resonances, run_experiments, training_error
 from tbmor.automatic.ranged.families import families_for, ingredients_of
@@ -18,6 +18,7 @@ from tbmor.automatic.ranged.training import Lessons, Observed, RangeTraining, Sc
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import with_outputs
 from tbmor.systems.ranges import ErrorScales, InputRange
+from tbmor.systems.result_errors import by_row
 from tbmor.systems.system import BilinearSystem
 
 _FAR_ABOVE = 1.5  # times the order limit: a surrogate from which to ask what that limit allows
@@ -52,7 +53,10 @@ def train(
         noise=_noise(context, training),
         resonances=resonances,
     )
-    return replace(training, convergence=convergence)
+    training = replace(training, convergence=convergence)
+    if earlier is None and surrogate.model.results:  # their scales need responses, as are known now
+        return train(context, box, surrogate, training)
+    return training
 
 
 def observe(context: Context, surrogate: Surrogate, earlier: RangeTraining | None) -> Observed:
@@ -79,7 +83,7 @@ def _first_scope(context: Context, box: InputRange, model: BilinearSystem) -> Sc
     felt = context.team.first(partial(frozen.as_felt, model, box, goal.rates.low))
     reserved: Array | float = 0.0
     if goal.modelling_error and goal.tolerance:
-        reserved = goal.modelling_error.by_output / goal.tolerance
+        reserved = by_row(model, goal.modelling_error.by_output) / goal.tolerance
     return Scope(felt, goal.rates, reserved, stable_at=frozen.probes(model, felt, 2)[:2])
 
 
@@ -87,6 +91,7 @@ def _scales_of_round(
     context: Context, observed: Observed, earlier: RangeTraining, asked: ErrorScales
 ) -> ErrorScales:
     """What this round's errors are divided by, so that the user's own meet the scales ``asked``."""
+    asked = results.scales_for_results(context, earlier, asked)
     return feedback.scales_for_closed_loop(context, observed, earlier, asked)
 
 

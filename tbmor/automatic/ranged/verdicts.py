@@ -10,6 +10,7 @@ from tbmor.automatic.measure import HOPELESS, Candidate, Remarks, Verdict
 from tbmor.automatic.ranged import instability
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import RangeTraining
+from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import padded
 
 
@@ -77,7 +78,20 @@ def _errors_for_report(
         reported["err_field"] = float(errors[:, p:].max())
     if scales.limits is not None or np.any(gauge.reserved):
         reported["err_range"] = float((errors / gauge.full_scales(findings.sizes(gauge))).max())
+    if scales.for_results is not None:  # the verdict's error bounds theirs, over their scales
+        reported = _with_results(reported, errors[:, :p], training, error)
     return reported
+
+
+def _with_results(
+    reported: dict[str, float | None], errors: Array, training: RangeTraining, error: float
+) -> dict[str, float | None]:
+    scales = training.gauge.box.scales
+    absolute = errors[:, training.surrogate.model.shown].max(initial=0)
+    if scales.result_limits is not None:
+        absolute = max(absolute, error * scales.result_limits.max())
+    relative = max(reported.get("err_range") or 0, error if scales.relative else 0)
+    return reported | {"err_absolute": float(absolute), "err_range": relative}
 
 
 def _remarks(context: Context, training: RangeTraining) -> Remarks:
@@ -123,4 +137,7 @@ def _of_endless_ringing(schedule: Schedule, caveats: list[str]) -> Remarks:
 def _modelling_breaks_tolerance(training: RangeTraining) -> bool:
     findings = training.lessons.findings
     gauge = training.gauge
+    for_results = gauge.box.scales.for_results
+    if for_results is not None and for_results.overspent:
+        return True
     return findings is not None and bool(gauge.overspent(findings.sizes(gauge)).any())

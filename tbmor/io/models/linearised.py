@@ -21,10 +21,8 @@ def linearised(system: BilinearSystem, at: Any, state: Any) -> tuple[Array, Arra
         if _depends_on_state(system) and point.f.any():
             point = model.solved(u, model.start, 0.0)[1]
     warn_if_outside(system, point.u[None])
-    in_channels, in_outputs = system.delivered_slopes(point.u, point.y)
-    C = in_outputs @ point.C
-    D = in_outputs @ point.D + in_channels[:, system.given]
-    return point.A, point.B[:, :count], C, D[:, :count]
+    point = model.delivered(point)
+    return point.A, point.B[:, :count], point.C, point.D[:, :count]
 
 
 def _depends_on_state(system: BilinearSystem) -> bool:

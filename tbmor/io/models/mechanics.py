@@ -16,7 +16,18 @@ from tbmor.systems.mechanics import SPEED, with_gyroscopic
 from tbmor.systems.system import BilinearSystem
 
 _DOF = "dof:"
+_SHARED = ("m", "k", "a", "e")
 _DIGITS = 1e-5  # of G's size: what a short export's rounding leaves of a part that is zero
+
+
+def borrowed(pool: Pool, reference: str, function: str = "") -> Any:
+    """The value of a reference. A variable with a usual name, such as K, keeps that role too: a
+    Prony term or a damper is often a multiple of the stiffness.
+    """
+    usual = {label: value for label, value in pool.unused.items() if _bare(label) in _SHARED}
+    value = pool.resolve(reference, function)
+    pool.unused |= usual
+    return value
 
 
 def place_of(pool: Pool, reference: str) -> Any:
@@ -27,7 +38,7 @@ def place_of(pool: Pool, reference: str) -> Any:
     """
     text = reference.strip()
     if not text.lower().startswith(_DOF):
-        return pool.resolve(text)
+        return borrowed(pool, text)
     words = [word.strip().removeprefix(_DOF) for word in text.lower().split(",")]
     if len(words) > 2 or len(set(words)) < len(words):
         raise InputError(f"{text} must name one degree of freedom, or two different ones")
