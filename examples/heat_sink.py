@@ -20,7 +20,8 @@ BOXES = {  # from and to along x, y and z, in cubes
 CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 cells = int(sys.argv[1]) if sys.argv[1:] else 2
-places, regions = [], {}
+places = []
+regions = {}
 for name, boxes in BOXES.items():
     first = len(places)
     for box in cells * np.array(boxes):

@@ -13,7 +13,7 @@ from tbmor.io.formats.finite_elements import labelled
 from tbmor.io.formats.finite_elements.labelled import Labelled, labels_of
 from tbmor.io.formats.numerals import line_at, read_rows, refuse_cut_number
 from tbmor.io.formats.text import read_text
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import Array, Sparse
 
 _PENALTY = 1e35  # Abaqus marks a constrained direction by 1e36 on the diagonal
 _MEMBER = re.compile(r"(.*)(stif|mass|dmpv|dmps|load)(-?\d+\..*)", re.IGNORECASE)
@@ -39,36 +39,34 @@ def recognises(head: str) -> bool:
 
 def companions(path: Path) -> list[Path]:
     """The files of the same job and step, such as job_MASS2.mtx for job_STIF2.mtx."""
-    if not (own := _MEMBER.fullmatch(path.name)):
+    own = _job_and_step(path)
+    if own is None:
         return [path]
-    others = ((x, _MEMBER.fullmatch(x.name)) for x in sorted(path.parent.iterdir()))
-    return [x for x, match in others if match and match.group(1, 3) == own.group(1, 3)]
+    return [other for other in sorted(path.parent.iterdir()) if _job_and_step(other) == own]
+
+
+def _job_and_step(path: Path) -> tuple[str, str] | None:
+    match = _MEMBER.fullmatch(path.name)
+    return (match[1], match[3]) if match else None
 
 
 def read(path: Path) -> Labelled:
+    """A matrix, or loads with a column for each case."""
     text = read_text(path)
     refuse_cut_number(path, text)
-    if not (first := _DATA.search(text)):
-        raise InputError(f"{path} holds no entries")
-    head, width = text[: first.start()].lower(), len(first[1].replace(",", " ").split())
-    clues = (head, path.name.lower())
-    kind = next((k for clue in clues for k, x in _KINDS.items() if re.search(x, clue)), "")
+    head, width = _head_and_width(path, text)
+    kind = _kind(head) or _kind(path.name.lower())
     if kind == labelled.LOAD or width == 2:
         return _loads(path, text, min(max(width, 2), 3))
     table = read_rows(path, text, 0, len(text), 3 if width == 3 else 5, comment="*", commas=True)
-    if (count := _COUNT.search(head)) and len(table) < int(count[1]):
+    promised = _COUNT.search(head)
+    if promised and len(table) < int(promised[1]):
         raise InputError(
             f"{path} is cut short in line {line_at(text, len(text.rstrip()))}: its heading "
-            f"promises {int(count[1]):,} entries, but {len(table):,} follow"
+            f"promises {int(promised[1]):,} entries, but {len(table):,} follow"
         )
-    del text, first
-    if width == 3:
-        i, j = (_equations(path, table[:, k]) for k in (0, 1))
-        matrix = sp.csr_matrix((table[:, 2], (i, j)), (max(i.max(), j.max()) + 1,) * 2)
-        labels = None
-    else:
-        rows, columns = (labels_of(path, table[:, k], table[:, k + 1]) for k in (0, 2))
-        matrix, labels = labelled.square_from(rows, columns, table[:, 4])
+    del text  # the file may be as large as the memory allows
+    matrix, labels = _by_equation(path, table) if width == 3 else _by_label(path, table)
     del table
     if not re.search("(un|non-?)symmetric", head):
         matrix = labelled.mirrored(matrix)
@@ -76,6 +74,33 @@ def read(path: Path) -> Labelled:
     held = np.flatnonzero(matrix.diagonal() >= _PENALTY)
     fixed = held + 1 if labels is None else labels[held]
     return Labelled(path, matrix, labels, kind, fixed=fixed, open_ended=labels is None)
+
+
+def _head_and_width(path: Path, text: str) -> tuple[str, int]:
+    """What stands above the first entry, in lower case, and how many numbers that entry has."""
+    first = _DATA.search(text)
+    if first is None:
+        raise InputError(f"{path} holds no entries")
+    return text[: first.start()].lower(), len(first[1].replace(",", " ").split())
+
+
+def _kind(clue: str) -> str:
+    return next((kind for kind, pattern in _KINDS.items() if re.search(pattern, clue)), "")
+
+
+def _by_equation(path: Path, table: Array) -> tuple[Sparse, None]:
+    """From lines of a row, a column and a value."""
+    rows = _equations(path, table[:, 0])
+    columns = _equations(path, table[:, 1])
+    n = max(rows.max(), columns.max()) + 1
+    return sp.csr_matrix((table[:, 2], (rows, columns)), (n, n)), None
+
+
+def _by_label(path: Path, table: Array) -> tuple[Sparse, Array]:
+    """From lines of a node and a direction, another such pair, and a value."""
+    rows = labels_of(path, table[:, 0], table[:, 1])
+    columns = labels_of(path, table[:, 2], table[:, 3])
+    return labelled.square_from(rows, columns, table[:, 4])
 
 
 def _equations(path: Path, numbers: Array) -> Array:
@@ -89,14 +114,18 @@ def _equations(path: Path, numbers: Array) -> Array:
 
 def _loads(path: Path, text: str, width: int) -> Labelled:
     """A column for each load case."""
-    tables, cases, values = [], [], []
+    tables = []
+    cases = []
+    values = []
     for case, factor, start, stop in _load_blocks(text):
         tables.append(read_rows(path, text, start, stop, width, comment="*", commas=True))
         cases.append(np.full(len(tables[-1]), case))
         values.append(factor * tables[-1][:, -1])
-    table, columns = np.vstack(tables), np.unique(np.concatenate(cases), return_inverse=True)[1]
+    table = np.vstack(tables)
+    _, columns = np.unique(np.concatenate(cases), return_inverse=True)
     if width == 2:
-        labels, rows = None, _equations(path, table[:, 0])
+        labels = None
+        rows = _equations(path, table[:, 0])
     else:
         labels, (rows,) = labelled.numbered(labels_of(path, table[:, 0], table[:, 1]))
     matrix = sp.csr_matrix((np.concatenate(values), (rows, columns)))
@@ -106,7 +135,10 @@ def _loads(path: Path, text: str, width: int) -> Labelled:
 def _load_blocks(text: str) -> Iterator[tuple[int, complex, int, int]]:
     """The case, the factor and the place of each. An imaginary part follows its real one."""
     keywords = list(re.finditer(r"^[^\S\n]*\*cload.*", text, re.IGNORECASE | re.MULTILINE))
-    starts, case = [0, *(x.start() for x in keywords), len(text)], 0
-    for i, line in enumerate(["", *(x[0].lower() for x in keywords)]):
-        case += "imag" not in line
-        yield case, 1j if "imag" in line else 1.0, starts[i], starts[i + 1]
+    starts = [0, *(x.start() for x in keywords), len(text)]
+    case = 0
+    for k, line in enumerate(["", *(x[0].lower() for x in keywords)]):
+        imaginary = "imag" in line
+        if not imaginary:
+            case += 1
+        yield case, 1j if imaginary else 1.0, starts[k], starts[k + 1]

@@ -41,14 +41,14 @@ def read(path: Path) -> dict[str, Labelled]:
 
 def _matrices(path: Path, file: Any) -> dict[str, Labelled]:
     header = file._header
-    if (size := path.stat().st_size) < 4 * header["ptrEND"]:  # the reader would crash
+    size = path.stat().st_size
+    if size < 4 * header["ptrEND"]:  # the reader would crash
         raise InputError(f"{path} is cut short: {size:,} of {4 * header['ptrEND']:,} bytes")
     if header["ncefull"] or header["distKey"]:
         raise InputError(f"{path} has constraint equations, or is one part of several; {_ADVICE}")
     directions = file.read_record(_HEADER + file.read_record(_HEADER, True)[1])
     rows, K, M = file.load_km()
-    # The reader counts each node's directions from the first; the file has those that it really
-    # has.
+    # The reader numbers each node's directions from the first, so take the true ones from the file.
     own = file.read_record(header["ptrDOF"] + file.read_record(header["ptrDOF"], True)[1])
     named = abs(own) if np.isin(abs(own), directions).all() else directions[abs(own) - 1]
     labels = labelled.labels_of(path, rows[:, 0], named)
@@ -62,6 +62,7 @@ def _matrices(path: Path, file: Any) -> dict[str, Labelled]:
         for name, (matrix, kind) in matrices.items()
         if matrix is not None
     }
-    if header["ptrRHS"] and np.any(load := file.load_vector):
-        found["load"] = Labelled(path, sp.csr_matrix(load).T, labels, labelled.LOAD, False)
+    load = file.load_vector if header["ptrRHS"] else 0
+    if np.any(load):
+        found["load"] = Labelled(path, sp.csr_matrix(load).T, labels, labelled.LOAD, square=False)
     return found

@@ -10,7 +10,10 @@ import scipy.sparse as sp
 from tbmor.errors import InputError, TbmorError
 from tbmor.systems.matrices import Array, Sparse
 
-STIFFNESS, MASS, DAMPING, LOAD = "stiffness", "mass", "damping", "load"
+STIFFNESS = "stiffness"
+MASS = "mass"
+DAMPING = "damping"
+LOAD = "load"
 DIRECTIONS = 1024  # a label is node · DIRECTIONS + direction; some programs have negative nodes
 # ANSYS's names for its numbers
 NAMED_DIRECTIONS = {
@@ -23,15 +26,26 @@ NAMED_DIRECTIONS = {
 }
 COPY = 4  # added to a direction for each further node into which its own is expanded
 _LARGEST_NODE = 2**40
+_PART = 1 << 16  # labels that are sorted at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    """A square matrix has the ``labels`` on both sides; any other, on its rows.
+    """A matrix as a finite element program exported it.
 
-    Without labels the rows are equations, counted from 1, and ``open_ended`` says that the file
-    leaves the empty ones at the end out. ``fixed`` are the labels, or else the equations, that are
-    constrained.
+    Attributes:
+        path: Its file.
+        matrix: With both triangles.
+        labels: Of its rows, and of its columns too if it is ``square``. Without them the rows are
+            equations, counted from 1.
+        kind: STIFFNESS, MASS, DAMPING or LOAD; empty if the file does not say.
+        square: Whether its columns are nodes and directions too.
+        fixed: The labels, or else the equations, that are constrained.
+        open_ended: Whether the file leaves out the empty equations at the end.
+        capacity: If the matrix holds that over a time increment, beside its own part.
+        increment: That time increment, where it is known.
+        remark: For the user.
+        expanded: Whether beams or shells have become solids, with copies of their nodes.
     """
 
     path: Path
@@ -41,13 +55,14 @@ class Labelled:
     square: bool = True
     fixed: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     open_ended: bool = False
-    capacity: Sparse = None  # if the matrix holds that over a time increment, beside its own part
-    increment: float | None = None  # where that is known
-    remark: str = ""  # for the user
-    expanded: bool = False  # whether beams or shells have become solids, with copies of their nodes
+    capacity: Sparse = None
+    increment: float | None = None
+    remark: str = ""
+    expanded: bool = False
 
 
 def labels_of(path: Path, nodes: Array, directions: Any) -> Array:
+    """One number for each pair of a node and a direction. ``path`` is for messages."""
     directions = np.broadcast_to(directions, nodes.shape)
     good = (np.abs(nodes) < _LARGEST_NODE) & (directions >= 0) & (directions < DIRECTIONS)
     good &= (nodes == np.floor(nodes)) & (directions == np.floor(directions))
@@ -58,19 +73,21 @@ def labels_of(path: Path, nodes: Array, directions: Any) -> Array:
 
 
 def copies_apart(labels: Array) -> Array:
+    """Labels that differ: each repeat of one has its direction raised by a further COPY."""
     order = np.argsort(labels, kind="stable")
     earlier = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
     return labels + COPY * earlier[np.argsort(order)]
 
 
 def spelt(label: int) -> str:
+    """As NODE.DIRECTION."""
     return "{}.{}".format(*divmod(int(label), DIRECTIONS))
 
 
 def numbered(*lists: Array) -> tuple[Array, list[Array]]:
     """The labels that occur, sorted, and the place among them of each entry of the lists."""
     # Files run by rows or by columns, and neighbours share their labels, so each part has few.
-    parts = (x[i : i + (1 << 16)] for x in lists for i in range(0, len(x), 1 << 16))
+    parts = (x[i : i + _PART] for x in lists for i in range(0, len(x), _PART))
     labels = np.unique(np.concatenate([np.zeros(0, np.int64), *map(np.unique, parts)]))
     return labels, [np.searchsorted(labels, x).astype(np.int32) for x in lists]
 
@@ -88,17 +105,15 @@ def mirrored(matrix: Sparse) -> Sparse:
     matrix = sp.csr_matrix(matrix)
     beside = matrix - sp.diags(matrix.diagonal(), format="csr")
     other = beside.T.tocsr()
-    return matrix if beside.astype(bool).multiply(other.astype(bool)).nnz else matrix + other
+    has_a_whole_pair = beside.astype(bool).multiply(other.astype(bool)).nnz > 0
+    return matrix if has_a_whole_pair else matrix + other
 
 
 def refuse_last_diagonal(path: Path, matrix: Sparse, labels: Array | None) -> None:
     """A triangle that ends before the diagonal of its last row. Internal nodes may lack theirs."""
     last = matrix.shape[0] - 1
-    if (
-        (labels is None or labels[last] > 0)
-        and not matrix[last, last]
-        and matrix[last].count_nonzero()
-    ):
+    internal = labels is not None and labels[last] <= 0
+    if not internal and not matrix[last, last] and matrix[last].count_nonzero():
         what = f"row {last + 1}" if labels is None else spelt(labels[last])
         raise InputError(f"{path} is cut short: it has entries for {what}, but not its diagonal")
 

@@ -28,7 +28,11 @@ _KINDS = {  # by the start of a name; not mode shapes, nor the matrices that rec
 _SELECTED = re.compile(
     r"^[ \t]*([KMB]2(?:GG|PP)|P2G)[ \t]*=[ \t]*(\w+)[ \t]*(?:\$.*)?$", re.M | re.I
 )
-_SYMMETRIC, _RECTANGULAR = 6, (2, 9)  # values of IFO
+_SYMMETRIC = 6  # the value of IFO for that form
+_RECTANGULAR = (2, 9)
+_OP4_TEXT = re.compile(
+    r"\d+ *-?\d+ +\d+ +[1-4][a-z][^\n]{0,7} *((1p,)?\d+[ed]\d+\.\d+|\n +\d+ +\d+ +\d+ *\n)"
+)
 _CARD = re.compile(r"\n(?=[A-Za-z])")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d)")  # as in 3.+5
 _CASE_CONTROL = 100_000  # characters, within which that stands
@@ -46,17 +50,13 @@ def recognises_op4(head: bytes, text: str) -> bool:
         (size, np.array(size, order).tobytes()) for size in (24, 48) for order in ("<i4", ">i4")
     ]
     binary = any(head[:4] == mark == head[4 + size : 8 + size] for size, mark in marks)
-    return binary or bool(
-        re.match(
-            r"\d+ *-?\d+ +\d+ +[1-4][a-z][^\n]{0,7} *((1p,)?\d+[ed]\d+\.\d+|\n +\d+ +\d+ +\d+ *\n)",
-            text,
-        )
-    )
+    return binary or bool(_OP4_TEXT.match(text))
 
 
 def _kind(name: str, square: bool) -> str:
     kind = next((kind for start, kind in _KINDS.items() if re.match(start, name)), "")
-    return kind if square != (kind == labelled.LOAD) else ""
+    fits_its_shape = not square if kind == labelled.LOAD else square
+    return kind if fits_its_shape else ""
 
 
 def read_op4(path: Path) -> dict[str, Labelled]:
@@ -92,7 +92,8 @@ def read_dmig(path: Path) -> dict[str, Labelled]:
         lines = text[part].upper().encode("ascii", "replace").split(b"\n")
         _collect(path, lines, first, headers, entries)
         first += len(lines) - 1
-    if lone := headers.keys() ^ entries.keys():
+    lone = headers.keys() ^ entries.keys()
+    if lone:
         lacks = "entries: is the file cut short?" if lone <= headers.keys() else "header"
         line = line_at(text, max(text.upper().find(min(lone)), 0))
         raise InputError(f"{path}, line {line}: the matrix {min(lone)} has no {lacks}")
@@ -115,26 +116,30 @@ def _collect(
     fours, opens, numbers = _fours(lines)
     if not len(fours):
         return
-    starts, card = np.flatnonzero(opens), np.cumsum(opens) - 1
+    starts = np.flatnonzero(opens)
+    card = np.cumsum(opens) - 1
     names = np.char.strip(fours[starts, 0].copy().view(f"S{fours.shape[2]}").ravel())
     blank = (fours == _SPACE).all(axis=2)
-    blank[starts, 0], fours[starts, 0] = True, _SPACE
+    blank[starts, 0] = True  # the names are no numbers
+    fours[starts, 0] = _SPACE
     values = _numbers(path, fours, blank, first + numbers)
     heads = values[starts, 1] == 0
     for k in np.flatnonzero(heads):
         headers[names[k].decode()] = np.r_[values[card == k].ravel(), np.zeros(4)]
     used = ~opens & ~heads[card] & ~blank.all(axis=1)
-    if (bad := used & (blank[:, 0] | blank[:, 2])).any():
+    bad = used & (blank[:, 0] | blank[:, 2])
+    if bad.any():
         line = first + numbers[np.argmax(bad)]
         raise InputError(f"{path}, line {line}: an entry lacks its node or its value")
     for name in np.unique(names[~heads]):
-        if not (own := used & (names == name)[card]).any():
+        own = used & (names == name)[card]
+        if not own.any():
             continue
-        found, columns = values[own], values[starts[card[own]]]
+        found = values[own]
+        openings = values[starts[card[own]]]
         rows = labels_of(path, found[:, 0], found[:, 1])
-        entries[name.decode()].append(
-            (rows, labels_of(path, columns[:, 1], columns[:, 2]), found[:, 2:].copy())
-        )
+        columns = labels_of(path, openings[:, 1], openings[:, 2])
+        entries[name.decode()].append((rows, columns, found[:, 2:].copy()))
 
 
 def _fours(lines: list[bytes]) -> tuple[Array, Array, Array]:
@@ -142,12 +147,13 @@ def _fours(lines: list[bytes]) -> tuple[Array, Array, Array]:
     if any(mark in b"".join(lines) for mark in (b",", b"\t", b"$")):
         heads, fields, numbers = _split(lines)
     else:
-        (heads, fields), numbers = _cut(lines), np.arange(len(lines))
+        heads, fields = _cut(lines)
+        numbers = np.arange(len(lines))
     large = (heads == ord("*")).any(axis=1)
     present = (heads != _SPACE).any(axis=1) | (fields != _SPACE).any(axis=(1, 2))
     opens = ~np.isin(heads[:, 0], list(b"*+ "))
-    is_dmig = heads[:, :5].copy().view("S5").ravel()
-    is_dmig = (is_dmig == b"DMIG ") | (is_dmig == b"DMIG*")
+    keywords = heads[:, :5].copy().view("S5").ravel()
+    is_dmig = (keywords == b"DMIG ") | (keywords == b"DMIG*")
     kept = np.r_[False, is_dmig[opens]][np.cumsum(opens)] & present
     line, half = np.nonzero(np.column_stack([kept, kept & ~large]))
     return (
@@ -171,19 +177,22 @@ def _split(lines: list[bytes]) -> tuple[Array, Array, Array]:
     """The same where there are commas, tabs or comments; and each row's line, since free fields
     may run on beyond the eighth.
     """
-    rows, numbers = [], []
+    rows = []
+    numbers = []
     for number, line in enumerate(x.partition(b"$")[0].expandtabs(8) for x in lines):
         if b"," in line:
             head, *fields = (x.strip() for x in line.split(b","))
         else:
-            head, width = line[:8], 16 if b"*" in line[:8] else 8
+            head = line[:8]
+            width = 16 if b"*" in head else 8
             fields = [line[i : i + width] for i in range(8, 72, width)]
         count = 4 if b"*" in head else 8
+        continuation = b"*" if b"*" in head else b"+"
         if len(fields) == count + 1 and not fields[-1].isdigit():  # the mark of a continuation
             fields.pop()
         for first in range(0, len(fields), count):
             own = [x if len(x) <= _FIELD else b"..." for x in fields[first : first + count]]
-            rows.append([b"*+"[count // 8 :][:1] if first else head, *own, *[b""] * (8 - len(own))])
+            rows.append([continuation if first else head, *own, *[b""] * (8 - len(own))])
             numbers.append(number)
     table = np.array(rows, f"S{_FIELD + 1}").view(np.uint8).reshape(len(rows), 9, -1).clip(_SPACE)
     return table[:, 0, :8], table[:, 1:], np.array(numbers)
@@ -191,15 +200,18 @@ def _split(lines: list[bytes]) -> tuple[Array, Array, Array]:
 
 def _numbers(path: Path, fours: Array, blank: Array, lines: Array) -> Array:
     """A blank field is zero."""
-    values, text = np.zeros(blank.shape), fours[~blank].tobytes().decode()
+    values = np.zeros(blank.shape)
+    text = fours[~blank].tobytes().decode()
     count = np.count_nonzero(~blank)
-    if (found := read_stream(text, count)) is None:
+    found = read_stream(text, count)
+    if found is None:
         found = read_stream(_BARE_EXPONENT.sub("e", text), count)
     if found is not None:
         values[~blank] = found
         return values
     for line, field in zip(lines[np.nonzero(~blank)[0]], fours[~blank], strict=True):
-        if read_stream(_BARE_EXPONENT.sub("e", word := field.tobytes().decode()), 1) is None:
+        word = field.tobytes().decode()
+        if read_stream(_BARE_EXPONENT.sub("e", word), 1) is None:
             raise InputError(f"{path}, line {line}: {word.strip()!r} is no number")
     raise InputError(f"{path}: its entries are not all numbers")
 
@@ -219,12 +231,20 @@ def _matrix(path: Path, name: str, header: Array, parts: list[tuple[Array, ...]]
         if form == _SYMMETRIC and kind in (labelled.STIFFNESS, labelled.MASS):
             labelled.refuse_last_diagonal(path, matrix, labels)
         return Labelled(path, matrix, labels, kind)
-    (labels, (i,)), (used, (j,)) = labelled.numbered(rows), labelled.numbered(columns)
-    width, numbers = len(used), used // labelled.DIRECTIONS
-    if len(np.unique(numbers)) == width and 0 < numbers.min() <= numbers.max() <= min(
-        count, limits.PORTS
-    ):
-        j, width = (numbers - 1)[j], int(min(count, limits.PORTS))  # GJ counts the columns
-    return Labelled(
-        path, sp.csr_matrix((values, (i, j)), (len(labels), width)), labels, kind, False
-    )
+    labels, (i,) = labelled.numbered(rows)
+    j, width = _columns_of_rectangle(columns, min(count, limits.PORTS))
+    matrix = sp.csr_matrix((values, (i, j)), (len(labels), width))
+    return Labelled(path, matrix, labels, kind, square=False)
+
+
+def _columns_of_rectangle(columns: Array, count: float) -> tuple[Array, int]:
+    """The column of each entry, and how many there are.
+
+    GJ counts the columns if it can: each of its values is within the header's ``count``, and has
+    one CJ. Otherwise the columns are the pairs that occur, in their order.
+    """
+    used, (places,) = labelled.numbered(columns)
+    numbers = used // labelled.DIRECTIONS
+    if len(np.unique(numbers)) == len(used) and 0 < numbers.min() <= numbers.max() <= count:
+        return (numbers - 1)[places], int(count)
+    return places, len(used)

@@ -26,22 +26,30 @@ def recognises(head: str) -> bool:
 def read(path: Path) -> dict[str, Labelled]:
     text = read_text(path).lower()
     refuse_cut_number(path, text)
-    elements, listed = _ELEMENT.findall(text), _NODES.search(text)
+    elements = _ELEMENT.findall(text)
+    listed = _NODES.search(text)
     if len(elements) != 1 or not listed:
         raise InputError(f"{path} must hold one user element with its nodes, not {len(elements)}")
-    labels, found = _labels(path, *listed.groups()), {}
-    n, full = len(labels), "unsym" in elements[0]
+    labels = _labels(path, *listed.groups())
+    n = len(labels)
+    full = "unsym" in elements[0]
+    found = {}
     for name, body in _MATRIX.findall(text):
         values = read_stream(body.replace(",", " "), n * n if full else n * (n + 1) // 2)
         if values is None:
             raise InputError(f"{path} is cut short: its {name} does not have {n} rows of numbers")
-        matrix = np.zeros((n, n))
-        matrix.T[np.triu_indices(n, -n) if full else np.tril_indices(n)] = values
-        matrix += 0 if full else np.triu(matrix, 1).T
+        matrix = values.reshape(n, n).T if full else _from_triangle(values, n)
         found[name] = Labelled(path, sp.csr_matrix(matrix), labels, _KINDS.get(name, ""))
     if not found:
         raise InputError(f"{path} is cut short before its first matrix")
     return found
+
+
+def _from_triangle(values: Array, n: int) -> Array:
+    """The symmetric matrix with this lower triangle, row by row."""
+    lower = np.zeros((n, n))
+    lower[np.tril_indices(n)] = values
+    return lower + np.tril(lower, -1).T
 
 
 def _labels(path: Path, listing: str, directions: str) -> Array:
@@ -51,7 +59,9 @@ def _labels(path: Path, listing: str, directions: str) -> Array:
     nodes = np.array(re.findall(r"-?\d{1,12}", listing), float)
     nodes[nodes <= 0] = -np.arange(1, np.count_nonzero(nodes <= 0) + 1)
     lines = [list(map(int, re.findall(r"\d{1,9}", x))) for x in directions.strip().split("\n")]
-    changes, active, pairs = {x[0]: x[1:] for x in lines[1:] if x}, lines[0], []
+    changes = {line[0]: line[1:] for line in lines[1:] if line}
+    active = lines[0]
+    pairs = []
     for place, node in enumerate(nodes, 1):
         active = changes.get(place, active)
         pairs += [(node, direction) for direction in active]
