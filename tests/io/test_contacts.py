@@ -124,7 +124,7 @@ def ring(kind, inner, outer, counts):
     return kind, np.c_[radius * np.cos(angle), radius * np.sin(angle), 0 * angle], cells
 
 
-@pytest.mark.parametrize(("kind", "error"), [("quad", 5e-3), ("quad8", 1e-3)])
+@pytest.mark.parametrize(("kind", "error"), [("quad", 5e-3), ("quad8", 1e-4)])
 def test_a_curved_contact(kind, error):
     """The outer ring is turned, so that the two share no node."""
     kind, points, cells = ring(kind, 2, 3, [4, 37])

@@ -96,6 +96,10 @@ def _read_by_meshio(path: Path, file_format: str | None = None) -> Any:
             source = meshio.read(path, file_format)
     except MemoryError:
         raise
+    except KeyError as error:
+        raise InputError(
+            f"meshio cannot read {path}: it lacks, or does not know, {error}"
+        ) from None
     except (Exception, SystemExit) as error:  # meshio reports damage in many ways, and may exit
         cause = printed.getvalue() if isinstance(error, SystemExit) else str(error)
         cause = " ".join(cause.split()) or type(error).__name__

@@ -141,6 +141,11 @@ class Sampled(NamedTuple):
     jacobians: Array
     weights: Array
 
+    def measures(self) -> Array:
+        """The length or area that each point of a facet stands for."""
+        metric = self.jacobians.swapaxes(2, 3) @ self.jacobians
+        return np.sqrt(np.linalg.det(metric).clip(0)) * self.weights
+
     def determinants(self) -> Array:
         """Of the Jacobians of cells that fill their space."""
         if self.jacobians.shape[-1] < 3:

@@ -220,9 +220,7 @@ class Part:
         parts = [Surface.empty(len(self.points))]
         for piece in self.facet_pieces(facets):
             sampled = self._sample(piece)
-            metric = sampled.jacobians.swapaxes(2, 3) @ sampled.jacobians
-            weights = np.sqrt(np.linalg.det(metric).clip(0)) * sampled.weights
-            weights = weights * self.depth_at(sampled.points)
+            weights = sampled.measures() * self.depth_at(sampled.points)
             each = len(sampled.weights)
             values = np.tile(sampled.functions.values, (len(piece.nodes), 1))
             spread = at_nodes(values, piece.nodes.repeat(each, axis=0), len(self.points))

@@ -50,7 +50,10 @@ def describe_model(
     for fixed in surroundings.fixed:
         yield f"fixed at {fixed.temperature} on {fixed.name}: {_size(part, fixed.region)}"
     for between, conductance, overlap in contacts.named:
-        yield f"contact {conductance or PERFECT} between {between}: {overlap.weights.sum():.4g} m^2"
+        size = f"{overlap.weights.sum():.4g} m^2"
+        if conductance is None and not len(overlap.weights):
+            size = "no face is left for it to join"
+        yield f"contact {conductance or PERFECT} between {between}: {size}"
 
 
 def list_regions(regions: Regions) -> Iterator[str]:

@@ -120,8 +120,20 @@ def find_overlap(part: Part, facets: Array, *, across_gaps: bool = False) -> Ove
     gaps = abs(_dot(on_second - on_first, outline.normals[pairs[0, owners]]))
     excess = gaps - _allowed_gaps(outline, pairs, rounding, across_gaps)[owners]
     touching = np.bincount(owners, weights * excess, pairs.shape[1]) <= 0
-    overlap = Overlap(first, second, weights * part.depth_at(on_first))
+    weights = weights * _stretches(part, facets[pairs[0]])[owners] * part.depth_at(on_first)
+    overlap = Overlap(first, second, weights)
     return overlap.at(np.flatnonzero(touching[owners]))
+
+
+def _stretches(part: Part, facets: Array) -> Array:
+    """How much larger each facet is than it would be with straight sides."""
+    stretches = np.ones(len(facets))
+    for positions, kind, nodes in part.facet_pieces(facets):
+        if SHAPES[kind].means:
+            curved = elements.sample(kind, part.points[nodes])
+            flat = elements.sample(elements.linear_kind(kind), part.points[corners_of(kind, nodes)])
+            stretches[positions] = curved.measures().sum(axis=1) / flat.measures().sum(axis=1)
+    return stretches
 
 
 def _degree(part: Part) -> int:
