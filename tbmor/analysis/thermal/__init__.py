@@ -1,1 +1,1 @@
-"""Checks that only a heat model needs: its radiating patches, and its surroundings."""
+"""What only a heat model needs: the study of its approximations, and its impedance."""

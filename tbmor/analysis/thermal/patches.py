@@ -24,6 +24,18 @@ class Cut(NamedTuple):
     position: float
 
 
+class Tree(NamedTuple):
+    """Cuts in the order of their use: any first few of them are a good division too.
+
+    Attributes:
+        cuts: Each takes the most from the variance that those before it have left.
+        variances: What is left within the patches, times their areas, after 0, 1, 2, … cuts.
+    """
+
+    cuts: list[Cut]
+    variances: Array
+
+
 def patch_numbers(centres: Array, cuts: Sequence[Sequence[float]]) -> Array:
     """The patch of each facet."""
     numbers = np.zeros(len(centres), int)
@@ -40,22 +52,17 @@ def patch_rows(facet_rows: Sparse, numbers: Array) -> Sparse:
 
 def even_cuts(centres: Array, areas: Array, count: int) -> list[Cut]:
     """Up to ``count`` cuts into compact patches, for a surface whose temperatures are not known."""
-    return best_cuts(centres, areas, centres, count)[0]
+    return grow_tree(centres, areas, centres, count).cuts
 
 
-def best_cuts(centres: Array, areas: Array, values: Array, count: int) -> tuple[list[Cut], Array]:
-    """Up to ``count`` cuts, each of which takes the most from the variance within the patches.
-
-    This grows a regression tree. Any first few of the cuts are a good division too.
+def grow_tree(centres: Array, areas: Array, values: Array, count: int) -> Tree:
+    """Divide a surface so that the ``values`` vary little within each patch: a regression tree.
 
     Args:
         centres: Of the facets.
         areas: Of the facets.
         values: A row for each facet, such as its temperatures under several loads.
         count: The most cuts to make.
-
-    Returns:
-        The cuts, and the variance, times the area, that is left before each and after the last.
     """
     members = [np.arange(len(centres))]
     offers = [_best_cut(0, centres, areas, values)]
@@ -75,7 +82,7 @@ def best_cuts(centres: Array, areas: Array, values: Array, count: int) -> tuple[
         for patch in (cut.patch, len(cuts)):
             own = members[patch]
             offers[patch] = _best_cut(patch, centres[own], areas[own], values[own])
-    return cuts, np.array(left)
+    return Tree(cuts, np.array(left))
 
 
 def _best_cut(patch: int, centres: Array, areas: Array, values: Array) -> tuple[float, Cut]:

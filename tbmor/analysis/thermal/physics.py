@@ -5,8 +5,8 @@ mean temperature. A :class:`Variant` adds the difference to other patches, or to
 as a further load. Several scenarios are solved at once, as the columns of a block of states.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,8 @@ class Variant(NamedTuple):
     """How closely the physics is followed.
 
     Attributes:
-        patches: For each radiator the patch of each facet. None means radiation node by node.
+        patches: For each radiator the patch of each facet. None means radiation node by node, and
+            an empty list the one patch that the system has.
         local_conductivity: Whether a conductivity follows each node's own temperature.
     """
 
@@ -47,6 +48,16 @@ class Variant(NamedTuple):
 
 
 EXACT = Variant(None, local_conductivity=True)
+AS_BUILT = Variant([], local_conductivity=False)
+
+
+class _Factored(NamedTuple):
+    """The solver that was made last: for which step and inputs, and how hot the part was."""
+
+    rate: float
+    inputs: bytes
+    temperature: float
+    solver: Solver
 
 
 class Physics:
@@ -66,7 +77,7 @@ class Physics:
         self._places = {port.name: j for j, port in enumerate(self.system.channels)}
         self._radiating = [np.unique(x.facet_rows.indices) for x in parts.radiators]
         self._conducting = [np.unique(x.matrix.indices) for x in parts.conductors]
-        self._factored: tuple[Any, float, Solver] | None = None
+        self._factored: _Factored | None = None
 
     @property
     def approximated_nodes(self) -> Array:
@@ -105,7 +116,7 @@ class Physics:
         for j, N_j in enumerate(self.system.N):
             if N_j:
                 heat += self._times(N_j, own) * u[:, j]
-        for k in range(len(self.parts.radiators)):
+        for k in range(len(self.parts.radiators if variant.patches is None else variant.patches)):
             heat -= self._further_radiation(k, u, x, variant)[self._own]
         if variant.local_conductivity:
             for conductor, nodes in zip(self.parts.conductors, self._conducting, strict=True):
@@ -207,25 +218,31 @@ class Physics:
 
     def _solver(self, rate: float, u: Array, x: Array, renew: bool = False) -> Solver:
         """For the matrix of a step, with all that is fed back as the hottest column has it."""
+        last = self._factored
+        same_step = last and last.rate == rate and last.inputs == u.tobytes()
+        if last and same_step and not renew and not self._stale(x):
+            return last.solver
         hottest = x.max(axis=0).argmax()
-        key = rate, u.tobytes()
-        if self._factored and self._factored[0] == key and not renew and not self._stale(x):
-            return self._factored[2]
         channels = self.closed(u[[hottest]], x[:, [hottest]])[0]
         for radiator, nodes in zip(self.parts.radiators, self._radiating, strict=True):
             if radiator.name in self._places:
                 j = self._places[radiator.name]
                 channels[j] = max(channels[j], _NEAR_THE_HOTTEST * x[nodes].max())
-        self._factored = key, abs(x).max(), self._space.frozen(rate, channels)
-        return self._factored[2]
+        solver = self._space.frozen(rate, channels)
+        self._factored = _Factored(rate, u.tobytes(), abs(x).max(), solver)
+        return solver
 
     def _stale(self, x: Array) -> bool:
+        """Whether radiation's tangent at x is far from the one that was factored."""
         if not (self._factored and self.parts.radiators):
             return False
-        return not 1 / _STALE < abs(x).max() / self._factored[1] < _STALE
+        return not 1 / _STALE < abs(x).max() / self._factored.temperature < _STALE
 
     def _step(self, rate: float, u: Array, start: Array, variant: Variant) -> Array:
-        """Solve rate · E (x − start) = the heat into the nodes at x."""
+        """Solve rate · E (x − start) = the heat into the nodes at x.
+
+        All columns iterate with one factorisation. Those that do not settle get a new one.
+        """
         x = start.copy()
         active = np.arange(len(u))
         for attempt in range(_FACTORISATIONS):
@@ -247,7 +264,7 @@ class Physics:
                 return x
         raise _no_solution()
 
-    def _iterate(self, correction: Any, x: Array) -> tuple[Array, Array]:
+    def _iterate(self, correction: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         """Anderson's acceleration of x ← x + correction(x), for each column on its own.
 
         Returns:

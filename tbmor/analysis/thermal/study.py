@@ -5,21 +5,22 @@ after switches between those. Patches are then cut where the emitted heat varies
 is raised until the same runs with patches stay within a share of the tolerance.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.thermal import scenarios
 from tbmor.analysis.thermal.approximations import Approximations, Choices
+from tbmor.analysis.thermal.hot_nodes import find_hot_nodes
 from tbmor.analysis.thermal.modelling_error import ModellingError
-from tbmor.analysis.thermal.patches import MOST_PATCHES, Cut, best_cuts, patch_numbers
+from tbmor.analysis.thermal.patches import MOST_PATCHES, Cut, Tree, grow_tree, patch_numbers
 from tbmor.analysis.thermal.physics import EXACT, Physics, Variant
+from tbmor.analysis.thermal.runs import Runs, Snapshot
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.errors import InputError
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
-from tbmor.systems.admissible import bilinear_inputs, range_of
+from tbmor.systems.admissible import range_of
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange, Pair
 
@@ -28,12 +29,11 @@ _HOT_SHARE = 0.2  # of the tolerance: a node that is hotter than the chosen ones
 _BETWEEN_SAMPLES = 1.1  # what an error may be, as a multiple of the largest that the runs show
 _RANGE_MARGIN = 0.05  # of a range's width: a time step may overshoot
 _LEAST_GROWTH = 1.3  # of the number of patches from one try to the next
+_MOST_GROWTH = 6  # the same, since a prediction from afar is rough
 _SKETCH = 24  # random combinations that stand for the emitted heat in all the runs
-_LENGTHS = 5  # of time steps in a run; the shortest is 1/625 of the slowest time constant
-_LENGTHS_FOR_HOT_NODES = 8  # the hottest place moves within the first instants
-_MOST_ROUNDS = 6  # of random runs that look for a hot node which is still missing
-_NOISE = 1e-9  # of an output's size: a swing or an error below this is rounding
-_DEMAND = Demand(1, 8 * 400)  # one task, with some blocks of states for each scenario
+_STEP_LENGTHS = 5  # in a run; the shortest step is then 1/625 of the slowest time constant
+_ROUNDING = 1e-9  # of an output's size: a smaller error counts as none
+_DEMAND = Demand(1, 8 * 400)  # one task, which holds some hundred states in doubles
 
 
 class Study(NamedTuple):
@@ -50,28 +50,26 @@ class Study(NamedTuple):
     error: ModellingError | None
 
 
-class _Snapshot(NamedTuple):
-    """A block of states ``x``, with a row of channels in ``u`` for each of its columns."""
-
-    u: Array
-    x: Array
-
-
 class _Readings(NamedTuple):
-    """A row for each state of some runs: the delivered outputs, and the approximated nodes."""
+    """A row for each state of the extreme runs.
+
+    Attributes:
+        outputs: The delivered ones.
+        rises: Of the nodes at which an approximation acts, over their initial temperatures.
+    """
 
     outputs: Array
-    nodes: Array
+    rises: Array
 
     def gaps_to(self, other: "_Readings") -> Array:
-        """The largest gap of each output, and last that of any node."""
+        """The error of each output, and last that of the field."""
         outputs = abs(self.outputs - other.outputs).max(axis=0)
-        outputs[outputs < _NOISE * abs(self.outputs).max(axis=0)] = 0
-        return _BETWEEN_SAMPLES * np.append(outputs, abs(self.nodes - other.nodes).max(initial=0))
+        outputs[outputs < _ROUNDING * abs(self.outputs).max(axis=0)] = 0
+        return _BETWEEN_SAMPLES * np.append(outputs, abs(self.rises - other.rises).max(initial=0))
 
 
 def study(engine: Engine, parts: Approximations, settings: Settings) -> Study:
-    """Collective.
+    """Choose what a heat model approximates, and measure the error of that. Collective.
 
     Args:
         engine: Has the model with one patch for each surface and one node for each hottest value.
@@ -79,303 +77,208 @@ def study(engine: Engine, parts: Approximations, settings: Settings) -> Study:
         settings: The user's range and tolerances.
     """
     engine.choose_solver()
-    return engine.solo(lambda space: _Study(Physics(space, parts), settings).run(), _DEMAND)
+    return engine.solo(lambda space: _study(Physics(space, parts), settings), _DEMAND)
 
 
-class _Study:
-    def __init__(self, physics: Physics, settings: Settings) -> None:
-        self._physics = physics
-        self._parts = physics.parts
-        self._system = physics.system
-        self._settings = settings
-        self._box = self._box_of_inputs()
-        self._films = bilinear_inputs(self._system) & self._system.given
-        generator = np.random.default_rng(0)
-        self._groups = scenarios.extreme_settings(
-            self._box, self._films, self._warming(), generator
-        )
-        self._swing = 0.0  # of the node that moves most
-        self._slowest: dict[bytes, float] = {}  # by a group's inputs
+def _study(physics: Physics, settings: Settings) -> Study:
+    box, unranged = _box_of_inputs(physics, settings)
+    runs = Runs(physics, box)
+    emission = _Emission(physics.parts)
+    exact = _read(runs, EXACT, emission.see)
+    allowed = _allowed(settings, runs, exact, box)
+    cuts = _enough_cuts(runs, emission.trees(), exact, _PATCH_SHARE * allowed)
 
-    def _box_of_inputs(self) -> InputRange:
-        """In it, an output that is fed back and has no range of the user's stays at its start."""
-        system = self._system
-        start = self._physics.outputs(self._physics.x0[:, None])[0]
-        defaults = {system.output_ports[i].name: (start[i], start[i]) for i in system.laws.sources}
-        given = self._settings.input_range
-        box = range_of(system, {} if given is None else given, defaults)
-        assert box is not None
-        self._unranged = {
-            port.name
-            for port, pair in zip(system.channels, box.pairs, strict=True)
-            if defaults.get(port.name) == pair
-        }
-        return box
+    final = Variant(_patches(physics.parts, cuts), local_conductivity=False)
+    fed_back = _FedBack(physics, final)
+    errors = exact.gaps_to(_read(runs, final, fed_back.see))
+    places = {port.name: i for i, port in enumerate(physics.system.delivered_ports)}
+    margins = {name: _HOT_SHARE * allowed[places[name]] for name in physics.parts.hot_regions}
+    hot = find_hot_nodes(runs, final, margins)
+    for name, found in hot.items():
+        errors[places[name]] += found.shortfall
 
-    def _warming(self) -> Array:
-        """Marks the inputs that bring more heat into the part at their high end."""
-        box = self._box
-        plain = self._with_patches([[] for _ in self._parts.radiators], local_conductivity=False)
-        x = self._physics.at_rest(box.middle[None], plain)
-        warming = np.ones(self._system.m, bool)
-        for j in np.flatnonzero(box.varying & self._system.given):
-            ends = np.tile(box.middle, (2, 1))
-            ends[:, j] = box.low[j], box.high[j]
-            at_low, at_high = self._physics.total_heat(ends, np.tile(x, 2), plain)
-            warming[j] = at_high >= at_low
-        return warming
+    choices = Choices(
+        cuts=[[list(cut) for cut in own] for own in cuts],
+        hot_nodes={name: found.nodes for name, found in hot.items()},
+    )
+    ranges = _ranges(physics, box, unranged, fed_back.extremes)
+    return Study(choices, ranges, _modelling_error(physics.parts, choices, errors))
 
-    def _with_patches(self, cuts: Sequence[Sequence[Cut]], *, local_conductivity: bool) -> Variant:
-        pairs = zip(self._parts.radiators, cuts, strict=True)
-        return Variant([patch_numbers(x.centres, own) for x, own in pairs], local_conductivity)
 
-    def _extreme_runs(self, variant: Variant, lengths: int = _LENGTHS) -> Iterator[_Snapshot]:
-        """Each scenario at rest, from the initial state, and from the rest of another scenario.
+def _box_of_inputs(physics: Physics, settings: Settings) -> tuple[InputRange, list[str]]:
+    """The user's range, and the outputs that are fed back and have none. Those keep their start."""
+    system = physics.system
+    start = physics.outputs(physics.x0[:, None])[0]
+    defaults = {system.output_ports[i].name: (start[i], start[i]) for i in system.laws.sources}
+    box = range_of(system, {} if settings.input_range is None else settings.input_range, defaults)
+    assert box is not None
+    pairs = zip(system.channels, box.pairs, strict=True)
+    return box, [port.name for port, pair in pairs if defaults.get(port.name) == pair]
 
-        Every call takes the same starts and the same time steps, so that its states compare.
-        """
-        physics = self._physics
-        rests = []
-        for u in self._groups:
-            rests.append(physics.at_rest(u, variant))
-            if u.tobytes() not in self._slowest:
-                self._slowest[u.tobytes()] = physics.slowest_time(u, rests[-1])
-            self._swing = max(self._swing, abs(rests[-1] - physics.x0[:, None]).max())
-            yield _Snapshot(u, rests[-1])
-        others = np.hstack(rests)
-        generator = np.random.default_rng(0)
-        for u in self._groups:
-            chosen = generator.choice(others.shape[1], len(u), replace=False)
-            starts = np.hstack([np.tile(physics.x0[:, None], len(u)), others[:, chosen]])
-            twice = np.vstack([u, u])
-            yield _Snapshot(twice, starts)
-            for x in physics.march(twice, starts, variant, self._slowest[u.tobytes()], lengths):
-                yield _Snapshot(twice, x)
 
-    def _read(self, variant: Variant, *watchers: "_Sketches | _Extremes") -> _Readings:
-        nodes = self._physics.approximated_nodes
-        outputs = []
-        temperatures = []
-        for snapshot in self._extreme_runs(variant):
-            outputs.append(self._physics.delivered(*snapshot, variant))
-            temperatures.append((snapshot.x[nodes].T - self._physics.x0[nodes]).astype(np.float32))
-            for watcher in watchers:
-                watcher.see(snapshot)
-        return _Readings(np.vstack(outputs), np.vstack(temperatures))
+def _read(
+    runs: Runs, variant: Variant, watch: Callable[[Snapshot], None] | None = None
+) -> _Readings:
+    """Make the extreme runs. ``watch`` sees each of their snapshots."""
+    physics = runs.physics
+    nodes = physics.approximated_nodes
+    outputs = []
+    rises = []
+    for snapshot in runs.extreme(variant, _STEP_LENGTHS):
+        outputs.append(physics.delivered(snapshot.u, snapshot.x, variant))
+        rises.append((snapshot.x[nodes].T - physics.x0[nodes]).astype(np.float32))
+        if watch:
+            watch(snapshot)
+    return _Readings(np.vstack(outputs), np.vstack(rises))
 
-    def run(self) -> Study:
-        sketches = _Sketches(self._physics)
-        exact = self._read(EXACT, sketches)
-        allowed = self._allowed(exact)
-        cuts = self._enough_cuts(exact, sketches, _PATCH_SHARE * allowed)
-        final = self._with_patches(cuts, local_conductivity=False)
-        extremes = _Extremes(self._physics, final)
-        errors = exact.gaps_to(self._read(final, extremes))
-        names = [port.name for port in self._system.delivered_ports]
-        margins = {
-            name: _HOT_SHARE * allowed[names.index(name)] for name in self._parts.hot_regions
-        }
-        hot_nodes, shortfalls = self._hot_nodes(final, margins)
-        for name, shortfall in shortfalls.items():
-            errors[names.index(name)] += shortfall
-        choices = Choices([[list(cut) for cut in own] for own in cuts], hot_nodes)
-        return Study(choices, self._ranges(extremes), self._modelling_error(choices, errors))
 
-    def _allowed(self, exact: _Readings) -> Array:
-        """The tolerance of each delivered output in its own unit, and last that of the field."""
-        settings = self._settings
-        count = exact.outputs.shape[1]
-        absolute = settings.absolute_tolerance
-        allowed = np.full(count + 1, np.inf)
-        if absolute:
-            if len(absolute) not in (1, count):
-                raise InputError(
-                    f"--absolute-tolerance has {len(absolute)} entries, but the model has {count} "
-                    "outputs; give one for each, or one for all"
-                )
-            allowed = np.append(np.resize(absolute, count), min(absolute))
-        if settings.tolerance or not absolute:
-            start = self._physics.delivered(
-                self._box.middle[None], self._physics.x0[:, None], EXACT
+def _allowed(settings: Settings, runs: Runs, exact: _Readings, box: InputRange) -> Array:
+    """The tolerance of each delivered output in its own unit, and last that of the field."""
+    count = exact.outputs.shape[1]
+    absolute = settings.absolute_tolerance
+    allowed = np.full(count + 1, np.inf)
+    if absolute:
+        if len(absolute) not in (1, count):
+            raise InputError(
+                f"--absolute-tolerance has {len(absolute)} entries, but the model has {count} "
+                "outputs; give one for each, or one for all"
             )
-            swings = np.append(abs(exact.outputs - start).max(axis=0), self._swing)
-            allowed = np.minimum(allowed, (settings.tolerance or DEFAULT_TOLERANCE) * swings)
-        if not settings.field:
-            allowed[-1] = np.inf
-        return allowed.clip(np.finfo(float).tiny)
-
-    def _enough_cuts(
-        self, exact: _Readings, sketches: "_Sketches", budget: Array
-    ) -> list[list[Cut]]:
-        """For each radiator the first so many of its best cuts.
-
-        An error goes about as the variance of the emitted heat that is left within the patches.
-        So each try tells how many the next one needs.
-        """
-        radiators = self._parts.radiators
-        trees = [
-            best_cuts(x.centres, x.areas, sketch, (x.patches or MOST_PATCHES) - 1)
-            for x, sketch in zip(radiators, sketches.values, strict=True)
-        ]
-        free = [k for k, radiator in enumerate(radiators) if radiator.patches is None]
-        counts = [0 if k in free else len(cuts) for k, (cuts, _) in enumerate(trees)]
-        while True:
-            cuts = [tree[0][:count] for tree, count in zip(trees, counts, strict=True)]
-            growing = [k for k in free if counts[k] < len(trees[k][0])]
-            if not growing:
-                return cuts
-            patched = self._read(self._with_patches(cuts, local_conductivity=True))
-            excess = (exact.gaps_to(patched) / budget).max()
-            if excess <= 1:
-                return cuts
-            left = {k: trees[k][1][counts[k]] for k in growing}
-            target = sum(left.values()) / max(excess, _LEAST_GROWTH) / len(growing)
-            for k in growing:
-                if left[k] == max(left.values()) or left[k] > target:
-                    needed = np.count_nonzero(trees[k][1] > target)
-                    least = int(_LEAST_GROWTH * (counts[k] + 1))
-                    most = max(4 * (counts[k] + 1), 8)  # the prediction is rough from afar
-                    counts[k] = min(max(needed, least), most, len(trees[k][0]))
-
-    def _hot_nodes(
-        self, variant: Variant, margins: Mapping[str, float]
-    ) -> tuple[dict[str, list[int]], dict[str, float]]:
-        """For each hottest value, nodes whose largest is always within its margin of the region's.
-
-        After the extreme runs come rounds of random ones, which start where earlier runs were on
-        their way. They end when a round needs next to no new node.
-
-        Returns:
-            The nodes, and how far below the hottest one they fell in the last round at most.
-        """
-        if not margins:
-            return {}, {}
-        covers = {
-            name: _Cover(nodes, margins[name]) for name, nodes in self._parts.hot_regions.items()
-        }
-        generator = np.random.default_rng(1)
-        runs = self._extreme_runs(variant, _LENGTHS_FOR_HOT_NODES)
-        for round_number in range(_MOST_ROUNDS):
-            shortfalls = dict(margins)
-            passed = []
-            for _, x in runs:
-                passed.append(x[:, generator.integers(x.shape[1])])
-                for name, cover in covers.items():
-                    shortfalls[name] = max(shortfalls[name], cover.extend(x))
-            if round_number > 0 and all(shortfalls[x] <= 1.5 * margins[x] for x in margins):
-                break
-            runs = self._random_runs(variant, np.array(passed).T, generator)
-        return {name: cover.chosen for name, cover in covers.items()}, shortfalls
-
-    def _random_runs(
-        self, variant: Variant, starts: Array, generator: np.random.Generator
-    ) -> Iterator[_Snapshot]:
-        for u in scenarios.random_settings(self._box, self._films, generator):
-            start = starts[:, generator.integers(starts.shape[1], size=len(u))]
-            slowest = max(self._slowest.values()) * generator.uniform(0.2, 1)
-            for x in self._physics.march(u, start, variant, slowest, _LENGTHS_FOR_HOT_NODES):
-                yield _Snapshot(u, x)
-
-    def _ranges(self, extremes: "_Extremes") -> dict[str, Pair]:
-        system = self._system
-        pairs = zip(system.channels, self._box.pairs, strict=True)
-        ranges = {port.name: pair for port, pair in pairs if port.name not in system.laws}
-        for name, (low, high) in extremes.ranges.items():
-            if name in self._unranged or name not in ranges:
-                margin = _RANGE_MARGIN * (high - low)
-                floor = low / 2 if low > 0 else -np.inf  # a law in kelvin may end at zero
-                ranges[name] = max(low - margin, floor), high + margin
-        return ranges
-
-    def _modelling_error(self, choices: Choices, errors: Array) -> ModellingError | None:
-        causes = []
-        remedies = []
-        if self._parts.radiators:
-            causes.append(f"radiation in {sum(len(cuts) + 1 for cuts in choices.cuts)} patch(es)")
-            if any(radiator.patches for radiator in self._parts.radiators):
-                remedies.append("Leave out `patches`, so that tbmor chooses enough of them.")
-            elif any(len(cuts) + 1 == MOST_PATCHES for cuts in choices.cuts):
-                remedies.append(
-                    f"A surface has at most {MOST_PATCHES} patches; divide it into several."
-                )
-            else:
-                remedies.append(
-                    "A patch is at least one facet, so a finer mesh allows smaller ones."
-                )
-        if self._parts.conductors:
-            regions = " and ".join(dict.fromkeys(x.region for x in self._parts.conductors))
-            causes.append(f"one conductivity throughout {regions}")
-            remedies.append("Divide such a region into several, each with a probe for its own law.")
-        if choices.hot_nodes:
-            count = sum(map(len, choices.hot_nodes.values()))
-            causes.append(f"taking the hottest of {count} node(s)")
-            remedies.append("A hottest value over a smaller region needs fewer nodes.")
-        if not errors.any():
-            return None
-        outputs = tuple(errors[:-1].tolist())
-        return ModellingError(outputs, float(errors[-1]), " and ".join(causes), " ".join(remedies))
+        allowed = np.append(np.resize(absolute, count), min(absolute))
+    if settings.tolerance or not absolute:
+        start = runs.physics.delivered(box.middle[None], runs.physics.x0[:, None], EXACT)
+        swings = np.append(abs(exact.outputs - start).max(axis=0), runs.largest_swing)
+        allowed = np.minimum(allowed, (settings.tolerance or DEFAULT_TOLERANCE) * swings)
+    if not settings.field:
+        allowed[-1] = np.inf
+    return allowed.clip(np.finfo(float).tiny)
 
 
-class _Sketches:
-    """For each radiator, random combinations of what its facets emit in all the states seen."""
+def _patches(parts: Approximations, cuts: Sequence[Sequence[Cut]]) -> list[Array]:
+    return [patch_numbers(x.centres, own) for x, own in zip(parts.radiators, cuts, strict=True)]
 
-    def __init__(self, physics: Physics) -> None:
-        self._radiators = physics.parts.radiators
+
+def _enough_cuts(
+    runs: Runs, trees: Sequence[Tree], exact: _Readings, budget: Array
+) -> list[list[Cut]]:
+    """For each radiator so many of its tree's cuts that the errors stay within the ``budget``.
+
+    An error goes about as the variance of the emitted heat that is left within the patches. So each
+    try tells how many cuts the next one needs. A radiator whose user gave a number takes them all.
+    """
+    parts = runs.physics.parts
+    pairs = zip(parts.radiators, trees, strict=True)
+    counts = [0 if radiator.patches is None else len(tree.cuts) for radiator, tree in pairs]
+    while True:
+        cuts = [tree.cuts[:count] for tree, count in zip(trees, counts, strict=True)]
+        growing = [k for k, tree in enumerate(trees) if counts[k] < len(tree.cuts)]
+        if not growing:
+            return cuts
+        patched = _read(runs, Variant(_patches(parts, cuts), local_conductivity=True))
+        excess = (exact.gaps_to(patched) / budget).max()
+        if excess <= 1:
+            return cuts
+        variances = {k: trees[k].variances[counts[k]] for k in growing}
+        target = sum(variances.values()) / max(excess, _LEAST_GROWTH) / len(growing)
+        for k in (k for k in growing if variances[k] >= target):
+            patches = counts[k] + 1
+            needed = np.count_nonzero(trees[k].variances > target)
+            bounded = np.clip(needed, int(_LEAST_GROWTH * patches), _MOST_GROWTH * patches)
+            counts[k] = min(int(bounded), len(trees[k].cuts))
+
+
+def _ranges(
+    physics: Physics, box: InputRange, unranged: Collection[str], extremes: Mapping[str, Pair]
+) -> dict[str, Pair]:
+    """The user's ranges, and for each other output that is fed back its widened ``extremes``."""
+    system = physics.system
+    pairs = zip(system.channels, box.pairs, strict=True)
+    ranges = {port.name: pair for port, pair in pairs if port.name not in system.laws}
+    for name, (low, high) in extremes.items():
+        if name in unranged or name not in ranges:
+            margin = _RANGE_MARGIN * (high - low)
+            floor = low / 2 if low > 0 else -np.inf  # a law in kelvin may end at zero
+            ranges[name] = max(low - margin, floor), high + margin
+    return ranges
+
+
+def _modelling_error(
+    parts: Approximations, choices: Choices, errors: Array
+) -> ModellingError | None:
+    if not errors.any():
+        return None
+    remedies = {}  # by their causes
+    if parts.radiators:
+        counts = [len(cuts) + 1 for cuts in choices.cuts]
+        remedies[f"radiation in {sum(counts)} patch(es)"] = _remedy_for_patches(parts, counts)
+    if parts.conductors:
+        regions = " and ".join(dict.fromkeys(x.region for x in parts.conductors))
+        remedies[f"one conductivity throughout {regions}"] = (
+            "Divide such a region into several, each with a probe for its own law."
+        )
+    if choices.hot_nodes:
+        count = sum(map(len, choices.hot_nodes.values()))
+        remedies[f"taking the hottest of {count} node(s)"] = (
+            "A hottest value over a smaller region is easier to follow."
+        )
+    cause = " and ".join(remedies)
+    remedy = " ".join(remedies.values())
+    return ModellingError(tuple(errors[:-1].tolist()), float(errors[-1]), cause, remedy)
+
+
+def _remedy_for_patches(parts: Approximations, counts: Sequence[int]) -> str:
+    if any(radiator.patches for radiator in parts.radiators):
+        return "Leave out `patches`, so that tbmor chooses enough of them."
+    if MOST_PATCHES in counts:
+        return f"A surface has at most {MOST_PATCHES} patches; divide it into several."
+    return "A patch is at least one facet, so a finer mesh allows smaller ones."
+
+
+class _Emission:
+    """For each radiator, random combinations of its facets' T⁴ in all the states seen.
+
+    They vary over the surface as the states do, and take far less memory.
+    """
+
+    def __init__(self, parts: Approximations) -> None:
+        self._radiators = parts.radiators
         self._generator = np.random.default_rng(0)
-        self.values = [np.zeros((len(x.centres), _SKETCH)) for x in self._radiators]
+        self._sketches = [np.zeros((len(x.centres), _SKETCH)) for x in self._radiators]
 
-    def see(self, snapshot: _Snapshot) -> None:
+    def see(self, snapshot: Snapshot) -> None:
         mixing = self._generator.standard_normal((len(snapshot.u), _SKETCH))
-        for radiator, sketch in zip(self._radiators, self.values, strict=True):
+        for radiator, sketch in zip(self._radiators, self._sketches, strict=True):
             temperatures = radiator.facet_rows @ snapshot.x / radiator.areas[:, None]
             sketch += temperatures**4 @ mixing
 
+    def trees(self) -> list[Tree]:
+        """For each radiator as many cuts as it may have, in the order of their use."""
+        return [
+            grow_tree(x.centres, x.areas, sketch, (x.patches or MOST_PATCHES) - 1)
+            for x, sketch in zip(self._radiators, self._sketches, strict=True)
+        ]
 
-class _Extremes:
-    """The lowest and the highest value of each output that is fed back, in all the states seen."""
+
+class _FedBack:
+    """The outputs that the model with the patches of a ``variant`` feeds back.
+
+    Attributes:
+        extremes: The lowest and the highest value of each in all the states seen, by its name.
+    """
 
     def __init__(self, physics: Physics, variant: Variant) -> None:
         self._physics = physics
         self._patches = variant.patches or ()
-        self.ranges: dict[str, Pair] = {}
+        self.extremes: dict[str, Pair] = {}
 
-    def see(self, snapshot: _Snapshot) -> None:
-        physics = self._physics
-        outputs = physics.outputs(snapshot.x)
-        fed = {
-            physics.system.output_ports[i].name: outputs[:, i] for i in physics.system.laws.sources
-        }
+    def see(self, snapshot: Snapshot) -> None:
+        system = self._physics.system
+        outputs = self._physics.outputs(snapshot.x)
+        fed = {system.output_ports[i].name: outputs[:, i] for i in system.laws.sources}
         for k, patches in enumerate(self._patches):
-            radiator = physics.parts.radiators[k]
-            if radiator.name in fed:
-                means = physics.patch_means(k, patches, snapshot.x)
+            radiator = self._physics.parts.radiators[k]
+            if radiator.name in fed:  # it is not if the emissivity is zero
+                means = self._physics.patch_means(k, patches, snapshot.x)
                 fed |= dict(zip(radiator.patch_names(len(means)), means, strict=True))
         for name, values in fed.items():
-            low, high = self.ranges.get(name, (np.inf, -np.inf))
-            self.ranges[name] = min(low, float(values.min())), max(high, float(values.max()))
-
-
-class _Cover:
-    """Some nodes of a region, whose hottest is near the region's own in each state seen."""
-
-    def __init__(self, nodes: Array, margin: float) -> None:
-        self._nodes = nodes
-        self._margin = margin
-        self.chosen: list[int] = []
-
-    def extend(self, x: Array) -> float:
-        """Add the nodes that these states need. Returns by how much those before fell short."""
-        field = x[self._nodes]
-        hottest = field.max(axis=0)
-        shortfalls = hottest - x[self.chosen].max(axis=0, initial=-np.inf)
-        before = float(shortfalls.max())
-        margin = max(self._margin, _NOISE * abs(hottest).max())
-        while (shortfalls > margin).any():
-            missed = shortfalls > margin
-            served = (field[:, missed] >= hottest[missed] - margin).sum(axis=1)
-            candidates = np.flatnonzero(served == served.max())
-            warmth = field[candidates][:, missed].sum(axis=1)
-            best = candidates[np.argmax(warmth >= warmth.max() - _NOISE * abs(warmth).max())]
-            self.chosen.append(int(self._nodes[best]))
-            shortfalls = np.minimum(shortfalls, hottest - field[best])
-        return before
+            low, high = self.extremes.get(name, (np.inf, -np.inf))
+            self.extremes[name] = min(low, float(values.min())), max(high, float(values.max()))
