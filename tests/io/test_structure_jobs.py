@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
-from beams import cantilever, viscoelastic
+from beams import FRICTION, PRONY, cantilever, prony_step, viscoelastic
 from support import gap, in_process, model_gap
 
 import tbmor
@@ -41,6 +41,15 @@ def test_dampers_springs_and_a_speed_that_is_a_parameter():
     expected = C @ la.solve(S**2 * M + S * damping + K + 200 * np.diag(unit[2]), B)
     fixed = tbmor.fix(system, {"c1": 3, "k": 100, "speed": 0.01})
     assert gap(tbmor.transfer_function(fixed, S), expected) < 1e-10
+
+
+def test_a_damper_may_be_a_multiple_of_the_stiffness():
+    np.savez("beam.npz", M=M, K=K, B=B, C=C)
+    system = converted('file = "beam.npz"\nbilinear = [{ coefficient = 0.01, damper = "K" }]')
+    assert (
+        gap(tbmor.transfer_function(system, S), C @ la.solve(S**2 * M + (1 + 0.01 * S) * K, B))
+        < 1e-9
+    )
 
 
 def test_a_damper_between_the_nodes_of_an_export():
@@ -80,3 +89,31 @@ def test_a_bad_damper_is_refused(entry, cause):
 def test_prony_terms_go_through_other_formats(name):
     tbmor.save(viscoelastic(3), name)
     assert model_gap(name, viscoelastic(3)) < 1e-12
+
+
+def test_a_cantilever_with_three_prony_terms_goes_from_a_job_file_to_an_fmu():
+    fmpy = pytest.importorskip("fmpy")
+    scipy.io.savemat("beam.mat", dict(zip("MKBC", cantilever(20), strict=True)))
+    terms = [
+        f'{{ function = "K", matrix = "K", scale = {share}, relaxation = {time} }}'
+        for time, share in PRONY.items()
+    ]
+    Path("job.toml").write_text(f"""
+        [model]
+        file = "beam.mat"
+        rayleigh = [{FRICTION}, 0]
+        terms = [{", ".join(terms)}]
+        [reduction]
+        band = [0.1, 2000]
+    """)
+    in_process("run job.toml")
+    assert tbmor.load("tbmor-output/rom.h5").n <= 8
+    times = np.linspace(0, 1, 26)
+    expected = prony_step(20, times)
+    for model, allowed in (("job.toml", 1e-4), ("tbmor-output/rom.h5", 1e-3)):
+        in_process(f"simulate {model} --end 1")
+        found = np.loadtxt("response.csv", delimiter=",", skiprows=1)[::40, 1]
+        assert abs(found - expected).max() < allowed * expected.max()
+    in_process("convert tbmor-output/rom.h5 beam.fmu")
+    unit = fmpy.simulate_fmu("beam.fmu", stop_time=1, output_interval=0.04, start_values={"u1": 1})
+    assert abs(unit["y1"] - expected).max() < 1e-3 * expected.max()

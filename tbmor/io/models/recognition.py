@@ -24,6 +24,7 @@ from tbmor.io.models.conventions import with_implied_names
 from tbmor.io.models.extras import Extras, without_extras
 from tbmor.io.models.leftovers import review_leftovers
 from tbmor.io.models.lookup import Found, Lookup, matrix_shape
+from tbmor.io.models.mechanics import borrowed
 from tbmor.io.models.pool import Pool
 from tbmor.io.models.reading import Reading
 from tbmor.io.models.source import Source
@@ -87,6 +88,13 @@ def _term_specs(pool: Pool, source: Source) -> Sequence[Mapping[str, Any]]:
     ]
 
 
+def _matrix_of_term(pool: Pool, spec: Mapping[str, Any]) -> Found:
+    label = spec["matrix"]
+    if spec.get("relaxation"):
+        return Found(label, borrowed(pool, label, spec["function"]))
+    return Found(label, pool.resolve(label, spec["function"]))
+
+
 class _Builder:
     """Collects the terms of each function, and the account of where each came from."""
 
@@ -94,10 +102,7 @@ class _Builder:
         self.lookup, self.contents = Lookup(pool, source.map), contents
         self.find = self.lookup.find
         specs = _term_specs(pool, source)
-        self.general = [
-            (spec, Found(spec["matrix"], pool.resolve(spec["matrix"], spec["function"])))
-            for spec in specs
-        ]
+        self.general = [(spec, _matrix_of_term(pool, spec)) for spec in specs]
         self.terms: dict[tuple[str, int], list[Term]] = {}
         self.account: list[str] = []
         self.unloaded = not (self.find("B") or any(spec["function"] == "B" for spec in specs))
