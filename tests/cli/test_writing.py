@@ -242,6 +242,13 @@ def test_another_models_response_is_moved_aside(project):
     assert Path("earlier-response-1.csv").read_bytes() == before
 
 
+def test_a_response_with_its_users_notes_is_kept(project):
+    in_process(f"simulate part.h5 {SIMULATE}")
+    with open("response.csv", "a") as file:
+        file.write("# agrees with the rig\n")
+    assert "left as it is" in in_process(f"simulate part.h5 {SIMULATE}", status=2)
+
+
 CHANGES = [
     f"{RUN} --seed 1 --points 2 --no-checkpoints --output plate",
     f"run --example mass-spring --size 5 {RECIPE} --save-bases --no-checkpoints --output plate",

@@ -173,7 +173,7 @@ def test_a_slip_in_the_first_row_beside_an_extra_column():
 
 def test_an_extra_column_that_could_be_an_input():
     Path("u.csv").write_text("t,a,b,c\n0,1,2,3")
-    with pytest.raises(tbmor.InputError, match="head those t, u1"):
+    with pytest.raises(tbmor.InputError, match="takes are t, u1"):
         read_inputs(Path("u.csv"), 2)
 
 

@@ -91,7 +91,9 @@ PORTS = [Port("P_chip", "W"), Port("h", "W/(m² K)"), Port("T", "K")]
         "Minutes,u3,u1,u2\n0,3,1,2\n2,6,4,5",
         "Time of test 1;\nZeit;T;P_chip;h\n[min];[K];[W];\n0;3;1;2\n2;6;4;5",
         "t,T,measured,P_chip,h\n0,3,9,1,2\n120,6,9,4,5",
-        "# time runs in seconds\n0 1 2 3\n120 4 5 6",
+        "# the fan over time\n0 1 2 3\n120 4 5 6",
+        "# t T P_chip h from the rig\n0 3 1 2\n120 6 4 5",
+        "t_s,T_K,P_chip_W,h\n0,3,1,2\n120,6,4,5",
     ],
 )
 def test_columns_go_by_their_names_and_units(text):
@@ -104,11 +106,13 @@ def test_columns_go_by_their_names_and_units(text):
     ("headings", "message"),
     [
         ("t,T,P_chp,h", "'P_chp' names no input; the nearest known one is 'P_chip'"),
-        ("t,T,P_chip,measured", "no column is headed h, and 'measured'"),
+        ("t,T,P_chip,measured", "no column is called h, and 'measured'"),
         ("t,P_chip,P_chip,T", "columns 2 and 3, both name the input P_chip"),
         ("t,a,b,c", "'a' names no input"),
         ("# t T P_chp h", "'P_chp' names no input"),
-        ("t,T,P_chip", "no column is headed h"),
+        ("# t a b c", "'a' names no input"),
+        ("t,T,P_chip_mW,h", "is in mW"),
+        ("t,T,P_chip", "no column is called h"),
         ("step,T,P_chip,h", "if 'step' is the time"),
         ("t [rev],T,P_chip,h", "is in rev"),
         ("t,T [°C],P_chip,h", "is in °C, but the model takes T in K"),
@@ -124,7 +128,9 @@ def test_positions_count_only_where_no_heading_contradicts_them():
     assert read("t [h],u1,fan\n1,2,3")(3600).tolist() == [2, 3]
     assert read("t,u1,u0\n1,2,3")(1).tolist() == [3, 2]
     assert read("t,power\n1,2", ports=PORTS[:1])(1).tolist() == [2]
-    with pytest.raises(tbmor.InputError, match="no column is headed u1"):
+    with pytest.raises(tbmor.InputError, match="no heading names the time"):
+        read("power,x\n1,2", ports=PORTS[:1])
+    with pytest.raises(tbmor.InputError, match="no column is called u1"):
         read("t,u2,fan\n1,2,3")
 
 

@@ -67,14 +67,14 @@ class Headings:
         return len(self._inputs) + (0 if self._time is None else 1)
 
     @property
-    def has_time_unit(self) -> bool:
-        return self._time is not None and _time_unit(self._headings[self._time]) in _SECONDS
+    def starts_with_time(self) -> bool:
+        return self._time == 0
 
     def columns(self, numeric: Sequence[int]) -> Columns:
         """Go by the names and units, or refuse and name the heading that is in doubt.
 
-        Columns count by position only where nothing can be mistaken: the model has one input or
-        no names, there are just enough ``numeric`` columns, and no heading contradicts that.
+        Inputs count by position only if names could not order them better: the model has one input
+        or no names, there are just enough ``numeric`` columns, and no heading contradicts that.
         """
         self._refuse_repeats()
         named = {j: column for column, j in self._inputs.items()}
@@ -97,6 +97,11 @@ class Headings:
                 return port
             if text in (port.name, f"'{port.name}"):
                 return Port(port.name)
+        for port in self._ports:
+            with_prefix = rf"{re.escape(port.name)}[_ ](\w?{re.escape(port.unit)})"  # as in P_mW
+            suffix = re.fullmatch(with_prefix, text)
+            if port.unit and suffix:
+                return Port(port.name, suffix[1])
         match = _WITH_UNIT.fullmatch(text.removeprefix("'"))
         if match is None:
             return Port(text.removeprefix("'"))
@@ -147,18 +152,16 @@ class Headings:
                 )
 
     def _time_column(self, numeric: Sequence[int]) -> int:
-        """Without a heading for the time, it is the first column of a table that names nothing."""
+        """If no heading names the time, only a model without names takes the first column."""
         if self._time is not None:
             return self._time
         others = [column for column in numeric if column not in self._inputs]
-        if others and not self._inputs:
+        if others and not self._inputs and not self._has_names:
             return others[0]
         if len(others) == 1 and not self.texts[others[0]]:
             return others[0]  # an index, as pandas writes it
-        doubt = f"; if {self.texts[others[0]]!r} is the time" if others else ""
-        raise InputError(
-            f"no heading names the time{doubt}, head its column time [s], or with another unit"
-        )
+        column = f"if {self.texts[others[0]]!r} is the time, call it" if others else "add a column"
+        raise InputError(f'no heading names the time; {column} "t", or with a unit as in "t [min]"')
 
     def _may_go_by_position(self, inputs: Sequence[int]) -> bool:
         if len(inputs) != len(self._ports):
@@ -170,28 +173,26 @@ class Headings:
     def _missing_input(self, time: int, numeric: Sequence[int]) -> InputError:
         missing = [x.name for j, x in enumerate(self._ports) if j not in self._inputs.values()]
         unknown = [self.texts[c] for c in numeric if c != time and c not in self._inputs]
-        message = f"no column is headed {', '.join(missing)}"
+        message = f"no column is called {', '.join(missing)}"
         if unknown:
             message += f", and {unknown[0]!r} names no input{nearest_name(unknown[0], missing)}"
         names = ", ".join(port.name for port in self._ports)
-        return InputError(
-            f"{message}. The model takes a time and its inputs; head those t, {names}"
-        )
+        return InputError(f"{message}. The headings that this model takes are t, {names}")
 
     def _check_unit(self, column: int, port: Port) -> None:
         unit = self._headings[column].unit
         if unit and port.unit and _plain_unit(unit) != _plain_unit(port.unit):
             raise InputError(
                 f"the column {self.texts[column]!r} is in {unit}, but the model takes {port.name} "
-                f"in {port.unit}; convert the column, and head it {port}"
+                f'in {port.unit}; call it "{port}", and convert its values if the units differ'
             )
 
     def _seconds(self, column: int) -> float:
         unit = _time_unit(self._headings[column])
         if unit and unit not in _SECONDS:
             raise InputError(
-                f"the time's column {self.texts[column]!r} is in {unit}, which is none of "
-                "ns, us, ms, s, min, h and d"
+                f"the time's column {self.texts[column]!r} is in {self._headings[column].unit}, "
+                "which is none of ns, us, ms, s, min, h and d"
             )
         return _SECONDS.get(unit, 1.0)
 
@@ -228,7 +229,7 @@ def _without_brackets(unit: str) -> str:
 
 
 def _plain_unit(unit: str) -> str:
-    """One spelling for W/(m² K) and W/m^2K, or °C and degC. Only mW and MW differ by their case."""
+    """One spelling for W/(m² K) and W/m^2K, or °C and degC. Case counts only in a leading m."""
     text = unicodedata.normalize("NFKC", _without_brackets(unit)).replace("°", "deg")
     text = re.sub(r"[\s()^*·.]", "", text)
     return text[:1] + text[1:].casefold() if text.startswith(("m", "M")) else text.casefold()

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -45,16 +46,22 @@ def _heading(port: Port) -> str:
 
 
 def own_headings(path: Path) -> list[str] | None:
-    """The headings after the time's, if the file is spelt exactly as :func:`encode_outputs` spells
-    a response, which starts at t = 0; else None.
+    """The headings after the time's, if the file is a response that tbmor wrote; else None.
+
+    A CSV file has no room for a mark. So a response is known by its start at t = 0, and by every
+    row being spelt exactly as :func:`encode_outputs` spells it.
     """
     try:
         with path.open(encoding="utf-8", newline="") as file:
             time, *headings = next(csv.reader([file.readline()]))
-            rows = [file.readline() for _ in range(2)]
-        respelt = [",".join(_NUMBER % float(x) for x in row.split(",")) + "\n" for row in rows]
+            first = file.readline()
+            is_own = first.startswith("0,") and all(map(_is_own_row, chain([first], file)))
     except (OSError, ValueError, csv.Error):
         return None
-    if time in _TIME_HEADINGS and rows == respelt and rows[0].startswith("0,"):
+    if is_own and time in _TIME_HEADINGS:
         return [heading.removeprefix("'") for heading in headings]
     return None
+
+
+def _is_own_row(row: str) -> bool:
+    return row == ",".join(_NUMBER % float(field) for field in row.split(",")) + "\n"

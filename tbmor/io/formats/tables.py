@@ -22,7 +22,7 @@ _SAMPLED_LINES = 20  # the last ones, from which the separator is chosen
 _LONGEST_LINE = 100_000  # characters; the csv module refuses a longer field
 # Between spaces, a field may have quotes, and a unit may follow it as in "P [W]" or "P / W".
 _SPACED_FIELD = re.compile(r'"[^"]*"|\S+(?:\s+(?:\[[^]]*\]|\([^)]*\)|/\s*\S+))?')
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or one
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # such as 1,234: either 1234 or 1.234
 # #N/A, #DIV/0!, #NAME?, their translations such as #NV and #WERT!, and a column too narrow
 _ERROR = re.compile(
     r"#(N[/.]?[ABDV]\.?|[^\Wa-z\d][^\sa-z,;]*[!?])([,;\t |]|$)|#{3,}[,;\t |]+[-+.\d]"
@@ -48,7 +48,7 @@ def read_inputs(path: Path, m: int, ports: Sequence[Port] = ()) -> InputTable:
     rows = [_Row(number, _split(text, separator)) for number, text in content.items()]
     start = next((i for i, row in enumerate(rows) if not _is_text(row.fields, m, ports)), None)
     if start is None:
-        raise InputError(f"{path} holds no row of numbers: a time and {m} inputs")
+        raise InputError(f"{path} holds no row of numbers: a time and {m} input(s)")
     rows = rows[start:]
     above = [text for number, text in lines.items() if number < rows[0].line]
     headings = _find_headings(above, separator, len(rows[0].fields), m, ports)
@@ -66,13 +66,13 @@ def _table(rows: list[_Row], headings: Headings | None, m: int) -> InputTable:
     wanted = [columns.time, *columns.inputs]
     for line, fields in rows:
         if not max(wanted) < len(fields) <= width:
-            expected = f"there are {width} headings"
+            expected = f"the headings name {width}"
             if headings is None:
-                expected = f"the model takes a time and {m} inputs"
-            raise InputError(
-                f"line {line}: {len(fields)} fields, but {expected} "
-                "(decimal commas need semicolons between the fields)"
-            )
+                expected = f"the time and the model's inputs make {width}"
+            advice = ""
+            if len(fields) > width:
+                advice = "; if commas mark decimals, separate the fields with semicolons"
+            raise InputError(f"line {line}: {len(fields)} fields, but {expected}{advice}")
     values = _values([_Row(line, [fields[j] for j in wanted]) for line, fields in rows])
     return InputTable(values[:, 0] * columns.seconds, values[:, 1:])
 
@@ -93,7 +93,7 @@ def _values(rows: list[_Row]) -> Array:
 
 
 def _numeric_columns(rows: list[_Row], width: int, m: int) -> list[int]:
-    """Those of the first ``width`` columns that hold a number; all, if none is to spare."""
+    """The columns that may hold the time or an input: of more than m + 1, those with a number."""
     if width <= m + 1:
         return list(range(width))
     return [
@@ -116,15 +116,21 @@ def _find_headings(
         if _is_comment(below) and not (_is_comment(line) and len(units) == len(fields)):
             units = []
         headings = Headings(fields, m, ports, units)
-        if _is_comment(line):  # as NumPy's savetxt writes headings, unless it is prose
-            is_heading = len(fields) == width and (
-                headings.recognised > 1 or headings.has_time_unit
-            )
+        if _is_comment(line):
+            is_heading = _is_more_than_prose(headings, width, m)
         else:
             is_heading = len(fields) >= width or headings.recognised > 1
         if is_heading:
             candidates.append(headings)
     return max(reversed(candidates), key=lambda x: x.recognised, default=None)
+
+
+def _is_more_than_prose(comment: Headings, width: int, m: int) -> bool:
+    """Whether a comment holds headings, as NumPy's savetxt writes them, and be they wrong ones."""
+    names_several = comment.recognised > 1
+    if len(comment.texts) == width:
+        return comment.starts_with_time or names_several
+    return comment.recognised > m or (comment.starts_with_time and names_several)
 
 
 def _heading_fields(line: str, separator: str, width: int) -> list[str]:
@@ -193,5 +199,5 @@ def _check_decimal_marks(rows: list[_Row]) -> None:
         line, field = min(filter(None, [with_point, with_comma]), key=len)[0]
         raise InputError(
             f"line {line}: in {field!r}, decimals cannot be told from thousands; "
-            "use one decimal mark throughout and no separator of thousands"
+            "write decimal points, and no separator of thousands"
         )
