@@ -76,7 +76,8 @@ class Settings:
     method: Annotated[
         str | None,
         Option(
-            f"{', '.join(METHODS)} (default auto)",
+            "auto (default), which works to a tolerance; or a recipe, which interpolates at "
+            f"fixed points: {', '.join(RECIPES)}",
             schema.word,
             "NAME",
             check=checks.one_of("method", METHODS),
@@ -85,8 +86,8 @@ class Settings:
     band: Annotated[
         tuple[float, float] | None,
         Option(
-            "in rad/s, or as in 10Hz 2kHz; without one, auto holds the tolerance from instant "
-            "switches to the steady state",
+            "the frequencies that matter, in rad/s or as in 10Hz 2kHz; without a band, auto "
+            "holds the tolerance however fast or slowly the inputs change",
             schema.each(values.frequency),
             "LO HI",
             form=Form.PAIR,
@@ -108,7 +109,7 @@ class Settings:
     tolerance: Annotated[
         float | None,
         Option(
-            f"for auto (default {DEFAULT_TOLERANCE:g})",
+            f"the relative error that auto may leave (default {DEFAULT_TOLERANCE:g})",
             values.real,
             "T",
             check=checks.fraction,
@@ -118,7 +119,7 @@ class Settings:
     absolute_tolerance: Annotated[
         Any,  # one number, or one for each output; a tuple once it is checked
         Option(
-            "in the outputs' units; one for all, or one for each",
+            "the error that auto may leave, in the outputs' units; one for all, or one for each",
             values.reals,
             "A",
             check=checks.positives,
@@ -127,7 +128,7 @@ class Settings:
     ] = None
     field: Annotated[
         bool,
-        switch("hold the tolerances at every state, and keep what rebuilds them", methods=(AUTO,)),
+        switch("hold the tolerances at every state, and save the basis", methods=(AUTO,)),
     ] = False
     order: Annotated[
         int | None,
@@ -185,7 +186,10 @@ class Settings:
     seed: Annotated[
         int,
         Option(
-            "of the random choices (default 0)", values.whole, "S", check=checks.count(0, 2**63 - 1)
+            "the seed of random choices (default 0)",
+            values.whole,
+            "S",
+            check=checks.count(0, 2**63 - 1),
         ),
     ] = 0
     right: Annotated[Sequence[Chain], _CHAINS_OF_A_SIDE] = ()
@@ -214,8 +218,8 @@ class Settings:
     def target(self) -> float | None:
         """The relative tolerance of ``auto``, or None if only the best model of an order is asked.
 
-        Beside an absolute tolerance alone it is the default one; :meth:`box` then chooses the
-        scales so that this share of them is the absolute tolerance.
+        If only an absolute tolerance is given, this is the default one. :meth:`box` then measures
+        errors against absolute / target, so that the same comparison serves both kinds.
         """
         if self.tolerance is not None:
             return self.tolerance
@@ -239,7 +243,8 @@ class Settings:
             return InputError(f"explicit chains cannot obey {flags}; leave out one or the other")
         other = "a recipe such as --method stt" if self.kind == AUTO else "--method auto"
         return InputError(
-            f"the method {self.kind} cannot obey {flags}; leave that out, or choose {other}"
+            f"the method {self.kind} cannot obey {flags}; remove that option, also from any job "
+            f"file, or choose {other}"
         )
 
     def box(self, system: BilinearSystem) -> InputRange | None:
@@ -271,11 +276,14 @@ class Settings:
         return self.input_range
 
     def _scales(self, system: BilinearSystem) -> ErrorScales:
-        """An error of ``target`` times a limit is just allowed."""
+        """What errors are divided by before they are compared with ``target``.
+
+        For an absolute tolerance that is at most absolute / target. A field gets the smallest.
+        """
         field_index = system.p if self.field else None  # the field is measured as one more output
         absolute = self.absolute_tolerance
         if absolute is None:
-            return ErrorScales(True, None, field_index)
+            return ErrorScales(relative=True, field=field_index)
         count = len(system.delivered_ports)
         if len(absolute) not in (1, count):
             raise InputError(
@@ -326,9 +334,10 @@ class Settings:
         return math.ceil(self.order / (2 * columns_of_a_point))
 
     def _recipe(self, points: int, m: int, p: int, real: bool) -> tuple[list[Chain], list[Chain]]:
+        band = self.band or (1.0, 1.0)  # until one is estimated, any band serves to count columns
         return recipe(
             self.kind,
-            frequencies(self.band or (1.0, 1.0), points),
+            frequencies(band, points),
             m=m,
             p=p,
             real=real,

@@ -34,9 +34,8 @@ class Answered(Exception):
 class _Parser(argparse.ArgumentParser):
     """Raises where argparse would print and exit, so that only one rank speaks."""
 
-    flags: set[str] = set()
-
     def __init__(self, **options: Any) -> None:
+        self.flags: set[str] = set()
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = _NEGATIVE_NUMBER
 
@@ -44,9 +43,14 @@ class _Parser(argparse.ArgumentParser):
         self.flags.update(name for name in names if name.startswith("--"))
         return super().add_argument(*names, **options)
 
+    def refuse_unknown(self, words: Sequence[str]) -> NoReturn:
+        message = f"unrecognized arguments: {' '.join(words)}"
+        flags = [word.partition("=")[0] for word in words if word.startswith("--")]
+        if flags:
+            message += nearest_name(flags[0], self.flags)
+        self.error(message)
+
     def error(self, message: str) -> NoReturn:
-        if unknown := re.match(r"unrecognized arguments:.*? (--[\w-]+)", message):
-            message += nearest_name(unknown[1], self.flags - {unknown[1]})
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def _print_message(self, message: str, file: Any = None) -> None:
@@ -54,7 +58,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def is_flag(word: str) -> bool:
-    return word in _Parser.flags
+    """Whether any command has this flag."""
+    _, commands = _parsers()
+    return any(word in command.flags for command in commands.values())
 
 
 def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -73,15 +79,25 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The command and its arguments. A job file's option is None if its flag is not given."""
-    parser = _Parser(prog="tbmor", description=str(tbmor.__doc__).splitlines()[0])
-    parser.add_argument("--version", action="version", version=f"tbmor {tbmor.__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for name, (summary, add_arguments) in _COMMANDS.items():
-        add_arguments(commands.add_parser(name, help=summary, description=summary))
-    arguments = parser.parse_args(words)
+    parser, commands = _parsers()
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        commands.get(arguments.command, parser).refuse_unknown(unknown)
     if arguments.command is None:
         raise Answered(parser.format_help().rstrip())
     return arguments
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    """The main parser, and that of each command."""
+    parser = _Parser(prog="tbmor", description=str(tbmor.__doc__).splitlines()[0])
+    parser.add_argument("--version", action="version", version=f"tbmor {tbmor.__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+    commands = {}
+    for name, (summary, add_arguments) in _COMMANDS.items():
+        commands[name] = subparsers.add_parser(name, help=summary, description=summary)
+        add_arguments(commands[name])
+    return parser, commands
 
 
 def _run_arguments(parser: argparse.ArgumentParser) -> None:
@@ -105,13 +121,16 @@ def _validate_arguments(parser: argparse.ArgumentParser) -> None:
         type=whole,
         default=DEFAULT_GRID,
         metavar="Q",
-        help="frequencies (default %(default)s)",
+        help="how many frequencies to compare at (default %(default)s)",
     )
     parser.add_argument(
         "--poles", type=whole, default=6, metavar="K", help="dominant poles to compare (default 6)"
     )
     parser.add_argument(
-        "--sweeps", type=whole, metavar="K", help="of the search for the worst input (default 3)"
+        "--sweeps",
+        type=whole,
+        metavar="K",
+        help="passes of the search for the worst input (default 3)",
     )
     parser.add_argument("--no-simulation", action="store_true", help="skip the time response")
     _add_time_flags(parser)
@@ -126,13 +145,13 @@ def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--field", metavar="FILE", help="also write the states, as .vtkhdf, .xdmf, .h5 or .png"
     )
-    parser.add_argument("--mesh", metavar="FILE", help="that they lie on; default: the model's own")
+    parser.add_argument("--mesh", metavar="FILE", help="the field's mesh; default: the model's own")
     parser.add_argument(
         "--fields",
         type=_argument_type(values.whole),
         default=101,
         metavar="K",
-        help="times to write (default %(default)s)",
+        help="how many instants of the field to write (default %(default)s)",
     )
     _add_options(parser, options_of(Resources))
     _add_engine(parser)
@@ -149,9 +168,13 @@ def _info_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _convert_arguments(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
-    parser.add_argument("target", metavar="TARGET")
     parser.add_argument(
-        "--platforms", metavar="NAMES", help="of an FMU's binaries, as in win64,linux64,darwin64"
+        "target", metavar="TARGET", help="a file, whose suffix gives the format; or a folder"
+    )
+    parser.add_argument(
+        "--platforms",
+        metavar="NAMES",
+        help="the platforms of an FMU's binaries, as in win64,linux64,darwin64",
     )
 
 
@@ -180,7 +203,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 def _add_time_flags(parser: argparse.ArgumentParser) -> None:
     real = _argument_type(values.real)
-    parser.add_argument("--input", help="example, step or a CSV file; default: the first that fits")
+    parser.add_argument(
+        "--input", help="example, step or a CSV file; default: the example's own input, else a step"
+    )
     parser.add_argument(
         "--end",
         type=real,
@@ -196,7 +221,7 @@ def _add_time_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="default: the middle of its range",
+        help="a parameter's value; default: the middle of its range",
     )
 
 

@@ -16,7 +16,7 @@ from tbmor.engines.petsc import runtime
 
 _BAR_FORMAT = "{desc} [{bar:30}] {n_fmt}/{total_fmt}, {elapsed} spent, {remaining} left"
 _SILENCE = 3.0  # seconds between signs of life
-_PULSES = 50  # in a long run, the time so far divided by this takes the place of _SILENCE
+_PULSES = 50  # a long run gives signs of life less often: after a 50th of its time so far
 _LONGEST_SILENCE = 8.0  # seconds, even within one long solve
 _LONGEST_LINE_INTERVAL = 30.0  # seconds between lines of progress, which come at each tenth
 _SAFETY = 1.5  # a next step may take this many times the longest so far

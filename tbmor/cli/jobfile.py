@@ -1,5 +1,6 @@
 """Job files: TOML with the names of the options. Paths in them are relative to the file."""
 
+import re
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -32,7 +33,7 @@ def read_job(path: Path) -> dict[str, dict[str, Any]]:
     try:
         given = schema.table(tomllib.loads(text), readers, keys)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}; {_advice_on_syntax(text)}") from None
+        raise InputError(f"{path}: {error}{_advice_on_syntax(str(error))}") from None
     except (InputError, RecursionError) as error:
         raise InputError(f"{path}: {error}") from None
     job = {name: _located(given.get(name, {}), folder) for name in TABLES}
@@ -55,7 +56,10 @@ def _located(value: Any, folder: Path) -> Any:
     return value
 
 
-def _advice_on_syntax(text: str) -> str:
-    if "\\" in text:
-        return "write paths with / or between single quotes"
-    return "TOML wants text in straight quotes, true and false in lower case, and decimal points"
+def _advice_on_syntax(error: str) -> str:
+    """For the slips whose message from tomllib does not say what to do."""
+    if re.search("escape|hex value", error, re.IGNORECASE):
+        return "; write paths with / or between single quotes"
+    if error.startswith(("Invalid", "Expected", "Unclosed")):
+        return "; TOML wants straight quotes, true and false in lower case, and decimal points"
+    return ""

@@ -35,5 +35,8 @@ class TimeLimit:
     """How long a run may take, in seconds."""
 
     wall_time: Annotated[
-        float, Option("stop at a checkpoint before this time", values.duration, "TIME")
+        float,
+        Option(
+            "stop in time to resume; in seconds, or as in 90m or 1:30:00", values.duration, "TIME"
+        ),
     ] = math.inf

@@ -80,7 +80,7 @@ class SimulationFiles:
         headings = own_headings(self._table)
         if headings is None:
             raise InputError(
-                f"{self._table} is not a response that tbmor wrote, and is left as it is; "
+                f"{self._table} is not as tbmor wrote it, and is left as it is; "
                 "name a file with --output"
             )
         if _are_of(self._ports, headings):
@@ -97,7 +97,10 @@ def _are_of(ports: list[Port], headings: list[str]) -> bool:
 def _basis_of(
     source: Source, system: BilinearSystem, signature: complex
 ) -> fields.SavedBasis | None:
-    """The basis beside a reduced model, or None for a full one. Its file's name does not count."""
+    """The basis beside a reduced model, or None for a full model.
+
+    A model is reduced if it says what it is valid for, or if a basis has its ``signature``.
+    """
     if source.file is None:
         return None
     folder = Path(source.file).resolve().parent
@@ -107,14 +110,14 @@ def _basis_of(
             return basis
     if system.validity is not None or results.is_part_of_a_run(Path(source.file)):
         raise InputError(
-            f"{source.file} is a reduced model, and its folder holds no {results.BASES} of it, "
-            "which rebuilds a field; simulate the output folder of a run with --field"
+            f"{source.file} is a reduced model, and its field needs the {results.BASES} of its "
+            "run beside it; simulate that run's folder, or reduce again with tbmor run --field"
         )
     return None
 
 
 class _FieldFile:
-    """The field of a model with ``order`` states: those, or what a ``basis`` makes of them."""
+    """The file of a field: V x for a reduced model with a ``basis``, and x for a full model."""
 
     def __init__(
         self,

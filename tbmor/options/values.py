@@ -1,6 +1,7 @@
 """Values that flags and job files spell alike."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +12,27 @@ from tbmor.systems.ports import Port, as_port
 from tbmor.systems.ranges import check_pairs
 
 EXAMPLE = "example"  # in place of a range: that of the built-in model
+_POWERS = {"m": 2, "g": 3, "t": 4}  # of 1000 or 1024, by the prefix of bytes
 
 
-def number(value: Any) -> complex:
-    """A real number, or a string such as ``"0.5+1i"``, ``"2j"`` or ``"1.5D+02"``."""
+def number(value: Any, example: str = '2.5 or "0.5+1i"') -> complex:
+    """A real number, or a string such as ``"0.5+1i"``, ``"2j"`` or ``"1.5D+02"``.
+
+    A refusal shows the ``example``.
+    """
     if isinstance(value, str):
         text = plain_numbers("".join(value.lower().split())).replace("*", "")
-        try:
+        with suppress(ValueError):
             return complex(re.sub(r"i(?=\)?$)", "j", text))
-        except ValueError:
-            pass
     elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308:
         return complex(value)
     kind = "finite number" if isinstance(value, float) else "number"
-    raise InputError(f'{value!r} is not a {kind} such as 2.5 or "0.5+1i"')
+    raise InputError(f"{value!r} is not a {kind} such as {example}")
 
 
-def real(value: Any) -> float:
-    if (z := number(value)).imag:
+def real(value: Any, example: str = "2.5 or 1e-3") -> float:
+    z = number(value, example)
+    if z.imag:
         raise InputError(f"{value!r} is not a real number")
     return z.real
 
@@ -38,7 +42,8 @@ def whole(value: Any) -> int:
         return int(value)
     if isinstance(value, int) and not isinstance(value, bool):
         return value
-    if not (x := real(value)).is_integer():
+    x = real(value, "20")
+    if not x.is_integer():
         raise InputError(f"{value!r} is not a whole number")
     return int(x)
 
@@ -61,7 +66,9 @@ def memory_size(value: Any) -> float:
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([mgt])(i?)b?)?", str(value).strip().lower())
     if not match:
         raise InputError(f"{value!r} is not an amount of memory such as 20GB")
-    return float(match[1]) * (1024 if match[3] else 1000) ** ("mgt".index(match[2] or "g") + 2)
+    amount, prefix, binary = match.groups()
+    base = 1024 if binary else 1000
+    return float(amount) * base ** _POWERS[prefix or "g"]
 
 
 def input_range(value: Any) -> Any:
@@ -71,17 +78,32 @@ def input_range(value: Any) -> Any:
     if isinstance(value, str):
         if value.strip().lower() == EXAMPLE:
             return EXAMPLE
-        entries = [entry.rpartition("=") for entry in value.split(",")]
-        names, value = [x[0].strip() for x in entries], [x[2].split(":") for x in entries]
-        if any(names) and not (all(names) and len(set(names)) == len(names)):
-            raise InputError("give every range its name, and each name once; or none a name")
-        value = dict(zip(names, value, strict=True)) if any(names) else value
+        value = _split_ranges(value)
     if isinstance(value, dict) and value:
-        pairs = {name: x.split(":") if isinstance(x, str) else x for name, x in value.items()}
-        return check_pairs({name: reals(x) for name, x in pairs.items()})
+        return check_pairs({name: _ends(ends) for name, ends in value.items()})
     if not isinstance(value, list):
         raise InputError(f"{value!r} is no range such as 0:100,1 or [[0, 100], [1, 1]]")
-    return check_pairs([list(map(real, x)) if isinstance(x, list) else real(x) for x in value])
+    return check_pairs([_ends(x) if isinstance(x, list) else real(x) for x in value])
+
+
+def _split_ranges(text: str) -> list[list[str]] | dict[str, list[str]]:
+    entries = [entry.rpartition("=") for entry in text.split(",")]
+    names = [name.strip() for name, _, _ in entries]
+    ranges = [ends.split(":") for _, _, ends in entries]
+    if not any(names):
+        return ranges
+    if not all(names) or len(set(names)) < len(names):
+        raise InputError("give every range its name, and each name once; or none a name")
+    return dict(zip(names, ranges, strict=True))
+
+
+def _ends(ends: Any) -> list[float]:
+    """From a list, a number, or text such as ``0:100``."""
+    if isinstance(ends, str):
+        ends = ends.split(":")
+    elif not isinstance(ends, list):
+        ends = [ends]
+    return [real(end, "the ends of the range 0:100") for end in ends]
 
 
 def reals(value: Any) -> list[float]:
@@ -115,7 +137,7 @@ def scratch_folder(value: Any) -> Path | str | None:
 def frequency(value: Any) -> float | str:
     """Radians a second. Text with a unit, such as ``2kHz``, is left for the check of the band."""
     with_unit = isinstance(value, str) and value.strip().lower().endswith(("hz", "rad/s"))
-    return plain_numbers(value) if with_unit else real(value)
+    return plain_numbers(value) if with_unit else real(value, "60 (in rad/s) or 10Hz")
 
 
 def ports(text: str) -> list[Port]:

@@ -83,6 +83,11 @@ def test_flags_override_a_job_and_add_to_its_entries(here):
     assert not Path("tbmor-output/bases.h5").exists()
 
 
+def test_an_unknown_flag_is_compared_with_those_of_its_command():
+    with pytest.raises(tbmor.InputError, match=r"'--poles' \(see tbmor validate --help"):
+        parse(["validate", "--points", "3"])
+
+
 def test_every_key_of_a_job_file_is_in_the_manual():
     manual = (ROOT / "docs/command-line.md").read_text()
     keys = [key for records in TABLES.values() for x in records for key in options_of(x)]

@@ -85,7 +85,10 @@ def open_model(
     else:
         return (read_in_parts if in_parts else read_on_first)(source, team)
     if without_extras(source).map or source.terms or source.ignore or source.triangle == "mirror":
-        raise InputError(f"a {result.format} has no variables to map, to ignore or to mirror")
+        raise InputError(
+            f"a {result.format} has no variables to map, to ignore or to mirror; "
+            "convert it to a .mat file first"
+        )
     needed = _BYTES_PER_STATE * result.system.n
     free = sum(team.allgather(memory.available(len(team.neighbours()))))
     if needed > free:

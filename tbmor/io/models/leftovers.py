@@ -19,28 +19,39 @@ def review_leftovers(
     """
     squares = [label for label, value in unused.items() if matrix_shape(value) == (n, n) and n > 1]
     for label, value in unused.items():
-        name = (roles.parse(label) or ("",))[0]
-        unreadable = value is None and name in ("N", "Np", "Nv")
-        bilinear = unreadable or _looks_bilinear(label, value, n, m)
-        if not bilinear and _looks_quadratic(label, value, n):
+        role = _role_of(label)
+        leave_out = f"if it is no part of the model, leave it out with --ignore {label}"
+        unreadable = value is None and role in ("N", "Np", "Nv")
+        if unreadable or _looks_bilinear(label, value, n, m):
+            raise InputError(
+                f"{label} looks like a bilinear term, by its name or its size, but is not used; "
+                f"if it is one, say --map N={label}, or --map N2={label} for the second input "
+                f"alone; {leave_out}"
+            )
+        if _looks_quadratic(label, value, n):
             raise InputError(
                 f"{label} has the size of a quadratic term such as H kron(x, x), and tbmor reduces "
-                "only models that are linear in the state; if it is no part of the model, leave "
-                f"it out with --ignore {label}"
+                f"only models that are linear in the state; {leave_out}"
             )
-        if bilinear or (label in squares and name and not structure_chosen):
-            what, role = ("a bilinear term", "N") if bilinear else ("part of the model", "E")
+        if label in squares and role and not structure_chosen:
             raise InputError(
-                f"{label} looks like {what}, but its role is not clear; map it, as in "
-                f"--map {role}={label} or under [model.map], or leave it out with --ignore {label}"
+                f"{label} looks like part of the model, by its name and its size, but is not used; "
+                f"say what it is with --map ROLE={label}, where ROLE is E or A in a first-order "
+                f"model, and M, D or K in a second-order one; {leave_out}"
             )
     return squares, [label for label in unused if label not in squares]
+
+
+def _role_of(label: str) -> str | None:
+    parsed = roles.parse(label)
+    return parsed[0] if parsed else None
 
 
 def _looks_bilinear(label: str, value: Any, n: int, m: int) -> bool:
     if isinstance(value, list):
         return any(matrix_shape(item) == (n, n) for item in value)
-    shape, bare = np.shape(value), label.rpartition(".")[2].lower()
+    shape = np.shape(value)
+    bare = label.rpartition(".")[2].lower()
     if shape == (n, n):
         return n > 1 and (bare.startswith("n") or "bil" in bare)
     return shape in ((n, n * m), (n * m, n), (n, n, m), (m, n, n))

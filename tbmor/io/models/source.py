@@ -14,7 +14,7 @@ from tbmor.options.declaration import Form, Option, check_options, job_key
 from tbmor.systems.ports import as_port
 
 _NAMES = Option(
-    'their names, as in "heater [W],fan"', schema.each(as_port), "NAMES", read_word=values.ports
+    'names and units, as in "heater [W],fan"', schema.each(as_port), "NAMES", read_word=values.ports
 )
 
 
@@ -111,7 +111,10 @@ class Source:
     time_increment: Annotated[
         float | None,
         Option(
-            "of a CalculiX heat step without its deck", values.real, "DT", check=checks.positive
+            "the first time increment of a CalculiX heat export, if its deck does not tell",
+            values.real,
+            "DT",
+            check=checks.positive,
         ),
     ] = None
 

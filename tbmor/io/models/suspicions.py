@@ -15,6 +15,7 @@ from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Sparse, Stored, dense, entries, loaded
 from tbmor.systems.system import BilinearSystem
 
+# Not dt: many continuous models are saved with the time step of their simulation under that name.
 _SAMPLE_TIME = re.compile(r"ts|tsamp|tsample|sampl(e|ing)(time|period)")
 _SYMMETRIC = 1e-6  # what a text file's digits leave of a symmetric matrix
 
@@ -31,13 +32,16 @@ def refuse_sample_time(variables: Mapping[str, Any]) -> None:
 
 
 def refuse_damping_as_output(C: Found, n: int) -> None:
-    """In a second-order model without damping. A diagonal of ones does select all positions."""
+    """Refuse a C that looks like the damping of a second-order model that has none.
+
+    A matrix of zeros and ones is taken for what it seems: a choice of positions as outputs.
+    """
     if C.shape != (n, n) or n == 1:
         return
     matrix = loaded(C.value, C.label)
     selects = np.isin(entries(matrix), (0, 1)).all()
     if not selects and (
-        abs(matrix - matrix.T).max() <= _SYMMETRIC * abs(matrix).max() or _side(matrix)
+        abs(matrix - matrix.T).max() <= _SYMMETRIC * abs(matrix).max() or _is_triangle(matrix)
     ):
         raise InputError(
             f"{C.label} is {n}x{n} like a damping matrix; if it is one, say --map D={C.label} and "
@@ -52,26 +56,33 @@ def settle_triangles(
     """Mirror, refuse or name the matrices that hold one triangle only."""
     if choice == "keep":
         return system
-    halves = [t for _, t in system.terms() if t in system.K.terms and _side(t.matrix)]
+    halves = [t for _, t in system.terms() if t in system.K.terms and _is_triangle(t.matrix)]
     if choice == "mirror":
-        halves += [t for N_j in system.N for t in N_j if _side(t.matrix)]
+        halves += [t for N_j in system.N for t in N_j if _is_triangle(t.matrix)]
         notes.append(
             f"mirrored: {', '.join(map(_name, halves)) or 'nothing, since no matrix is triangular'}"
         )
         return system.map(lambda _, t: _mirrored(t.matrix) if t in halves else t.matrix)
-    if not (halves := [t for t in halves if not t.numbers()["delay"]]):
+    halves = [t for t in halves if not t.numbers()["delay"]]  # a delayed coupling may be one-way
+    if not halves:
         return system
+    verb = "holds" if len(halves) == 1 else "hold"
     message = (
-        f"{' and '.join(map(_name, halves))} hold{'s' * (len(halves) == 1)} one triangle only, "
+        f"{' and '.join(map(_name, halves))} {verb} one triangle only, "
         "as finite element programs and PETSc export symmetric matrices; if so, say "
         "--triangle mirror, and if the model really is triangular, --triangle keep"
     )
-    if len(halves) > 1 and system.structure == "second-order":
-        raise InputError(message)
-    if not all(_is_full(t.matrix) or _is_decay_chain(t, system) for t in halves):
+    if not _may_be_meant(halves, system):
         raise InputError(message)
     warnings.append(message)
     return system
+
+
+def _may_be_meant(triangles: list[Term], system: BilinearSystem) -> bool:
+    """Whether models are known that really have such triangles."""
+    if system.structure == "second-order" and len(triangles) > 1:
+        return False  # that is an exported structure, however small and full its matrices are
+    return all(_is_full(t.matrix) or _is_decay_chain(t, system) for t in triangles)
 
 
 def _is_full(triangle: Stored) -> bool:
@@ -101,12 +112,13 @@ def without_empty_states(system: BilinearSystem, notes: list[str]) -> BilinearSy
     if not 0 < len(empty) < system.n:
         return system
     acting = np.sum([row_sums(A.T) for A in square] + [row_sums(t.matrix) for t in system.B], 0)
-    kept = np.setdiff1d(np.arange(system.n), empty[acting[empty] == 0])
-    if len(kept) == system.n:
+    dropped = empty[acting[empty] == 0]
+    if len(dropped) == 0:
         return system
+    kept = np.setdiff1d(np.arange(system.n), dropped)
     notes.append(
-        f"dropped {system.n - len(kept):,} unknown(s) whose row and column are empty, the first "
-        f"being number {empty[acting[empty] == 0][0] + 1}; saved bases have no row for them"
+        f"dropped {len(dropped):,} unknown(s) whose row and column are empty, the first "
+        f"being number {dropped[0] + 1}; saved bases have no row for them"
     )
 
     def cut(label: str, t: Term) -> Stored:
@@ -120,19 +132,22 @@ def _name(t: Term) -> str:
     return t.name or "a matrix"
 
 
-def _side(matrix: Stored | Unread) -> int:
-    """1 or −1 if all entries off the diagonal are seen to lie above or below it; else 0."""
-    above, below = (False, False) if isinstance(matrix, Unread) else sides(sp.csr_matrix(matrix))
-    return above - below
+def _is_triangle(matrix: Stored | Unread) -> bool:
+    """Whether it has entries on one side of the diagonal only. An unread one is not looked at."""
+    if isinstance(matrix, Unread):
+        return False
+    above, below = sides(sp.csr_matrix(matrix))
+    return above != below
 
 
 def sides(block: Sparse, first: int = 0) -> tuple[bool, bool]:
     """Whether these rows, from the ``first`` on, have entries above and below the diagonal."""
     rows = np.arange(first, first + block.shape[0], dtype=block.indices.dtype)
-    rows, stored = rows.repeat(np.diff(block.indptr)), block.data != 0
-    return bool((stored & (block.indices > rows)).any()), bool(
-        (stored & (block.indices < rows)).any()
-    )
+    row_of_entry = rows.repeat(np.diff(block.indptr))
+    nonzero = block.data != 0
+    above = (nonzero & (block.indices > row_of_entry)).any()
+    below = (nonzero & (block.indices < row_of_entry)).any()
+    return bool(above), bool(below)
 
 
 def _mirrored(matrix: Stored) -> Stored:

@@ -20,7 +20,7 @@ def write_files(
 
     After an error, Ctrl-C or SIGTERM every file is as it was before. SIGKILL may interrupt the
     renaming, but all old files leave before a new one arrives, so the two are never mixed.
-    This does not ask whose files it replaces; commands write through a ``Writer``, which does.
+    This does not ask whose files it replaces; a ``Writer`` and an ``OutputFolder`` do.
 
     Parameters
     ----------

@@ -51,7 +51,8 @@ def write_through_first_rank(
     Parameters
     ----------
     write
-        Is called on rank 0 with the file's content, which it must write unless there are no bases.
+        Is called on rank 0 with the file's content. The other ranks wait until it writes that,
+        unless ``bases`` is empty.
     bases
         This rank's rows of each matrix, which has ``n`` in all.
     rom, for_a_field, mesh

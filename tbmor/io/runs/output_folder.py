@@ -76,7 +76,10 @@ class OutputFolder:
         return self._replace(results.own_files(self.path, VALIDATION), files, VALIDATION, record)
 
     def _files_of_run(self) -> list[str]:
-        """The validation's and then the run's. A changed ROM still goes where its report goes."""
+        """The files of the earlier validation, and then those of the earlier run.
+
+        ROM counts even if it has been changed, since it cannot stay; the run is then moved aside.
+        """
         of_run = results.own_files(self.path, REPORT)
         if of_run and ROM not in of_run and (self.path / ROM).is_file():
             of_run.insert(0, ROM)
@@ -88,7 +91,7 @@ class OutputFolder:
             return False
         if (self.path / ROM).exists() and ROM not in results.own_files(self.path, REPORT):
             return False
-        # The fingerprint covers the matrices, and the source also the laws and the names.
+        # Equal matrices may still have other laws or names, which only the source shows.
         return all(
             results.encode_json(value) == results.encode_json(report["source"].get(key))
             for key, value in earlier["source"].items()
@@ -122,7 +125,7 @@ class OutputFolder:
         return [record_name, *(path.name for path in contents)]
 
     def _place_for(self, name: str, leaving: Sequence[str]) -> Path:
-        """A picture or a table gives way to a file of its name that must stay."""
+        """Where a new file goes: under a numbered name, if a file that stays has its own."""
         path = self.path / name
         if name in leaving or not os.path.lexists(path):
             return path

@@ -29,7 +29,8 @@ CHECKPOINTS = "checkpoints"
 
 _RECORD_KEYS = {REPORT: {"source", "band", "fingerprint"}, VALIDATION: {"err_G1", "dominant_poles"}}
 _STAMPED_BYTES = 2**20  # from a file's start; a basis may have gigabytes
-# A record of version 0.1 lists no files. Each of these was written if its key has a value.
+# A record of tbmor 0.1 lists no files. It wrote each of these where the record has a result
+# under the key beside it.
 _IMPLIED_FILES = {
     HISTORY: "estimate",
     "G1.png": "err_G1",

@@ -6,7 +6,8 @@ On rank 0, once the inputs have been read::
     session.writer.write({path: content})   # all of these files, or none
 
 A path that the user has named may be replaced. Before writing to a path that the user has not
-named, make sure that tbmor made any file that is there.
+named, make sure that tbmor made any file that is there. For the files of ``run`` and ``validate``,
+``OutputFolder`` does that, and asks the command's Writer for the inputs.
 """
 
 import itertools
@@ -72,7 +73,9 @@ class Writer:
 
 
 def numbered_path(path: Path, free: Collection[Path] = ()) -> Path:
-    """The first of ``name-1.ext``, ``name-2.ext``, … that nothing has, or that will be ``free``."""
+    """The first of ``name-1.ext``, ``name-2.ext``, … that does not exist, or is among the paths
+    that are about to become ``free``.
+    """
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
     return next(other for other in numbered if other in free or not os.path.lexists(other))
 
