@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from tbmor.analysis.field import Field
-from tbmor.automatic.points import SKETCH
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular, tsqr
 from tbmor.engines.workspace import Workspace
@@ -14,149 +13,220 @@ from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
+SKETCH = 8  # random vectors that estimate the norms of residuals
 _SPURIOUS = 0.75  # a new direction with this share of its square in the old basis is rounding
 _CHUNK_ROWS = 8192  # keeps the temporaries of an update in the cache
 
-# From the projection onto the basis and all new columns, those columns' coordinates, and that
-# basis's rows where a field peaks: the orthonormal directions to keep, among the new ones.
+# Chooses which new directions to keep. It is given the projection onto the old basis and all new
+# directions, the coordinates there of the columns that are being absorbed, and that basis's rows
+# where a field peaks. It returns orthonormal columns with a row for each new direction.
 Selection = Callable[[BilinearSystem, Array, Array], Array]
 
 
 class Basis:
-    """U starts with the initial states. All methods are collective.
+    """The basis U of the surrogate. It starts with the initial states. All methods are collective.
 
     The terms are projected onto [Θ, U], where Θ is a few random vectors. The rows and columns of
     Θ then sketch the residuals at any point, on small matrices (Balabanov and Nouy, Adv. Comput.
     Math. 45, 2019).
+
+    Args:
+        space: The full model.
+        capacity: The columns to reserve memory for. More are possible, at the cost of a copy.
+        units: The user's unit of each state on this rank, if the basis is to serve a field.
+
+    Attributes:
+        size: The number of columns of U.
     """
 
     def __init__(self, space: Workspace, capacity: int, units: Array | None = None) -> None:
-        """With this rank's ``units`` of the states, the basis also serves a field."""
-        self.space, self.size, self._units = space, 0, units
+        self.space = space
+        self.size = 0
+        self._units = units
         dtype = float if space.real else complex
+        theta = _random_signs(space.rows).astype(dtype, order="F")
         self._store = np.empty((len(space.rows), SKETCH + capacity), dtype, order="F")
-        self._store[:, :SKETCH] = theta = _signs(space.rows).astype(dtype, order="F")
-        self._terms = {t: space.project_term(t, theta, theta) for _, t in space.system.terms()}
-        if count := len(space.system.initial):
-            self.room_for(count)[:] = space.initial_states()
-            self.absorb(count)
+        self._store[:, :SKETCH] = theta
+        self._projected = {t: space.project_term(t, theta, theta) for _, t in space.system.terms()}
+        initial_count = len(space.system.initial)
+        if initial_count:
+            self.room_for(initial_count)[:] = space.initial_states()
+            self.absorb(initial_count)
 
     @property
     def U(self) -> Array:
+        """This rank's rows."""
         return self._store[:, SKETCH : SKETCH + self.size]
 
     def field(self) -> Field | None:
+        """The map from the surrogate's states to the full model's, if that was asked for."""
         if self._units is None:
             return None
         return Field(self.space.team, self.space.rows, self.U, self._units)
 
     def model(self, sketched: bool = False) -> BilinearSystem:
-        """The projection onto U, or onto [Θ, U]. Its matrices are views."""
-        part = slice(0 if sketched else SKETCH, None)
+        """The projection onto U, or if ``sketched`` onto [Θ, U]. Its matrices are views."""
+        system = self.space.system
+        first = 0 if sketched else SKETCH
 
-        def cut(label: str, t: Term) -> Array:
-            return self._terms[t][slice(None) if label == "C" else part][
-                :, slice(None) if label == "B" else part
-            ]
+        def matrix(label: str, t: Term) -> Array:
+            if label == "B":
+                return self._projected[t][first:]
+            if label == "C":
+                return self._projected[t][:, first:]
+            return self._projected[t][first:, first:]
 
-        def state(x: Array) -> Array:
-            coordinates = self.space.reduced(self.U[:, : len(self.space.system.initial)], x)
-            return np.pad(coordinates, (SKETCH * sketched, self.size - len(coordinates)))
+        def coordinates(state: Array) -> Array:
+            leading = self.space.reduced(self.U[:, : len(system.initial)], state)
+            return np.pad(leading, (SKETCH - first, self.size - len(leading)))
 
-        return self.space.system.map(cut, state)
+        return system.map(matrix, coordinates)
 
     def room_for(self, count: int) -> Array:
         """The place where the caller puts ``count`` columns before :meth:`absorb`."""
         used = SKETCH + self.size
-        if used + count > self._store.shape[1]:  # pages take no memory until they are written
-            grown = np.empty((len(self._store), 2 * (used + count)), self._store.dtype, order="F")
-            grown[:, : self._store.shape[1]] = self._store
+        height, width = self._store.shape
+        if used + count > width:  # pages take no memory until they are written
+            grown = np.empty((height, 2 * (used + count)), self._store.dtype, order="F")
+            grown[:, :width] = self._store
             self._store = grown
         return self._store[:, used : used + count]
 
     def absorb(self, count: int, select: Selection | None = None) -> None:
-        """Add what ``select`` chooses of these columns, whose norms are at most one.
+        """Extend U by the columns in :meth:`room_for`, whose norms are at most one.
 
-        This is block Gram-Schmidt, twice. The second pass, which removes the rounding that the
-        first has magnified, is made on the small matrices, and then on the chosen directions only.
+        This is block Gram-Schmidt, twice (Barlow and Smoktunowicz, Numer. Math. 123, 2013):
+
+            columns = U · first_overlap + Q · R         with an orthonormal Q,
+            new     = (Q − U · overlap) · normaliser    with overlap = Uᴴ Q.
+
+        The second pass removes the rounding that the first has magnified. It is made on the small
+        projected matrices, and then on the long columns only for the directions that are kept.
+
+        Args:
+            count: The number of columns.
+            select: Chooses the directions to keep. Without it, all are kept.
         """
-        team, U, new, k = self.space.team, self.U, self.room_for(count), self.size
+        team = self.space.team
+        U = self.U
+        old_size = self.size
+        columns = self.room_for(count)
 
-        def significant(R: Array) -> tuple[Array, Array]:
-            Q, sigma = left_singular(R)
-            Q = Q[:, : min(self.space.system.n - k, np.count_nonzero(sigma > RANK_TOLERANCE))]
-            return Q, hermitian(Q) @ R
+        first_overlap = team.inner(U, columns)
+        _subtract(columns, U, first_overlap)
+        Q, R = tsqr(team, columns, self._significant_directions)
 
-        old = team.inner(U, new)
-        _update(new, U, old)
-        new, fresh = tsqr(team, new, significant)
-        overlap = team.inner(U, new)  # new is orthonormal, so this tells how to normalise the rest
-        lost, Q = team.first(partial(np.linalg.eigh, hermitian(overlap) @ overlap))
-        lengths, Q = np.sqrt(1 - lost[lost < _SPURIOUS]), Q[:, lost < _SPURIOUS]
-        self._extend(new)
-        rows = field.at(np.unique(field.peaks())) if (field := self.field()) else self.U[:0]
-        self._transform(k, S := np.vstack([-overlap, np.eye(len(fresh))]) @ (Q / lengths))
-        T = np.eye(len(lengths))
-        if select and self.size:
-            coordinates = np.vstack([old + overlap @ fresh, hermitian(Q * lengths) @ fresh])
-            T = select(self.model(), coordinates, np.hstack([rows[:, :k], rows @ S]))
-            self._transform(k, np.pad(T, ((k, 0), (0, 0))))
-        _update(new, U, overlap, Q / lengths @ T)
+        overlap = team.inner(U, Q)
+        rotation, lengths = team.first(partial(_directions_beside, overlap))
+        normaliser = rotation / lengths
+        to_new = np.vstack([-overlap @ normaliser, normaliser])  # from [U, Q]
+        self._project_onto_further(Q)
+        peak_rows = self._rows_at_peaks()
+        self._change_basis(old_size, to_new)
 
-    def _extend(self, new: Array) -> None:
-        space, used = self.space, SKETCH + self.size
-        self.size += new.shape[1]
-        basis = self._store[:, : SKETCH + self.size]
-        for label, t in space.system.terms():
-            if label in "BC":
-                part = space.project_term(t, new, new)
-                self._terms[t] = np.concatenate([self._terms[t], part], axis=int(label == "C"))
-                continue
-            columns = space.operator(t).project(basis, new)
-            if space.real and t in space.traits.symmetric:
-                rows = columns[:used].T
-            else:
-                rows = hermitian(space.operator(t).project(basis[:, :used], new, adjoint=True))
-            self._terms[t] = np.hstack([np.vstack([self._terms[t], rows]), columns])
-
-    def _transform(self, k: int, S: Array) -> None:
-        """Let the projected terms be those of the basis [U[:, :k], U · S]."""
-        S, k, self.size = np.pad(S, ((SKETCH, 0), (0, 0))), SKETCH + k, k + S.shape[1]
-        for label, t in self.space.system.terms():
-            A = self._terms[t]
-            A = A if label == "C" else np.vstack([A[:k], hermitian(S) @ A])
-            self._terms[t] = A if label == "B" else np.hstack([A[:, :k], A @ S])
+        if select is not None and self.size:
+            along_new = hermitian(rotation * lengths) @ R
+            coordinates = np.vstack([first_overlap + overlap @ R, along_new])
+            peak_rows = np.hstack([peak_rows[:, :old_size], peak_rows @ to_new])
+            chosen = select(self.model(), coordinates, peak_rows)
+            self._change_basis(old_size, chosen)
+            normaliser = normaliser @ chosen
+        _multiply(Q, normaliser)
+        _subtract(Q[:, : normaliser.shape[1]], U, overlap @ normaliser)
 
     def compress(self, Q: Array) -> None:
         """Keep only U · Q, for orthonormal directions that start with the initial states."""
         self.combine(Q)
-        self._transform(0, Q)
+        self._change_basis(0, Q)
 
     def combine(self, Q: Array) -> Array:
-        """Overwrite the basis's leading columns with U · Q, and return them."""
-        U = self.U
-        for rows in _chunks(len(U)):
-            U[rows, : Q.shape[1]] = (Q.T @ U[rows, : len(Q)].T).T
-        return U[:, : Q.shape[1]]
+        """Overwrite the leading columns of U with U · Q, and return them."""
+        _multiply(self.U[:, : len(Q)], Q)
+        return self.U[:, : Q.shape[1]]
+
+    def _significant_directions(self, R: Array) -> tuple[Array, Array]:
+        """The directions in which a triangular factor is more than rounding, and R in them."""
+        directions, sizes = left_singular(R)
+        rank = min(np.count_nonzero(sizes > RANK_TOLERANCE), self.space.system.n - self.size)
+        directions = directions[:, :rank]
+        return directions, hermitian(directions) @ R
+
+    def _rows_at_peaks(self) -> Array:
+        """The rows of the field's map at which its columns are largest; none without a field."""
+        field = self.field()
+        if field is None:
+            return self.U[:0]
+        return field.at(np.unique(field.peaks()))
+
+    def _project_onto_further(self, further: Array) -> None:
+        """Count these columns, which lie right behind U, as part of it."""
+        space = self.space
+        before = self._store[:, : SKETCH + self.size]
+        self.size += further.shape[1]
+        after = self._store[:, : SKETCH + self.size]
+        for label, t in space.system.terms():
+            known = self._projected[t]
+            if label == "B":
+                self._projected[t] = np.vstack([known, space.project_term(t, further, further)])
+            elif label == "C":
+                self._projected[t] = np.hstack([known, space.project_term(t, further, further)])
+            else:
+                columns = space.operator(t).project(after, further)
+                if space.real and t in space.traits.symmetric:
+                    rows = columns[: len(known)].T
+                else:
+                    rows = hermitian(space.operator(t).project(before, further, adjoint=True))
+                self._projected[t] = np.hstack([np.vstack([known, rows]), columns])
+
+    def _change_basis(self, unchanged: int, S: Array) -> None:
+        """Let the projected terms be those of another basis, without touching U itself.
+
+        That basis has the first ``unchanged`` columns of U, and then the last columns of U times S:
+        as many of them as S has rows.
+        """
+        kept = SKETCH + unchanged
+        first = SKETCH + self.size - len(S)
+        self.size = unchanged + S.shape[1]
+        for label, t in self.space.system.terms():
+            A = self._projected[t]
+            if label != "C":
+                A = np.vstack([A[:kept], hermitian(S) @ A[first:]])
+            if label != "B":
+                A = np.hstack([A[:, :kept], A[:, first:] @ S])
+            self._projected[t] = A
 
 
-def _update(block: Array, U: Array, overlap: Array, Q: Array | None = None) -> None:
-    """Overwrite the leading columns of ``block`` with (block − U · overlap) · Q."""
-    overlap = overlap if Q is None else overlap @ Q
-    for rows in _chunks(len(block) * (U.size > 0 or Q is not None)):
-        own = block[rows].T if Q is None else Q.T @ block[rows].T
-        own -= overlap.T @ U[rows].T
-        block[rows, : len(own)] = own.T
+def _directions_beside(overlap: Array) -> tuple[Array, Array]:
+    """For orthonormal U and Q with overlap = Uᴴ Q: the rotation that makes the columns of
+    Q − U · overlap orthogonal, and their lengths then. Those that are only rounding are left out.
+    """
+    lost, rotation = np.linalg.eigh(hermitian(overlap) @ overlap)
+    genuine = lost < _SPURIOUS
+    return rotation[:, genuine], np.sqrt(1 - lost[genuine])
 
 
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK_ROWS) for start in range(0, count, _CHUNK_ROWS)]
+def _subtract(block: Array, U: Array, overlap: Array) -> None:
+    """block −= U · overlap. The transposes keep the products in the block's order in memory."""
+    if overlap.size:
+        for rows in _chunks(len(block)):
+            block[rows] -= (overlap.T @ U[rows].T).T
 
 
-def _signs(rows: range) -> Array:
-    """Pseudo-random ±1 that depend on the global row alone."""
-    x = np.arange(rows.start + 1, rows.stop + 1, dtype=np.uint64)
+def _multiply(block: Array, Q: Array) -> None:
+    """Overwrite the leading columns of the block with block · Q."""
+    for rows in _chunks(len(block)):
+        block[rows, : Q.shape[1]] = (Q.T @ block[rows].T).T
+
+
+def _chunks(height: int) -> list[slice]:
+    return [slice(start, start + _CHUNK_ROWS) for start in range(0, height, _CHUNK_ROWS)]
+
+
+def _random_signs(rows: range) -> Array:
+    """These rows of Θ: entries ±1 from a hash of the row's number, so on any ranks the same."""
+    hashed = np.arange(rows.start + 1, rows.stop + 1, dtype=np.uint64)
     for _ in range(3):
-        x *= np.uint64(0x9E3779B97F4A7C15)
-        x ^= x >> np.uint64(31)
-    return 1.0 - 2.0 * (x[:, None] >> np.arange(SKETCH, dtype=np.uint64) & np.uint64(1))
+        hashed *= np.uint64(0x9E3779B97F4A7C15)
+        hashed ^= hashed >> np.uint64(31)
+    bits = (hashed[:, None] >> np.arange(SKETCH, dtype=np.uint64)) & np.uint64(1)
+    return 1.0 - 2.0 * bits

@@ -1,76 +1,173 @@
-"""Finding the lowest order at which a family of projections meets an aim."""
+"""Choosing among candidates: the smallest of a family that meets an aim, and the best of some."""
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache
+from enum import IntEnum
+from typing import NamedTuple
 
 from tbmor.automatic.measure import Candidate
+from tbmor.systems.matrices import TINY
 
 _STRIDE = 1.25  # from one order to the next, until two enclose the aim
 _BROKEN = 30.0  # times the error of a lower order; no regular candidate is so much worse
 _MEANINGLESS = 1e4  # a relative error that says nothing about the orders below
-_INSTABILITY = 100.0  # a stable candidate wins unless its error is this much larger
+_LEAST_SHARE = 0.25  # of an interval of orders, which each step of the interpolation cuts off
+_INSTABILITY = 100.0  # short of the aim, a stable candidate wins unless it is this much worse
 
+# Gives a candidate of each order. Its error falls with the order, until the snapshots hold only
+# noise. Beyond that a two-sided projection may *break down*, with errors of any size.
 Family = Callable[[int], Candidate]
 
 
 def lowest(
     family: Family, orders: range, start: int, aim: float, step: float, patient: bool = True
 ) -> Candidate:
-    """Of the ``orders``, about the lowest whose errors are within ``aim``, to within a factor
-    ``step``; or else the best that was tried.
+    """About the smallest candidate of a family that meets the aim; or else the best one tried.
 
-    From the ``start`` two orders are found that enclose the aim, and the logarithm of the error
-    is interpolated between them. Unless ``patient``, a breakdown on the way up ends the search.
+    Two orders are found that enclose the aim, and the logarithm of the error is interpolated
+    between them.
+
+    Args:
+        family: Where the candidates come from.
+        orders: Those that are allowed.
+        start: The order to try first.
+        aim: The largest error that is allowed.
+        step: The result may exceed the lowest order that would do by this factor.
+        patient: Whether to try still higher orders after one has broken down.
     """
-    family, errors = cache(family), {}
-
-    def suffices(order: int) -> bool:
-        errors[order] = float(family(order).errors.max())
-        return errors[order] <= aim
-
-    # Beyond some order the Gramians hold only noise, and truncations break down.
-    high = min(max(start, orders[0]), orders[-1])
-    while not suffices(high) and (half := high // 2) in orders:
-        if family(half).errors.max() >= errors[high] < _MEANINGLESS:
-            break
-        high = half
-    if errors[low := high] <= aim:
-        while low > orders[0] and not aim < errors[low] < _MEANINGLESS:
-            if suffices(low := max(int(low / _STRIDE), orders[0])):
-                high = low
-        low = max((order for order in errors if order < high), default=high)
+    trials = _Trials(family, orders, aim)
+    order = trials.below_breakdown(min(max(start, orders[0]), orders[-1]))
+    if trials.meets_aim(order):
+        low, high = trials.enclose_downwards(order)
     else:
-        while high < orders[-1] and not suffices(
-            high := min(math.ceil(high * _STRIDE), orders[-1])
-        ):
-            if patient or errors[high] < _BROKEN * errors[low]:
-                low = high
-            else:
+        low, high = trials.enclose_upwards(order, patient=patient)
+    while trials.meets_aim(high) and high > low * step + 1:
+        order = trials.interpolate(low, high)
+        if trials.meets_aim(order):
+            high = order
+        else:
+            low = order
+    return trials.best()
+
+
+class _Trials:
+    """The candidates of a family, each made when it is first asked for."""
+
+    def __init__(self, family: Family, orders: range, aim: float) -> None:
+        self._family = family
+        self._orders = orders
+        self._aim = aim
+        self._tried: dict[int, Candidate] = {}
+
+    def error(self, order: int) -> float:
+        if order not in self._tried:
+            self._tried[order] = self._family(order)
+        return float(self._tried[order].errors.max())
+
+    def meets_aim(self, order: int) -> bool:
+        return self.error(order) <= self._aim
+
+    def below_breakdown(self, order: int) -> int:
+        """Halve an order that misses the aim, until that makes a meaningful error no smaller."""
+        while not self.meets_aim(order) and order // 2 in self._orders:
+            error = self.error(order)
+            if error < _MEANINGLESS and error <= self.error(order // 2):
                 break
-    while errors[high] <= aim and high > low * step + 1:
-        share = math.log(errors[low] / aim) / math.log(errors[low] / (errors[high] + 1e-300))
-        order = min(low + math.ceil((high - low) * min(max(share, 0.25), 0.75)), high - 1)
-        low, high = (low, order) if suffices(order) else (order, high)
-    return family(min(sorted(errors), key=lambda order: max(errors[order], aim)))
+            order //= 2
+        return order
+
+    def enclose_downwards(self, high: int) -> tuple[int, int]:
+        """From an order that meets the aim: one that misses it, and the next above that meets it.
+        The two are equal if even the lowest order meets it.
+        """
+        order = high
+        while order > self._orders[0]:
+            order = max(int(order / _STRIDE), self._orders[0])
+            if self.meets_aim(order):
+                high = order
+            elif self.error(order) < _MEANINGLESS:
+                break
+        return max((order for order in self._tried if order < high), default=high), high
+
+    def enclose_upwards(self, low: int, *, patient: bool) -> tuple[int, int]:
+        """The same from an order that misses the aim. If none meets it, nor does the second."""
+        high = low
+        while high < self._orders[-1]:
+            high = min(math.ceil(high * _STRIDE), self._orders[-1])
+            if self.meets_aim(high):
+                break
+            if not patient and self.error(high) >= _BROKEN * self.error(low):
+                break
+            low = high
+        return low, high
+
+    def interpolate(self, low: int, high: int) -> int:
+        """An order strictly between two that enclose the aim."""
+        needed = math.log(self.error(low) / self._aim)
+        gained = math.log(self.error(low) / max(self.error(high), TINY))
+        share = min(max(needed / gained, _LEAST_SHARE), 1 - _LEAST_SHARE)
+        return min(low + math.ceil((high - low) * share), high - 1)
+
+    def best(self) -> Candidate:
+        """The smallest that meets the aim, or else the most accurate."""
+        order = min(sorted(self._tried), key=lambda order: max(self.error(order), self._aim))
+        return self._tried[order]
+
+
+class _Tier(IntEnum):
+    MEETS_AIM = 0
+    MEETS_AIM_BUT_UNSTABLE = 1
+    MISSES_AIM = 2
+
+
+class _Standing(NamedTuple):
+    """Of a candidate among others. The least is the best."""
+
+    tier: _Tier
+    size: float  # the order if the aim is met, and otherwise the error
+
+    def if_unstable(self) -> "_Standing":
+        if self.tier is _Tier.MISSES_AIM:
+            return _Standing(self.tier, _INSTABILITY * self.size)
+        return _Standing(_Tier.MEETS_AIM_BUT_UNSTABLE, self.size)
+
+
+def _largest_error(candidate: Candidate) -> float:
+    return float(candidate.errors.max())
 
 
 def best_of(
     candidates: Iterable[Candidate],
     aim: float,
     unstable: Callable[[Candidate], bool],
-    value: Callable[[Candidate], float] = lambda x: x.errors.max(),
+    value: Callable[[Candidate], float] = _largest_error,
 ) -> Candidate:
-    """Meeting the aim comes first, then stability, then a low order or a small ``value``."""
+    """Meeting the aim comes first, then stability, and then a low order.
 
-    def rank(candidate: Candidate, is_unstable: bool) -> tuple[float, ...]:
-        if candidate.errors.max() <= aim:
-            return (0, is_unstable, candidate.order)
-        return (1, value(candidate) * _INSTABILITY**is_unstable)
+    Args:
+        candidates: At least one. Of equals, the first wins.
+        aim: The largest error that is allowed.
+        unstable: Tells of a candidate. Poles are dear, so it is asked only of those that could win.
+        value: The error by which candidates that miss the aim are compared.
+    """
 
-    best, *others = sorted(candidates, key=lambda each: rank(each, False))
-    bar = rank(best, bool(others) and unstable(best))
-    for each in others:  # poles are dear, so only those that could win have them computed
-        if rank(each, False) < bar and (own := rank(each, unstable(each))) < bar:
-            best, bar = each, own
-    return best
+    def if_stable(candidate: Candidate) -> _Standing:
+        if candidate.meets(aim):
+            return _Standing(_Tier.MEETS_AIM, candidate.order)
+        return _Standing(_Tier.MISSES_AIM, value(candidate))
+
+    contenders = [(if_stable(candidate), candidate) for candidate in candidates]
+    contenders.sort(key=lambda contender: contender[0])
+    winner = contenders[0][1]
+    if len(contenders) == 1:
+        return winner
+    to_beat = _Standing(_Tier.MISSES_AIM, math.inf)
+    for standing, candidate in contenders:
+        if standing >= to_beat:
+            break
+        if unstable(candidate):
+            standing = standing.if_unstable()
+        if standing < to_beat:
+            winner = candidate
+            to_beat = standing
+    return winner

@@ -1,7 +1,9 @@
-"""A small dense model solved at many points at once: the inner loop of both measures."""
+"""A small dense model solved at many points at once: the inner loop of both measures.
+
+A *stack* is an array with a matrix for each point, on its first axis.
+"""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -10,52 +12,70 @@ from tbmor.analysis.integration.dense import Solve, factored, transposes
 from tbmor.automatic.measure import SampleChain
 from tbmor.automatic.modal import Modes
 from tbmor.engines.team import Team, hermitian
+from tbmor.systems.coefficients import Coefficient
 from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.matrices import Array, times, unstrided, widen
+from tbmor.systems.matrices import TINY, Array, times, unstrided, widen
 from tbmor.systems.system import BilinearSystem
 
-SKETCH = 8  # random vectors that estimate the norms of residuals
-_MODAL_POINTS = 150  # from here an eigendecomposition costs less than the LUs
-_MODAL_ERROR = 1e-9  # in a channel; a frequency at which it is larger gets its own LU
+# From so many points on each rank, one eigendecomposition costs less than an LU at each. That of a
+# second-order model has twice the size, and so eight times the cost.
+_MODAL_POINTS = {"first-order": 150, "second-order": 1200}
+_MODAL_ERROR = 1e-9  # of a channel; a point at which the modes miss by more gets its own LU
 
 Terms = MatrixFunction | Sequence[Term]
-Which = Array | slice
 
 
 class Points:
-    """Values of s, with frozen inputs u if there is a range, and the coefficients there."""
+    """Values of s, and the coefficients of a system's terms there.
+
+    Args:
+        s: The points.
+        u: A row of frozen inputs for each point, if there is a range.
+    """
 
     def __init__(self, s: Array, u: Array | None = None) -> None:
-        self.s, self.u, self.omegas = s + 0j, u, s.imag
-        self._weights: dict[object, Array] = {}
+        self.s = s + 0j
+        self.u = u
+        self._weights: dict[tuple[Coefficient, int], Array] = {}
 
     @classmethod
-    def of(cls, points: Sequence[SampleChain]) -> "Points":
-        u = None if points[0].u is None else np.array([x.u for x in points])
-        return cls(np.array([x.s for x in points]), u)
+    def of(cls, chains: Sequence[SampleChain]) -> "Points":
+        """The points and the frozen inputs of some chains."""
+        s = np.array([chain.s for chain in chains])
+        if chains[0].u is None:
+            return cls(s)
+        return cls(s, np.array([chain.u for chain in chains]))
 
     def __len__(self) -> int:
         return len(self.s)
 
+    @property
+    def omegas(self) -> Array:
+        """The frequencies of points on the imaginary axis."""
+        return self.s.imag
+
     def weights(self, F: Terms, order: int = 0) -> Array:
-        """A row for each point and a column for each term."""
+        """The coefficients, or their derivatives: a row for each point, a column for each term."""
+        columns = []
         for t in F:
-            if (t.coefficient, order) not in self._weights:
-                self._weights[t.coefficient, order] = np.array([t.weight(s, order) for s in self.s])
-        return np.column_stack([self._weights[t.coefficient, order] for t in F])
+            key = (t.coefficient, order)
+            if key not in self._weights:
+                self._weights[key] = np.array([t.weight(s, order) for s in self.s])
+            columns.append(self._weights[key])
+        return np.column_stack(columns)
 
     def frozen(self, system: BilinearSystem) -> tuple[Array, list[Term]]:
-        """The factors, by point and term, of the terms of K_u = K − Σ u_j N_j; and those terms."""
+        """For K_u = K − Σ u_j N_j: the factors 1 and −u_j, by point and term; and those terms."""
         factors = np.ones((len(self), len(system.K)))
         if self.u is None:
             return factors, list(system.K)
-        inputs = [j for j, N_j in enumerate(system.N) for _ in N_j]
-        return np.hstack([factors, -system.laws.complete(self.u)[:, inputs]]), [
-            t for F in (system.K, *system.N) for t in F
-        ]
+        bilinear_terms = [t for N_j in system.N for t in N_j]
+        input_of_term = [j for j, N_j in enumerate(system.N) for _ in N_j]
+        inputs = system.laws.complete(self.u)[:, input_of_term]
+        return np.hstack([factors, -inputs]), [*system.K, *bilinear_terms]
 
     def K(self, system: BilinearSystem) -> tuple[Array, list[Term]]:
-        """The weights and the terms of K_u(s)."""
+        """The weights and the terms with K_u(s[i]) = Σ_k weights[i, k] · terms[k].matrix."""
         factors, terms = self.frozen(system)
         return factors * self.weights(terms), terms
 
@@ -63,27 +83,29 @@ class Points:
         """The stack of F(s)."""
         return np.tensordot(self.weights(F), np.array([t.matrix for t in F]), 1)
 
-    def apply(self, F: Terms, x: Array, at: Which = slice(None), adjoint: bool = False) -> Array:
-        """F(s) x(s), or its adjoint times x(s), for a stack x at the points ``at``."""
+    def apply(self, F: Terms, x: Array, at: Array, *, adjoint: bool = False) -> Array:
+        """F(s) x, or F(s)ᴴ x, for a stack x at the points with the indices ``at``."""
         return combine(self.weights(F)[at], [t.matrix for t in F], x, adjoint)
 
 
-def combine(weights: Array, matrices: Sequence[Array], x: Array, adjoint: bool = False) -> Array:
-    """Σ weights[i, j] · matrices[j], or its adjoint, times each x[i]."""
-    flat, weights = side_by_side(x), weights.conj() if adjoint else weights
-    total = np.zeros((matrices[0].shape[adjoint], flat.shape[1]), complex)
-    for A, w in zip(matrices, weights.T, strict=True):
-        if w.any():
-            total += times(hermitian(A) if adjoint else A, flat) * np.repeat(w, x.shape[2])
-    return stacked(total, len(x), x.shape[2])
-
-
 class Sampled:
-    """X = K_u⁻¹B and Z = K_u⁻ᴴCᴴ at each point, as stacks, and what follows from them.
+    """A small dense model, solved at some points. Collective over the ``team``.
 
-    A ``team`` shares the points out, but for those that ``known``, the same system at other
-    points, has solved already. ``keep`` holds the LU factors for :meth:`solve`. A stack of
-    further ``loads`` gets the last columns of X. Without ``adjoints``, Z has no columns.
+    Args:
+        system: The model.
+        points: Where to solve it.
+        team: Shares the points out. Every rank gets all results.
+        known: The same model at other points. Those that both have are not solved again.
+        keep: Whether to hold the LU factors, for :meth:`solve`. That takes a team of one.
+        loads: A stack of further right-hand sides, which get the last columns of X.
+        adjoints: Whether to solve for Z. Otherwise it has no columns.
+
+    Attributes:
+        B: The stack of B(s).
+        C: The stack of C(s).
+        X: The states K_u(s)⁻¹ B(s), by point, state and input.
+        Z: The adjoint states K_u(s)⁻ᴴ C(s)ᴴ, by point, state and output.
+        G1: The response C X + D, by point, output and input.
     """
 
     def __init__(
@@ -97,127 +119,137 @@ class Sampled:
         loads: Array | None = None,
         adjoints: bool = True,
     ) -> None:
-        self.system, self.points, self._team = system, points, team or Team()
-        self.B, self.C = points.values(system.B), points.values(system.C)
-        right = self.B if loads is None else np.dstack([self.B, loads])
-        self.loads = right, hermitian(self.C[:, : system.p * adjoints])
-        self._Y: tuple[Array, Array] | None = None
+        self.system = system
+        self.points = points
+        self.B = points.values(system.B)
+        self.C = points.values(system.C)
+        self._team = team or Team()
+        self._right_loads = self.B if loads is None else np.dstack([self.B, loads])
+        self._left_loads = hermitian(self.C if adjoints else self.C[:, :0])
         self._solvers: dict[int, Solve] = {}
-        weights, terms = points.K(system)
-        stack = transposes(terms)
+        self.X = np.empty(self._right_loads.shape, complex)
+        self.Z = np.empty(self._left_loads.shape, complex)
 
-        def solve(i: int) -> tuple[Array, Array]:
-            solver = factored(stack, widen(weights[i]))
-            if keep:
-                self._solvers[i] = solver
-            b, c = (widen(side[i].T) for side in self.loads)
-            return solver(b, False).T, solver(c.conj(), True).T.conj() if adjoints else c.T
+        unsolved = np.arange(len(points))
+        if known is not None:
+            unsolved = self._copy_from(known)
+        if not keep and self._modes_pay(len(unsolved)):
+            unsolved = self._solve_by_modes(unsolved)
+        if len(unsolved):
+            self._solve_by_factors(unsolved, keep=keep)
 
-        self.X, self.Z = (np.empty(side.shape, complex) for side in self.loads)
-        new = np.arange(len(points))
-        if known:
-            _, mine, theirs = np.intersect1d(points.s, known.points.s, return_indices=True)
-            self.X[mine], self.Z[mine], new = known.X[theirs], known.Z[theirs], np.delete(new, mine)
-        if not keep and points.u is None:
-            new = self._fill_from_modes(new)
-        for i, (X, Z) in zip(new, self._team.map(solve, new), strict=True):
-            self.X[i], self.Z[i] = X, Z
-        self.G1 = self.C @ self.X[:, :, : system.m] + (0 if system.D is None else system.D)
+        self.G1 = self.C @ self.X[:, :, : system.m]
+        if system.D is not None:
+            self.G1 += system.D
 
-    def _fill_from_modes(self, new: Array) -> Array:
-        """Solve at many frequencies at once, and return those whose residuals harm a channel."""
-        system, points = self.system, self.points
-        degree = {"first-order": 1, "second-order": 2}.get(system.structure, np.inf)
-        if len(new) < _MODAL_POINTS * degree**3 * self._team.size:
-            return new
-
-        def from_modes() -> tuple[Array, Array, Array]:
-            s, (B, Ch) = points.s[new], (side[new] for side in self.loads)
-            try:
-                modes = Modes(system, float(np.median(np.abs(s))))
-            except (np.linalg.LinAlgError, ValueError):
-                return new[:0], B[:0], Ch[:0]
-            X, Z = modes.solve(s, B), modes.solve(s, Ch, adjoint=True)
-            G, errors = hermitian(Ch) @ X, hermitian(Z) @ (B - points.apply(system.K, X, new))
-            errors = np.maximum(np.abs(errors), np.abs(G - hermitian(Z) @ B))
-            good = (errors <= _MODAL_ERROR * np.abs(G)).all(axis=(1, 2))
-            return new[good], X[good], Z[good]
-
-        with np.errstate(all="ignore"):
-            done, X, Z = self._team.first(from_modes)
-        self.X[done], self.Z[done] = X, Z
-        return np.setdiff1d(new, done)
-
-    def on(self, omegas: Array) -> "Sampled":
-        """The same system at other frequencies. Collective."""
+    def at_frequencies(self, omegas: Array) -> "Sampled":
+        """The same model on another grid. Collective."""
         return Sampled(self.system, Points(1j * omegas), self._team, known=self)
 
     def part(self, at: Array) -> "Sampled":
-        """At the frequencies with these indices only."""
+        """The same model at the points with these indices only."""
         return Sampled(self.system, Points(self.points.s[at]), known=self)
 
-    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
-        """K⁻¹ rhs or K⁻ᴴ rhs, for a stack at the first points, with the factors that were kept."""
-        x = np.zeros(rhs.shape, complex)
-        for i, b in enumerate(rhs):
-            x[i] = self._solvers[i](b.T.conj() if adjoint else b.T, adjoint).T
-        return x.conj() if adjoint else x
+    def solve(self, loads: Array) -> Array:
+        """K⁻¹ times a stack at the leading points, with the factors that were kept."""
+        states = np.empty(loads.shape, complex)
+        for i, load in enumerate(loads):
+            states[i] = self._solvers[i](load.T, False).T
+        return states
 
-    def residuals(self, sketched: BilinearSystem) -> Array:
-        """At each point, the largest residual of a column on the full model, over its load."""
-        K, points = sketched.K, self.points
-        B, Ch = points.values(sketched.B), hermitian(points.values(sketched.C))
-        right = combine(points.weights(K), [t.matrix[:SKETCH, SKETCH:] for t in K], self.X)
-        left = combine(points.weights(K), [t.matrix[SKETCH:, :SKETCH] for t in K], self.Z, True)
-        loads = np.dstack([B[:, :SKETCH], Ch[:, :SKETCH]])
-        return (norms(loads - np.dstack([right, left])) / norms(loads).clip(TINY)).max(axis=1)
+    def solve_adjoint(self, loads: Array) -> Array:
+        """The same with K⁻ᴴ."""
+        conjugates = np.empty(loads.shape, complex)
+        for i, load in enumerate(loads.conj()):
+            conjugates[i] = self._solvers[i](load.T, True).T
+        return conjugates.conj()
 
-    @cached_property
-    def slopes(self) -> Array:
-        """About s · dG1/ds, from K alone: that is what matters beside poles and zeros."""
-        K = self.system.K
-        weights = self.points.weights(K, 1) * self.points.s[:, None]
-        return hermitian(self.Z) @ combine(weights, [t.matrix for t in K], self.X)
+    def _copy_from(self, known: "Sampled") -> Array:
+        """Take over the points in common, and return the indices of the others."""
+        _, mine, theirs = np.intersect1d(self.points.s, known.points.s, return_indices=True)
+        self.X[mine] = known.X[theirs]
+        self.Z[mine] = known.Z[theirs]
+        return np.delete(np.arange(len(self.points)), mine)
 
-    def floors(self, level: float = FLOOR) -> Array:
-        """Each channel's level of rounding."""
-        return level * factor_sizes(*map(norms, (self.X, self.Z, *self.loads)))
+    def _solve_by_factors(self, at: Array, *, keep: bool) -> None:
+        weights, terms = self.points.K(self.system)
+        matrices = transposes(terms)
 
-    def Y(self, at: Array) -> Array:
-        """[N_1 X, N_2 X, …] over the inputs that have a bilinear term, at these indices."""
-        if self._Y is None or not np.array_equal(self._Y[0], at):
-            products = [self.points.apply(N_j, self.X[at], at) for N_j in self.system.N if N_j]
-            self._Y = at, np.concatenate(products, axis=2)
-        return self._Y[1]
+        def solve_at(i: int) -> tuple[Array, Array]:
+            """A solver takes its loads as rows, and transposes without conjugating."""
+            solver = factored(matrices, widen(weights[i]))
+            if keep:
+                self._solvers[i] = solver
+            X = solver(widen(self._right_loads[i].T), False).T
+            left_loads = self._left_loads[i]
+            if not left_loads.size:
+                return X, left_loads
+            return X, hermitian(solver(widen(hermitian(left_loads)), True))
 
-    def Y_bounds(self, at: Array) -> Array:
-        """‖N_j‖ ‖X‖ for each column of Y. Where N_j lies far from an input, Y is X's rounding."""
-        sizes = (
-            np.abs(self.points.weights(N_j)[at]) @ [np.linalg.norm(t.matrix, 1) for t in N_j]
-            for N_j in self.system.N
-            if N_j
-        )
-        X = norms(self.X[at])
-        return np.hstack([size[:, None] * X for size in sizes])
+        for i, (X, Z) in zip(at, self._team.map(solve_at, at), strict=True):
+            self.X[i] = X
+            self.Z[i] = Z
 
-    def G2(self, first: Array, Z: Array) -> Array:
-        """G2 at the points with the indices ``first``, and at second ones with the adjoint states
-        Z. Its axes: second, output, first, column.
-        """
-        Y = self.Y(first)
-        product = hermitian(side_by_side(Z)) @ side_by_side(Y)
-        return product.reshape(len(Z), self.system.p, len(first), Y.shape[2])
+    def _modes_pay(self, count: int) -> bool:
+        """Frozen inputs would need an eigendecomposition each, and the check needs Z."""
+        if self.points.u is not None or not self.Z.size:
+            return False
+        if count < min(_MODAL_POINTS.values()):
+            return False
+        return count >= _MODAL_POINTS.get(self.system.structure, np.inf) * self._team.size
+
+    def _solve_by_modes(self, at: Array) -> Array:
+        """Solve at many points at once, and return those at which that was too inexact."""
+        with np.errstate(all="ignore"):
+            solved, X, Z = self._team.first(lambda: self._accurate_modal_solutions(at))
+        self.X[solved] = X
+        self.Z[solved] = Z
+        return np.setdiff1d(at, solved)
+
+    def _accurate_modal_solutions(self, at: Array) -> tuple[Array, Array, Array]:
+        """Those of the points whose residuals harm no channel, with their X and Z."""
+        s = self.points.s[at]
+        B = self._right_loads[at]
+        Ch = self._left_loads[at]
+        try:
+            modes = Modes(self.system, float(np.median(abs(s))))
+        except (np.linalg.LinAlgError, ValueError):
+            return at[:0], B[:0], Ch[:0]
+        X = modes.solve(s, B)
+        Z = modes.solve_adjoint(s, Ch)
+        G = hermitian(Ch) @ X
+        error_of_X = hermitian(Z) @ (B - self.points.apply(self.system.K, X, at))
+        error_of_Z = G - hermitian(Z) @ B
+        errors = np.maximum(abs(error_of_X), abs(error_of_Z))
+        accurate = (errors <= _MODAL_ERROR * abs(G)).all(axis=(1, 2))
+        return at[accurate], X[accurate], Z[accurate]
+
+
+def combine(weights: Array, matrices: Sequence[Array], x: Array, adjoint: bool = False) -> Array:
+    """The stack of A_i x[i], or of A_iᴴ x[i], where A_i = Σ_k weights[i, k] · matrices[k]."""
+    if adjoint:
+        weights = weights.conj()
+        matrices = [hermitian(matrix) for matrix in matrices]
+    count, _, width = x.shape
+    columns = side_by_side(x)
+    total = np.zeros((len(matrices[0]), count * width), complex)
+    for matrix, by_point in zip(matrices, weights.T, strict=True):
+        if by_point.any():
+            total += times(matrix, columns) * np.repeat(by_point, width)
+    return stacked(total, count, width)
 
 
 def side_by_side(stack: Array) -> Array:
-    return stack.transpose(1, 0, 2).reshape(stack.shape[1], len(stack) * stack.shape[2])
+    """The matrix [stack[0], stack[1], …]."""
+    count, height, width = stack.shape
+    return stack.transpose(1, 0, 2).reshape(height, count * width)
 
 
 def stacked(matrix: Array, count: int, width: int) -> Array:
-    """The inverse of :func:`side_by_side`."""
+    """The inverse of :func:`side_by_side`, for ``count`` matrices of this ``width``."""
     return unstrided(matrix.reshape(len(matrix), count, width).transpose(1, 0, 2))
 
 
 def norms(stack: Array) -> Array:
-    """Of the columns of each matrix."""
-    return np.nan_to_num(np.linalg.norm(stack, axis=1), nan=1e150, posinf=1e150)
+    """The norm of each column, by point and column. It is finite even at a pole."""
+    return np.nan_to_num(np.linalg.norm(stack, axis=1), nan=1 / TINY, posinf=1 / TINY)

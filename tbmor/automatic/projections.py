@@ -1,55 +1,91 @@
-"""Bases from snapshots of the states X and of the adjoint states Z. All start with ``pinned``."""
+"""Bases of a surrogate, from snapshots of its states X and of its adjoint states Z.
+
+Each right basis starts with the ``pinned`` directions, which are those of the initial states. So
+every projection starts exactly where the full model does.
+"""
 
 import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular, svd
+from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, unstrided
 from tbmor.systems.system import BilinearSystem
 
 
 def leading_directions(pinned: Array, *factors: Array) -> Array:
-    """An orthonormal basis whose first columns hold the most of the snapshots."""
+    """The proper orthogonal decomposition of some snapshots.
+
+    Args:
+        pinned: Orthonormal columns that the basis starts with.
+        factors: Blocks of snapshots as columns, or factors of their Gram matrices.
+
+    Returns:
+        An orthonormal basis whose first columns hold the most of the snapshots.
+    """
     columns = np.hstack(factors)
     if not pinned.size:
         return left_singular(columns)[0]
-    rest = left_singular(columns - pinned @ (hermitian(pinned) @ columns))[0]
-    return orthonormal(np.hstack([pinned, rest]))
+    others, _ = left_singular(without(pinned, columns))
+    return orthonormal(np.hstack([pinned, others]))
 
 
 def balancing(pinned: Array, P: Array, Q: Array, pairing: Array) -> tuple[Array, Array]:
-    """Nested bases V and W that balance the Gramians P Pᴴ and Q Qᴴ, paired by the mass matrix.
+    """Balanced truncation by the square-root method (Tombs and Postlethwaite, Int. J. Control 46,
+    1987): with Qᴴ · pairing · P = U Σ Yᴴ, the bases are V = P Y and W = Q U.
 
-    W spans Q Qᴴ · pairing · V, so that the projection is orthogonal in the norm of what the
-    outputs will see.
+    W then spans Q Qᴴ · pairing · V, also for the pinned directions. So the projection is orthogonal
+    in the norm of what the outputs will see.
+
+    Args:
+        pinned: Orthonormal columns that V starts with.
+        P: A factor of the Gramian P Pᴴ of the states.
+        Q: A factor of the Gramian Q Qᴴ of the adjoint states.
+        pairing: The mass matrix.
+
+    Returns:
+        Orthonormal V and W, whose first r columns give the truncation of order r.
     """
     seen = hermitian(Q) @ pairing
-    fixed, hankel = orthonormal(seen @ pinned), seen @ P
-    hankel = hankel - fixed @ (hermitian(fixed) @ hankel)
-    U, _, Vh = svd(hankel)
-    V, W = np.hstack([pinned, P @ hermitian(Vh)]), Q @ np.hstack([fixed, U])
+    pinned_as_seen = orthonormal(seen @ pinned)
+    U, _, Yh = svd(without(pinned_as_seen, seen @ P))
+    V = np.hstack([pinned, P @ hermitian(Yh)])
+    W = Q @ np.hstack([pinned_as_seen, U])
     return orthonormal(V), orthonormal(W)
 
 
 def orthonormal(columns: Array) -> Array:
-    return la.qr(columns, mode="economic")[0] if columns.size else columns
+    """Orthonormal columns, the first r of which span the first r given ones for each r."""
+    if not columns.size:
+        return columns
+    return la.qr(columns, mode="economic")[0]
+
+
+def without(basis: Array, columns: Array) -> Array:
+    """The columns less their parts in the span of an orthonormal basis."""
+    return columns - basis @ (hermitian(basis) @ columns)
 
 
 def initial_states(system: BilinearSystem, real: bool) -> Array:
-    """An orthonormal basis of a small model's x0 and v0."""
-    states = [x / la.norm(x) for x in system.initial.values()]
-    states = np.reshape(states, (len(states), system.n)).T + (0.0 if real else 0j)
-    U, sigma = left_singular(states)
-    return U[:, sigma > RANK_TOLERANCE]
+    """An orthonormal basis of a small model's x0 and v0, with no columns if they are zero."""
+    states = np.zeros((system.n, len(system.initial)), float if real else complex)
+    for k, state in enumerate(system.initial.values()):
+        states[:, k] = state / la.norm(state)
+    basis, sizes = left_singular(states)
+    return basis[:, sizes > RANK_TOLERANCE]
 
 
 def project(system: BilinearSystem, W: Array, V: Array) -> BilinearSystem:
-    """The projection of a dense system, whose initial states lie in the span of V."""
-    left, V = hermitian(unstrided(W)), unstrided(V)
+    """The model Wᴴ K V, Wᴴ B, C V, Wᴴ N_j V of a dense one whose initial states V spans."""
+    Wh = hermitian(unstrided(W))
+    V = unstrided(V)
 
-    def projected(label: str, matrix: Array) -> Array:
-        matrix = matrix if label == "C" else left @ matrix
-        return matrix if label == "B" else matrix @ V
+    def projected(label: str, t: Term) -> Array:
+        if label == "B":
+            return Wh @ t.matrix
+        if label == "C":
+            return t.matrix @ V
+        return Wh @ t.matrix @ V
 
-    return system.map(lambda label, t: projected(label, t.matrix), lambda x: la.lstsq(V, x)[0])
+    return system.map(projected, lambda state: la.lstsq(V, state)[0])

@@ -8,23 +8,46 @@ Druskin, Simoncini and Zaslavsky, SIAM J. Matrix Anal. Appl. 35 (2014).
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from tbmor.automatic.measure import WeightedSample
 from tbmor.automatic.points import Points
+from tbmor.automatic.projections import without
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular
-from tbmor.systems.matrices import Array, times, widen
+from tbmor.systems.functions import Term
+from tbmor.systems.matrices import TINY, Array, times, widen
 from tbmor.systems.system import BilinearSystem
 
-# Of the wanted error. The errors between the samples, and on the axis beside real ones, are larger.
+# Of the allowed error. The errors between samples, and on the axis beside real ones, are larger.
 _NEGLIGIBLE = 0.05
 # Of a sample's largest error: kept in any case, or the next test would find nothing to compare.
 _LEADING = 0.3
 # A Galerkin error over what the basis lacks. If K is indefinite it can be far larger, and the
 # little that is lacking must then not pass for negligible.
 _QUASI_OPTIMAL = 30.0
+
+
+class _Kept(NamedTuple):
+    """The basis diag(I, T): all the ``old`` states, and the orthonormal T among the new ones."""
+
+    old: int
+    T: Array
+
+    def restrict(self, columns: Array) -> Array:
+        """basisᴴ · columns."""
+        return np.vstack([columns[: self.old], times(hermitian(self.T), columns[self.old :])])
+
+    def expand(self, coordinates: Array) -> Array:
+        """basis · coordinates."""
+        return np.vstack([coordinates[: self.old], times(self.T, coordinates[self.old :])])
+
+    def project(self, K: Array) -> Array:
+        """basisᴴ · K · basis."""
+        return self.restrict(np.hstack([K[:, : self.old], K[:, self.old :] @ self.T]))
 
 
 def directions(
@@ -35,55 +58,85 @@ def directions(
     most: int,
     real: bool,
 ) -> Array:
-    """Orthonormal directions among the states of ``model`` beyond the ``old`` ones, and at
-    ``most`` so many for each sample. Each sample counts those of the samples before it as kept.
+    """The directions to keep of some samples. Each counts those of the ones before it as kept.
+
+    Args:
+        model: The projection onto the old basis and all that the samples add to it.
+        old: The size of the old basis.
+        points: Where the samples were taken.
+        samples: In the coordinates of the model.
+        most: The largest number of directions that one sample may add.
+        real: Whether the basis is real.
+
+    Returns:
+        Orthonormal columns, with a row for each state of the model beyond the old ones.
     """
     T = np.zeros((model.n - old, 0), float if real else complex)
     weights, terms = points.K(model)
-    for row, sample in zip(weights, samples, strict=True):
-        K = np.asarray(sum(w * t.matrix for w, t in zip(widen(row), terms, strict=True) if w))
-        X, Z = _galerkin_errors(K, old, T, sample.X, sample.Z)
-        both = hermitian(Z) @ times(K, X) / sample.allowed
-        columns = np.hstack(
-            [
-                _wrong(sample.X, X, old, T, np.vstack([both, sample.right @ X])),
-                _wrong(sample.Z, Z, old, T, np.vstack([hermitian(both), sample.left @ Z])),
-            ]
-        )
-        columns = np.hstack([columns.real, columns.imag]) if real else columns
-        new, sizes = left_singular(columns - T @ (hermitian(T) @ columns))
-        new = new[:, : min(np.count_nonzero(sizes > 1), most, len(T) - T.shape[1])]
-        T = np.hstack([T, np.linalg.qr(new - T @ (hermitian(T) @ new))[0]])
+    for own_weights, sample in zip(weights, samples, strict=True):
+        K = _weighted_sum(widen(own_weights), terms)
+        lacking = _lacking_directions(K, _Kept(old, T), sample)
+        if real and np.iscomplexobj(lacking):
+            lacking = np.hstack([lacking.real, lacking.imag])
+        T = np.hstack([T, _longest_directions(lacking, T, most)])
     return T
 
 
-def _galerkin_errors(K: Array, old: int, T: Array, X: Array, Z: Array) -> tuple[Array, Array]:
-    """Of the projection onto the ``old`` states and T, for loads whose solutions are X and Z."""
+def _weighted_sum(weights: Array, terms: Sequence[Term]) -> Array:
+    return np.asarray(sum(w * t.matrix for w, t in zip(weights, terms, strict=True) if w))
 
-    def restricted(A: Array) -> Array:
-        return np.vstack([A[:old], times(hermitian(T), A[old:])])
 
-    def error(exact: Array, A: Array, small: Array) -> Array:
-        x = np.linalg.solve(small, restricted(times(A, exact)))
-        return exact - np.vstack([x[:old], times(T, x[old:])])
+def _lacking_directions(K: Array, kept: _Kept, sample: WeightedSample) -> Array:
+    """Columns among the new states. Those that are longer than one are worth keeping."""
+    X_error, Z_error = _galerkin_errors(K, kept, sample.X, sample.Z)
+    in_response = hermitian(Z_error) @ times(K, X_error) / sample.allowed
+    cost_of_X = np.vstack([in_response, sample.right @ X_error])
+    cost_of_Z = np.vstack([hermitian(in_response), sample.left @ Z_error])
+    of_X = _costly_parts(sample.X, X_error, cost_of_X, kept)
+    of_Z = _costly_parts(sample.Z, Z_error, cost_of_Z, kept)
+    return np.hstack([of_X, of_Z])
 
-    adjoint = restricted(hermitian(restricted(K)))
-    try:
-        return error(X, K, hermitian(adjoint)), error(Z, hermitian(K), adjoint)
-    except np.linalg.LinAlgError:
+
+def _galerkin_errors(K: Array, kept: _Kept, X: Array, Z: Array) -> tuple[Array, Array]:
+    """By how much the projection onto the kept basis misses the solutions X of K and Z of Kᴴ."""
+    small = kept.project(K)
+    if not small.size:
         return X, Z
+    right_loads = kept.restrict(times(K, X))
+    left_loads = kept.restrict(times(hermitian(K), Z))
+    getrf, getrs = la.get_lapack_funcs(("getrf", "getrs"), (small, right_loads, left_loads))
+    factors, pivots, singular = getrf(small, overwrite_a=True)
+    if singular:
+        return X, Z
+    X_small, _ = getrs(factors, pivots, right_loads)
+    Z_small, _ = getrs(factors, pivots, left_loads, trans=2)
+    return X - kept.expand(X_small), Z - kept.expand(Z_small)
 
 
-def _wrong(exact: Array, errors: Array, old: int, T: Array, costs: Array) -> Array:
-    """The parts of the errors beyond the ``old`` states and T, along the right singular vectors of
-    their ``costs``. An error is as long as its cost is over the threshold, if its digits allow.
+def _costly_parts(exact: Array, errors: Array, costs: Array, kept: _Kept) -> Array:
+    """What the kept basis lacks of exact · b, for the right singular vectors b of the ``costs``.
+
+    Each column gets about twice the length of its cost over the negligible one, but never so much
+    that rounding would pass for a direction.
     """
-    b, sigma = left_singular(hermitian(np.nan_to_num(costs, nan=1, posinf=1, neginf=-1)))
-    threshold = min(_NEGLIGIBLE, _LEADING * sigma.max(initial=0)) + 1e-300
-    b, sigma = b[:, sigma > threshold], sigma[sigma > threshold]
-    lacking = (errors[old:] - T @ (hermitian(T) @ errors[old:])) @ b
-    lengths, least, sizes = (
-        np.linalg.norm(x, axis=0) + 1e-290 for x in (errors @ b, lacking, exact @ b)
-    )
-    lengths = np.minimum(lengths, _QUASI_OPTIMAL * least)
-    return lacking * np.minimum(2 * sigma / threshold / lengths, 1 / RANK_TOLERANCE / sizes)
+    b, cost = left_singular(hermitian(np.nan_to_num(costs, nan=1, posinf=1, neginf=-1)))
+    negligible = max(min(_NEGLIGIBLE, _LEADING * cost.max(initial=0)), TINY)
+    b = b[:, cost > negligible]
+    cost = cost[cost > negligible]
+    errors = errors @ b
+    lacking = without(kept.T, errors[kept.old :])
+    length = np.minimum(_lengths(errors), _QUASI_OPTIMAL * _lengths(lacking))
+    rounding = RANK_TOLERANCE * _lengths(exact @ b)
+    return lacking * np.minimum(2 * cost / negligible / length, 1 / rounding)
+
+
+def _lengths(columns: Array) -> Array:
+    return np.linalg.norm(columns, axis=0).clip(TINY)
+
+
+def _longest_directions(columns: Array, T: Array, most: int) -> Array:
+    """Orthonormal directions beside T, in which the columns are longer than one."""
+    found, lengths = left_singular(without(T, columns))
+    room = len(T) - T.shape[1]
+    count = min(np.count_nonzero(lengths > 1), most, room)
+    return np.linalg.qr(without(T, found[:, :count]))[0]

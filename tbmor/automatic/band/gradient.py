@@ -1,83 +1,134 @@
-"""The smoothed errors of G1 and G2, and their gradients in the bases."""
+"""The gradient of an objective in the bases V and W, by one adjoint solve on each side.
+
+Let K, B, C and N_j be the projected functions, and write ∂A for the objective's gradient in A. From
+G1 = C X and G2 = Zᴴ Y, with X = K⁻¹ B, Z = K⁻ᴴ Cᴴ and Y_j = N_j X, the chain rule gives
+
+    ∂Y = Z ∂G2,    Λ = K⁻ᴴ (Cᴴ ∂G1 + Σ N_jᴴ ∂Y_j),    M = K⁻¹ Y ∂G2ᴴ,
+
+    ∂K = −Λ Xᴴ − Z Mᴴ,    ∂B = Λ,    ∂C = ∂G1 Xᴴ + Mᴴ,    ∂N_j = ∂Y_j Xᴴ,
+
+summed over the frequencies. A projected matrix Wᴴ A V passes its gradient ∂ on as Aᴴ W ∂ to V, and
+as A V ∂ᴴ to W.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from tbmor.automatic.band.misfit import Misfit, Reference
-from tbmor.automatic.points import side_by_side, stacked
+from tbmor.automatic.band import levels
+from tbmor.automatic.band.misfit import Misfit, SecondMisfit
+from tbmor.automatic.points import Points, side_by_side, stacked
 from tbmor.engines.team import hermitian
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.matrices import Array
 
-_POWER = 8  # the largest error is smoothed to this norm over the grid
 
+def gradient(misfit: Misfit, seeds: list[Array], V: Array, W: Array) -> tuple[Array, Array]:
+    """The gradients in V and in W, of their shapes; real ones for real bases. Collective.
 
-def objective(errors: list[Array], *, level: bool) -> tuple[float, list[Array]]:
-    """The logarithm of the smoothed errors, and its derivatives in their squares, doubled.
-
-    With ``level`` the errors of G1 and G2 count as one set, as a common tolerance needs.
-    Otherwise their logarithms are averaged, with half the weight on G1: its error is quadratic in
-    that of the states, and would else take the whole effort.
+    Args:
+        misfit: Of the projection with these bases, with its factors kept.
+        seeds: The objective's derivatives in the errors, from :class:`Smoothed`.
+        V: The right basis.
+        W: The left basis.
     """
-    peaks = np.array([e.max() for e in errors])
-    peaks = np.full_like(peaks, peaks.max()) if level else peaks
-    powers = [(e / peak) ** _POWER / e.size for e, peak in zip(errors, peaks, strict=True)]
-    sums = np.array([power.sum() for power in powers])
-    sums = np.full_like(sums, sums.mean()) if level else sums
-    shares = np.ones(len(errors)) if level else np.arange(1.0, len(errors) + 1)
-    shares /= shares.sum()
-    value = float(shares @ (np.log(peaks) + np.log(sums) / _POWER))
-    parts = zip(powers, errors, shares / sums, strict=True)
-    return value, [factor * power / e**2 for power, e, factor in parts]
+    reference = misfit.reference
+    system = reference.system
+    small = misfit.sampled
+    total = _BasisGradients(V, W, small.points)
+
+    d_G1 = misfit.E1 * (seeds[0][:, None, None] / reference.G1_scales)[reference.own]
+    total.add_output(system.C, d_G1, small.X)
+    Lambda = small.Z @ d_G1
+    if misfit.second is not None:
+        Lambda[reference.own_paired] += _add_second_level(total, misfit, misfit.second, seeds[1])
+    total.add_square(system.K, -Lambda, small.X)
+    total.add_input(system.B, Lambda)
+
+    in_V, in_W = reference.team.sum(np.array([total.in_V, total.in_W]))
+    return in_V, in_W
 
 
-def gradient(
-    target: Reference, V: Array, W: Array, misfit: Misfit, seeds: list[Array]
-) -> tuple[Array, Array]:
-    """The objective's gradients in V and in W, by one adjoint solve on each side. Collective."""
-    small, team, system = misfit.sampled, target.team, target.system
-    X, Z, points, first = small.X, small.Z, small.points, target.first
-    gV, gW = gradients = np.zeros((2, *V.shape), np.result_type(V, W))
+def _add_second_level(
+    total: "_BasisGradients", misfit: Misfit, second: SecondMisfit, seeds: Array
+) -> Array:
+    """Add the parts of ∂N_j, ∂K and ∂C that stem from G2, and return its part of Λ."""
+    reference = misfit.reference
+    system = reference.system
+    small = misfit.sampled
+    at = reference.own_paired
+    seconds, p, firsts, width = second.E2.shape
 
-    def pull_back(F: MatrixFunction, a: Array, b: Array) -> None:
-        """Add the share of the projected F(iω), whose gradient is a(ω) b(ω)ᴴ at the first ω."""
-        for t, weights in zip(F, points.weights(F)[: len(a)].T, strict=True):
-            left, right = (_columns(x, target.real) for x in (a * weights.conj()[:, None, None], b))
-            if left.shape[1] > len(right):  # or else these factors are the cheaper form
-                left, right = left @ hermitian(right), np.eye(len(right))
-            if F is not system.C:
-                gW[:] += t.matrix @ (right if F is system.B else V @ right) @ hermitian(left)
-            if F is not system.B:
-                gV[:] += (
-                    hermitian(t.matrix) @ (left if F is system.C else W @ left) @ hermitian(right)
-                )
+    d_G2 = second.E2 * (seeds[reference.share].T[:, None, :, None] / reference.G2_scales)
+    d_G2 = d_G2.reshape(seconds * p, firsts * width)
+    d_Y = stacked(side_by_side(second.Z) @ d_G2, firsts, width)
+    d_Z = reference.team.sum(stacked(side_by_side(second.Y) @ hermitian(d_G2), seconds, p))
 
-    def identities(count: int, size: int) -> Array:
-        return np.broadcast_to(np.eye(size), (count, size, size))
+    M = small.solve(d_Z[reference.share])
+    total.add_square(system.K, -small.Z[at], M)
+    total.add_output(system.C, _identities(firsts, p), M)
 
-    S1 = misfit.E1 * (seeds[0][:, None, None] / target.scale1)[target.own]
-    adjoint_X = Z @ S1
-    pull_back(system.C, S1, X)
-    if misfit.E2 is not None:
-        Y, rows = small.Y(first), len(target.pairs) * system.p
-        S2 = misfit.E2 * (seeds[1][target.share].T[:, None, :, None] / target.scale2)
-        S2 = S2.reshape(rows, len(first) * Y.shape[2])
-        gY = stacked(side_by_side(misfit.Z) @ S2, len(first), Y.shape[2])
-        gZ = team.sum(stacked(side_by_side(Y) @ hermitian(S2), len(target.pairs), system.p))
-        active, gX = [j for j, N_j in enumerate(system.N) if N_j], np.zeros_like(X[first])
-        for j, part in zip(active, np.split(gY, len(active), axis=2), strict=True):
-            gX += points.apply(small.system.N[j], part, first, adjoint=True)
-            pull_back(system.N[j], part, X[first])
-        adjoint_X[first] += small.solve(gX, adjoint=True)
-        adjoint_Z = small.solve(gZ[target.share])
-        pull_back(system.K, -Z[first], adjoint_Z)
-        pull_back(system.C, identities(len(first), system.p), adjoint_Z)
-    pull_back(system.K, -adjoint_X, X)
-    pull_back(system.B, adjoint_X, identities(len(points), system.m))
-    gV, gW = team.sum(gradients)
-    return gV, gW
+    X = small.X[at]
+    d_X = np.zeros_like(X)
+    functions = levels.bilinear_functions(system)
+    projected = levels.bilinear_functions(small.system)
+    parts = np.split(d_Y, len(functions), axis=2)
+    for N_j, projected_N_j, d_Y_j in zip(functions, projected, parts, strict=True):
+        total.add_square(N_j, d_Y_j, X)
+        d_X += small.points.apply(projected_N_j, d_Y_j, at, adjoint=True)
+    return small.solve_adjoint(d_X)
 
 
-def _columns(stack: Array, real: bool) -> Array:
-    """Side by side; if ``real``, in such parts that products have the complex ones' real parts."""
-    flat = side_by_side(stack)
-    return np.hstack([flat.real, flat.imag]) if real else flat
+class _BasisGradients:
+    """Sums up the gradients in the bases.
+
+    Each method takes a function F of the surrogate, and stacks a and b at the leading points. The
+    gradient in the projection of F(s) is a bᴴ.
+    """
+
+    def __init__(self, V: Array, W: Array, points: Points) -> None:
+        self._V = V
+        self._W = W
+        self._points = points
+        self.in_V = np.zeros(V.shape, np.result_type(V, W))
+        self.in_W = np.zeros_like(self.in_V)
+
+    def add_square(self, F: MatrixFunction, a: Array, b: Array) -> None:
+        """For Wᴴ F V."""
+        for A, left, right in self._by_term(F, a, b):
+            self.in_V += hermitian(A) @ (self._W @ left) @ hermitian(right)
+            self.in_W += A @ (self._V @ right) @ hermitian(left)
+
+    def add_output(self, F: MatrixFunction, a: Array, b: Array) -> None:
+        """For F V."""
+        for A, left, right in self._by_term(F, a, b):
+            self.in_V += hermitian(A) @ left @ hermitian(right)
+
+    def add_input(self, F: MatrixFunction, a: Array) -> None:
+        """For Wᴴ F, whose gradient is a itself."""
+        for A, left, right in self._by_term(F, a, _identities(len(a), a.shape[2])):
+            self.in_W += A @ right @ hermitian(left)
+
+    def _by_term(
+        self, F: MatrixFunction, a: Array, b: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Each term's matrix, and the gradient in its projection as left · rightᴴ."""
+        weights = self._points.weights(F)[: len(a)].conj()
+        right = self._columns(b)
+        for t, by_point in zip(F, weights.T, strict=True):
+            left = self._columns(a * by_point[:, None, None])
+            if left.shape[1] > len(right):  # the product is then smaller than its factors
+                yield t.matrix, left @ hermitian(right), np.eye(len(right))
+            else:
+                yield t.matrix, left, right
+
+    def _columns(self, stack: Array) -> Array:
+        """Side by side; for real bases as [Re, Im], so that a product gives its real part."""
+        columns = side_by_side(stack)
+        if np.iscomplexobj(self.in_V):
+            return columns
+        return np.hstack([columns.real, columns.imag])
+
+
+def _identities(count: int, size: int) -> Array:
+    return np.broadcast_to(np.eye(size), (count, size, size))

@@ -1,73 +1,132 @@
 """Grids of frequencies that resolve a small model's response."""
 
+import math
+
 import numpy as np
 
-from tbmor.analysis.frequency.channels import DEPTH, SHIFT, TINY
+from tbmor.analysis.frequency.channels import DEPTH, FLOOR, SHIFT
 from tbmor.analysis.frequency.response import both_signs
-from tbmor.automatic.points import Points, Sampled
+from tbmor.analysis.rates.study import Rates
+from tbmor.automatic.band.levels import sizes_of_factors
+from tbmor.automatic.band.tuning import BandTuning, GridTuning
+from tbmor.automatic.points import Sampled
 from tbmor.engines.team import Team
-from tbmor.systems.matrices import Array
-from tbmor.systems.system import BilinearSystem
+from tbmor.systems.matrices import TINY, Array
 
-_PER_DECADE = 8  # resolves a response whose poles are real
-_POINTS = (40, 1200)  # the fewest and the most; the search solves at all for each candidate
-_BEND = 0.05  # how far G1 may stray from the line between its neighbours
+_NARROWEST = 3 * SHIFT  # relative; the middle of a narrower interval may be an undamped pole
+_TURN = 0.25  # the weight of one channel's bend, whose phase then moves by under 0.7 a point
 
 
-def resolve(
-    system: BilinearSystem,
-    band: tuple[float, float],
-    peaks: Array,
-    team: Team,
-    real: bool,
-    by_channel: bool,
-) -> Sampled:
-    """Sample a dense model on a grid that holds its ``peaks`` and its bends. Collective."""
-    count = np.clip(_PER_DECADE * np.log10(band[1] / band[0]) + 1, _POINTS[0], _POINTS[1] // 4)
-    omegas = np.union1d(both_signs(np.geomspace(*band, int(count)), real), peaks[: _POINTS[1] // 2])
-    sampled = Sampled(system, Points(1j * omegas), team)
-    while len(extra := team.broadcast(_where_it_bends(sampled, by_channel and not len(peaks)))):
-        sampled = sampled.on(np.union1d(sampled.points.omegas, extra))
-    return sampled
+def extent(rates: Rates, tuning: BandTuning) -> tuple[float, float]:
+    """The lowest and the highest frequency that count.
+
+    Steps take everything from rest to the first instant. A model with a pole at the origin has no
+    rest.
+    """
+    if rates.instant is None:
+        return rates.band
+    if rates.at_origin:
+        return rates.low, rates.instant
+    return tuning.steps.rest * rates.low, rates.instant
+
+
+def first_grid(rates: Rates, peaks: Array, real: bool, tuning: BandTuning) -> Array:
+    """Log-spaced frequencies over the :func:`extent`, and the sharpest of the ``peaks``.
+
+    Args:
+        rates: Between their ``low`` and ``top`` the grid is dense.
+        peaks: Frequencies beside resonances, sharpest first.
+        real: Whether the model is real. Otherwise the grid has both signs.
+        tuning: The numbers of frequencies.
+    """
+    grid = tuning.grid
+    count = grid.per_decade * np.log10(rates.top / rates.low) + 1
+    count = int(np.clip(count, grid.fewest, grid.most // 4))
+    lowest, highest = extent(rates, tuning)
+    below = _log_spaced(lowest, rates.low, grid.per_decade_beyond)[:-1]
+    above = _log_spaced(rates.top, highest, grid.per_decade_beyond)[1:]
+    omegas = np.concatenate([below, np.geomspace(rates.low, rates.top, count), above])
+    return np.union1d(both_signs(omegas, real), peaks[: grid.most // 2])
+
+
+def refined(sampled: Sampled, team: Team, tuning: GridTuning, *, by_channel: bool) -> Sampled:
+    """The model on a grid whose intervals have been halved until G1 bends little. Collective.
+
+    A fading channel turns quickly while it is small, which shows only ``by_channel``.
+    """
+    while True:
+        further = team.broadcast(_where_it_bends(sampled, tuning, by_channel=by_channel))
+        if not len(further):
+            return sampled
+        sampled = sampled.at_frequencies(np.union1d(sampled.points.omegas, further))
 
 
 def halved(omegas: Array) -> Array:
     """The grid with a point in the middle of each interval."""
-    return np.union1d(omegas, _middles(omegas)[_wide(omegas)])
+    return np.union1d(omegas, _middles(omegas)[_may_be_halved(omegas)])
 
 
-def _wide(omegas: Array) -> Array:
-    """Which intervals may be halved. The middle of a narrower one may be an undamped pole."""
-    return np.abs(np.diff(np.log(np.abs(omegas)))) > 3 * SHIFT
+def within(band: tuple[float, float], omegas: Array) -> Array:
+    """Marks the frequencies, of either sign, that lie in a band."""
+    return (band[0] <= abs(omegas)) & (abs(omegas) <= band[1])
+
+
+def thinned(count: int, most: int) -> Array:
+    """The indices of at ``most`` so many of ``count`` points, evenly spread from end to end."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def _log_spaced(low: float, high: float, per_decade: float) -> Array:
+    return np.geomspace(low, high, math.ceil(per_decade * math.log10(high / low)) + 1)
+
+
+def _may_be_halved(omegas: Array) -> Array:
+    return abs(np.diff(np.log(abs(omegas)))) > _NARROWEST
 
 
 def _middles(omegas: Array) -> Array:
     """Geometric means of neighbours. The gap between the two signs repeats its lower end."""
-    low, high = omegas[:-1], omegas[1:]
-    return np.where(low * high > 0, np.sign(low) * np.sqrt(np.abs(low * high)), low)
+    low = omegas[:-1]
+    product = low * omegas[1:]
+    return np.where(product > 0, np.sign(low) * np.sqrt(abs(product)), low)
 
 
-def _where_it_bends(sampled: Sampled, by_channel: bool) -> Array:
-    """The middles of the intervals beside a point where G1's size or direction bends.
-
-    A fading channel turns quickly while it is small, which shows only ``by_channel``.
-    """
+def _where_it_bends(sampled: Sampled, tuning: GridTuning, *, by_channel: bool) -> Array:
+    """The middles of the intervals beside a point at which G1 bends too much, the worst first."""
     omegas = sampled.points.omegas
     if len(omegas) < 3:
         return np.zeros(0)
-    G, floors = np.nan_to_num(sampled.G1), np.nan_to_num(sampled.floors())
-    peaks = np.maximum(np.abs(G), floors).max(axis=0).clip(TINY)  # so no unit hides a channel
-    G, floors = ((x / peaks).reshape(len(omegas), -1) for x in (G, floors))
-    size = np.maximum(np.linalg.norm(G, axis=1), floors.max(axis=1)).clip(TINY)
-    shape, x = np.column_stack([G / size[:, None], np.log(size)]), np.log(np.abs(omegas))
+    at_points = np.pad(_bends(sampled, by_channel=by_channel), 1)
+    in_intervals = np.maximum(at_points[:-1], at_points[1:])
+    in_intervals[~_may_be_halved(omegas)] = 0
+    room = max(tuning.most - len(omegas), 0)
+    count = min(np.count_nonzero(in_intervals > tuning.bend), room)
+    return _middles(omegas)[np.argsort(-in_intervals)[:count]]
+
+
+def _bends(sampled: Sampled, *, by_channel: bool) -> Array:
+    """At each inner point: how far the direction of G1, and the logarithm of its size, lie from
+    the line between the neighbours. Each channel counts against its peak, so no unit hides one.
+    """
+    omegas = sampled.points.omegas
+    G = np.nan_to_num(sampled.G1).reshape(len(omegas), -1)
+    floors = np.nan_to_num(FLOOR * sizes_of_factors(sampled)).reshape(G.shape)
+    peaks = np.maximum(abs(G), floors).max(axis=0).clip(TINY)
+    G = G / peaks
+    floors = floors / peaks
+    sizes = np.maximum(np.linalg.norm(G, axis=1), floors.max(axis=1)).clip(TINY)
+    shapes = np.column_stack([G / sizes[:, None], np.log(sizes)])
     with np.errstate(all="ignore"):
-        share = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
-        bend = np.linalg.norm(shape[1:-1] - (1 - share) * shape[:-2] - share * shape[2:], axis=1)
-        if by_channel:  # whose phase then moves by under 0.7 from point to point
-            turns = G / np.maximum(np.abs(G), np.maximum(floors, DEPTH))
-            gaps = np.abs(turns[1:-1] - (1 - share) * turns[:-2] - share * turns[2:])
-            bend = np.maximum(bend, gaps.max(axis=1) / 4)
-    bend = np.pad(np.where(omegas[:-2] * omegas[2:] > 0, np.nan_to_num(bend), 0), 1)
-    need = np.maximum(bend[:-1], bend[1:]) * _wide(omegas)
-    room = max(_POINTS[1] - len(omegas), 0)
-    return _middles(omegas)[np.argsort(-need)[: min(np.count_nonzero(need > _BEND), room)]]
+        bends = np.linalg.norm(_off_the_line(shapes, omegas), axis=1)
+        if by_channel:
+            phases = G / np.maximum(abs(G), floors.clip(DEPTH))
+            bends = np.maximum(bends, _TURN * abs(_off_the_line(phases, omegas)).max(axis=1))
+    on_one_side = omegas[:-2] * omegas[2:] > 0
+    return np.where(on_one_side, np.nan_to_num(bends), 0)
+
+
+def _off_the_line(rows: Array, omegas: Array) -> Array:
+    """Each inner row, less what its two neighbours interpolate in log ω."""
+    x = np.log(abs(omegas))
+    share = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
+    return rows[1:-1] - (1 - share) * rows[:-2] - share * rows[2:]

@@ -1,0 +1,119 @@
+"""Judging a candidate over a band: on a finer grid, by its poles, and by its steps. Collective."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tbmor.analysis.frequency.channels import spans
+from tbmor.analysis.frequency.response import spectral_norms
+from tbmor.analysis.stability.poles import verdict_on
+from tbmor.automatic.band import grids
+from tbmor.automatic.band.instability import FullModel, look_up_poles
+from tbmor.automatic.band.misfit import Misfit
+from tbmor.automatic.band.scales import BandScales
+from tbmor.automatic.band.training import BandTraining, Grid
+from tbmor.automatic.measure import HOPELESS, ROUNDING, Candidate, Remarks, Sampling, Verdict
+from tbmor.automatic.plan import Plan
+from tbmor.automatic.points import Sampled
+from tbmor.engines.engine import Engine
+from tbmor.engines.team import Team
+from tbmor.systems.matrices import TINY, Array
+
+
+class _GridErrors(NamedTuple):
+    """Of G1 and G2, against the surrogate."""
+
+    scaled: Array  # what the tolerance is for
+    in_users_units: Array  # what the report calls err_G1 and err_G2
+
+
+def judge(
+    engine: Engine, plan: Plan, candidate: Candidate, training: BandTraining
+) -> tuple[Verdict, BandTraining]:
+    """The verdict, and the training set with what it has taught."""
+    verdict, training = _judge_response(engine.team, plan, candidate, training)
+    if verdict.passes(plan.goal.tolerance) and verdict.stability.stable is False:
+        verdict, training = _judge_instability(engine, plan, verdict, training)
+    return verdict, training
+
+
+def _judge_response(
+    team: Team, plan: Plan, candidate: Candidate, training: BandTraining
+) -> tuple[Verdict, BandTraining]:
+    """On a grid that is twice as fine. The surrogate's own error and its rounding add to what that
+    shows. If it shows a surprise, it becomes the training set's grid.
+    """
+    goal = plan.goal
+    tuning = plan.tuning.band.verdict
+    band = goal.rates.response_band
+    grid = training.grid
+    finer = grid.sampled.at_frequencies(grids.halved(grid.sampled.points.omegas))
+    found = _errors_on(Grid(finer, grid.scales, tuning.verdict_effort), candidate, plan, team)
+    foreseen = (found.scaled <= plan.tuning.loop.foreseen * candidate.errors + ROUNDING).all()
+
+    own_error = training.convergence.error
+    noise = training.convergence.noise
+    errors = found.scaled + own_error + noise
+    plain_noise = min(noise, _noise_in_norm(training.surrogate.sampling))
+    plain_errors = found.in_users_units + own_error + plain_noise
+    reported = dict(zip(("err_G1", "err_G2"), plain_errors.tolist(), strict=False))
+    reported["err_channel"] = None if goal.tolerance is None else float(errors.max())
+
+    floored = grid.scales.floored(finer) & grids.within(band, finer.points.omegas)
+    remarks = Remarks(
+        caveats=[] if goal.tolerance is None else _caveats(grid.scales),
+        floored=spans(finer.points.omegas, floored),
+    )
+    stability = team.first(lambda: verdict_on(candidate.rom, goal.band))
+    if not foreseen:
+        grid = Grid(finer, grid.scales, tuning.effort_growth * grid.effort)
+    verdict = Verdict(errors, reported, bool(foreseen), stability, band, remarks)
+    return verdict, replace(training, grid=grid)
+
+
+def _errors_on(grid: Grid, candidate: Candidate, plan: Plan, team: Team) -> _GridErrors:
+    def errors_of(misfit: Misfit) -> Array:
+        return np.array([misfit.largest(), misfit.in_users_units(plan.goal.rates.response_band)])
+
+    rom = Sampled(candidate.rom, grid.sampled.points, team)
+    scaled, plain = grid.largest_in_parts(rom, errors_of, team, plan.tuning.band.grid)
+    if grid.scales.units_are_alike:  # the tolerance then holds for those errors too
+        scaled = np.maximum(scaled, plain)
+    return _GridErrors(scaled, plain)
+
+
+def _noise_in_norm(sampling: Sampling) -> float:
+    """The largest relative error of G1 that rounding has caused at a sample."""
+    sizes = spectral_norms(np.array(sampling.values)).clip(TINY)
+    return float((spectral_norms(np.array(sampling.noise)) / sizes).max())
+
+
+def _caveats(scales: BandScales) -> list[str]:
+    idle = np.argwhere(scales.idle)
+    if not len(idle):
+        return []
+    i, j = idle[0] + 1
+    return [
+        f"{len(idle)} channel(s) that are zero but for rounding, such as from input {j} to "
+        f"output {i}; their errors are relative to the others"
+    ]
+
+
+def _judge_instability(
+    engine: Engine, plan: Plan, verdict: Verdict, training: BandTraining
+) -> tuple[Verdict, BandTraining]:
+    """An unstable candidate passes only if the full model is unstable too."""
+    lessons = training.lessons
+    if lessons.full_model is not FullModel.UNSTABLE:
+        found = look_up_poles(engine, verdict.stability.poles, plan.goal.band)
+        lessons = lessons._replace(full_model=found)
+    training = replace(training, lessons=lessons)
+    if lessons.full_model is FullModel.UNSTABLE:
+        return verdict, training
+    warning = (
+        "each model found within the tolerance is unstable, though the full model has no such "
+        "pole. A wider --band or a higher --order may give a stable one"
+    )
+    remarks = replace(verdict.remarks, warnings=[warning])
+    return replace(verdict, errors=np.array([HOPELESS]), remarks=remarks), training
