@@ -1,1 +1,1 @@
-"""Transfer functions, their errors channel by channel, and the rates that a model responds at."""
+"""Transfer functions, their errors channel by channel, and the sizes at which inputs act."""

@@ -15,39 +15,60 @@ from tbmor.engines.workspace import Workspace
 from tbmor.interpolation.recursion import left_behind
 from tbmor.systems.matrices import Array
 
-_POINTS = 3  # at which an output is tried; a rational function that is not zero has few zeros
+_TRIED = 3  # points; a rational function that is not zero has few zeros
 
-Points = Sequence[tuple[complex, Array | None]]
+FrozenPoint = tuple[complex, Array | None]  # s, and the frozen inputs if there is a range
 
 
-def unproven_zeros(engine: Engine, outputs: Array, points: Points) -> str:
-    """Empty if the marked ``outputs`` are constant on the full model; else what to say."""
-    if not outputs.any() or not (moving := outputs & responding(engine, points).any(axis=1)).any():
+def unproven_zeros(engine: Engine, outputs: Array, points: Sequence[FrozenPoint]) -> str:
+    """What to say if one of the marked ``outputs`` moves on the full model; else nothing."""
+    if not outputs.any():
         return ""
-    name = engine.system.output_ports[int(np.argmax(moving))].name
+    moving = np.flatnonzero(outputs & responding(engine, points).any(axis=1))
+    if not len(moving):
+        return ""
+    name = engine.system.output_ports[moving[0]].name
     return f"the output {name} is not zero, but too small beside the states to survive rounding"
 
 
-def responding(engine: Engine, points: Points) -> Array:
-    """Whether each output responds to each input by more than rounding; and, as a last column, to
-    a switch. That is tried at some ``points`` (s, u), each from the state that the last has left.
+def responding(engine: Engine, points: Sequence[FrozenPoint]) -> Array:
+    """Whether each output responds to each input by more than rounding.
+
+    Args:
+        engine: Holds the full model.
+        points: A few of them are tried, each from the state that the last has left.
+
+    Returns:
+        A row for each output, with a column for each input and a last one for a switch of the
+        frozen inputs.
     """
-    points = sorted(points, key=lambda point: abs(point[0]))[:: 1 + len(points) // _POINTS]
-    size = 16 * (engine.system.m + engine.system.p)
-    return engine.solo(lambda space: _responding(space, points), Demand(1, size))
+    ascending = sorted(points, key=lambda point: abs(point[0]))
+    tried = ascending[:: 1 + len(points) // _TRIED]
+    demand = Demand(1, 16 * (engine.system.m + engine.system.p))
+    return engine.solo(lambda space: _responding(space, tried), demand)
 
 
-def _responding(space: Workspace, points: Points) -> Array:
-    system, moving = space.system, np.zeros((space.system.p, space.system.m + 1), bool)
-    x = space.initial_states() @ np.ones((len(system.initial), 1))
+def _responding(space: Workspace, points: Sequence[FrozenPoint]) -> Array:
+    system = space.system
+    moving = np.zeros((system.p, system.m + 1), bool)
+    state = space.initial_states().sum(axis=1, keepdims=True)
     for s, u in points:
-        frozen = np.zeros(system.m) if u is None else u
-        states = [] if u is None else [left_behind(space, s, u, x)]
-        loads = np.hstack([space.ports(system.B, s), *states, space.ports(system.C, s)])
-        solved = space.frozen(s, frozen).solve_both_sides(loads + 0j, system.m + len(states))
-        X, Z = np.split(solved, [system.m + len(states)], axis=1)
+        loads = space.ports(system.B, s)
+        if u is None:
+            frozen = np.zeros(system.m)
+        else:
+            frozen = u
+            loads = np.hstack([loads, left_behind(space, s, u, state)])
+        width = loads.shape[1]
+        both_sides = np.hstack([loads, space.ports(system.C, s)]) + 0j
+        solved = space.frozen(s, frozen).solve_both_sides(both_sides, width)
+        X, Z = np.split(solved, [width], axis=1)
+
         change = space.apply(system.C, s, X)
-        change[:, system.m :] -= space.apply(system.C, s, x)
-        moving[:, : X.shape[1]] |= np.abs(change) > space.noise(s, frozen, X, Z)
-        x = X @ np.r_[system.laws.complete(frozen + (frozen == 0)), [1] * len(states)][:, None]
+        change[:, system.m :] -= space.apply(system.C, s, state)
+        moving[:, :width] |= abs(change) > space.noise(s, frozen, X, Z)
+
+        all_on = system.laws.complete(np.where(frozen == 0, 1.0, frozen))
+        shares = np.pad(all_on, (0, width - system.m), constant_values=1)
+        state = X @ shares[:, None]
     return moving

@@ -21,20 +21,28 @@ def transfer_function(
     derivatives: Sequence[int] | None = None,
     comm: Any = None,
 ) -> Array:
-    """G_k(s_1, …, s_k) for k points. Collective over ``comm``, if one is given.
+    """The transfer function G_k(s_1, …, s_k) of the level k.
 
-    Without ``scalings`` this is the regular transfer function, p × m^k, in which the input of the
-    last N varies slowest. With the vectors d_1 … d_{k−1} it is the modified one, p × m.
-    ``derivatives`` gives the order of the partial derivative in each point.
+    Args:
+        system: A model of any size.
+        points: s_1 … s_k.
+        scalings: The vectors d_1 … d_{k−1} of the modified transfer function, which is p × m.
+            Without them the result is the regular one, p × m^k, in which the input of the last N
+            varies slowest.
+        derivatives: The order of the partial derivative in each point.
+        comm: An MPI communicator, over which the call is then collective.
     """
     chain = Chain(points, ALL, scalings, derivatives)
     (walk,) = make_walks(system, [chain], [])
-    s, order = chain.points[-1], chain.derivatives[-1]
 
     def evaluate(space: Workspace) -> Array:
-        x = solve_walks(space, [walk])[0][-1]
-        return leibniz(lambda i, y: space.apply(space.system.C, s, y, order=i), x, order)
+        def output(order: int, states: Array) -> Array:
+            return space.apply(space.system.C, chain.points[-1], states, order=order)
+
+        (levels,) = solve_walks(space, [walk])
+        return leibniz(output, levels[-1], chain.derivatives[-1])
 
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
         G = scaled.solo(evaluate, Demand(1, 16 * walk.columns)).astype(complex)
-    return G + system.D if system.D is not None and chain.derivatives == (0,) else G
+    is_G1 = chain.derivatives == (0,)
+    return G + system.D if is_G1 and system.D is not None else G

@@ -4,8 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from tbmor.analysis.stability.frozen import unstable_pole_near
-from tbmor.analysis.stability.poles import Band, grows, verdict_on
+from tbmor.analysis.stability.poles import Band, grows, unstable_pole_near, verdict_on
 from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem

@@ -132,10 +132,7 @@ class BandMeasure:
         if goal.order_limit >= grid.sampled.system.n:
             return allowed
         first_guess = reweighted(self._projector(grid), 1, goal.order_limit)
-        allowed = np.maximum(allowed, share * first_guess.errors.clip(max=1))
-        if goal.tolerance is None:  # G1's error is quadratic in that of the states, and G2's linear
-            allowed[0] = max(allowed[0], allowed[-1] ** 2)
-        return allowed
+        return np.maximum(allowed, share * first_guess.errors.clip(max=1))
 
     def _noise(self, surrogate: Surrogate, scales: BandScales) -> float:
         """The largest scaled error that rounding has caused at a sample."""
