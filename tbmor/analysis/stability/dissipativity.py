@@ -182,7 +182,7 @@ def _is_hermitian(A: Array) -> bool:
 def _is_semidefinite(A: Array, size: float) -> bool:
     """Whether the Hermitian part is so, but for the rounding of a matrix of this size."""
     shifted = A + hermitian(A)
-    shifted[np.diag_indices(len(A))] += _ROUNDING * size + TINY
+    np.fill_diagonal(shifted, shifted.diagonal() + _ROUNDING * size + TINY)
     (cholesky,) = la.get_lapack_funcs(("potrf",), (shifted,))
     factor, failed_at = cholesky(shifted.T, lower=True, clean=False, overwrite_a=True)
     return failed_at == 0 and bool(np.isfinite(factor.diagonal()).all())

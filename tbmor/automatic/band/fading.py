@@ -13,7 +13,6 @@ import numpy as np
 
 from tbmor.analysis.frequency.channels import DEPTH
 from tbmor.analysis.rates.study import Rates
-from tbmor.automatic.band.grids import within
 from tbmor.automatic.points import Points, Sampled
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import Array
@@ -72,10 +71,9 @@ def fading_of(sampled: Sampled, peaks: Array, steps: StepSizes) -> Fading:
     next_lower = np.r_[0.0, ascending][places]
     next_higher = np.r_[ascending, np.inf][places + 1]
     unfaded = (abs(sampled.G1) > DEPTH * peaks) & (peaks > 0)
-    held = unfaded | within(steps.band, rates)[:, None, None]
     low, top = steps.band
     return Fading(
-        low=np.where(held, next_lower[:, None, None], low).min(axis=0).clip(max=low),
-        top=np.where(held, next_higher[:, None, None], top).max(axis=0).clip(min=top),
+        low=np.where(unfaded, next_lower[:, None, None], low).min(axis=0).clip(max=low),
+        top=np.where(unfaded, next_higher[:, None, None], top).max(axis=0).clip(min=top),
         steps=np.minimum(steps.sizes, peaks),  # the means of an unstable model may be of any size
     )

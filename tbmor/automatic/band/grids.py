@@ -40,13 +40,16 @@ def first_grid(rates: Rates, peaks: Array, real: bool, tuning: BandTuning) -> Ar
         tuning: The numbers of frequencies.
     """
     grid = tuning.grid
-    count = grid.per_decade * np.log10(rates.top / rates.low) + 1
-    count = int(np.clip(count, grid.fewest, grid.most // 4))
+    low, top = rates.response_band
+    count = int(np.clip(grid.per_decade * np.log10(top / low) + 1, grid.fewest, grid.most // 4))
     lowest, highest = extent(rates, tuning)
-    below = _log_spaced(lowest, rates.low, grid.per_decade_beyond)[:-1]
-    above = _log_spaced(rates.top, highest, grid.per_decade_beyond)[1:]
-    omegas = np.concatenate([below, np.geomspace(rates.low, rates.top, count), above])
-    return np.union1d(both_signs(omegas, real), peaks[: grid.most // 2])
+    stretches = [
+        _log_spaced(lowest, low, grid.per_decade_beyond),
+        np.geomspace(low, top, count),
+        _log_spaced(top, rates.top, grid.per_decade),
+        _log_spaced(rates.top, highest, grid.per_decade_beyond),
+    ]
+    return np.union1d(both_signs(np.concatenate(stretches), real), peaks[: grid.most // 2])
 
 
 def refined(sampled: Sampled, team: Team, tuning: GridTuning, *, by_channel: bool) -> Sampled:

@@ -151,7 +151,7 @@ class BandMeasure:
         goal = self.plan.goal
         tuning = self.plan.tuning.band
         projector = self._projector(training.grid, tightening * self._aim(training))
-        families = families_for(projector, training.surrogate, goal.two_sided, tuning)
+        families = families_for(projector, training.surrogate, self.plan)
         search = BandSearch(projector, families, lambda x: self._is_unstable(x, training), tuning)
         if goal.tolerance is None:
             return search.most_accurate(goal.order_limit), training

@@ -16,6 +16,7 @@ from tbmor.automatic.band.families import Projector, balanced_family, orthogonal
 from tbmor.automatic.band.tuning import BandTuning
 from tbmor.automatic.measure import Candidate, Projection, Surrogate
 from tbmor.automatic.orders import Family, best_of, lowest
+from tbmor.automatic.plan import Plan
 
 # Of the operations for one descent. A search for a tolerance makes several, and spends more on
 # its way down, where they decide the order.
@@ -24,14 +25,16 @@ _SHARE_DOWNWARDS = 0.5
 _STEPS_IF_INACCURATE = 4  # that the way up takes at once, while the aim is missed
 
 
-def families_for(
-    projector: Projector, surrogate: Surrogate, two_sided: bool | None, tuning: BandTuning
-) -> list[Family]:
-    """The families to try. ``two_sided`` is the user's choice, if there is one."""
-    if two_sided:
+def families_for(projector: Projector, surrogate: Surrogate, plan: Plan) -> list[Family]:
+    """The families to try. Where two give equal candidates, the first wins."""
+    if plan.goal.two_sided:
         return [balanced_family(projector)]
-    families = [orthogonal_family(projector, tuning.orders.reweightings)]
-    if two_sided is None and not projector.reference.team.first(lambda: _is_passive(surrogate)):
+    families = [orthogonal_family(projector, plan.tuning.band.orders.reweightings)]
+    if plan.goal.two_sided is not None:
+        return families
+    # Over the many decades of a diffusion's steps, two sides save a quarter of the order.
+    steps_of_diffusion = plan.goal.rates.instant is not None and plan.batches.real_points
+    if steps_of_diffusion or not projector.reference.team.first(lambda: _is_passive(surrogate)):
         families.append(balanced_family(projector))
     return families
 
@@ -110,7 +113,7 @@ class BandSearch:
         descended = [
             descend(projector, start, flops / len(starts), self.tuning.descent) for start in starts
         ]
-        return self._best_of([*reversed(descended), *reversed(starts)])
+        return self._best_of(descended + starts)
 
     def _best_of(self, candidates: list[Candidate]) -> Candidate:
         projector = self.projector
