@@ -100,11 +100,14 @@ def _found(engine: Engine, settings: Settings, box: InputRange | None) -> Rates:
         return Rates(low, top)
 
     study = study_rates(engine, box, settings.target or DEFAULT_TOLERANCE)
-    if reason := _why_no_steps(engine.system, study):
+    if reason := _why_no_steps(engine.system, box, study):
         return _without_steps(engine, box, study, reason)
     assert study.switches is not None
-    # Without a range the frequency response counts too, wherever it has its poles.
-    rates = study.rates_of_switches(0.0 if box else study.band_of_poles[1])
+    if box:
+        rates = study.rates_of_switches()
+    else:  # the frequency response counts too, wherever it has its poles
+        _, top_of_poles = study.band_of_poles
+        rates = study.rates_of_switches(top_of_poles)._replace(top_of_poles=top_of_poles)
     engine.monitor.note(
         "no --band given, so the tolerance holds from the first instant of a switch to rest; "
         f"that takes the rates from {rates.low:g} to {rates.top:g} rad/s"
@@ -114,12 +117,17 @@ def _found(engine: Engine, settings: Settings, box: InputRange | None) -> Rates:
     return rates
 
 
-def _why_no_steps(system: BilinearSystem, study: Study) -> str:
+def _why_no_steps(system: BilinearSystem, box: InputRange | None, study: Study) -> str:
     """Why the model has no response to an instant switch, if it has none."""
     assert study.switches is not None
     if study.switches.impulsive is not None:
         name = _name_of(system, study.switches.impulsive)
         return f"{name} holds the derivative of an input, so an instant switch makes it infinite"
+    if study.switches.constrained and box is None:
+        return (
+            "an output jumps through a constraint of index two or more, and rounding keeps a "
+            "projection from following that at an instant switch"
+        )
     return obstacle(system)
 
 

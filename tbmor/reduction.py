@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from tbmor.analysis.frequency.input_sizes import small_signal_limit
 from tbmor.analysis.rates.study import Rates
-from tbmor.analysis.stability.frozen import small_signal_limit
 from tbmor.analysis.stability.poles import Stability, verdict_on
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.thermal.temperatures import unheld_temperature

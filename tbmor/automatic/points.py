@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.analysis.frequency.channels import FLOOR, TINY, factor_sizes
 from tbmor.analysis.integration.dense import Solve, factored, transposes
 from tbmor.automatic.measure import SampleChain
 from tbmor.automatic.modal import Modes

@@ -10,6 +10,7 @@ These constants trade time against order. The defaults are what "reached" has be
 from dataclasses import dataclass
 
 from tbmor.analysis.worst_case.tuning import SearchTuning
+from tbmor.automatic.band.tuning import BandTuning
 from tbmor.automatic.ranged.tuning import RangeTuning
 
 
@@ -70,5 +71,6 @@ class LoopTuning:
 class Tuning:
     plan: PlanTuning = PlanTuning()
     loop: LoopTuning = LoopTuning()
+    band: BandTuning = BandTuning()
     ranged: RangeTuning = RangeTuning()
     search: SearchTuning = SearchTuning()  # for the worst input

@@ -9,11 +9,17 @@ import scipy.sparse as sp
 from support import DATA, needs_data
 
 import tbmor
-from tbmor.automatic.band.tuning import BandTuning, StepTuning
+from tbmor.automatic.band.tuning import BandTuning, DescentTuning, StepTuning
 from tbmor.automatic.tuning import Tuning
 
 pytestmark = pytest.mark.filterwarnings("error::tbmor.ReductionWarning")
 TOLERANCE = 1e-3
+NO_DESCENT = DescentTuning(flops=0)  # it only lowers the order, and takes most of the time
+
+
+def reduce(system, steps=BandTuning.steps, **options):
+    tuning = Tuning(band=BandTuning(descent=NO_DESCENT, steps=steps))
+    return tbmor.reduce_with_report(system, tolerance=TOLERANCE, tuning=tuning, **options)
 
 
 def responses(system, times):
@@ -64,7 +70,7 @@ def rod(n=60, leak=1.0):
 @pytest.mark.parametrize(("seed", "decades"), [(0, 2), (1, 5), (2, 10), (3, 10), (4, 8)])
 def test_random_dissipative_models_hold_their_steps_and_their_rest(seed, decades):
     system = random_dissipative(seed, decades)
-    result = tbmor.reduce_with_report(system, tolerance=TOLERANCE)
+    result = reduce(system)
     assert result.estimate.reached and result.stability.stable and result.rom.n < system.n
     assert result.estimate.err_step <= TOLERANCE
     assert step_error(system, result.rom, 10.0 ** (-decades - 3), 100) <= TOLERANCE
@@ -74,20 +80,20 @@ def test_random_dissipative_models_hold_their_steps_and_their_rest(seed, decades
 
 def test_a_band_does_not_hold_them():
     system = random_dissipative(2, 10)
-    rom = tbmor.reduce(system, band=(0.1, 1e4), tolerance=TOLERANCE)
+    rom = reduce(system, band=(0.1, 1e4)).rom
     assert step_error(system, rom, 1e-13, 100) > 10 * TOLERANCE
 
 
 def test_the_free_response_is_one_more_channel(comm):
     system = rod().replace(x0=1.0 * (np.arange(60) < 15))
-    result = tbmor.reduce_with_report(system, tolerance=TOLERANCE, comm=comm)
+    result = reduce(system, comm=comm)
     assert result.estimate.reached and result.rom.m == 1
     assert step_error(system, result.rom, 1e-8, 100) <= TOLERANCE
 
 
 def test_a_pole_at_the_origin_holds_until_the_others_have_died():
     system = rod(leak=0.0)
-    result = tbmor.reduce_with_report(system, tolerance=TOLERANCE)
+    result = reduce(system)
     assert result.estimate.reached and result.stability.stable
     assert step_error(system, result.rom, 1e-8, 2) <= TOLERANCE
 
@@ -95,15 +101,14 @@ def test_a_pole_at_the_origin_holds_until_the_others_have_died():
 def test_steps_that_fail_in_time_make_the_search_stricter():
     """The grid is told to ignore whatever has faded, so only the check in time can see it."""
     system = random_dissipative(0, 8)
-    careless = Tuning(band=BandTuning(steps=StepTuning(share=1e6)))
-    result = tbmor.reduce_with_report(system, tolerance=TOLERANCE, tuning=careless)
+    result = reduce(system, steps=StepTuning(share=1e6))
     assert result.estimate.reached
     assert step_error(system, result.rom, 1e-11, 100) <= TOLERANCE
 
 
 def test_a_surrogate_that_need_not_be_stable_is_no_reference_in_time(comm):
     system = hard_models.in_first_order(hard_models.string(40, damping=0.3)).replace(N=None)
-    result = tbmor.reduce_with_report(system, tolerance=TOLERANCE, comm=comm)
+    result = reduce(system, comm=comm)
     assert result.estimate.reached and result.stability.stable
     assert step_error(system, result.rom, 1e-5, 100) <= TOLERANCE
 
@@ -111,7 +116,7 @@ def test_a_surrogate_that_need_not_be_stable_is_no_reference_in_time(comm):
 def test_an_unstable_model_is_reached_without_its_steps_and_says_so():
     system = rod(leak=-0.5)
     with pytest.warns(tbmor.ReductionWarning, match="unstable"):
-        estimate = tbmor.reduce_with_report(system, tolerance=TOLERANCE).estimate
+        estimate = reduce(system).estimate
     assert estimate.reached and estimate.err_step is None
     assert "steps" in estimate.caveats[-1]
 

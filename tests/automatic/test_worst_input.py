@@ -15,8 +15,9 @@ import tbmor
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.integration.operators import ALL
 from tbmor.analysis.integration.spread import Spread
+from tbmor.analysis.stability.constant_inputs import stability_over
 from tbmor.analysis.stability.dissipativity import dissipative
-from tbmor.analysis.stability.frozen import frozen, stability_over
+from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
 from tbmor.analysis.worst_case.gauge import Gauge
 from tbmor.analysis.worst_case.pairs import small_pair

@@ -68,6 +68,8 @@ class Rates(NamedTuple):
         slowest: The size of its slowest other pole, where that is known.
         jumps: Whether an output jumps with a switch, through a state that has no inertia.
         growing: Whether the full model is unstable, so that ``low`` limits the time.
+        top_of_poles: For a linear model without a range or a band, where the band of its poles
+            ends. Its steps may need a higher ``top``.
     """
 
     low: float
@@ -77,10 +79,16 @@ class Rates(NamedTuple):
     slowest: float | None = None
     jumps: bool = False
     growing: bool = False
+    top_of_poles: float | None = None
 
     @property
     def band(self) -> tuple[float, float]:
         return self.low, self.top
+
+    @property
+    def response_band(self) -> tuple[float, float]:
+        """Without a range: where the relative error of the frequency response is promised."""
+        return self.low, self.top_of_poles or self.top
 
     @property
     def hold(self) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 from tbmor.analysis.rates.fastest import Fastest
 from tbmor.analysis.rates.results import Settled, limits_for_results, settled
 from tbmor.analysis.rates.slowest import Slowest
+from tbmor.analysis.stability.frozen import generic_vector
 from tbmor.engines.workspace import Solve, Workspace
 from tbmor.interpolation.recursion import left_behind
 from tbmor.systems.admissible import bilinear_inputs
@@ -51,6 +52,7 @@ class Switches(NamedTuple):
 
     top: float
     jumps: bool  # whether an output moves at once, by more than may be hidden
+    constrained: bool  # whether it does so in a model whose index is two or more
     demanding: int | None  # an output that follows a switch up to the model's fastest rates
     impulsive: int | None  # an output that a switch makes infinite, since it holds a derivative
 
@@ -128,12 +130,25 @@ class SwitchProbe:
 
         jumps = (self._sizes(at_once[0]) / scales).max(axis=1)
         prompt = self._shares(at_fastest, at_once, scales)
+        has_jumps = bool((self._sizes(at_once[0]) / tightest).max() > _SHARE * tolerance)
         return Switches(
             top=_crossing(sorted(rungs[-2:])),
-            jumps=bool((self._sizes(at_once[0]) / tightest).max() > _SHARE * tolerance),
+            jumps=has_jumps,
+            constrained=has_jumps and self._has_high_index(corner),
             demanding=int(np.argmax(prompt)) if prompt.max() > _PROMPT else None,
             impulsive=int(np.argmax(jumps)) if jumps.max() > _IMPULSIVE else None,
         )
+
+    def _has_high_index(self, corner: Corner) -> bool:
+        """Whether K_u(s)⁻¹ grows with s beyond the fastest pole, as it does from the index two."""
+        space = self._space
+        load = space.own(generic_vector(space.system.n))[:, None]
+
+        def size_at(rate: float) -> float:
+            (states,) = space.solve([Solve(complex(rate), load)], frozen=corner.u)
+            return float(space.team.norms(states)[0])
+
+        return size_at(corner.fastest.instant) > _IMPULSIVE * size_at(corner.fastest.rate)
 
     def _motions(self, u: Array, rate: float, states: list[Array]) -> list[_Motion]:
         """At this rate, for switches from each of the states."""

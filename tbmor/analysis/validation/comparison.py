@@ -8,13 +8,21 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.frequency.channels import NOISE, SHIFT
+from tbmor.analysis.frequency.input_sizes import as_felt
 from tbmor.analysis.frequency.response import Errors, Response, both_signs, compare, spectral_norms
 from tbmor.analysis.frequency.rounding import responding
 from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.simulation.time_grids import obstacle, time_grid
 from tbmor.analysis.simulation.trajectories import Signal, Trajectory, respond
-from tbmor.analysis.stability.frozen import as_felt, frozen, stability_over, unstable_pole_near
-from tbmor.analysis.stability.poles import Stability, nearest, nearest_poles, stability
+from tbmor.analysis.stability.constant_inputs import stability_over
+from tbmor.analysis.stability.frozen import frozen
+from tbmor.analysis.stability.poles import (
+    Stability,
+    nearest,
+    nearest_poles,
+    stability,
+    unstable_pole_near,
+)
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.fields import Basis
 from tbmor.analysis.validation.over_range import (

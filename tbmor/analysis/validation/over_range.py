@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.frequency.rounding import responding
 from tbmor.analysis.rates.study import Rates
-from tbmor.analysis.stability.frozen import frozen, one_at_a_time
+from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import undelayed_poles
 from tbmor.analysis.validation.fields import Basis, FieldErrors, field_errors, observing
 from tbmor.analysis.validation.frozen_responses import FrozenPair, frozen_pair

@@ -93,6 +93,8 @@ class StepTuning:
     # Where a channel has faded, its error counts against this share of its step response. Errors
     # in several decades add up in time.
     share: float = 0.3
+    # Steps that fail in time make the aim on the grid stricter, by at most this factor each time.
+    most_stricter: float = 10.0
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 
 from tbmor.analysis.frequency.channels import spans
 from tbmor.analysis.frequency.response import spectral_norms
-from tbmor.analysis.stability.poles import verdict_on
-from tbmor.automatic.band import grids
+from tbmor.analysis.stability.poles import Stability, verdict_on
+from tbmor.analysis.validation.own_rates import rates_of_steps
+from tbmor.automatic.band import grids, steps
 from tbmor.automatic.band.instability import FullModel, look_up_poles
 from tbmor.automatic.band.misfit import Misfit
 from tbmor.automatic.band.scales import BandScales
@@ -16,6 +17,7 @@ from tbmor.automatic.band.training import BandTraining, Grid
 from tbmor.automatic.measure import HOPELESS, ROUNDING, Candidate, Remarks, Sampling, Verdict
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Sampled
+from tbmor.automatic.progress import Judged
 from tbmor.engines.engine import Engine
 from tbmor.engines.team import Team
 from tbmor.systems.matrices import TINY, Array
@@ -35,6 +37,8 @@ def judge(
     verdict, training = _judge_response(engine.team, plan, candidate, training)
     if verdict.passes(plan.goal.tolerance) and verdict.stability.stable is False:
         verdict, training = _judge_instability(engine, plan, verdict, training)
+    if verdict.passes(plan.goal.tolerance) and plan.goal.rates.instant is not None:
+        verdict, training = _judge_steps(engine, plan, Judged(candidate, verdict), training)
     return verdict, training
 
 
@@ -104,12 +108,8 @@ def _judge_instability(
     engine: Engine, plan: Plan, verdict: Verdict, training: BandTraining
 ) -> tuple[Verdict, BandTraining]:
     """An unstable candidate passes only if the full model is unstable too."""
-    lessons = training.lessons
-    if lessons.full_model is not FullModel.UNSTABLE:
-        found = look_up_poles(engine, verdict.stability.poles, plan.goal.band)
-        lessons = lessons._replace(full_model=found)
-    training = replace(training, lessons=lessons)
-    if lessons.full_model is FullModel.UNSTABLE:
+    training = _after_look_up(engine, plan, verdict.stability, training)
+    if training.lessons.full_model is FullModel.UNSTABLE:
         return verdict, training
     warning = (
         "each model found within the tolerance is unstable, though the full model has no such "
@@ -117,3 +117,64 @@ def _judge_instability(
     )
     remarks = replace(verdict.remarks, warnings=[warning])
     return replace(verdict, errors=np.array([HOPELESS]), remarks=remarks), training
+
+
+def _after_look_up(
+    engine: Engine, plan: Plan, unstable: Stability, training: BandTraining
+) -> BandTraining:
+    """The training set, knowing whether the full model shares a projection's instability."""
+    if training.lessons.full_model is FullModel.UNSTABLE:
+        return training
+    found = look_up_poles(engine, unstable.poles, plan.goal.band)
+    return replace(training, lessons=training.lessons._replace(full_model=found))
+
+
+def _judge_steps(
+    engine: Engine, plan: Plan, judged: Judged, training: BandTraining
+) -> tuple[Verdict, BandTraining]:
+    """Integrate the step responses. If they are worse than the grid has shown, the training set
+    asks that much more of the grid from then on.
+
+    A surrogate that is not dissipative may be unstable, however well it matches on the imaginary
+    axis. It is then no reference in time, and the full model takes its place.
+    """
+    candidate, verdict, _ = judged
+    team = engine.team
+    surrogate = training.surrogate
+    rates = rates_of_steps(plan.goal.rates)
+    surrogate_is_stable = True
+    if not surrogate.dissipative:
+        stability = team.first(lambda: verdict_on(surrogate.model, plan.goal.band))
+        surrogate_is_stable = stability.stable is not False
+        if not surrogate_is_stable:
+            training = _after_look_up(engine, plan, stability, training)
+    if training.lessons.full_model is FullModel.UNSTABLE:
+        return _without_steps(verdict), training
+
+    if surrogate_is_stable:
+        error = steps.error_against_surrogate(team, surrogate.model, candidate.rom, rates)
+        error += training.lessons.step_ratio * float(training.convergence.error.max())
+    else:
+        error = steps.error_against_full_model(engine, surrogate.model, candidate.rom, rates)
+    error = min(error, HOPELESS)
+    with_steps = replace(
+        verdict,
+        errors=np.append(verdict.errors, error),
+        reported=verdict.reported | {"err_step": error},
+    )
+    if with_steps.passes(plan.goal.tolerance):
+        return with_steps, training
+    ratio = min(
+        error / verdict.error, plan.tuning.band.steps.most_stricter * training.lessons.step_ratio
+    )
+    lessons = training.lessons._replace(step_ratio=max(ratio, training.lessons.step_ratio))
+    return with_steps, replace(training, lessons=lessons)
+
+
+def _without_steps(verdict: Verdict) -> Verdict:
+    """For an unstable full model. An unstable result gets its own warning later."""
+    caveats = [*verdict.remarks.caveats, "the steps, since the full model is unstable"]
+    warnings = []
+    if verdict.stability.stable is not False:
+        warnings.append("the full model is unstable, but the reduced model does not show that")
+    return replace(verdict, remarks=replace(verdict.remarks, caveats=caveats, warnings=warnings))

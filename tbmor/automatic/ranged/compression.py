@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from tbmor.analysis.stability.frozen import least_stable
+from tbmor.analysis.stability.constant_inputs import least_stable
 from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import best_of, lowest
 from tbmor.automatic.projections import project

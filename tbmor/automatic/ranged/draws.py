@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.stability.frozen import one_at_a_time
+from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.stability.poles import resonances
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.signal_sets import SignalSet

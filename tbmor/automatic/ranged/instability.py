@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tbmor.analysis.stability import frozen
-from tbmor.analysis.stability.poles import Stability, grows
+from tbmor.analysis.stability.constant_inputs import climb
+from tbmor.analysis.stability.poles import Stability, grows, unstable_pole_near
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import Scope
 from tbmor.systems.coefficients import format_number
@@ -16,7 +16,7 @@ _STARTS = 2  # of the climb towards the surrogate's rightmost pole
 def suspicion_of(context: Context, model: BilinearSystem, scope: Scope) -> Stability:
     """The surrogate's rightmost pole, by a climb from the latest inputs that were suspect."""
     starts = scope.stable_at[-_STARTS:]
-    summits = context.team.map(lambda u: frozen.climb(model, scope.box, u), starts)
+    summits = context.team.map(lambda u: climb(model, scope.box, u), starts)
     pole, u = max(summits, key=lambda summit: summit[0].real)
     return Stability(not grows(pole, context.plan.goal.band), np.array([pole]), input=u)
 
@@ -34,7 +34,7 @@ def narrowed_by(context: Context, scope: Scope, suspect: Stability) -> Scope | N
     outrun = context.tuning.outrun
     if scope.instability and outrun * suspect.poles[0].real < 2 * rates.low:
         return None
-    pole = frozen.unstable_pole_near(context.engine, suspect.poles[0], suspect.input, rates.band)
+    pole = unstable_pole_near(context.engine, suspect.poles[0], suspect.input, rates.band)
     if pole is None:
         return None
     low = max(rates.low, outrun * pole.real)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.constant_inputs import stability_over
 from tbmor.analysis.stability.poles import Stability
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
@@ -42,7 +42,7 @@ def judge(
     """The verdict, and a training set that has learnt from it."""
     training = replace(training, draw=training.draw + 1)
     scope = training.scope
-    stability = frozen.stability_over(candidate.rom, scope.box, scope.rates.band, context.team)
+    stability = stability_over(candidate.rom, scope.box, scope.rates.band, context.team)
     training = _with_instability(context, training, stability)
     if stability.stable is False and not training.scope.instability:
         return hopeless_verdict(candidate, training, stability), training

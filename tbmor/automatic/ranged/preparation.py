@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from tbmor.analysis.frequency.input_sizes import as_felt
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.integration.spread import CACHE_BYTES
-from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.constant_inputs import probes
+from tbmor.analysis.stability.frozen import drives
 from tbmor.automatic.measure import ROUNDING, Convergence, Surrogate
 from tbmor.automatic.projections import project
 from tbmor.automatic.ranged import feedback, instability, results
@@ -80,11 +82,11 @@ def _was_cut(surrogate: Surrogate) -> bool:
 
 def _first_scope(context: Context, box: InputRange, model: BilinearSystem) -> Scope:
     goal = context.plan.goal
-    felt = context.team.first(partial(frozen.as_felt, model, box, goal.rates.low))
+    felt = context.team.first(partial(as_felt, model, box, goal.rates.low))
     reserved: Array | float = 0.0
     if goal.modelling_error and goal.tolerance:
         reserved = by_row(model, goal.modelling_error.by_output) / goal.tolerance
-    return Scope(felt, goal.rates, reserved, stable_at=frozen.probes(model, felt, 2)[:2])
+    return Scope(felt, goal.rates, reserved, stable_at=probes(model, felt, 2)[:2])
 
 
 def _scales_of_round(
@@ -130,7 +132,7 @@ def _noise(context: Context, training: RangeTraining) -> float:
     model = training.surrogate.model
     sampling = training.surrogate.sampling
     box = training.scope.box
-    drives = np.abs([frozen.drives(model, box, np.array(chain.u)) for chain in sampling.chains])
+    drives = np.abs([drives(model, box, np.array(chain.u)) for chain in sampling.chains])
     scales = training.experiments.frozen.scales.max(axis=(0, 2))[: model.p]
     noise = (np.array(sampling.noise) @ drives).max(axis=2) / scales
     return context.team.broadcast(float(noise.max()))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.simulation.time_grids import obstacle
-from tbmor.analysis.stability import frozen
+from tbmor.analysis.stability.frozen import drives
 from tbmor.analysis.worst_case.schedule import ABOVE_TOP
 from tbmor.analysis.worst_case.signals import parameter_groups
 from tbmor.automatic.measure import Sample, SampleChain, WeightedSample
@@ -29,7 +30,7 @@ def first_chains(context: Context, box: InputRange, initial_states: Array) -> li
         points *= 1j if context.real else 1j * generator.choice([-1, 1], len(points))
     if rates.jumps and rates.instant is not None:  # only this one holds what happens at once
         points = np.r_[points, rates.instant]
-    inputs = frozen.one_at_a_time(box, box.draw(len(points), generator))
+    inputs = one_at_a_time(box, box.draw(len(points), generator))
     none = initial_states[:, :0]
     states = none if obstacle(context.engine.system) else initial_states
     return [SampleChain(complex(s), u, states, none) for s, u in zip(points, inputs, strict=True)]
@@ -120,7 +121,7 @@ def weigh(
 def _driven_states(model: BilinearSystem, box: InputRange, sample: Sample) -> Array:
     """The states under the drives of a frozen response, and those of the continued chains."""
     of_inputs, continued = np.split(sample.X, [model.m], axis=1)
-    return np.hstack([of_inputs @ frozen.drives(model, box, np.array(sample.chain.u)), continued])
+    return np.hstack([of_inputs @ drives(model, box, np.array(sample.chain.u)), continued])
 
 
 def _output_sizes(model: BilinearSystem, sample: Sample, driven: Array) -> Array:
