@@ -45,7 +45,7 @@ def step_error(system, rom, first, last):
     return (abs(small - y).max(axis=0) / abs(y).max(axis=0)).max()
 
 
-def random_dissipative(seed, decades, n=48):
+def random_dissipative(seed, decades, n=64):
     """A + Aᵀ < 0, with rates from 1 upwards. Modes of all rates matter alike to the steps."""
     generator = np.random.default_rng(seed)
     roots = np.sqrt(np.geomspace(1, 10.0**decades, n))
