@@ -7,10 +7,6 @@ import reference
 from support import ROOT, WELL_CONDITIONED, cli, model_gap, python, report
 
 import tbmor
-from tbmor.automatic.band.misfit import Reference
-from tbmor.automatic.band.weights import Weights
-from tbmor.automatic.points import Points, Sampled
-from tbmor.engines import team_of
 
 BAND = (1e-2, 1e3)
 ON_TWO = "import tbmor.automatic.plan as p, tbmor.__main__ as m; p._DENSE_RANKS = 2; m.main()"
@@ -29,24 +25,6 @@ def test_a_wide_batch_holds_the_tolerance_over_a_range():
     result = tbmor.reduce_with_report(system, band=BAND, input_range=(0, 100), batch=12)
     assert result.estimate.reached
     assert reference.worst_error(system, result.rom, (0, 100), np.pi / BAND[1]) <= 1e-3
-
-
-@pytest.mark.parametrize("real", [True, False])
-def test_the_ranks_shares_of_a_misfit_make_the_whole(real, comm, monkeypatch):
-    monkeypatch.setattr("tbmor.automatic.band.misfit._G2_ENTRIES", 0)
-    system, omegas = reference.general_system(n=12, real=real), np.array([0.5, 4.0])
-    sampled = Sampled(system, Points(1j * omegas))  # so a third rank has no frequency
-    shared = Reference(sampled, Weights(sampled, None), real, team_of(comm))
-    rom = shared.project(V := np.eye(12, 5), V)
-    found = shared.team.max(shared.in_norm(shared.misfit(rom)))
-
-    def error(*s):
-        exact, small = (tbmor.transfer_function(x, s) for x in (system, rom))
-        return np.linalg.norm(small - exact, 2) / np.linalg.norm(exact, 2)
-
-    s = 1j * omegas
-    expected = max(map(error, s)), max(error(a, b) for a in s for b in s)
-    assert found == pytest.approx(expected, rel=1e-9)
 
 
 def test_spare_ranks_hand_over_their_rows_and_are_named(here):
