@@ -119,24 +119,33 @@ def test_an_unstable_model_is_not_handed_over_silently():
     assert la.eigvals(x["A"] + 3 * x["E"], x["E"]).real.max() > 0
 
 
-def three_lags():
-    """1 / (s + 1)³. Near ω = 0.8 its phase is −116°, which one state matches only if unstable."""
-    A = np.diag([10.0, 10.0], -1) - np.eye(3)
-    return tbmor.first_order(A=A, B=np.eye(3, 1), C=np.eye(1, 3, 2) / 100)
-
-
 def test_an_unstable_model_of_a_stable_one_is_not_reached(comm):
-    options = {"band": (0.8, 0.801), "tolerance": 1e-2, "comm": comm}
-    result = tbmor.reduce_with_report(three_lags(), **options)
-    assert result.estimate.reached and result.rom.n > 1
-    assert la.eigvals(-result.rom.K(0), result.rom.K(0, 1)).real.max() < 0
-    assert true_error(three_lags(), result) <= 1e-2
+    """The phase of (s² + 0.2 s + 1) / (s + 1)³ rises at ω = 1. Two states need poles in the right
+    half-plane to match that.
+    """
+    A = [[0, 1, 0], [0, 0, 1], [-1, -3, -3]]
+    system = tbmor.first_order(A=A, B=np.eye(3, 1, -2), C=[[1, 0.2, 1]])
+    options = {"band": (1, 1.005), "tolerance": 1e-2, "comm": comm}
+
+    def growth(rom):
+        return la.eigvals(-rom.K(0), rom.K(0, 1)).real.max()
+
+    result = tbmor.reduce_with_report(system, **options)
+    assert result.estimate.reached and growth(result.rom) < 0
 
     with warnings.catch_warnings(record=True):
-        result = tbmor.reduce_with_report(three_lags(), order=1, **options)
-    assert true_error(three_lags(), result) <= 1e-2 and result.stability.stable is False
+        result = tbmor.reduce_with_report(system, order=2, **options)
+    assert true_error(system, result) <= 1e-2 and growth(result.rom) > 0
     assert result.estimate.reached is False
     assert any("the full model has no such pole" in message for message in result.warnings)
+
+
+@pytest.mark.parametrize(("band", "tolerance"), [((300, 303), 1e-4), ((300, 3000), 1e-8)])
+def test_real_points_are_not_trusted_where_they_cannot_see_the_band(band, tolerance):
+    system = tbmor.example("cooled-plate", 400).replace(N=None)
+    tuning = Tuning(band=BandTuning(descent=NO_DESCENT))
+    result = tbmor.reduce_with_report(system, band=band, tolerance=tolerance, tuning=tuning)
+    assert result.estimate.reached and true_error(system, result, 4) <= tolerance
 
 
 @pytest.mark.parametrize("band", [(1, 1 + 1e-12), (1, 1.001), (1e-7, 1e9)])

@@ -1,7 +1,7 @@
 """Where the full model is sampled over a band.
 
 A symmetric definite model of first order is sampled at real points. The real point ``stretch`` · ω
-then stands for the frequency ω.
+then stands for the frequency ω, for as long as it shows the surrogate's error there.
 """
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from tbmor.analysis.frequency.response import both_signs
 from tbmor.automatic.band import grids
 from tbmor.automatic.band.training import BandTraining
+from tbmor.automatic.band.tuning import PointTuning
 from tbmor.automatic.basis import SKETCH
 from tbmor.automatic.measure import SampleChain
 from tbmor.automatic.plan import Plan
-from tbmor.automatic.points import Sampled, combine, norms
+from tbmor.automatic.points import Points, Sampled, combine, norms
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.system import BilinearSystem
@@ -40,7 +41,8 @@ def next_chains(plan: Plan, training: BandTraining, count: int, team: Team) -> l
 
     Each point that is chosen lowers the need for its neighbours.
     """
-    stretch = plan.tuning.band.points.stretch
+    tuning = plan.tuning.band.points
+    stretch = tuning.stretch
     surrogate = training.surrogate
     eligible = grids.within(_band_to_sample(plan, training), training.grid.sampled.points.omegas)
     omegas = training.grid.sampled.points.omegas[eligible]
@@ -53,12 +55,33 @@ def next_chains(plan: Plan, training: BandTraining, count: int, team: Team) -> l
     needs = team.broadcast((residuals + _ONLY_ROUNDING) * np.sqrt(gaps))
 
     # The first is taken even if all have been sampled. That batch then shows that nothing is new.
-    chosen: list[float] = []
+    chosen: list[int] = []
     while not chosen or (len(chosen) < count and needs.max() > 0):
-        chosen.append(omegas[np.argmax(needs)])
-        needs = needs * _distances(omegas, chosen[-1]) ** 2
-    factor = stretch if plan.batches.real_points and surrogate.dissipative else 1j
-    return [SampleChain(complex(factor * omega)) for omega in sorted(chosen, key=abs)]
+        chosen.append(int(np.argmax(needs)))
+        needs = needs * _distances(omegas, omegas[chosen[-1]]) ** 2
+    chosen.sort(key=lambda i: abs(omegas[i]))
+
+    points = 1j * omegas[chosen]
+    if plan.batches.real_points and surrogate.dissipative:
+        blind = _real_points_are_blind(training, omegas[chosen], residuals[chosen], tuning, team)
+        points = np.where(blind, points, stretch * omegas[chosen])
+    return [SampleChain(complex(s)) for s in points]
+
+
+def _real_points_are_blind(
+    training: BandTraining, omegas: Array, residuals: Array, tuning: PointTuning, team: Team
+) -> Array:
+    """Marks the frequencies whose ``residuals`` matter, and do not show at their real points.
+
+    In a narrow band the real points lie close together. The surrogate is then soon exact at all of
+    them, and no further one changes it, however wrong it still is on the imaginary axis.
+    """
+    surrogate = training.surrogate
+    at_real_points = Sampled(surrogate.model, Points(tuning.stretch * omegas), team)
+    unseen = residuals > tuning.blindness * _residuals(at_real_points, surrogate.sketched)
+    # The error of G1 is about the product of the two sides' residuals.
+    matter = residuals**2 > tuning.harmless_residual * training.convergence.allowed.min()
+    return team.broadcast(unseen & matter)
 
 
 def _band_to_sample(plan: Plan, training: BandTraining) -> tuple[float, float]:

@@ -10,6 +10,11 @@ class PointTuning:
     # Real points lie this much above the frequencies that they stand for. They must pass the
     # band's top to serve the imaginary axis up to it.
     stretch: float = 4.0
+    # A real point is blind to the error at its frequency if its residual is this much smaller than
+    # that on the axis. The frequency itself is sampled then.
+    blindness: float = 300.0
+    # That is not needed while the squared residual is below this share of the allowed error.
+    harmless_residual: float = 0.01
     # The seed moves the first points by up to this share of their spacing.
     jitter: float = 0.2
     # The error that the surrogate is allowed, as a share of the result's.
