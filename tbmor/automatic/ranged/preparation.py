@@ -132,7 +132,7 @@ def _noise(context: Context, training: RangeTraining) -> float:
     model = training.surrogate.model
     sampling = training.surrogate.sampling
     box = training.scope.box
-    drives = np.abs([drives(model, box, np.array(chain.u)) for chain in sampling.chains])
+    drive_sizes = np.abs([drives(model, box, np.array(chain.u)) for chain in sampling.chains])
     scales = training.experiments.frozen.scales.max(axis=(0, 2))[: model.p]
-    noise = (np.array(sampling.noise) @ drives).max(axis=2) / scales
+    noise = (np.array(sampling.noise) @ drive_sizes).max(axis=2) / scales
     return context.team.broadcast(float(noise.max()))
