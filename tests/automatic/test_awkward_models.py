@@ -78,7 +78,7 @@ def test_the_default_band_starts_below_the_slowest_physical_pole(build, slowest)
 
 
 def test_a_band_in_hertz(here):
-    cli("run --example mass-spring --size 9 --points 1 --band 10Hz 2kHz")
+    cli("run --example mass-spring --size 9 --method mtx --points 1 --band 10Hz 2kHz")
     assert report()["band"] == pytest.approx([20 * np.pi, 4000 * np.pi])
     assert "both ends" in refusal("run --example mass-spring --band 10 2kHz")
 
