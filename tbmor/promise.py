@@ -34,6 +34,7 @@ class Promise(NamedTuple):
     settings: Settings  # with the range spelt out, and with a band unless there are chains
     rates: Rates | None  # None for explicit chains without a band
     modelling_error: ModellingError | None = None  # of the full model itself
+    has_ports: bool = False  # whether a circuit may drive the model, which must then conserve heat
 
 
 def require_promise(system: BilinearSystem, settings: Settings) -> None:

@@ -147,10 +147,14 @@ def reduce_on(
     require_promise(system, settings)
     if settings.order and settings.order <= len(system.initial):
         raise InputError(f"--order {settings.order} leaves no room beside the initial state")
+    has_ports = bool(system.results.ports) and settings.kind == "auto"
+    if has_ports:
+        settings = _for_ports(system, settings)
     if message := unheld_temperature(engine):
         engine.monitor.warn(message)
     with in_good_units(engine, settings.one_sided) as (scaled, units):
-        promise = promise_for(scaled, settings)._replace(modelling_error=modelling_error)
+        promise = promise_for(scaled, settings)
+        promise = promise._replace(modelling_error=modelling_error, has_ports=has_ports)
         if checkpoints:
             asked = promise.settings.as_dict()
             engine.store = Checkpoints(checkpoints, engine, asked, fingerprint(engine.space))
@@ -162,6 +166,23 @@ def reduce_on(
         result = _in_users_units(engine, result, units)
     rom = result.rom.replace(validity=_validity(result))
     return replace(result, rom=rom, warnings=engine.monitor.warnings)
+
+
+def _for_ports(system: BilinearSystem, settings: Settings) -> Settings:
+    """A one-sided projection whose basis holds the uniform temperature conserves heat and stays
+    passive, so that it is safe in any circuit.
+    """
+    if settings.two_sided:
+        raise InputError(
+            "a model with ports is projected on one side, so that it conserves heat in any "
+            "circuit; leave out --two-sided, or the ports"
+        )
+    if settings.order and settings.order <= len(system.initial) + 1:
+        raise InputError(
+            f"--order {settings.order} leaves no room beside the uniform temperature, which a "
+            "model with ports keeps"
+        )
+    return replace(settings, two_sided=False)
 
 
 def _reduce_from_initial_state(

@@ -24,7 +24,10 @@ Selection = Callable[[BilinearSystem, Array, Array], Array]
 
 
 class Basis:
-    """The basis U of the surrogate. It starts with the initial states. All methods are collective.
+    """The basis U of the surrogate. All methods are collective.
+
+    It starts with the *pinned* directions, which every reduced model has to keep: the initial
+    states, and any other that the caller names.
 
     The terms are projected onto [Θ, U], where Θ is a few random vectors. The rows and columns of
     Θ then sketch the residuals at any point, on small matrices (Balabanov and Nouy, Adv. Comput.
@@ -34,12 +37,20 @@ class Basis:
         space: The full model.
         capacity: The columns to reserve memory for. More are possible, at the cost of a copy.
         units: The user's unit of each state on this rank, if the basis is to serve a field.
+        further_pinned: This rank's rows of one more state to pin.
 
     Attributes:
         size: The number of columns of U.
+        pinned_count: So many of its first columns span the pinned directions.
     """
 
-    def __init__(self, space: Workspace, capacity: int, units: Array | None = None) -> None:
+    def __init__(
+        self,
+        space: Workspace,
+        capacity: int,
+        units: Array | None = None,
+        further_pinned: Array | None = None,
+    ) -> None:
         self.space = space
         self.size = 0
         self._units = units
@@ -48,10 +59,14 @@ class Basis:
         self._store = np.empty((len(space.rows), SKETCH + capacity), dtype, order="F")
         self._store[:, :SKETCH] = theta
         self._projected = {t: space.project_term(t, theta, theta) for _, t in space.system.terms()}
-        initial_count = len(space.system.initial)
-        if initial_count:
-            self.room_for(initial_count)[:] = space.initial_states()
-            self.absorb(initial_count)
+        pinned = space.initial_states()
+        if further_pinned is not None:
+            column = further_pinned[:, None]
+            pinned = np.hstack([pinned, column / space.team.norms(column)])
+        if pinned.shape[1]:
+            self.room_for(pinned.shape[1])[:] = pinned
+            self.absorb(pinned.shape[1])
+        self.pinned_count = self.size
 
     @property
     def U(self) -> Array:
@@ -77,7 +92,7 @@ class Basis:
             return self._projected[t][first:, first:]
 
         def coordinates(state: Array) -> Array:
-            leading = self.space.reduced(self.U[:, : len(system.initial)], state)
+            leading = self.space.reduced(self.U[:, : self.pinned_count], state)
             return np.pad(leading, (SKETCH - first, self.size - len(leading)))
 
         return system.map(matrix, coordinates)
@@ -135,7 +150,7 @@ class Basis:
         _subtract(Q[:, : normaliser.shape[1]], U, overlap @ normaliser)
 
     def compress(self, Q: Array) -> None:
-        """Keep only U · Q, for orthonormal directions that start with the initial states."""
+        """Keep only U · Q, for orthonormal directions that start with the pinned ones."""
         self.combine(Q)
         self._change_basis(0, Q)
 

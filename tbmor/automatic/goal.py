@@ -21,6 +21,7 @@ class Goal:
     order_limit: int
     two_sided: bool | None  # None leaves the choice to the search
     modelling_error: ModellingError | None = None  # which takes a part of the tolerance
+    has_ports: bool = False  # the uniform state is then pinned, so that heat is conserved
 
     @property
     def band(self) -> tuple[float, float]:

@@ -70,6 +70,7 @@ class Surrogate(NamedTuple):
     model: BilinearSystem
     sketched: BilinearSystem  # the same, with the rows and columns of some random vectors in front
     dissipative: bool  # all over the range, if there is one
+    pinned: Array  # orthonormal columns that every candidate's V starts with; real if the model is
     sampling: Sampling
     field: Field | None  # if the tolerance is to hold at every state
     previous: "Surrogate | None"  # before the last batch, or before the basis was cut to fit

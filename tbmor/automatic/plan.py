@@ -116,16 +116,17 @@ def plan_for(
 
 
 def _goal_of(system: BilinearSystem, promise: Promise, tuning: PlanTuning) -> Goal:
-    settings, rates, modelling_error = promise
-    assert rates is not None
+    settings = promise.settings
+    assert promise.rates is not None
     return Goal(
-        rates=rates,
+        rates=promise.rates,
         box=settings.box(system),
         tolerance=settings.target,
         absolute_tolerance=settings.absolute_tolerance,
         order_limit=settings.order or tuning.largest_order,
         two_sided=settings.two_sided,
-        modelling_error=modelling_error,
+        modelling_error=promise.modelling_error,
+        has_ports=promise.has_ports,
     )
 
 

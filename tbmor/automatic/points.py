@@ -3,11 +3,12 @@
 A *stack* is an array with a matrix for each point, on its first axis.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from tbmor.analysis.integration.dense import Solve, factored, transposes
+from tbmor.analysis.integration.dense import Solve, assembled, by_lu, transposes
 from tbmor.automatic.measure import SampleChain
 from tbmor.automatic.modal import Modes
 from tbmor.engines.team import Team, hermitian
@@ -20,6 +21,7 @@ from tbmor.systems.system import BilinearSystem
 # second-order model has twice the size, and so eight times the cost.
 _MODAL_POINTS = {"first-order": 150, "second-order": 1200}
 _MODAL_ERROR = 1e-9  # of a channel; a point at which the modes miss by more gets its own LU
+_BLOCK_BYTES = 4e6  # of the matrices that are assembled together; more would leave the cache
 
 Terms = MatrixFunction | Sequence[Term]
 
@@ -171,23 +173,35 @@ class Sampled:
         return np.delete(np.arange(len(self.points)), mine)
 
     def _solve_by_factors(self, at: Array, *, keep: bool) -> None:
+        """The matrices of a block of points are assembled by one product. A solver takes its loads
+        as rows, and transposes without conjugating.
+        """
         weights, terms = self.points.K(self.system)
+        weights = widen(weights)
         matrices = transposes(terms)
+        matrices = matrices.astype(np.result_type(matrices, weights), copy=False)
+        right_rows = np.ascontiguousarray(widen(self._right_loads).swapaxes(1, 2))
+        left_rows = np.ascontiguousarray(hermitian(widen(self._left_loads)))
 
-        def solve_at(i: int) -> tuple[Array, Array]:
-            """A solver takes its loads as rows, and transposes without conjugating."""
-            solver = factored(matrices, widen(weights[i]))
-            if keep:
-                self._solvers[i] = solver
-            X = solver(widen(self._right_loads[i].T), False).T
-            left_loads = self._left_loads[i]
-            if not left_loads.size:
-                return X, left_loads
-            return X, hermitian(solver(widen(hermitian(left_loads)), True))
+        def solve_block(block: Array) -> tuple[Array, Array]:
+            X_rows = np.empty((len(block), *right_rows.shape[1:]), complex)
+            Z_rows = np.empty((len(block), *left_rows.shape[1:]), complex)
+            for k, transpose in enumerate(assembled(matrices, weights[block])):
+                i = block[k]
+                solver, _ = by_lu(transpose)
+                X_rows[k] = solver(right_rows[i], False)
+                if Z_rows.size:
+                    Z_rows[k] = solver(left_rows[i], True)
+                if keep:
+                    self._solvers[i] = solver
+            return X_rows.swapaxes(1, 2), hermitian(Z_rows)
 
-        for i, (X, Z) in zip(at, self._team.map(solve_at, at), strict=True):
-            self.X[i] = X
-            self.Z[i] = Z
+        ranks = self._team.size
+        blocks_of_a_rank = math.ceil(len(at) * matrices[0].nbytes / (ranks * _BLOCK_BYTES))
+        blocks = np.array_split(at, min(ranks * blocks_of_a_rank, len(at)))
+        for block, (X, Z) in zip(blocks, self._team.map(solve_block, blocks), strict=True):
+            self.X[block] = X
+            self.Z[block] = Z
 
     def _modes_pay(self, count: int) -> bool:
         """Frozen inputs would need an eigendecomposition each, and the check needs Z."""

@@ -1,6 +1,6 @@
 """Bases of a surrogate, from snapshots of its states X and of its adjoint states Z.
 
-Each right basis starts with the ``pinned`` directions, which are those of the initial states. So
+Each right basis starts with the ``pinned`` directions, such as those of the initial states. So
 every projection starts exactly where the full model does.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
-from tbmor.engines.tsqr import RANK_TOLERANCE, left_singular, svd
+from tbmor.engines.tsqr import left_singular, svd
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, unstrided
 from tbmor.systems.system import BilinearSystem
@@ -65,15 +65,6 @@ def orthonormal(columns: Array) -> Array:
 def without(basis: Array, columns: Array) -> Array:
     """The columns less their parts in the span of an orthonormal basis."""
     return columns - basis @ (hermitian(basis) @ columns)
-
-
-def initial_states(system: BilinearSystem, real: bool) -> Array:
-    """An orthonormal basis of a small model's x0 and v0, with no columns if they are zero."""
-    states = np.zeros((system.n, len(system.initial)), float if real else complex)
-    for k, state in enumerate(system.initial.values()):
-        states[:, k] = state / la.norm(state)
-    basis, sizes = left_singular(states)
-    return basis[:, sizes > RANK_TOLERANCE]
 
 
 def project(system: BilinearSystem, W: Array, V: Array) -> BilinearSystem:

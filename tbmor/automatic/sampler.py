@@ -54,7 +54,8 @@ class Sampler:
         with_field = box is not None and box.scales.field is not None
         units = engine.space.own(engine.units) if with_field else None
         columns = plan.room.capacity + 2 * plan.room.growth + CHUNK
-        self._basis = Basis(engine.space, columns, units)
+        uniform = engine.space.own(1 / engine.units) if plan.goal.has_ports else None
+        self._basis = Basis(engine.space, columns, units, uniform)
         self._sampling = Sampling()
         self._surrogate: Surrogate | None = None
 
@@ -71,8 +72,8 @@ class Sampler:
 
     def initial_states(self) -> Array:
         """x0 and v0, where they are not zero, as columns in the basis."""
-        if not self.size:
-            return np.zeros((0, 0))
+        if not self._engine.system.initial:
+            return np.zeros((self.size, 0))
         return np.column_stack(list(self._basis.model().initial.values()))
 
     def extend(self, chains: list[SampleChain], allowed: Array) -> Surrogate:
@@ -117,6 +118,7 @@ class Sampler:
             model=model,
             sketched=self._basis.model(sketched=True),
             dissipative=engine.team.first(partial(dissipative, model, self._plan.goal.box)),
+            pinned=np.eye(model.n, self._basis.pinned_count, dtype=self._basis.U.dtype),
             sampling=self._sampling,
             field=self._basis.field(),
             previous=previous,

@@ -247,3 +247,28 @@ def test_the_ranks_shares_of_a_misfit_make_the_whole(real, comm):
 
     expected = max(map(error, s)), max(error(a, b) for a in s for b in s)
     assert found == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("x0", "options"),
+    [(np.linspace(0, 1, 30), {"band": (0.1, 100)}), (None, {"input_range": (0, 1)})],
+)
+def test_a_model_with_ports_keeps_one_side_and_the_uniform_temperature(x0, options, comm):
+    """A rod whose capacities differ so much that it is scaled, with a film to T_air at its end."""
+    conduction = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (30, 30)).toarray()
+    conduction[0, 0] = -1
+    system = tbmor.first_order(
+        E=np.diag(np.geomspace(1e-6, 1, 30)),
+        A=np.outer(*[np.geomspace(1e-3, 1, 30)] * 2) * conduction,
+        B=np.eye(30)[:, [20, 29]],
+        C=np.eye(30)[[29]],
+    )
+    system = system.replace(inputs=["P", "T_air"], outputs=["T"], x0=x0)
+    system = tbmor.with_results(system, {"Q": "T - T_air"}, ports={"T_air": "Q"})
+    tuning = Tuning(band=BandTuning(descent=NO_DESCENT))
+    result = tbmor.reduce_with_report(system, tolerance=1e-2, tuning=tuning, comm=comm, **options)
+    V = np.vstack(comm.allgather(result.V)) if comm else result.V
+    assert result.estimate.reached and result.W is result.V and result.rom.n < 20
+    assert gap(V @ la.lstsq(V, np.ones(30))[0], np.ones(30)) < 1e-9
+    with pytest.raises(tbmor.InputError, match="one side"):
+        tbmor.reduce(system, two_sided=True, comm=comm, **options)

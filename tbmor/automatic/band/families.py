@@ -31,7 +31,7 @@ class Projector:
     """Makes candidates of the surrogate, and says how good they are."""
 
     reference: Reference
-    pinned: Array  # the directions of the initial states; a real array for a real model
+    pinned: Array  # the surrogate's; a real array for a real model
     aim: float  # for the errors; zero asks for the most accurate candidate of an order
     poll: Callable[[int], bool]  # is told each order that is tried, and says whether to hurry
 

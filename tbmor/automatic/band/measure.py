@@ -33,7 +33,6 @@ from tbmor.automatic.measure import (
 )
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled
-from tbmor.automatic.projections import initial_states
 from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
@@ -85,7 +84,7 @@ class BandMeasure:
             error = self._believed_error(tested_error, earlier.tested_error)
         convergence = Convergence(
             error=error,
-            allowed=self._allowed_error(grid) / lessons.step_ratio,
+            allowed=self._allowed_error(surrogate, grid) / lessons.step_ratio,
             noise=self._noise(surrogate, grid.scales),
             resonances=len(peaks) // 2,
         )
@@ -124,14 +123,14 @@ class BandMeasure:
         gain = np.sqrt(tested / tested_before)
         return tested * gain.clip(self.plan.tuning.band.points.believed_gain, 1)
 
-    def _allowed_error(self, grid: Grid) -> Array:
+    def _allowed_error(self, surrogate: Surrogate, grid: Grid) -> Array:
         """A share of the tolerance; or of what the order limit leaves, if that is more."""
         goal = self.plan.goal
         share = self.plan.tuning.band.points.surrogate_share
         allowed = np.array([share * (goal.tolerance or 0) + ROUNDING])
-        if goal.order_limit >= grid.sampled.system.n:
+        if goal.order_limit >= surrogate.model.n:
             return allowed
-        first_guess = reweighted(self._projector(grid), 1, goal.order_limit)
+        first_guess = reweighted(self._projector(surrogate, grid), 1, goal.order_limit)
         return np.maximum(allowed, share * first_guess.errors.clip(max=1))
 
     def _noise(self, surrogate: Surrogate, scales: BandScales) -> float:
@@ -145,12 +144,14 @@ class BandMeasure:
 
     def leading_directions(self, training: BandTraining, size: int) -> Array:
         rounds = self.plan.tuning.band.orders.reweightings
-        return reweighted(self._projector(training.grid), rounds, size).projection.V
+        projector = self._projector(training.surrogate, training.grid)
+        return reweighted(projector, rounds, size).projection.V
 
     def compress(self, training: BandTraining, tightening: float) -> tuple[Candidate, BandTraining]:
         goal = self.plan.goal
         tuning = self.plan.tuning.band
-        projector = self._projector(training.grid, tightening * self._aim(training))
+        aim = tightening * self._aim(training)
+        projector = self._projector(training.surrogate, training.grid, aim)
         families = families_for(projector, training.surrogate, self.plan)
         search = BandSearch(projector, families, lambda x: self._is_unstable(x, training), tuning)
         if goal.tolerance is None:
@@ -160,11 +161,9 @@ class BandMeasure:
             reach = math.inf
         return search.smallest(goal.order_limit, reach), training
 
-    def _projector(self, grid: Grid, aim: float = 0.0) -> Projector:
-        team = self.engine.team
-        reference = grid.reference(team, self.plan.tuning.band.grid)
-        pinned = team.broadcast(initial_states(reference.system, self.engine.space.real))
-        return Projector(reference, pinned, aim, self.poll)
+    def _projector(self, surrogate: Surrogate, grid: Grid, aim: float = 0.0) -> Projector:
+        reference = grid.reference(self.engine.team, self.plan.tuning.band.grid)
+        return Projector(reference, surrogate.pinned, aim, self.poll)
 
     def _aim(self, training: BandTraining) -> float:
         """What the surrogate's own error leaves of the tolerance; zero without one."""

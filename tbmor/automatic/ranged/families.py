@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 
 from tbmor.automatic.measure import Projection
-from tbmor.automatic.projections import balancing, initial_states, leading_directions
+from tbmor.automatic.projections import balancing, leading_directions
 from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import Gramians, RangeTraining
@@ -27,7 +27,7 @@ from tbmor.systems.matrices import TINY, Array
 class Ingredients(NamedTuple):
     """What a family is made of, in the surrogate's coordinates."""
 
-    pinned: Array  # orthonormal columns that every V starts with: the initial states
+    pinned: Array  # orthonormal columns that every V starts with, such as the initial states
     P: Array  # the Gramians' factors, each of norm one beyond those columns
     Q: Array
     mass: Array  # which pairs them
@@ -83,7 +83,7 @@ def ingredients_of(
         snapshots.append(random.snapshots)
     of_experiments = [gramians.of_snapshots(context, training, each) for each in snapshots]
     P, Q = gramians.merged(context, [*training.gramians, *further, *of_experiments])
-    pinned = initial_states(training.observed.model, context.real)
+    pinned = training.surrogate.pinned
 
     def normalised(factor: Array) -> Array:
         return factor / (la.norm(factor - pinned @ (hermitian(pinned) @ factor)) + TINY)
