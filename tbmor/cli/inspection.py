@@ -55,7 +55,11 @@ def _properties(space: Workspace) -> dict[str, str]:
     rows["initial state"] = " and ".join(system.initial) or "at rest"
     rows["inputs"] = ", ".join(map(str, system.input_ports))
     rows["outputs"] = ", ".join(map(str, system.delivered_ports))
-    rows |= {f"law for {name}": text for name, text in system.laws.items()}
+    for j, port in enumerate(system.channels, 1):
+        if port.name in system.laws:
+            law = system.laws[port.name]
+            named_by_its_law = port.name == f"({law})"  # which would make the table too wide
+            rows[f"law for channel {j}" if named_by_its_law else f"law for {port.name}"] = law
     rows |= {f"result {name}": text for name, text in system.results.items()}
     rows |= {f"port {name}": f"takes {flow}" for name, flow in system.results.ports.items()}
     if system.validity:
