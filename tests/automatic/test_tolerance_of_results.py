@@ -58,9 +58,11 @@ def test_a_small_difference_is_within_the_tolerance_and_validate_sees_if_it_is_n
     assert tbmor.validate(system, unaware, input_range=RANGES, grid=5).promised_error > 2e-3
 
 
-def test_an_absolute_tolerance_has_an_entry_for_each_output_that_is_shown_and_each_result():
+def test_an_absolute_tolerance_has_an_entry_for_each_output_that_is_shown_and_each_result(comm):
     system = tbmor.with_results(bar(), GRADIENT, hidden=["far"])
-    result = tbmor.reduce_with_report(system, input_range=RANGES, absolute_tolerance=[1, 0.002])
+    result = tbmor.reduce_with_report(
+        system, input_range=RANGES, absolute_tolerance=[1, 0.002], comm=comm
+    )
     assert result.estimate.reached and worst_error(result.rom)[0] < 0.002
     with pytest.raises(tbmor.InputError, match="3 entries, but the model has 2"):
         tbmor.reduce(system, input_range=RANGES, absolute_tolerance=[1, 1, 1])
