@@ -228,7 +228,8 @@ def test_names_and_validity_survive_a_reduction_and_each_format():
         loaded = tbmor.load(name)
         assert (loaded.input_ports, loaded.outputs) == (system.input_ports, system.outputs)
         assert loaded.validity == rom.validity and loaded.parameters == system.parameters
-    assert rom.validity[:2] == ((0.1, 10), ((0, 1), (0, 1), (0.1, 2))) and rom.validity.error < 1e-2
+    assert rom.validity.band == (0.01, 10)  # with a range, it reaches down to rest
+    assert rom.validity.input_range == ((0, 1), (0, 1), (0.1, 2)) and rom.validity.error < 1e-2
     assert tbmor.fix(rom, {"=1+1, or é": 0}).inputs == system.inputs[:1]
 
 
