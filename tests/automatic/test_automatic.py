@@ -107,7 +107,8 @@ def test_the_dry_run_prints_the_plan_that_the_run_follows(here):
 
 def test_a_long_step_is_not_silent(here):
     script = """if True:
-        import time, tbmor.__main__ as m, tbmor.cli.console as c, tbmor.interpolation.projection as r
+        import time, tbmor.__main__ as m, tbmor.cli.console as c
+        import tbmor.interpolation.projection as r
         c._LONGEST_SILENCE, work = 0.2, r.collect_columns
         r.collect_columns = lambda *x: time.sleep(1) or work(*x)
         m.main()

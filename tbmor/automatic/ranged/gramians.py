@@ -40,7 +40,8 @@ def of_chains(context: Context, training: RangeTraining) -> Gramians:
     tuning = context.tuning
     generator = context.generator(training.draw, "gramians")
     poles = training.experiments.all_poles
-    coarse = coarse_schedule_for(model, box, scope.rates, poles, context.plan.tuning.search)
+    rates = scope.rates._replace(top=tuning.above_top * scope.rates.top)
+    coarse = coarse_schedule_for(model, box, rates, poles, context.plan.tuning.search)
     schedule = replace(coarse, tableau=EULER)
     parameters = box.draw(tuning.gramian_sets * context.sets_for(box), generator, box.held)
     size = tuning.gramian_chains_with_parameters if box.parametric else tuning.gramian_chains

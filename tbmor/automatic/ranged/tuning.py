@@ -44,6 +44,9 @@ class RangeTuning:
     gramian_sets: int = 2
     gramian_chains: int = 24
     gramian_chains_with_parameters: int = 16
+    # The chains go up to this multiple of the top rate. A level smooths its input more than a
+    # segment of the search does, and would hide the fastest modes that the search excites.
+    above_top: float = 4.0
     # Adjoint states count with this power of their rate. At one, the Hankel singular values bound
     # each time scale's error alike; less favours slow modes, whose errors add up over time.
     rate_power: float = 0.5
