@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from tbmor.engines.team import Team, hermitian
 from tbmor.systems.matrices import Array, Stored, entries
 
+_FEW_ROWS = 0.3  # of all rows; for a matrix that touches more, gathering them costs what it saves
 _PANEL = 56  # columns multiplied at a time in a projection; bounds its extra memory ...
 _PANEL_ENTRIES = 2**25  # ... as does this, for a rank with millions of rows
 
@@ -28,13 +29,18 @@ class Operator(ABC):
         self.rows: Array | slice = slice(None)
         self.columns: Array | slice = slice(len(owned))
         values = entries(block)
-        counts = [block.shape[0], values.size, np.iscomplexobj(values)]
-        height, stored, complex_ranks = team.sum(np.array(counts, float))
+        filled = np.count_nonzero(np.diff(block.indptr)) if sp.issparse(block) else block.shape[0]
+        counts = [block.shape[0], filled, values.size, np.iscomplexobj(values)]
+        height, filled_rows, stored, complex_ranks = team.sum(np.array(counts, float))
         self.real = not complex_ranks
         self.norm = float(team.max(np.array([row_sums(block).max(initial=0)]))[0])
         self._height = max(int(min(height, stored)) // team.size, _PANEL_ENTRIES // _PANEL)
         width = len(owned)
-        if sp.issparse(block) and 0 < stored < height:
+        if (
+            sp.issparse(block)
+            and stored > 0
+            and (stored < height or filled_rows < _FEW_ROWS * height)
+        ):
             touched = np.unique(np.concatenate(team.allgather(np.unique(block.indices))))
             self.rows = np.flatnonzero(np.diff(block.indptr))
             self.columns = touched[(touched >= owned.start) & (touched < owned.stop)] - owned.start
