@@ -152,6 +152,7 @@ class Basis:
     def compress(self, Q: Array) -> None:
         """Keep only U · Q, for orthonormal directions that start with the pinned ones."""
         self.combine(Q)
+        self._projected = {t: A.copy() for t, A in self._projected.items()}
         self._change_basis(0, Q)
 
     def combine(self, Q: Array) -> Array:
@@ -191,24 +192,38 @@ class Basis:
                     rows = columns[: len(known)].T
                 else:
                     rows = hermitian(space.operator(t).project(before, further, adjoint=True))
-                self._projected[t] = np.hstack([np.vstack([known, rows]), columns])
+                self._projected[t] = _bordered(known, rows, columns)
 
     def _change_basis(self, unchanged: int, S: Array) -> None:
         """Let the projected terms be those of another basis, without touching U itself.
 
         That basis has the first ``unchanged`` columns of U, and then the last columns of U times S:
-        as many of them as S has rows.
+        as many of them as S has rows. This overwrites the projected matrices, so no surrogate may
+        still hold views of them.
         """
         kept = SKETCH + unchanged
         first = SKETCH + self.size - len(S)
         self.size = unchanged + S.shape[1]
+        end = SKETCH + self.size
         for label, t in self.space.system.terms():
             A = self._projected[t]
             if label != "C":
-                A = np.vstack([A[:kept], hermitian(S) @ A[first:]])
+                A[kept:end] = hermitian(S) @ A[first:]
+                A = A[:end]
             if label != "B":
-                A = np.hstack([A[:, :kept], A[:, first:] @ S])
+                A[:, kept:end] = A[:, first:] @ S
+                A = A[:, :end]
             self._projected[t] = A
+
+
+def _bordered(matrix: Array, rows: Array, columns: Array) -> Array:
+    """A new square matrix, with further rows below this one and further columns beside both."""
+    size = len(matrix)
+    result = np.empty((len(columns), len(columns)), np.result_type(matrix, columns))
+    result[:size, :size] = matrix
+    result[size:, :size] = rows
+    result[:, size:] = columns
+    return result
 
 
 def _directions_beside(overlap: Array) -> tuple[Array, Array]:
