@@ -7,7 +7,10 @@ from support import gap
 
 import tbmor
 from tbmor.analysis.frequency.response import Response
+from tbmor.analysis.stability.constant_inputs import stability_over
+from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.engines import open_engine
+from tbmor.systems.admissible import range_of
 
 POINTS = [0.5 + 1j, 0.3 - 2j, 1.5]
 
@@ -110,3 +113,24 @@ def test_dominant_poles(structure, comm):
     found = tbmor.dominant_poles(system, 4, comm=comm)
     assert np.abs(found) == pytest.approx(np.sort(np.abs(poles))[:4], rel=1e-6)
     assert nearest_gaps(found, poles[np.isfinite(poles)]).max() < 1e-6
+
+
+@pytest.mark.parametrize(("modulus", "stable"), [(5.0, True), (-5.0, False)])
+def test_the_stability_of_an_oscillator_with_a_prony_term(modulus, stable):
+    """K(s) = s² + 50 + modulus · sτ / (1 + sτ), with τ = 0.1."""
+    one = np.eye(1)
+    K = [tbmor.term(one, power=2), tbmor.term(50 * one), tbmor.term(modulus * one, relaxation=0.1)]
+    result = tbmor.stability(tbmor.BilinearSystem(K, one, one))
+    assert result.stable is stable
+    assert nearest_gaps(np.roots([0.1, 1, 5 + 0.1 * modulus, 50]), result.poles).max() < 1e-6
+
+
+def test_a_verdict_over_a_range_says_that_it_is_for_constant_inputs():
+    """Sixty sprays, each on one cell, in coordinates that make their terms dense."""
+    Q = la.qr(np.random.default_rng(0).standard_normal((80, 70)), mode="economic")[0]
+    sprays = [-np.outer(row, row) for row in Q[:60]]
+    system = tbmor.first_order(A=-np.eye(70), B=Q[:60].T, C=Q[:1], N=sprays)
+    assert dissipative(system, range_of(system, [(0, 1e6)]))
+    assert not dissipative(system, range_of(system, [(-2, 1)]))
+    result = stability_over(system, range_of(system, [(0, 1e6)]))
+    assert result.stable and result.caveat == "this is for constant inputs"

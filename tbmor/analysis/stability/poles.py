@@ -21,6 +21,7 @@ from tbmor.errors import InputError, SingularError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, dense
+from tbmor.systems.relaxation import relaxation_times, with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 DENSE_LIMIT = 2_000  # the largest order whose poles are all computed
@@ -81,6 +82,7 @@ def verdict_on(system: BilinearSystem, band: Band | None = None) -> Stability:
         system: The model.
         band: What it is meant for. A pole far below that counts as lying at the origin.
     """
+    system = _without_prony_terms(system)
     if system.n > DENSE_LIMIT:
         return Stability(None, np.zeros(0), f"the order exceeds {DENSE_LIMIT}")
     has_delays = system.structure == "time-delay"
@@ -121,6 +123,7 @@ def grows(poles: Any, band: Band | None) -> Any:
 
 def undelayed_poles(system: BilinearSystem) -> Array:
     """A small model's poles with its delays set to zero; none unless K is then a polynomial."""
+    system = _without_prony_terms(system)
     if not all(isinstance(t.coefficient, Monomial) and t.coefficient.integral for t in system.K):
         return np.zeros(0, complex)
     return eigenvalues.polynomial_poles(eigenvalues.sums_by_power(system.K.terms))
@@ -143,6 +146,13 @@ def resonances(poles: Array, band: Band, real: bool) -> Array:
 def nearest(poles: Array, count: int, target: complex) -> Array:
     """So many of the poles, nearest first."""
     return poles[np.argsort(abs(poles - target), kind="stable")][:count]
+
+
+def _without_prony_terms(system: BilinearSystem) -> BilinearSystem:
+    """A model with internal states in their place has the same poles, and further ones at −1/τ."""
+    if not relaxation_times(system):
+        return system
+    return with_internal_states(system).in_memory()
 
 
 def _is_polynomial(system: BilinearSystem) -> bool:

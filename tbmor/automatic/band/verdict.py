@@ -7,7 +7,7 @@ import numpy as np
 
 from tbmor.analysis.frequency.channels import spans
 from tbmor.analysis.frequency.response import spectral_norms
-from tbmor.analysis.stability.poles import Stability, verdict_on
+from tbmor.analysis.stability.poles import Stability, resonances, verdict_on
 from tbmor.analysis.validation.own_rates import rates_of_steps
 from tbmor.automatic.band import grids, steps
 from tbmor.automatic.band.instability import FullModel, look_up_poles
@@ -45,14 +45,19 @@ def judge(
 def _judge_response(
     team: Team, plan: Plan, candidate: Candidate, training: BandTraining
 ) -> tuple[Verdict, BandTraining]:
-    """On a grid that is twice as fine. The surrogate's own error and its rounding add to what that
-    shows. If it shows a surprise, it becomes the training set's grid.
+    """On a grid that is twice as fine, and that holds the candidate's own resonances too. The
+    surrogate's error and its rounding add to what that shows. If it shows a surprise, it becomes
+    the training set's grid.
     """
     goal = plan.goal
     tuning = plan.tuning.band.verdict
     band = goal.rates.response_band
     grid = training.grid
-    finer = grid.sampled.at_frequencies(grids.halved(grid.sampled.points.omegas))
+    stability = team.first(lambda: verdict_on(candidate.rom, goal.band))
+    extent = grids.extent(goal.rates, plan.tuning.band)
+    own_peaks = resonances(stability.poles, extent, real=np.isrealobj(candidate.projection.V))
+    omegas = np.union1d(grids.halved(grid.sampled.points.omegas), own_peaks)
+    finer = grid.sampled.at_frequencies(omegas)
     found = _errors_on(Grid(finer, grid.scales, tuning.verdict_effort), candidate, plan, team)
     foreseen = (found.scaled <= plan.tuning.loop.foreseen * candidate.errors + ROUNDING).all()
 
@@ -69,7 +74,6 @@ def _judge_response(
         caveats=[] if goal.tolerance is None else _caveats(grid.scales),
         floored=spans(finer.points.omegas, floored),
     )
-    stability = team.first(lambda: verdict_on(candidate.rom, goal.band))
     if not foreseen:
         grid = Grid(finer, grid.scales, tuning.effort_growth * grid.effort)
     verdict = Verdict(errors, reported, bool(foreseen), stability, band, remarks)
