@@ -15,7 +15,7 @@ from tbmor.errors import InputError
 from tbmor.io.heat.entries import names_in_laws
 from tbmor.io.models.source import Source
 from tbmor.settings import Settings
-from tbmor.systems.ports import Port
+from tbmor.systems.ports import Port, as_port
 
 _OF_A_STUDY = ("input_range", "tolerance", "absolute_tolerance", "field")
 
@@ -50,7 +50,7 @@ def fit_heat_model(
     if not source.heat or not _needs_a_study(source.heat):
         return Fitted(source, settings)
     if settings.kind != "auto":
-        _do_without_a_study(session, source.heat, "only the automatic method has one")
+        _do_without_a_study(session, source.heat, "use --method auto")
         return Fitted(source, settings)
     session.quiet = True
     with open_source(with_choices(source, NO_CHOICES)) as engine, engine.monitor.phase("study"):
@@ -72,7 +72,7 @@ def fitted_source(session: Session, arguments: argparse.Namespace) -> Source:
     reduction = session.job(job_file)["reduction"]
     options = {name: reduction[name] for name in _OF_A_STUDY if name in reduction}
     if not options:
-        _do_without_a_study(session, source.heat, f"{job_file} has none under [reduction]")
+        _do_without_a_study(session, source.heat, f"give them under [reduction] in {job_file}")
         return source
 
     def open_source(model: Source) -> Engine:
@@ -94,14 +94,24 @@ def _has_hottest(spec: Mapping[str, Any]) -> bool:
     return any("hottest" in probe for probe in spec.get("probes", ()))
 
 
-def _do_without_a_study(session: Session, spec: Mapping[str, Any], reason: str) -> None:
+def _do_without_a_study(session: Session, spec: Mapping[str, Any], remedy: str) -> None:
+    """Say what is missing without a range and a tolerance. ``remedy`` tells how to give them."""
+    needs = f"needs an input range and a tolerance; {remedy}"
     if _has_hottest(spec):
-        raise InputError(f"a hottest value needs an input range and a tolerance, and {reason}")
-    if any("patches" not in entry for entry in spec.get("radiation", ())):
+        raise InputError(f"a hottest value {needs}")
+    if spec.get("radiation"):
+        counts = [entry.get("patches", PATCHES_WITHOUT_A_STUDY) for entry in spec["radiation"]]
         session.console.warn(
-            f"a surface radiates in {PATCHES_WITHOUT_A_STUDY} even patches, whose error is not "
-            f"known: that needs an input range and a tolerance, and {reason}"
+            f"radiation is in up to {sum(counts)} even patch(es), and measuring their error {needs}"
         )
+    if names_in_laws(spec, ["materials"]) & _probe_names(spec):
+        session.console.warn(
+            f"a conductivity follows a mean temperature, and measuring the error of that {needs}"
+        )
+
+
+def _probe_names(spec: Mapping[str, Any]) -> set[str]:
+    return {as_port(probe["name"]).name for probe in spec.get("probes", ())}
 
 
 def _describe(error: ModellingError, ports: list[Port], settings: Settings) -> str:
@@ -112,4 +122,4 @@ def _describe(error: ModellingError, ports: list[Port], settings: Settings) -> s
     ]
     if settings.field or not sizes:
         sizes.append(f"the field by up to {error.field:.2g} K")
-    return f"{error.cause} changes {', '.join(sizes)}; that counts against the tolerance"
+    return f"study of the full model: {error.cause} changes {', '.join(sizes)}; that counts against the tolerance"

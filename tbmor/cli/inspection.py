@@ -52,7 +52,7 @@ def _properties(space: Workspace) -> dict[str, str]:
     if not system.linear:
         rows |= {f"N{j}(s)": str(N_j) for j, N_j in enumerate(system.N, 1)}
     rows["feedthrough"] = "none" if system.D is None else size(system.D)
-    rows["initial state"] = " and ".join(system.initial) or "at rest"
+    rows["initial state"] = " and ".join(system.initial) or "zero"
     rows["inputs"] = ", ".join(map(str, system.input_ports))
     rows["outputs"] = ", ".join(map(str, system.delivered_ports))
     for j, port in enumerate(system.channels, 1):
@@ -60,7 +60,9 @@ def _properties(space: Workspace) -> dict[str, str]:
             law = system.laws[port.name]
             named_by_its_law = port.name == f"({law})"  # which would make the table too wide
             rows[f"law for channel {j}" if named_by_its_law else f"law for {port.name}"] = law
-    rows |= {f"result {name}": text for name, text in system.results.items()}
+    for name, text in system.results.items():
+        hidden = set(system.results.needs[name]) & set(system.results.hidden)
+        rows[f"result {name}"] = f"from {len(hidden)} hidden output(s)" if hidden else text
     rows |= {f"port {name}": f"takes {flow}" for name, flow in system.results.ports.items()}
     if system.validity:
         rows["reduced"] = str(system.validity)

@@ -28,6 +28,10 @@ class Shape(NamedTuple):
         return len(self.corners[0])
 
     @property
+    def quadratic(self) -> bool:
+        return bool(self.means)
+
+    @property
     def nodes(self) -> Array:
         """The places of all its nodes on the unit cube."""
         corners = np.array(self.corners, float)

@@ -150,7 +150,7 @@ def test_what_a_contact_covers_has_no_film():
     whole = 2.8 + 2 * (0.135 + 0.075)
     for conductance, area in {5: whole - 2 * 0.135, 0: whole}.items():
         notes = read(STEEL, FILM, contact(conductance), mesh="part.inp").notes
-        assert f"film 1 to 0 on 'rest': {area:.4g} m^2" in notes
+        assert f"film h = 1, ambient 0, on 'rest': {area:.4g} m^2" in notes
         assert f"contact {conductance} between 'b' and 'a': 0.135 m^2" in notes
 
 
@@ -173,7 +173,7 @@ def test_the_sides_of_a_thin_foil_do_not_touch():
         a=block("hexahedron", [1, 1, 1e-6], [3, 3, 1]),
         b=block("wedge", [1, 1, 1], [1, 1, 1], (2, 0, 0)),
     )
-    assert "film 1 to 0 on 'rest': 8 m^2" in read(STEEL, FILM, mesh="part.inp").notes
+    assert "film h = 1, ambient 0, on 'rest': 8 m^2" in read(STEEL, FILM, mesh="part.inp").notes
 
 
 def test_a_body_that_nothing_acts_on_is_named_and_can_be_left_out():

@@ -97,7 +97,7 @@ def test_a_face_stays_a_face(text):
 def test_a_surface_without_faces_is_all_that_lies_open():
     Path("part.inp").write_text(MESH + "*Surface, name=skin\n3,\n4\n")
     film = 'films = [{ region = "skin", coefficient = 1, ambient = 0 }]'
-    assert "film 1 to 0 on 'skin': 9 m^2" in read(STEEL, film, mesh="part.inp").notes
+    assert "film h = 1, ambient 0, on 'skin': 9 m^2" in read(STEEL, film, mesh="part.inp").notes
 
 
 def test_a_name_of_two_things_must_say_which():
@@ -195,7 +195,7 @@ def test_a_brick_that_is_collapsed_to_a_wedge():
     notes = read(
         STEEL, 'films = [{ region = "all", coefficient = 1, ambient = 0 }]', mesh="part.inp"
     ).notes
-    assert "film 1 to 0 on 'all': 6 m^2" in notes and "heat capacity 4e+06 J/K" in notes
+    assert "film h = 1, ambient 0, on 'all': 6 m^2" in notes and "heat capacity 4e+06 J/K" in notes
 
 
 SHELL = (

@@ -136,11 +136,11 @@ def test_named_regions_and_their_sizes():
             'materials = [{ region = "steel", conductivity = 1, capacity = 1 }]',
             "without a material",
         ),
-        ("materials = [{ conductivity = [1, 2, 3], capacity = 1 }]", "one number, or 2"),
+        ("materials = [{ conductivity = [1, 2, 3], capacity = 1 }]", "or 2 for the axes"),
         ('films = [{ region = "rest", coefficient = -5, ambient = 0 }]', "cannot be negative"),
         ('radiation = [{ region = "rest", emissivity = 1, ambient = 20 }]', "needs kelvin"),
         ('length_unit = "furlong"', "none of m, cm"),
-        ("", "element 6, at"),
+        ("", r"centre at \(0.6667, 0.3333\) is inverted"),
     ],
 )
 def test_refusals(line, cause):
@@ -170,7 +170,7 @@ def test_radiation_leaves_the_rest_of_the_films_as_it_is():
         'films = [{ region = "rest", coefficient = 5, ambient = 300 },',
         "         { region = [[0, 0, 0], [0, 0.2, 0.1]], coefficient = 7, ambient = 300 }]",
     ).notes
-    assert size_in(notes, "film 5") == pytest.approx(0.22 - 0.02)
+    assert size_in(notes, "film h = 5") == pytest.approx(0.22 - 0.02)
     assert size_in(notes, "radiation") == pytest.approx(0.06)
     assert size_in(notes, "heat capacity") == pytest.approx(4e6 * 0.006)
     assert "0.3 x 0.2 x 0.1 m" in notes[0]
@@ -197,7 +197,7 @@ def test_boxes_that_tile_a_face_or_a_volume_cover_it_once(kind, border):
 def test_a_long_part_needs_its_unit():
     write_box("part.vtu", "hexahedron", [60, 10, 10], [2, 1, 1])
     film = 'films = [{ region = "all", coefficient = 1, ambient = 0 }]'
-    with pytest.raises(tbmor.InputError, match=r"is 60 long.*length_unit"):
+    with pytest.raises(tbmor.InputError, match=r"is 60 units long.*length_unit"):
         assembled(STEEL, film)
     assert "60 x 10 x 10 m" in read(STEEL, film, 'length_unit = "m"').notes[0]
 
@@ -254,3 +254,43 @@ def test_info_draws_the_regions(lines):
     assert "copper: 8 cells" in in_process("info", job(*lines, mesh="part.msh"), "--picture=a.png")
     colours = (imread("a.png")[..., :3] * 255).round().reshape(-1, 3)
     assert (colours == [31, 119, 180]).all(axis=1).mean() > 0.02  # the first region's blue
+
+
+COOLED = 'films = [{ region = "all", coefficient = 9, ambient = 300 }]'
+
+
+@pytest.mark.parametrize(
+    ("lines", "said"),
+    [
+        ([COOLED], "starts at a temperature of 0, though its surroundings are at 300"),
+        (
+            ["initial = 293", 'radiation = [{ region = "all", emissivity = 1, ambient = 20 }]'],
+            "if that was meant in Celsius, write 293.15",
+        ),
+        (
+            [COOLED.replace("}]", "}, { region = [[0], [0]], coefficient = 5, ambient = 0 }]")],
+            "entries 1 and 2 of films add up where both act: 1 m^2",
+        ),
+    ],
+)
+def test_a_likely_mistake_is_pointed_out(lines, said):
+    write_box("part.vtu", "line", [1], [4])
+    reading = read(STEEL, *lines)
+    assert said in "\n".join(reading.warnings + reading.notes)
+    assert not read(STEEL, "initial = 300", COOLED).warnings
+
+
+def test_a_misspelt_probe_does_not_become_an_input_of_a_conductivity():
+    write_box("part.vtu", "line", [1], [4])
+    lines = [COOLED, 'probes = [{ name = "T_die", region = "all" }]']
+    material = 'materials = [{ conductivity = "%s", capacity = 1 }]'
+    with pytest.raises(tbmor.InputError, match="did you mean 'T_die'"):
+        assembled(material % "4e4 / T_dei", *lines)
+    assert assembled(material % "k_die * 300 / T_die", *lines).input_ports[0].name == "k_die"
+
+
+def test_the_rest_of_the_sources_is_refused_beside_a_volume():
+    write_box("part.vtu", "line", [1], [4])
+    sources = 'sources = [{ region = "rest", power = 1 }, { region = [[0], [0.5]], power = 2 }]'
+    with pytest.raises(tbmor.InputError, match="rest could be the other cells or the outer"):
+        assembled(STEEL, sources)

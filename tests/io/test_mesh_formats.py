@@ -76,7 +76,7 @@ def test_gmshs_groups(binary):
     [
         (lambda x: x[:-30], r"cut short within its \$Elements"),
         (lambda x: x.replace(b"5 5 1 5", b"6 6 1 6"), "damaged"),
-        (lambda x: x.replace(b"1 40 4\n", b"1 41 4\n"), "nodes that it lacks"),
+        (lambda x: x.replace(b"1 40 4\n", b"1 41 4\n"), "node is not defined"),
         (lambda x: x.replace(b"2 2 2 1 5", b"2 2 21 1 5"), "type 21"),
         (lambda x: x.replace(b"2 2 40\n", b"2 2 4\n"), "line elements of a beside its cells"),
     ],

@@ -16,7 +16,10 @@ _ROUNDING = 1e-9  # of a temperature
 
 
 class HotNodes(NamedTuple):
-    """Those of one region, and how far below its hottest node their largest may be, in kelvin."""
+    """Those of one region, and how far below its hottest node their largest may be, in kelvin.
+
+    That ``shortfall`` is at least the margin that they were chosen with.
+    """
 
     nodes: list[int]
     shortfall: float
@@ -27,8 +30,8 @@ def find_hot_nodes(
 ) -> dict[str, HotNodes]:
     """For each hottest value, nodes whose largest is within its margin in every state seen.
 
-    The first round has the extreme runs. Each further one has random runs, which start where those
-    of the round before were on their way. The nodes were chosen without them, so their shortfall
+    The first round has the extreme runs. Each further one has random runs, which start from states
+    that the round before passed through. The nodes were chosen without them, so their shortfall
     estimates that under any other input. The rounds end when it is small. Collective.
 
     Args:

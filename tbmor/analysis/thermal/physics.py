@@ -3,6 +3,8 @@
 The system that is studied has one patch for each radiating surface, and each conductivity at a
 mean temperature. A :class:`Variant` adds the difference to other patches, or to the exact physics,
 as a further load. Several scenarios are solved at once, as the columns of a block of states.
+A row of *channels* has a value for each column of B: the inputs, the outputs that are fed back, and
+the values of the laws.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +16,7 @@ from tbmor.analysis.thermal.approximations import STEFAN_BOLTZMANN, Approximatio
 from tbmor.analysis.thermal.patches import patch_rows
 from tbmor.engines.solver import Solver
 from tbmor.engines.workspace import Workspace
-from tbmor.errors import InputError
+from tbmor.errors import InputError, SingularError
 from tbmor.systems.formulas import evaluated, substituted
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.matrices import Array
@@ -26,8 +28,8 @@ _LARGEST_CHANGE = (
     0.4  # of a temperature in kelvin in one iteration, since T⁴ soon leaves its tangent
 )
 _STALE = 1.25  # the factor by which the temperatures may move before the tangent is renewed
-# Radiation's tangent at this share of the highest temperature is half the steepest one, which is
-# what a fixed-point iteration needs in order to converge.
+# The iteration converges if the slope in its matrix is at least half of the steepest true slope.
+# Radiation's goes as T³, so the matrix has the slope at this share of the highest temperature.
 _NEAR_THE_HOTTEST = 0.8
 _GROWTH = 5.0  # from one length of time step to the next
 _STEPS_OF_EACH_LENGTH = 2
@@ -84,7 +86,7 @@ class Physics:
         """Where the approximations act. No other node can have a larger error than these."""
         return np.unique(np.concatenate([np.zeros(0, int), *self._radiating, *self._conducting]))
 
-    def _times(self, function: MatrixFunction, x: Array, order: int = 0) -> Array:
+    def _product(self, function: MatrixFunction, x: Array, order: int = 0) -> Array:
         """A function of s, or its derivative, at s = 0 times this rank's rows of a block."""
         weights = [(float(t.weight(0.0, order).real), t) for t in function]
         return self._space.combine(weights, x).real
@@ -94,7 +96,7 @@ class Physics:
 
     def outputs(self, x: Array) -> Array:
         """A row for each column of x."""
-        return self._times(self.system.C, x[self._own]).T
+        return self._product(self.system.C, x[self._own]).T
 
     def closed(self, u: Array, x: Array) -> Array:
         """Rows of channels with the outputs fed back and the laws worked out."""
@@ -112,10 +114,10 @@ class Physics:
         """The right-hand side of the heat equation, on this rank's rows."""
         u = self.closed(u, x)
         own = x[self._own]
-        heat = self._times(self.system.B, u.T) - self._times(self.system.K, own)
+        heat = self._product(self.system.B, u.T) - self._product(self.system.K, own)
         for j, N_j in enumerate(self.system.N):
             if N_j:
-                heat += self._times(N_j, own) * u[:, j]
+                heat += self._product(N_j, own) * u[:, j]
         for k in range(len(self.parts.radiators if variant.patches is None else variant.patches)):
             heat -= self._further_radiation(k, u, x, variant)[self._own]
         if variant.local_conductivity:
@@ -179,7 +181,7 @@ class Physics:
         y = self.outputs(x) if system.D is None else self.outputs(x) + u @ system.D.T
         rows = [port.name for port in system.output_ports]
         for name, nodes in self.parts.hot_regions.items():
-            (its_one_node,) = system.results.needs[name]
+            (its_one_node,) = system.results.needs[name]  # the system is built with NO_CHOICES
             y[:, rows.index(its_one_node)] = x[nodes].max(axis=0)
         values = np.array(system.delivered(u, y))
         columns = [port.name for port in system.delivered_ports]
@@ -197,27 +199,27 @@ class Physics:
         fluxes = self.beyond_tangent(k, u, self.patch_means(k, patches, x))
         return radiator.areas[:, None] * fluxes[patches]
 
-    def at_rest(self, u: Array, variant: Variant) -> Array:
+    def steady(self, u: Array, variant: Variant) -> Array:
         """The steady state for each row of u. The rows must agree in all that acts as a film."""
         return self._step(0.0, u, np.tile(self.x0[:, None], len(u)), variant)
 
     def slowest_time(self, u: Array, x: Array) -> float:
-        """About the largest time constant at the hottest of these states: the most of K⁻¹ E 1."""
+        """About the largest time constant at these states: the largest entry of K⁻¹ E 1."""
         ones = np.ones((len(self._space.rows), 1))
         solver = self._solver(0.0, u, x)
-        return float(self._whole(solver.solve(self._times(self.system.K, ones, 1))).max())
+        return float(self._whole(solver.solve(self._product(self.system.K, ones, 1))).max())
 
     def march(
-        self, u: Array, x: Array, variant: Variant, slowest: float, lengths: int
+        self, u: Array, x: Array, variant: Variant, slowest: float, length_count: int
     ) -> Iterator[Array]:
-        """Steps of backward Euler from x, of so many ``lengths``, which grow to the ``slowest``."""
-        for length in slowest / _GROWTH ** np.arange(lengths)[::-1]:
+        """Backward Euler from x, with steps of so many lengths, the last being the ``slowest``."""
+        for length in slowest / _GROWTH ** np.arange(length_count)[::-1]:
             for _ in range(_STEPS_OF_EACH_LENGTH):
                 x = self._step(1 / length, u, x, variant)
                 yield x
 
     def _solver(self, rate: float, u: Array, x: Array, renew: bool = False) -> Solver:
-        """For the matrix of a step, with all that is fed back as the hottest column has it."""
+        """Factors of a step's matrix. Its laws take their values from the hottest column of x."""
         last = self._factored
         same_step = last and last.rate == rate and last.inputs == u.tobytes()
         if last and same_step and not renew and not self._stale(x):
@@ -228,7 +230,13 @@ class Physics:
             if radiator.name in self._places:
                 j = self._places[radiator.name]
                 channels[j] = max(channels[j], _NEAR_THE_HOTTEST * x[nodes].max())
-        solver = self._space.frozen(rate, channels)
+        try:
+            solver = self._space.frozen(rate, channels)
+        except SingularError:
+            raise InputError(
+                f"with {self._spelt(u[hottest])}, nothing cools the part, so it has no steady "
+                "state; start the range of a film above zero"
+            ) from None
         self._factored = _Factored(rate, u.tobytes(), abs(x).max(), solver)
         return solver
 
@@ -249,10 +257,11 @@ class Physics:
             solver = self._solver(rate, u[active], x[:, active], renew=attempt > 0)
 
             def correction(now: Array, active: Array = active, solver: Solver = solver) -> Array:
-                stored = self._times(self.system.K, (now - start[:, active])[self._own], 1)
+                stored = self._product(self.system.K, (now - start[:, active])[self._own], 1)
                 heat = self.heat_into_nodes(u[active], now, variant) - rate * stored
-                if self._space.team.any(not np.isfinite(heat).all()):
-                    raise _no_solution()
+                broken = self._space.team.max(np.where(np.isfinite(heat).all(axis=0), 0.0, 1.0))
+                if broken.any():
+                    raise self._no_solution(u[active[broken.argmax()]])
                 return self._whole(solver.solve(heat))
 
             if not self.system.laws.sources:  # the equations are linear
@@ -262,7 +271,19 @@ class Physics:
             active = active[~settled]
             if not len(active):
                 return x
-        raise _no_solution()
+        raise self._no_solution(u[active[0]])
+
+    def _spelt(self, u: Array) -> str:
+        """The user's inputs in a row of channels, by name."""
+        pairs = zip(self.system.input_ports, u[self.system.given], strict=True)
+        return ", ".join(f"{port.name} = {value:g}" for port, value in pairs)
+
+    def _no_solution(self, u: Array) -> InputError:
+        return InputError(
+            f"the temperatures do not settle with {self._spelt(u)}. Either the part heats itself "
+            "without limit there, or it reaches a temperature at which a law is not defined; "
+            "narrow the input range, or mend that law"
+        )
 
     def _iterate(self, correction: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         """Anderson's acceleration of x ← x + correction(x), for each column on its own.
@@ -295,10 +316,3 @@ def _extrapolated(images: Sequence[Array], corrections: Sequence[Array]) -> Arra
     normal = np.linalg.pinv(differences @ differences.swapaxes(1, 2), 1e-12, hermitian=True)
     weights = normal @ (differences @ -corrections[-1].T[:, :, None])
     return images[-1] + np.einsum("knc,ck->nc", np.array(images[:-1]) - images[-1], weights[..., 0])
-
-
-def _no_solution() -> InputError:
-    return InputError(
-        "the temperatures do not settle at a corner of the input range; see whether the part runs "
-        "away there, or cools to where a law is not defined"
-    )

@@ -30,7 +30,7 @@ class Runs:
     """Runs under constant inputs from a ``box``. Every method is collective.
 
     Attributes:
-        largest_swing: How far any node has been from its initial temperature at rest, so far.
+        largest_swing: How far any node has been from its initial temperature in a steady state.
     """
 
     def __init__(self, physics: Physics, box: InputRange) -> None:
@@ -42,24 +42,27 @@ class Runs:
         self._slowest_times: list[float] = []  # one for each group
 
     def extreme(self, variant: Variant, step_lengths: int) -> Iterator[Snapshot]:
-        """Each extreme setting at rest, from the initial state, and from the rest of another.
+        """For each extreme setting its steady state, and then two runs in time under it: one from
+        the initial state, and one from the steady state of another setting.
 
         Every call takes the same inputs, starts and time steps, so that two variants compare
         snapshot by snapshot.
         """
         physics = self.physics
-        rests = []
+        steady_states = []
         for k, u in enumerate(self._groups):
-            rests.append(physics.at_rest(u, variant))
+            steady_states.append(physics.steady(u, variant))
             if k == len(self._slowest_times):
-                self._slowest_times.append(physics.slowest_time(u, rests[k]))
-            self.largest_swing = max(self.largest_swing, abs(rests[k] - physics.x0[:, None]).max())
-            yield Snapshot(u, rests[k])
-        all_rests = np.hstack(rests)
+                self._slowest_times.append(physics.slowest_time(u, steady_states[k]))
+            self.largest_swing = max(
+                self.largest_swing, abs(steady_states[k] - physics.x0[:, None]).max()
+            )
+            yield Snapshot(u, steady_states[k])
+        all_steady = np.hstack(steady_states)
         generator = np.random.default_rng(0)
         for u, slowest in zip(self._groups, self._slowest_times, strict=True):
-            chosen = generator.choice(all_rests.shape[1], len(u), replace=False)
-            starts = np.hstack([np.tile(physics.x0[:, None], len(u)), all_rests[:, chosen]])
+            chosen = generator.choice(all_steady.shape[1], len(u), replace=False)
+            starts = np.hstack([np.tile(physics.x0[:, None], len(u)), all_steady[:, chosen]])
             twice = np.vstack([u, u])
             yield Snapshot(twice, starts)
             for x in physics.march(twice, starts, variant, slowest, step_lengths):
@@ -108,7 +111,7 @@ class Runs:
     def _warming(self) -> Array:
         """Marks the inputs that bring more heat into the part at their high end."""
         box = self._box
-        x = self.physics.at_rest(box.middle[None], AS_BUILT)
+        x = self.physics.steady(box.middle[None], AS_BUILT)
         warming = np.ones(len(box.low), bool)
         for j in np.flatnonzero(box.varying & self.physics.system.given):
             ends = np.tile(box.middle, (2, 1))

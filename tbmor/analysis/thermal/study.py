@@ -1,8 +1,8 @@
 """Choosing a heat model's radiating patches and hottest nodes, and measuring what they leave out.
 
-The full model is run with the exact physics: at rest under extreme and uneven inputs, and in time
-after switches between those. Patches are then cut where the emitted heat varies, and their number
-is raised until the same runs with patches stay within a share of the tolerance.
+The full model is run with the exact physics: to its steady state at corners of the range, and in
+time after switches between those. Patches are then cut where the emitted heat varies, and their
+number is raised until the same runs with patches stay within a share of the tolerance.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -86,7 +86,7 @@ def _study(physics: Physics, settings: Settings) -> Study:
     emission = _Emission(physics.parts)
     exact = _read(runs, EXACT, emission.see)
     allowed = _allowed(settings, runs, exact, box)
-    cuts = _enough_cuts(runs, emission.trees(), exact, _PATCH_SHARE * allowed)
+    cuts, enough = _enough_cuts(runs, emission.trees(), exact, _PATCH_SHARE * allowed)
 
     final = Variant(_patches(physics.parts, cuts), local_conductivity=False)
     fed_back = _FedBack(physics, final)
@@ -102,7 +102,7 @@ def _study(physics: Physics, settings: Settings) -> Study:
         hot_nodes={name: found.nodes for name, found in hot.items()},
     )
     ranges = _ranges(physics, box, unranged, fed_back.extremes)
-    return Study(choices, ranges, _modelling_error(physics.parts, choices, errors))
+    return Study(choices, ranges, _modelling_error(physics.parts, choices, errors, enough))
 
 
 def _box_of_inputs(physics: Physics, settings: Settings) -> tuple[InputRange, list[str]]:
@@ -159,11 +159,14 @@ def _patches(parts: Approximations, cuts: Sequence[Sequence[Cut]]) -> list[Array
 
 def _enough_cuts(
     runs: Runs, trees: Sequence[Tree], exact: _Readings, budget: Array
-) -> list[list[Cut]]:
+) -> tuple[list[list[Cut]], bool]:
     """For each radiator so many of its tree's cuts that the errors stay within the ``budget``.
 
     An error goes about as the variance of the emitted heat that is left within the patches. So each
     try tells how many cuts the next one needs. A radiator whose user gave a number takes them all.
+
+    Returns:
+        The cuts, and whether they were found to be enough before the trees ran out.
     """
     parts = runs.physics.parts
     pairs = zip(parts.radiators, trees, strict=True)
@@ -172,11 +175,12 @@ def _enough_cuts(
         cuts = [tree.cuts[:count] for tree, count in zip(trees, counts, strict=True)]
         growing = [k for k, tree in enumerate(trees) if counts[k] < len(tree.cuts)]
         if not growing:
-            return cuts
+            return cuts, False
         patched = _read(runs, Variant(_patches(parts, cuts), local_conductivity=True))
         excess = (exact.gaps_to(patched) / budget).max()
         if excess <= 1:
-            return cuts
+            return cuts, True
+        # Aim at a variance that is lower by the excess, in equal shares for the radiators.
         variances = {k: trees[k].variances[counts[k]] for k in growing}
         target = sum(variances.values()) / max(excess, _LEAST_GROWTH) / len(growing)
         for k in (k for k in growing if variances[k] >= target):
@@ -202,27 +206,27 @@ def _ranges(
 
 
 def _modelling_error(
-    parts: Approximations, choices: Choices, errors: Array
+    parts: Approximations, choices: Choices, errors: Array, enough_patches: bool
 ) -> ModellingError | None:
     if not errors.any():
         return None
-    remedies = {}  # by their causes
+    causes = []
+    remedies = []
     if parts.radiators:
         counts = [len(cuts) + 1 for cuts in choices.cuts]
-        remedies[f"radiation in {sum(counts)} patch(es)"] = _remedy_for_patches(parts, counts)
+        causes.append(f"radiation in {sum(counts)} patch(es)")
+        if not enough_patches:
+            remedies.append(_remedy_for_patches(parts, counts))
     if parts.conductors:
         regions = " and ".join(dict.fromkeys(x.region for x in parts.conductors))
-        remedies[f"one conductivity throughout {regions}"] = (
-            "Divide such a region into several, each with a probe for its own law."
-        )
+        causes.append(f"one conductivity throughout {regions}")
+        remedies.append("Divide such a region into several, each with a probe for its own law.")
     if choices.hot_nodes:
         count = sum(map(len, choices.hot_nodes.values()))
-        remedies[f"taking the hottest of {count} node(s)"] = (
-            "A hottest value over a smaller region is easier to follow."
-        )
-    cause = " and ".join(remedies)
-    remedy = " ".join(remedies.values())
-    return ModellingError(tuple(errors[:-1].tolist()), float(errors[-1]), cause, remedy)
+        causes.append(f"taking the hottest of {count} node(s)")
+    remedy = " ".join(remedies) or "Raise the tolerance."
+    outputs = tuple(errors[:-1].tolist())
+    return ModellingError(outputs, float(errors[-1]), " and ".join(causes), remedy)
 
 
 def _remedy_for_patches(parts: Approximations, counts: Sequence[int]) -> str:

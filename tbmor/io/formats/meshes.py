@@ -56,7 +56,7 @@ def _read_gmsh(file: gmsh.GmshFile) -> NamedMesh:
     names = file.group_names()
     blocks = _blocks(source)
     sets = (
-        (*gmsh.group_label(names, block.dimension, tag), _part(block, tags == tag))
+        (*gmsh.group_label(names, block.dimension, tag), _subset(block, tags == tag))
         for block, tags in zip(blocks, source.cell_data.get("gmsh:physical", ()), strict=False)
         for tag in np.unique(tags[tags != 0]).tolist()
     )
@@ -86,11 +86,10 @@ def _read_by_meshio(path: Path, file_format: str | None = None) -> Any:
         import meshio
     except ImportError:
         raise InputError('a mesh needs meshio; in the clone, run pip install ".[heat]"') from None
-    with reading(path), path.open("rb"):
-        printed = io.StringIO()
-    for companion in _heavy_data(path):
-        with reading(companion), companion.open("rb"):
-            pass  # it now counts as an input, which no command replaces
+    for file in (path, *_heavy_data(path)):
+        with reading(file):  # which reports a missing file, and keeps commands from replacing it
+            file.open("rb").close()
+    printed = io.StringIO()
     try:
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
             source = meshio.read(path, file_format)
@@ -98,7 +97,7 @@ def _read_by_meshio(path: Path, file_format: str | None = None) -> Any:
         raise
     except KeyError as error:
         raise InputError(
-            f"meshio cannot read {path}: it lacks, or does not know, {error}"
+            f"meshio cannot read {path}: the file lacks {error}, or meshio does not know that"
         ) from None
     except (Exception, SystemExit) as error:  # meshio reports damage in many ways, and may exit
         cause = printed.getvalue() if isinstance(error, SystemExit) else str(error)
@@ -121,7 +120,7 @@ def _blocks(source: Any) -> list[Block]:
     return [Block(block.type, block.dim, np.asarray(block.data, int)) for block in source.cells]
 
 
-def _part(block: Block, members: Array) -> Block:
+def _subset(block: Block, members: Array) -> Block:
     return block._replace(nodes=block.nodes[members])
 
 
@@ -138,7 +137,7 @@ def _sets(source: Any) -> Iterator[ElementSet]:
     for k, block in enumerate(_blocks(source)):
         for name, members in source.cell_sets.items():
             if not name.startswith("gmsh:") and k < len(members) and members[k] is not None:
-                yield name, "", _part(block, np.asarray(members[k], int))
+                yield name, "", _subset(block, np.asarray(members[k], int))
         for label, data in source.cell_data.items():
             if k < len(data) and np.size(data[k]) == len(block.nodes):
                 yield from _sets_in_datum(source, label, block, np.ravel(data[k]))
@@ -147,19 +146,19 @@ def _sets(source: Any) -> Iterator[ElementSet]:
 def _sets_in_datum(source: Any, label: str, block: Block, values: Array) -> Iterator[ElementSet]:
     """The sets that a value for each cell stands for."""
     if label.startswith("skfem:s:"):
-        yield label.removeprefix("skfem:s:"), "", _part(block, values != 0)
+        yield label.removeprefix("skfem:s:"), "", _subset(block, values != 0)
     elif label.startswith("skfem:b:"):
         for facets in _marked_facets(block, values.astype(int)):
             yield label.removeprefix("skfem:b:"), "", facets
     elif label == "cell_tags" and hasattr(source, "cell_tags") and source.cell_tags:
         for family, names in source.cell_tags.items():
-            yield from ((name, "", _part(block, values == family)) for name in names)
+            yield from ((name, "", _subset(block, values == family)) for name in names)
     elif label != "gmsh:geometrical" and values.dtype.kind in "iu":
         tags = np.unique(values).tolist()
         names = {tuple(x): name for name, x in source.field_data.items() if np.shape(x) == (2,)}
         for tag in tags if len(tags) <= _MOST_TAGS else ():
             name = names.get((tag, block.dimension)) if label == "gmsh:physical" else None
-            yield name or f"{label}={tag}", str(tag), _part(block, values == tag)
+            yield name or f"{label}={tag}", str(tag), _subset(block, values == tag)
 
 
 def _marked_facets(block: Block, bits: Array) -> Iterator[Block]:
@@ -172,7 +171,10 @@ def _marked_facets(block: Block, bits: Array) -> Iterator[Block]:
 
 
 def among(variables: Mapping[str, Any]) -> Mesh | None:
-    """From ``points`` and ``tetrahedra``, ``hexahedra`` or ``triangles``, which count from 1."""
+    """The mesh among the variables of a model's file, if it has one.
+
+    That is ``points`` with ``tetrahedra``, ``hexahedra`` or ``triangles``, which count from 1.
+    """
     points = variables.get("points")
     if not isinstance(points, np.ndarray) or points.shape[1:] not in ((2,), (3,)):
         return None

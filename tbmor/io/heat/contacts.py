@@ -24,9 +24,12 @@ from tbmor.systems.inputs import Scaled
 from tbmor.systems.matrices import Array, Sparse
 from tbmor.systems.mesh import Mesh
 
-# Conductances as multiples of that of the cells behind the faces, which is k / thickness:
-_PERFECT = 1e5  # of a perfect contact, whose jump is then 1e-5 of the drop across one cell
-_POINTWISE = 10.0  # the most that acts point by point; more would stiffen meshes that do not match
+# Two conductances, as multiples of k / thickness of the cells behind the faces. A perfect contact's
+# is that of the better conductor, so its jump is 1e-5 of the drop across one cell. The limit is
+# that of the poorer one: more than this, point by point, would stiffen meshes that do not match.
+_PERFECT_FACTOR = 1e5
+_POINTWISE_LIMIT = 10.0
+
 _COVERED = 0.97  # of a facet: if more is covered, the remainder is an error of a curved outline
 
 
@@ -75,7 +78,9 @@ def _with_copies(mesh: Mesh, cells: Array, nodes: Array) -> Mesh:
 class Contacts:
     """All faces of a part that touch, sorted among the job's entries. The later entry holds.
 
-    Faces that touch, share no nodes and belong to no entry are refused.
+    First all places are found at which outer facets touch. The entries then claim their places,
+    from the last entry to the first. Of what is left, the *seams* were joined in the mesh and came
+    apart only because an interface was cut beside them; they are joined again. All else is refused.
 
     Attributes:
         named: A contact for each entry.
@@ -84,8 +89,8 @@ class Contacts:
     def __init__(self, regions: Regions, entries: Sequence[Mapping[str, Any]]) -> None:
         self._regions = regions
         self._part = regions.part
-        unclaimed = find_overlap(self._part, self._part.boundary)
-        everywhere = unclaimed
+        touching = find_overlap(self._part, self._part.boundary)
+        unclaimed = touching
         self.named: list[Contact] = []
         for k, entry in reversed(list(numbered(entries))):
             with within("contacts", k):
@@ -93,16 +98,16 @@ class Contacts:
                 claimed = self._between(unclaimed, sides)
                 overlap = unclaimed.at(np.flatnonzero(claimed))
                 unclaimed = unclaimed.at(np.flatnonzero(~claimed))
-                if not self._between(everywhere, sides).any():
+                if not self._between(touching, sides).any():
                     overlap = self._without_touching(entry, sides, overlap)
             between = " and ".join(map(label, entry["between"]))
             conductance = None if entry["conductance"] == PERFECT else parse(entry["conductance"])
             self.named.insert(0, Contact(between, conductance, overlap))
-        # Cutting an interface also opens a seam to a third region, where that meets its rim.
         was_joined = regions.were_joined(unclaimed.first.facets, unclaimed.second.facets)
         self._seams = unclaimed.at(np.flatnonzero(was_joined))
         self._refuse(unclaimed.at(np.flatnonzero(~was_joined)))
-        self._joints = [x.overlap for x in self.named if x.conductance != number(0)] + [self._seams]
+        conducting = [x.overlap for x in self.named if x.conductance != number(0)]
+        self._joints = [*conducting, self._seams]
         self._covered = Surface.joined([overlap.both_faces() for overlap in self._joints])
 
     def _facets(self, region: Region) -> Array:
@@ -123,7 +128,11 @@ class Contacts:
     def _without_touching(
         self, entry: Mapping[str, Any], sides: Sequence[Region], nothing: Overlap
     ) -> Overlap:
-        """Two surfaces may face each other across a gap, such as a paste that was not meshed."""
+        """The overlap of an entry whose regions touch nowhere. ``nothing`` is an empty overlap.
+
+        That is fine if the mesh already has what the entry says, or if two surfaces face each other
+        across a narrow gap, such as a paste that was not meshed.
+        """
         first_nodes, second_nodes = map(self._regions.nodes, sides)
         share_nodes = np.isin(first_nodes, second_nodes).any()
         if entry["conductance"] == PERFECT and share_nodes:
@@ -133,8 +142,8 @@ class Contacts:
         names = " and ".join(map(label, entry["between"]))
         if share_nodes:
             raise InputError(
-                f"{names} share nodes but no face can be cut open; an interface is between the two "
-                "volumes on its sides"
+                f"{names} share nodes. For a thermal interface there, between must name the two "
+                "volumes that meet in a face, and not a surface"
             )
         if all(side.holds is Holds.FACETS for side in sides):
             facets = np.union1d(*map(self._facets, sides))
@@ -142,6 +151,9 @@ class Contacts:
             facing = self._between(near, sides)
             if facing.any():
                 return near.at(np.flatnonzero(facing))
+            raise InputError(
+                f"{names} do not face each other, or their gap is wider than a facet's radius"
+            )
         raise InputError(f"{names} do not touch; to bridge a narrow gap, name its two surfaces")
 
     def _refuse(self, overlap: Overlap) -> None:
@@ -179,7 +191,7 @@ class Contacts:
     def terms(self, conductivities: Array) -> list[Scaled]:
         """What the contacts add to K, for cells with these typical conductivities."""
         soft, _ = _cell_conductances(self._seams, conductivities)
-        constant = _pointwise(self._seams, _POINTWISE * soft)
+        constant = _pointwise(self._seams, _POINTWISE_LIMIT * soft)
         terms = []
         for _, conductance, overlap in self.named:
             if conductance is None or conductance.constant is not None:
@@ -200,20 +212,20 @@ class Contacts:
         for it locks both faces. So the excess over a moderate one acts on the jump's local means.
         """
         soft, stiff = _cell_conductances(overlap, conductivities)
-        whole = _PERFECT * stiff if conductance is None else np.full(len(soft), conductance)
-        moderate = np.minimum(whole, _POINTWISE * soft)
+        whole = _PERFECT_FACTOR * stiff if conductance is None else np.full(len(soft), conductance)
+        moderate = np.minimum(whole, _POINTWISE_LIMIT * soft)
         return _pointwise(overlap, moderate) + self._on_means(overlap, whole - moderate)
 
     def _on_means(self, overlap: Overlap, conductances: Array) -> Sparse:
-        """The mortar form: the jump is averaged with the corner functions of the finer face."""
+        """The mortar form: the jump is averaged around each corner node of the finer face."""
         first_is_finer = self._first_is_finer(overlap)[:, None]
         tests = overlap.first.corner_values.multiply(first_is_finer)
         tests = tests + overlap.second.corner_values.multiply(~first_is_finer)
         weighted = sp.csr_matrix(tests.multiply((overlap.weights * conductances)[:, None]).T)
         totals = weighted @ np.ones(len(conductances))
         used = np.flatnonzero(totals > 0)
-        from_the_finer = _jumps(overlap).multiply(np.where(first_is_finer, 1.0, -1.0))
-        return gram(weighted[used] @ from_the_finer, 1 / totals[used])
+        finer_minus_coarser = _jumps(overlap).multiply(np.where(first_is_finer, 1.0, -1.0))
+        return gram(weighted[used] @ finer_minus_coarser, 1 / totals[used])
 
     def _first_is_finer(self, overlap: Overlap) -> Array:
         """Decided once for each pair of bodies, by the counts of their facets that take part.

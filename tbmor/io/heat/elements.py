@@ -166,7 +166,7 @@ class Sampled(NamedTuple):
 
 def sample(kind: str, coordinates: Array, extra_degree: int = 0) -> Sampled:
     """With enough points for a mass matrix. ``coordinates`` is cells by nodes by axes."""
-    linear = not SHAPES[kind].means and kind != "pyramid"
+    linear = not SHAPES[kind].quadratic and kind != "pyramid"
     functions, weights = _at_quadrature_points(kind, (2 if linear else 4) + extra_degree)
     jacobians = np.tensordot(coordinates, functions.slopes, (1, 1)).transpose(0, 2, 1, 3)
     return Sampled(functions, functions.values @ coordinates, jacobians, weights)

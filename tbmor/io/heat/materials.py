@@ -23,7 +23,7 @@ class Materials(NamedTuple):
         capacity: E.
         conduction: K, for the conductivities that are numbers.
         conductors: The others.
-        typical: A conductivity for each cell that has the right size.
+        typical: For each cell, the rough size of its conductivity.
         cells: Those of each entry, by its region.
     """
 
@@ -62,7 +62,7 @@ def assemble_materials(regions: Regions, entries: Sequence[Entry], partial: bool
         laws = [parse(x) for x in (given if isinstance(given, list) else [given])]
         if len(laws) not in (1, dimension):
             raise InputError(
-                f"entry {k} of materials: a conductivity is one number, or {dimension}"
+                f"entry {k} of materials: give one conductivity, or {dimension} for the axes"
             )
         laws = laws * (dimension // len(laws))
         cells_by_region[region] = cells
@@ -93,6 +93,9 @@ def _owners(regions: Regions, entries: Sequence[Entry], partial: bool) -> Array:
                     raise
     owners[owners == 0] = of_the_rest
     if not owners.all():
-        bare = regions.part.describe(np.flatnonzero(owners == 0))
-        raise InputError(f'{bare} without a material; region = "rest" covers those')
+        bare = np.flatnonzero(owners == 0)
+        raise InputError(
+            f"{regions.part.describe(bare)} without a material. It is in the region "
+            f'{regions.smallest_volume_with(bare[0])!r}; region = "rest" covers all that have none'
+        )
     return owners

@@ -16,7 +16,7 @@ from tbmor.analysis.thermal.approximations import Approximations, Choices
 from tbmor.errors import InputError
 from tbmor.io.formats import meshes
 from tbmor.io.formats.finite_elements.named_mesh import NamedMesh
-from tbmor.io.heat import summary
+from tbmor.io.heat import doubts, summary
 from tbmor.io.heat.contacts import Contacts, cut_at_interfaces
 from tbmor.io.heat.entries import Entry, names_in_laws, numbered, within
 from tbmor.io.heat.materials import Materials, assemble_materials
@@ -33,7 +33,6 @@ from tbmor.systems.ports import Port, as_port, unused_name
 from tbmor.systems.structures import first_order
 from tbmor.systems.system import BilinearSystem
 
-_COLDEST = 100.0  # an initial temperature below this is no kelvin, but Celsius
 _LONGEST = 10.0  # metres: a part that seems longer was most likely meshed in millimetres
 _MOST_SAMPLED_BODIES = 50  # that are tested for lying within another
 
@@ -56,7 +55,6 @@ def assemble(
     regions, warnings = read_regions(spec)
     if not spec.get("materials"):
         raise InputError("[model.heat] has no materials; tbmor info lists the regions of its mesh")
-    node_count = len(regions.part.points)
     regions.part.refuse_inverted_cells()
     _refuse_bodies_within_others(regions)
     regions = cut_at_interfaces(regions, spec.get("contacts", ()))
@@ -71,14 +69,18 @@ def assemble(
 
     outputs = Outputs(regions, surroundings, [_conduction(materials), *terms], taken)
     outputs.add_probes(_probes(spec, taken), choices.hot_nodes if choices else {})
-    outputs.add_from_files(spec.get("outputs", ()), resolve, node_count)
+    outputs.add_from_files(spec.get("outputs", ()), resolve)
     outputs.add_ports(spec.get("ports", ()))
     outputs.add_patches()
     _refuse_idle_bodies(regions, contacts, surroundings)
+    doubts.refuse_misspelt_probes(materials.conductors, outputs.thermometers, other_names)
+    warnings += doubts.check_temperatures(spec, surroundings)
     system = _system(spec, materials, surroundings, terms, outputs)
 
     notes = [summary.describe_part(part)]
     notes += summary.describe_model(part, materials, contacts, surroundings)
+    notes += doubts.overlaps(surroundings)
+    notes.append(f"it starts at a temperature of {spec.get('initial', 0):g}")
     radiators = [entry.radiator for entry in surroundings.radiation]
     reading = Reading(system, "mesh", notes, warnings, part.mesh.oriented())
     reading.approximations = Approximations(
@@ -96,8 +98,8 @@ def read_regions(spec: Entry) -> tuple[Regions, list[str]]:
     length = np.ptp(named_mesh.mesh.points, axis=0).max()
     if "length_unit" not in spec and length > _LONGEST:
         raise InputError(
-            f"the part in {spec['mesh']} is {length:.4g} long, which would be metres; say what its "
-            'unit is, as in length_unit = "mm", or "m" if it really is that large'
+            f"the part in {spec['mesh']} is {length:.4g} units long, and the job has no "
+            'length_unit; give one, such as "mm", or "m" if the part really is that large'
         )
     if named_mesh.dropped and "bodies" not in spec:
         raise InputError(
@@ -151,10 +153,10 @@ def _refuse_idle_bodies(regions: Regions, contacts: Contacts, surroundings: Surr
     idle = np.setdiff1d(bodies, bodies[reached])
     if len(idle):
         body = summary.describe_body(regions, np.flatnonzero(bodies == idle[0]))
-        more = f", nor {len(idle) - 1} more" if len(idle) > 1 else ""
+        more = f" The same goes for {len(idle) - 1} other(s)." if len(idle) > 1 else ""
         raise InputError(
-            f"nothing heats or cools the body of {body}{more}; give it a film or a contact, or "
-            "leave it out by listing the regions to keep under bodies"
+            f"nothing heats or cools the body of {body}. Give it a film or a contact, or leave it "
+            f"out by listing the regions to keep under bodies.{more}"
         )
 
 
@@ -207,8 +209,6 @@ def _system(
     outputs: Outputs,
 ) -> BilinearSystem:
     initial = float(spec.get("initial", 0.0))
-    if surroundings.radiation and initial < _COLDEST:
-        raise InputError(f"radiation needs kelvin, but the initial temperature is {initial:g}")
     n = materials.capacity.shape[0]
     x0 = np.full(n, initial)
     K = materials.conduction

@@ -17,7 +17,9 @@ from tbmor.systems.mesh import SHAPES, Mesh, corners_of, facet_of
 
 SIDES = 6  # facet number SIDES · c + s is side s of cell c
 _FLAT = 1e-7  # of the mesh's size: a thinner extent is none, as single precision leaves it
-_FEW = 0.25  # of the cells: if more are turned the other way, the mesher keeps no orientation
+_MOST_TURNED = (
+    0.25  # of the cells: if more are turned the other way, the mesher keeps no orientation
+)
 _BULGE = 0.1  # of its size: how far a curved cell may reach beyond the box around its nodes
 
 
@@ -273,7 +275,7 @@ class Part:
             return np.zeros(0, int)
         facets = self.inner_facets()
         pairs = facets // SIDES
-        if odd.mean() < _FEW and self.mesh.dimension > 1:
+        if odd.mean() < _MOST_TURNED and self.mesh.dimension > 1:
             with_a_neighbour = np.intersect1d(np.flatnonzero(odd), pairs)
             lone = np.setdiff1d(with_a_neighbour, pairs[:, odd[pairs].all(axis=0)])
             if len(lone):
@@ -288,5 +290,7 @@ class Part:
 
     def describe(self, cells: Array) -> str:
         """The subject and the verb of a sentence about these cells."""
-        first = f"element {cells[0] + 1}, at {self.place(self.cell_centres[cells[0]])},"
-        return f"{first} and {len(cells) - 1:,} more are" if len(cells) > 1 else f"{first} is"
+        place = self.place(self.cell_centres[cells[0]])
+        if len(cells) == 1:
+            return f"the element with its centre at {place} is"
+        return f"{len(cells):,} elements, the first with its centre at {place}, are"

@@ -21,7 +21,7 @@ class Outputs:
     """Gathers the rows of C, and the results that formulas make of them.
 
     Attributes:
-        rows: By their ports.
+        rows: By their names with units.
         hidden: The names of the rows that only laws and results use.
         results: By their names with units.
         ports: For each input that a circuit may drive, the result that is its heat flow.
@@ -87,7 +87,7 @@ class Outputs:
         self.hot_regions[port.name] = nodes
         chosen = chosen or nodes[:1].tolist()
         if not np.isin(chosen, nodes).all():
-            raise InputError("the mesh has changed since its hottest nodes were chosen")
+            raise InputError("the mesh has changed since its hottest nodes were chosen; run again")
         width = len(self._regions.part.points)
         rows = [self._hidden_row(f"{port.name}_{k}", sp.eye(1, width, k)) for k in chosen]
         self.results[str(port)] = largest(rows)
@@ -190,19 +190,23 @@ class Outputs:
                 self.rows[Port(name, "K")] = row
                 self.hidden.append(name)
 
-    def add_from_files(
-        self, entries: Sequence[Entry], resolve: Callable[[str], Any], node_count: int
-    ) -> None:
-        """Rows with a column for each node, or their transposes.
+    def add_from_files(self, entries: Sequence[Entry], resolve: Callable[[str], Any]) -> None:
+        """Rows with a column for each node of the mesh, or their transposes.
 
         Args:
             entries: The job's ``outputs``.
             resolve: Gives the matrix that a reference such as ``rows.mat:C`` names.
-            node_count: Of the mesh, without the copies that thermal interfaces have added.
         """
+        doubled = self._regions.doubled_nodes
+        node_count = len(self._regions.part.points) - len(doubled)
         for k, entry in numbered(entries):
             with within("outputs", k):
                 rows = _rows_in(resolve(entry["file"]), entry, node_count)
+                if rows[:, doubled].count_nonzero():
+                    raise InputError(
+                        "it uses nodes on a thermal interface, which have a temperature on each "
+                        "side; mesh the two sides with nodes of their own"
+                    )
             rows.resize(rows.shape[0], len(self._regions.part.points))
             for port, row in zip(map(as_port, entry["names"]), rows, strict=True):
                 if not entry.get("reference"):

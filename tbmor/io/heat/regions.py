@@ -36,6 +36,17 @@ class Regions:
     That is a name, a box as two opposite corners, or a table with one of those under ``volume`` or
     ``surface``, which says what is meant where both have that name.
 
+    The ways to look one up differ in what they make of each kind of set:
+
+        ================  ==============  ==============  ==========================================
+        method            cells           facets          nodes
+        ================  ==============  ==============  ==========================================
+        volume            the cells       refused         refused
+        surface           their boundary  the facets      the facets between them
+        surface_or_nodes  their boundary  the facets      the nodes
+        any               the cells       the facets      the facets between them, or else the nodes
+        ================  ==============  ==============  ==========================================
+
     Args:
         groups: The mesh's named sets.
         part: With the nodes that the groups refer to.
@@ -53,6 +64,11 @@ class Regions:
         self._by_name: dict[str, list[Group]] = defaultdict(list)
         for group in groups:
             self._by_name[group.name].append(group)
+
+    @property
+    def doubled_nodes(self) -> Array:
+        """For each copy that a thermal interface has added, the node of the mesh that it is of."""
+        return self._originals[len(self._uncut.points) :]
 
     @property
     def names(self) -> list[str]:

@@ -37,14 +37,16 @@ def describe_model(
     bodies = len(np.unique(part.bodies))
     in_bodies = f", in {bodies} bodies" if bodies > 1 else ""
     yield f"heat capacity {materials.capacity.sum():.4g} J/K{in_bodies}"
+    for conductor in materials.conductors:
+        yield f"conductivity {conductor.law} in {conductor.region}"
     for source in surroundings.sources:
         yield f"source {source.power} on {source.name}: {_size(part, source.region)}"
     for film in surroundings.films:
         area = film.surface.area
-        yield f"film {film.coefficient} to {film.ambient} on {film.name}: {area:.4g} m^2"
+        yield f"film h = {film.coefficient}, ambient {film.ambient}, on {film.name}: {area:.4g} m^2"
     for entry in surroundings.radiation:
         yield (
-            f"radiation with the emissivity {entry.radiator.emissivity} to {entry.ambient} on "
+            f"radiation with emissivity {entry.radiator.emissivity}, ambient {entry.ambient}, on "
             f"{entry.name}: {entry.surface.area:.4g} m^2"
         )
     for fixed in surroundings.fixed:

@@ -34,7 +34,7 @@ from tbmor.systems.inputs import Scaled, film
 from tbmor.systems.matrices import Array, Sparse
 
 # A fixed temperature is a film of this many times its nodes' own conductance. The model then stays
-# symmetric, with a state for every node, and those are off by its inverse.
+# symmetric and keeps a state for each node. A held node is off by 1e-8 of the drop beside it.
 _PENALTY = 1e8
 _SLOPE = parse("4 * e * M^3")  # with e = εσ, and the surface's mean temperature M
 _PATCH_LOAD = parse("e * (4 * M^3 * T - T^4 + A^4)")
@@ -104,7 +104,7 @@ class Radiation(NamedTuple):
 
 
 class Fixed(NamedTuple):
-    """A temperature at the ``nodes`` of a region that no later entry holds."""
+    """A fixed temperature. Its ``nodes`` are those of the region, less those of later entries."""
 
     name: str
     region: Region
@@ -126,7 +126,8 @@ class Surroundings:
         regions: Of the part.
         contacts: What they cover has no film, does not radiate, and is no part of ``rest``.
         taken: The names that the user has given to anything.
-        cuts: For each radiating surface, those that a study has chosen; None without a study.
+        cuts: For each radiating surface, those that a study has chosen. With an empty list each is
+            one patch, and with None it is cut evenly.
     """
 
     def __init__(
@@ -147,7 +148,9 @@ class Surroundings:
         ]
         self.radiation: list[Radiation] = []
         for k, (entry, surface) in enumerate(self._exposed("radiation")):
-            own_cuts = None if cuts is None else cuts[k] if k < len(cuts) else []
+            own_cuts = None
+            if cuts is not None:
+                own_cuts = cuts[k] if cuts else []
             self.radiation.append(self._radiation(entry, surface, taken, own_cuts))
         self.fixed = self._fixed()
 
@@ -183,7 +186,14 @@ class Surroundings:
             yield k, entry, region
 
     def _sources(self) -> Iterator[Source]:
-        for k, entry, region in self._placed("sources"):
+        placed = list(self._placed("sources"))
+        has_a_volume = any(region.holds is Holds.CELLS for _, _, region in placed)
+        for k, entry, region in placed:
+            if has_a_volume and self._regions.is_rest(entry["region"]):
+                raise InputError(
+                    f"entry {k} of sources: beside a source in a volume, rest could be the other "
+                    'cells or the outer surface; name a volume, or write { surface = "all" }'
+                )
             with within("sources", k):
                 shares = self._regions.mean(region)
             yield Source(label(entry["region"]), region, parse(entry["power"]), shares)
@@ -193,7 +203,8 @@ class Surroundings:
             surface = self._contacts.exposed(region.members)
             if not surface.area > 0:
                 raise InputError(
-                    f"entry {k} of {key}: no area of {label(entry['region'])} lies open"
+                    f"entry {k} of {key}: {label(entry['region'])} has no area, or contacts "
+                    "cover all of it"
                 )
             yield entry, surface
 
@@ -218,7 +229,9 @@ class Surroundings:
             cuts = even_cuts(centres, radiator.areas, (count or PATCHES_WITHOUT_A_STUDY) - 1)
         patches = patch_numbers(centres, cuts)
         if len(np.unique(patches)) <= len(cuts):
-            raise InputError("the mesh has changed since its radiating patches were chosen")
+            raise InputError(
+                "the mesh has changed since its radiating patches were chosen; run again"
+            )
         return Radiation(label(region), surface, parse(entry["ambient"]), radiator, patches)
 
     def _fixed(self) -> list[Fixed]:

@@ -18,7 +18,9 @@ from tbmor.io.heat.surfaces import Surface, at_nodes
 from tbmor.systems.matrices import Array, Sparse
 from tbmor.systems.mesh import SHAPES, corners_of
 
-_DIGITS = 1e-5  # of the largest coordinate: what a file's rounding may leave between two faces
+_ROUNDING_GAP = (
+    1e-5  # of the largest coordinate: what a file's rounding may leave between two faces
+)
 _THIN = 0.1  # of a cell's thickness: a wider gap is never put down to rounding
 _SMOOTH = np.cos(np.radians(40))  # facets at a smaller angle are pieces of one curved face
 _SLIVER = 1e-4  # of the smaller facet: an overlap below this comes from rounding along an edge
@@ -104,10 +106,10 @@ def find_overlap(part: Part, facets: Array, *, across_gaps: bool = False) -> Ove
     Args:
         part: Whose facets they are.
         facets: Their numbers.
-        across_gaps: Whether facets count as touching up to a distance of their own size.
+        across_gaps: Whether facets count as touching across a gap of up to their radius.
     """
     outline = _Facets(part, facets)
-    rounding = _DIGITS * abs(part.points).max()
+    rounding = _ROUNDING_GAP * abs(part.points).max()
     candidates = [np.zeros((2, 0), int)]
     for pairs in _neighbours(outline, rounding):
         allowed = _allowed_gaps(outline, pairs, rounding, across_gaps)
@@ -129,7 +131,7 @@ def _stretches(part: Part, facets: Array) -> Array:
     """How much larger each facet is than it would be with straight sides."""
     stretches = np.ones(len(facets))
     for positions, kind, nodes in part.facet_pieces(facets):
-        if SHAPES[kind].means:
+        if SHAPES[kind].quadratic:
             curved = elements.sample(kind, part.points[nodes])
             flat = elements.sample(elements.linear_kind(kind), part.points[corners_of(kind, nodes)])
             stretches[positions] = curved.measures().sum(axis=1) / flat.measures().sum(axis=1)
@@ -138,7 +140,7 @@ def _stretches(part: Part, facets: Array) -> Array:
 
 def _degree(part: Part) -> int:
     """That of a product of two shape functions on a facet, as far as it matters."""
-    return 6 if any(SHAPES[kind].means for kind in part.mesh.cells) else 4
+    return 6 if any(SHAPES[kind].quadratic for kind in part.mesh.cells) else 4
 
 
 def _neighbours(outline: _Facets, rounding: float) -> Iterator[Array]:

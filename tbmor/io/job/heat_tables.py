@@ -59,11 +59,9 @@ def heat_table(located: Convert, value: Any) -> dict[str, Any]:
             {"region": _region, "emissivity": _emissivity, "ambient": _kelvin}, patches=_patches
         ),
         "fixed": _entries({"region": _region, "temperature": formula}),
-        "probes": schema.each(_probe),
+        "probes": _list_of(_probe),
         "outputs": _entries({"file": schema.text, "names": _names}, reference=values.real),
-        "ports": lambda names: list(
-            dict.fromkeys(x.strip() for x in schema.each(schema.text)(names))
-        ),
+        "ports": _ports,
     }
     table = schema.table(value, known)
     schema.require(table, "mesh")
@@ -76,7 +74,22 @@ def _entries(required: dict[str, Convert], **optional: Convert) -> Convert:
         schema.require(table, *required)
         return table
 
-    return schema.each(entry)
+    return _list_of(entry)
+
+
+def _list_of(convert: Convert) -> Convert:
+    """Like ``schema.each``, with the entry's number in a refusal."""
+
+    def entries(value: Any) -> list[Any]:
+        converted = []
+        for k, entry in enumerate(schema.expect(value, list, "a list"), 1):
+            try:
+                converted.append(convert(entry))
+            except InputError as error:
+                raise InputError(f"entry {k}: {error}") from None
+        return converted
+
+    return entries
 
 
 def _probe(value: Any) -> dict[str, Any]:
@@ -96,6 +109,11 @@ def _names(value: Any) -> list[str]:
     if not schema.expect(value, list, "a list"):
         raise InputError("the list is empty")
     return [_name(name) for name in value]
+
+
+def _ports(value: Any) -> list[str]:
+    names = [name.strip() for name in schema.each(schema.text)(value)]
+    return list(dict.fromkeys(names))
 
 
 def _bodies(value: Any) -> list[Any]:
@@ -197,5 +215,5 @@ _kelvin = _bounded(0, math.inf, "temperature in kelvin")
 
 def _patches(value: Any) -> int:
     count = values.whole(value)
-    limits.check_count("it", count, 1, MOST_PATCHES)
+    limits.check_count("their number", count, 1, MOST_PATCHES)
     return count

@@ -82,8 +82,8 @@ def _refuse_if_not_understood(card: Card) -> None:
     of_contact = card.keyword == "modelchange" and card.option("type") == "contactpair"
     if card.keyword in _CHANGE_GEOMETRY and not of_contact:
         raise card.refusal(
-            "this keyword changes the geometry and is not read; write the deck with all its nodes "
-            "and elements listed as they are to be used"
+            "this keyword changes the geometry and is not read; let your preprocessor write the "
+            "deck with every node and element listed, as Abaqus/CAE's Write Input does"
         )
     if card.keyword == "element":
         name = card.required("type")
@@ -243,6 +243,9 @@ def _dropped(
 def _warnings(cards: Sequence[Card]) -> Iterator[str]:
     if any(card.keyword == "element" and card.option("type") == _NETWORK for card in cards):
         yield "the deck's network of fluid elements is left out; give its walls a film"
+    for card in (card for card in cards if card.keyword == "surface"):
+        if "crop" in card.parameters or card.option("combine") not in ("", "union"):
+            yield f"the surface {card.parameters['name']} is cut out of others, and is not read"
     joining = {card.keyword: card for card in cards if card.keyword in _JOIN}
     for card in joining.values():
         keyword = card.heading.text.partition(",")[0].strip()

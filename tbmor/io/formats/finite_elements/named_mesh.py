@@ -121,14 +121,14 @@ def _cells_of_highest_dimension(path: Path, points: Array, blocks: Sequence[Bloc
     if not highest:
         raise InputError(f"{path} has no cells")
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise InputError(f"{path} has cells with nodes that it lacks")
+        raise InputError(f"{path} has an element whose node is not defined")
     mesh = Mesh(np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1]))), {})
     for kind in dict.fromkeys(block.kind for block in blocks if block.dimension == highest):
         if kind not in SHAPES:
             known = ", ".join(name for name, x in SHAPES.items() if x.dimension == highest)
             raise InputError(f"{path} has cells of the type {kind}; known are {known}")
         cells = np.vstack([block.nodes for block in blocks if block.kind == kind])
-        # Gmsh's second format writes a cell once for each group that it is in.
+        # Gmsh's format 2.2 writes a cell once for each group that it is in.
         _, firsts = np.unique(mesh.keys(corners_of(kind, cells)), return_index=True)
         mesh.cells[kind] = cells[np.sort(firsts)]
     return mesh
