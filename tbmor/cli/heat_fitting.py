@@ -122,4 +122,5 @@ def _describe(error: ModellingError, ports: list[Port], settings: Settings) -> s
     ]
     if settings.field or not sizes:
         sizes.append(f"the field by up to {error.field:.2g} K")
-    return f"study of the full model: {error.cause} changes {', '.join(sizes)}; that counts against the tolerance"
+    changes = f"{error.cause} changes {', '.join(sizes)}"
+    return f"study of the full model: {changes}; that counts against the tolerance"

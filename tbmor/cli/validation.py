@@ -11,6 +11,7 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.frequency.channels import spans
+from tbmor.analysis.thermal.impedance import Impedance, thermal_impedances
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.comparison import (
     DEFAULT_SWEEPS,
@@ -98,7 +99,8 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             with in_good_units(engine) as (scaled, _):
                 result = validate_on(scaled, rom, claim, effort, users)
                 # The search for poles may exhaust the memory, so the rest is saved first.
-                files = team.first(partial(_plots_and_tables, result, rom, basis))
+                impedances = thermal_impedances(scaled, rom) if in_time else []
+                files = team.first(partial(_plots_and_tables, result, rom, basis, impedances))
                 team.first(partial(folder.write_validation, files, record(result)))
                 result = with_poles(scaled, result, arguments.poles, band[0])
             written = team.first(partial(folder.write_validation, files, record(result)))
@@ -130,12 +132,15 @@ def _basis(
 
 
 def _plots_and_tables(
-    result: Validation, rom: BilinearSystem, basis: SavedBasis | None
+    result: Validation, rom: BilinearSystem, basis: SavedBasis | None, impedances: list[Impedance]
 ) -> dict[str, bytes]:
     from tbmor.analysis.plots.fields import field_plot  # Matplotlib is slow to load
+    from tbmor.analysis.plots.impedance import impedance_plot
     from tbmor.analysis.plots.validation import validation_plots
 
     files = validation_plots(result, rom)
+    if impedances:
+        files["impedance.png"] = impedance_plot(impedances)
     if worst := result.over_range and result.over_range.worst:
         ports = rom.input_ports[: -len(rom.parameters) or None]
         t, u = worst.table[:, 0], worst.table[:, 1:][:, rom.given][:, : len(ports)]

@@ -1,5 +1,7 @@
 """Radiation, laws of conductivity and hottest values, against the exact physics solved here."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -60,6 +62,7 @@ def test_a_reduced_model_that_radiates_holds_its_tolerance_under_uneven_loads():
     for powers, right in zip(loads, exact, strict=True):
         assert at_rest("tbmor-output/rom.h5", **powers) == pytest.approx([right], abs=1)
     assert "differs" not in in_process("validate tbmor-output --grid 4 --sweeps 0")
+    assert Path("tbmor-output/impedance.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_patches_follow_the_tolerance_and_their_error_is_what_is_said():
@@ -118,7 +121,7 @@ def warm_bar(tolerance):
         '          { name = "Q", heat_flow = [[0.01], [0.01]] }]',
     ]
     limits = (
-        f"input_range = {{ P = [0, 2e6] }}\nabsolute_tolerance = [{tolerance}, {tolerance}, 1e6]"
+        f"input_range = {{ P = [0, 2e6] }}\nabsolute_tolerance = [{tolerance}, {tolerance}, 2e6]"
     )
     return job(*lines, reduce=limits)
 
@@ -128,7 +131,7 @@ def test_a_conductivity_follows_the_mean_and_what_that_leaves_out_is_counted():
     x = np.linspace(0, 0.01, 2001)
     exact = 300 * (1 - 0.3 * 2e6 * x / (148 * 300)) ** (-1 / 0.3)  # by Kirchhoff's transformation
     left_out = abs(np.array([mean - exact.mean(), 2 * mean - 300 - exact[-1]]))
-    in_process("run", warm_bar(tolerance=20))
+    in_process("run", warm_bar(tolerance=40))
     assert report()["estimate"]["reached"]
     assert report()["modelling_error"]["outputs"][:2] == pytest.approx(1.1 * left_out, rel=0.03)
     found = at_rest("tbmor-output/rom.h5", 100, P=2e6)

@@ -25,18 +25,19 @@ PACKAGE = [
     '             { region = "die", conductivity = 130, capacity = 1.6e6 }]',
     'sources = [{ region = "die", power = "P" }]',
     'probes = [{ name = "T_die [K]", region = "die" }]',
-    'ports = ["T_pcb"]',
+    'ports = ["T_pcb", "T_air"]',
 ]
-FILMS = """films = [{{ region = {top}, coefficient = "h_top", ambient = 298.15 }},
+FILMS = """films = [{{ region = {top}, coefficient = "h_top", ambient = "T_air" }},
                     {{ region = {bottom}, coefficient = "h_bottom", ambient = "T_pcb" }},
                     {{ region = {epad}, coefficient = "h_pad", ambient = "T_pcb" }}]"""
-LIMITS = """absolute_tolerance = [0.1, 0.002]
+LIMITS = """absolute_tolerance = [0.1, 0.002, 0.002]
 [reduction.input_range]
 P = [0, 1]
 h_top = [5, 100]
 h_bottom = [20, 500]
 h_pad = [500, 1e4]
-T_pcb = [298, 335]"""
+T_pcb = [298, 335]
+T_air = [298, 299]"""
 SETTINGS = [(10, 100, 1000), (100, 20, 500), (5, 500, 1e4)]
 BOARD_RESISTANCE = 30.0
 BOARD_CAPACITY = 0.2
@@ -73,7 +74,7 @@ def full_model_on_the_board(system, films, times):
     K = sp.bmat([[K, -to_board[:, None]], [-to_board[None], corner]], "csc")
     E = sp.block_diag([E, [[BOARD_CAPACITY]]], "csc")
     load = np.append(load, ROOM / BOARD_RESISTANCE)
-    die = np.append(system.C(0)[0].real, 0)
+    die = np.append(system.C(0).toarray()[0].real, 0)
 
     def marched(steps):
         step = (times[1] - times[0]) / steps
@@ -96,6 +97,21 @@ def on_the_board(rom, films, analysis):
     )
 
 
+def assert_it_conserves_heat_and_is_passive(rom):
+    """Far below the tolerance, and at a setting of the films that no other check uses."""
+    films = {"h_top": 33, "h_bottom": 77, "h_pad": 2222}
+
+    def flows(s, **inputs):
+        E, K, load, u = matrices(rom, **films, **inputs)
+        x = np.linalg.solve((s * E + K).toarray(), load)
+        return rom.delivered(u + 0j, rom.C(0) @ x)[1:]
+
+    assert flows(0, P=1, T_pcb=330, T_air=ROOM).sum() == pytest.approx(1, abs=1e-9)
+    for s in 1j * np.logspace(-3, 5, 17):
+        admittance = -np.array([flows(s, T_pcb=1), flows(s, T_air=1)])
+        assert np.linalg.eigvalsh(admittance + admittance.conj().T).min() > -1e-12
+
+
 @pytest.mark.parametrize("package", [own_package, pytest.param(qfn, marks=needs_data)])
 def test_a_package_on_a_board_in_ngspice(package):
     lines, mesh = package()
@@ -104,9 +120,11 @@ def test_a_package_on_a_board_in_ngspice(package):
     assert report()["estimate"]["reached"] and report()["order"] < 60
     in_process("convert tbmor-output part.cir")
     rom = tbmor.load("tbmor-output/rom.h5")
+    assert_it_conserves_heat_and_is_passive(rom)
     times = np.linspace(0, 30, 16)
     for setting in SETTINGS:
         films = dict(zip(("h_top", "h_bottom", "h_pad"), setting, strict=True))
+        films["T_air"] = ROOM
         at_rest, in_time = full_model_on_the_board(full, films, times)
         if package is qfn and setting == SETTINGS[0]:
             assert at_rest == pytest.approx(350.42, abs=0.005)
@@ -115,33 +133,11 @@ def test_a_package_on_a_board_in_ngspice(package):
         assert abs(np.interp(times, found["time"], found["v(t_die)"]) - in_time).max() < 0.1
 
 
-def test_a_model_with_ports_conserves_heat_and_is_passive():
-    """It starts at zero, so no initial state brings the uniform temperature into the basis."""
-    lines, mesh = own_package()
-    lines = [
-        x.replace("298.15 }", '"T_air" }').replace('["T_pcb"]', '["T_pcb", "T_air"]') for x in lines
-    ]
-    limits = LIMITS.replace("[0.1, 0.002]", "[5, 0.2, 0.2]") + "\nT_air = [298, 335]"
-    in_process("run", job(*(x for x in lines if "initial" not in x), mesh=mesh, reduce=limits))
-    rom = tbmor.load("tbmor-output/rom.h5")
-    films = {"h_top": 33, "h_bottom": 77, "h_pad": 2222}
-
-    def flows(s, **inputs):
-        E, K, load, u = matrices(rom, **films, **inputs)
-        x = np.linalg.solve((s * E + K).toarray(), load)
-        return rom.delivered(u + 0j, rom.C(0) @ x)[1:]
-
-    assert flows(0, P=1, T_pcb=300, T_air=330).sum() == pytest.approx(1, abs=1e-9)
-    for s in 1j * np.logspace(-3, 5, 17):
-        admittance = -np.array([flows(s, T_pcb=1), flows(s, T_air=1)])
-        assert np.linalg.eigvalsh(admittance + admittance.conj().T).min() > -1e-12
-
-
 def test_a_port_must_be_an_ambient_by_itself():
     lines, mesh = own_package()
     for old, new, cause in [
-        ('["T_pcb"]', '["T_pbc"]', "ambient of no film; the nearest known one is 'T_pcb'"),
-        ("298.15 }", '"T_pcb - 5" }', "must be an ambient by itself"),
+        ('["T_pcb",', '["T_pbc",', "ambient of no film; the nearest known one is 'T_pcb'"),
+        ('"T_air" }', '"T_pcb - 5" }', "must be an ambient by itself"),
     ]:
         with pytest.raises(tbmor.InputError, match=cause):
             assembled(*(x.replace(old, new) for x in lines), mesh=mesh)
@@ -165,5 +161,3 @@ def test_the_thermal_impedance_of_a_lump():
     assert (found.source, found.output) == ("P", "mean") and exact[-1] > 0.248
     assert found.full == pytest.approx(exact, rel=3e-3)
     assert found.reduced == pytest.approx(exact, rel=3e-3)
-    in_process("validate tbmor-output --grid 4 --sweeps 0")
-    assert Path("tbmor-output/impedance.png").read_bytes().startswith(b"\x89PNG")

@@ -9,6 +9,7 @@ import scipy.linalg as la
 from tbmor.analysis.simulation.trajectories import respond
 from tbmor.engines import open_engine
 from tbmor.engines.engine import Engine
+from tbmor.errors import SingularError
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
@@ -60,19 +61,26 @@ def thermal_impedances(engine: Engine, rom: BilinearSystem) -> list[Impedance]:
     steps = [[length] for length in np.diff(times).tolist()]
 
     def temperatures(model: Engine, u: Array) -> Array:
-        return respond(model, u, times, steps=steps).y[:, is_temperature].real
+        response = respond(model, u, times, steps=steps)
+        assert response.u is not None
+        return model.system.delivered(response.u, response.y)[:, is_temperature].real
 
     def rises(model: Engine) -> list[Array]:
         without = temperatures(model, resting)
         stepped = (np.where(np.arange(len(low)) == j, high, resting) for j in sources)
         return [temperatures(model, u) - without for u in stepped]
 
-    with open_engine(rom) as small:
-        of_reduced = rises(small)
+    try:
+        with open_engine(rom) as small:
+            of_reduced = rises(small)
+        of_full = rises(engine)
+    except SingularError as error:
+        engine.monitor.warn(f"there is no picture of the thermal impedance, since {error}")
+        return []
     outputs = list(compress(rom.delivered_ports, is_temperature))
     shown = slice(1 + _STEPS_IN_A_DECADE, None)  # the first steps only start the integration
     found = []
-    for j, full, reduced in zip(sources, rises(engine), of_reduced, strict=True):
+    for j, full, reduced in zip(sources, of_full, of_reduced, strict=True):
         warmest = int(abs(full[-1]).argmax())
         curves = (rise[shown, warmest] / (high[j] - low[j]) for rise in (full, reduced))
         found.append(
