@@ -149,14 +149,16 @@ class Basis:
         _multiply(Q, normaliser)
         _subtract(Q[:, : normaliser.shape[1]], U, overlap @ normaliser)
 
-    def compress(self, Q: Array) -> None:
+    def keep_only(self, Q: Array) -> None:
         """Keep only U · Q, for orthonormal directions that start with the pinned ones."""
-        self.combine(Q)
+        _multiply(self.U[:, : len(Q)], Q)
         self._projected = {t: A.copy() for t, A in self._projected.items()}
         self._change_basis(0, Q)
 
     def combine(self, Q: Array) -> Array:
-        """Overwrite the leading columns of U with U · Q, and return them."""
+        """Overwrite the leading columns of U with U · Q, and return them. The projected terms do
+        not follow, so this is the last use of the basis.
+        """
         _multiply(self.U[:, : len(Q)], Q)
         return self.U[:, : Q.shape[1]]
 

@@ -91,7 +91,7 @@ class Sampler:
 
     def cut(self, directions: Array) -> Surrogate:
         """Keep only these orthonormal directions of the basis."""
-        self._basis.compress(directions)
+        self._basis.keep_only(directions)
         return self._new_surrogate()
 
     def free_factors(self) -> None:

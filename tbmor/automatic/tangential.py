@@ -116,8 +116,11 @@ def _galerkin_errors(K: Array, kept: _Kept, X: Array, Z: Array) -> tuple[Array, 
 def _costly_parts(exact: Array, errors: Array, costs: Array, kept: _Kept) -> Array:
     """What the kept basis lacks of exact · b, for the right singular vectors b of the ``costs``.
 
-    Each column gets about twice the length of its cost over the negligible one, but never so much
-    that rounding would pass for a direction.
+    The column for b is scaled to the length
+
+        2 · (its cost / the negligible cost) · max(‖lacking‖ / ‖errors · b‖, 1 / _QUASI_OPTIMAL),
+
+    but is never magnified so much that the rounding of exact · b would reach the length one.
     """
     b, cost = left_singular(hermitian(np.nan_to_num(costs, nan=1, posinf=1, neginf=-1)))
     negligible = max(min(_NEGLIGIBLE, _LEADING * cost.max(initial=0)), TINY)

@@ -137,7 +137,7 @@ def test_an_unstable_model_of_a_stable_one_is_not_reached(comm):
         result = tbmor.reduce_with_report(system, order=2, **options)
     assert true_error(system, result) <= 1e-2 and growth(result.rom) > 0
     assert result.estimate.reached is False
-    assert any("the full model has no such pole" in message for message in result.warnings)
+    assert any("no such pole was found" in message for message in result.warnings)
 
 
 @pytest.mark.parametrize(("band", "tolerance"), [((300, 303), 1e-4), ((300, 3000), 1e-8)])
@@ -204,7 +204,7 @@ def test_the_basis_grows_and_shrinks_with_its_projection(real, comm):
         U = np.vstack(engine.team.allgather(basis.U))
         assert basis.size == 11 and gap(U @ (U.conj().T @ last[:, 0]), last[:, 0]) < 1e-13
         assert gap(seen[0][:10], U[:, :10].conj().T @ system.K(2j) @ last) < 1e-12
-        basis.compress(la.orth(U.conj().T @ np.hstack([columns, last[:, :1]])))
+        basis.keep_only(la.orth(U.conj().T @ np.hstack([columns, last[:, :1]])))
         U, model = np.vstack(engine.team.allgather(basis.U)), basis.model()
     assert gap(U.conj().T @ U, np.eye(6)) < 1e-13
     assert gap(U @ (U.conj().T @ columns), columns) < 1e-13
@@ -227,7 +227,7 @@ def test_the_gradient_against_differences(real, objective, comm):
         return objective(exact.misfit(project(system, W + h * dW, V + h * dV)).frobenius).value
 
     misfit = exact.misfit(project(system, W, V), keep_factors=True)
-    in_V, in_W = gradient(misfit, objective(misfit.frobenius).seeds, V, W)
+    in_V, in_W = gradient(misfit, objective(misfit.frobenius).sensitivities, V, W)
     slope = (np.vdot(in_V, dV) + np.vdot(in_W, dW)).real
     assert slope == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6, rel=1e-5)
 

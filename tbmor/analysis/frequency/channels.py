@@ -19,6 +19,7 @@ SHIFT = 1e-4  # beside a zero or an undamped pole, errors are relative to the ch
 # The norms of the factors depend on the units of the states. So that none can hide a channel, the
 # floor is at most this much of the largest channels of its input and its output.
 _HIGHEST_FLOOR = 1e-2
+_HIGHEST_ROUNDING = 1e-4  # of that product, however small the tolerance is
 _JUST_BELOW = 1 - 1e-9  # keeps a channel above a floor that is its own size, despite rounding
 _BALANCINGS = 30  # steps of Sinkhorn's iteration
 _LISTED_SPANS = 3  # more are only counted
@@ -28,7 +29,7 @@ def rounding_level(tolerance: float | None) -> float:
     """FLOOR, or as much more as leaves a channel there the digits that a tolerance needs."""
     if not tolerance:
         return FLOOR
-    return float(np.clip(NOISE / tolerance, FLOOR, DEPTH))
+    return float(np.clip(NOISE / tolerance, FLOOR, _HIGHEST_ROUNDING))
 
 
 def factor_sizes(X: Array, Z: Array, B: Array, C: Array) -> Array:

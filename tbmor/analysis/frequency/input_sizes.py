@@ -20,7 +20,8 @@ _PROBES = 12  # frequencies at which the third level is compared with the first
 def as_felt(system: BilinearSystem, box: InputRange, omega: float) -> InputRange:
     """The box with what a small model says of the sizes at which its inputs act.
 
-    That is the ``finest`` size of each bilinear input, and a size for each separate input.
+    That is the ``finest`` size of each bilinear input, below which it has no effect; and a size
+    for each *separate* input, which has no range and is tried alone. See :class:`InputRange`.
 
     Args:
         system: The model.

@@ -28,7 +28,10 @@ def unproven_zeros(engine: Engine, outputs: Array, points: Sequence[FrozenPoint]
     if not len(moving):
         return ""
     name = engine.system.output_ports[moving[0]].name
-    return f"the output {name} is not zero, but too small beside the states to survive rounding"
+    return (
+        f"the output {name} is not zero, but too small beside the states to survive rounding; "
+        "leave it out of C, or reduce the part that it sees on its own"
+    )
 
 
 def responding(engine: Engine, points: Sequence[FrozenPoint]) -> Array:

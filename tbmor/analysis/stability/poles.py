@@ -225,7 +225,7 @@ def nearest_poles(engine: Engine, count: int, target: float) -> Array:
 
 
 def unstable_pole_near(engine: Engine, guess: complex, u: Array, band: Band) -> complex | None:
-    """The full model's pole nearest a guess, if that is unstable. Collective.
+    """The full model's pole nearest a guess, if that is found and is unstable. Collective.
 
     Args:
         engine: Holds the model.
@@ -235,12 +235,15 @@ def unstable_pole_near(engine: Engine, guess: complex, u: Array, band: Band) -> 
     """
 
     def search(space: Workspace, _: int) -> Array:
-        return poles_by_projection(space, 1, guess + _BESIDE * abs(guess), u)
+        try:
+            return poles_by_projection(space, 1, guess + _BESIDE * abs(guess), u)
+        except SingularError:  # the shift is a pole, or lies too near a multiple one
+            return poles_by_projection(space, 1, guess + abs(guess), u)
 
     try:
         (poles,) = engine.deal(search, Demand(1), what="poles")
-    except SingularError:  # the shift is a pole
-        poles = np.array([guess])
+    except SingularError:
+        return None
     if not len(poles) or not grows(poles[0], band):
         return None
     pole = complex(poles[0])

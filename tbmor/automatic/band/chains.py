@@ -85,7 +85,11 @@ def _real_points_are_blind(
 
 
 def _band_to_sample(plan: Plan, training: BandTraining) -> tuple[float, float]:
-    """Above the band's top, samples go only as far as some channel has not faded."""
+    """Steps are judged beyond the band too, but need few samples there. The study of the rates
+    has shown on the full model that no pole lies below the band, and that above it the response
+    stays put within a share of the tolerance. So samples go further up only as far as some channel
+    has not faded, and its relative error is promised.
+    """
     low, top = plan.goal.band
     fading = training.grid.scales.fading
     if fading is None:

@@ -122,8 +122,8 @@ def _evaluate(projector: Projector, projection: Projection) -> _Evaluation:
     projector.poll(V.shape[1])
     with np.errstate(all="ignore"):
         misfit = reference.misfit(project(reference.system, W, V), keep_factors=True)
-        value, seeds = projector.objective(misfit.frobenius)
-        in_V, in_W = gradient(misfit, seeds, V, W)
+        value, sensitivities = projector.objective(misfit.frobenius)
+        in_V, in_W = gradient(misfit, sensitivities, V, W)
     return _Evaluation(value, np.nan_to_num(in_V), np.nan_to_num(in_W))
 
 

@@ -19,7 +19,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 
-class StepSizes(NamedTuple):
+class StepPeaks(NamedTuple):
     """What the error of a faded channel counts against, outside a band."""
 
     band: tuple[float, float]
@@ -41,7 +41,7 @@ class Fading(NamedTuple):
         return np.where((rates < self.low) | (rates > self.top), self.steps, 0.0)
 
 
-def step_sizes(model: BilinearSystem, rates: Rates, share: float, team: Team) -> StepSizes | None:
+def step_peaks(model: BilinearSystem, rates: Rates, share: float, team: Team) -> StepPeaks | None:
     """A ``share`` of the size of each step response; None unless steps are promised. Collective.
 
     For a real σ, G1(σ) = σ ∫ exp(−σt) y(t) dt is a mean of the step response y. So the largest
@@ -54,10 +54,10 @@ def step_sizes(model: BilinearSystem, rates: Rates, share: float, team: Team) ->
     with np.errstate(all="ignore"):
         means = Sampled(model, Points(sigmas), team, adjoints=False).G1
     sizes = np.nan_to_num(abs(means), posinf=0).max(axis=0)
-    return StepSizes(rates.response_band, share * sizes)
+    return StepPeaks(rates.response_band, share * sizes)
 
 
-def fading_of(sampled: Sampled, peaks: Array, steps: StepSizes) -> Fading:
+def fading_of(sampled: Sampled, peaks: Array, steps: StepPeaks) -> Fading:
     """Each channel counts by its own size up to the first point at which it has faded for good.
 
     Args:

@@ -23,12 +23,12 @@ from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.matrices import Array
 
 
-def gradient(misfit: Misfit, seeds: list[Array], V: Array, W: Array) -> tuple[Array, Array]:
+def gradient(misfit: Misfit, sensitivities: list[Array], V: Array, W: Array) -> tuple[Array, Array]:
     """The gradients in V and in W, of their shapes; real ones for real bases. Collective.
 
     Args:
         misfit: Of the projection with these bases, with its factors kept.
-        seeds: The objective's derivatives in the errors, from :class:`Smoothed`.
+        sensitivities: The objective's derivatives in the errors, from :class:`Smoothed`.
         V: The right basis.
         W: The left basis.
     """
@@ -37,11 +37,13 @@ def gradient(misfit: Misfit, seeds: list[Array], V: Array, W: Array) -> tuple[Ar
     small = misfit.sampled
     total = _BasisGradients(V, W, small.points)
 
-    d_G1 = misfit.E1 * (seeds[0][:, None, None] / reference.G1_scales)[reference.own]
+    d_G1 = misfit.E1 * (sensitivities[0][:, None, None] / reference.G1_scales)[reference.own]
     total.add_output(system.C, d_G1, small.X)
     Lambda = small.Z @ d_G1
     if misfit.second is not None:
-        Lambda[reference.own_paired] += _add_second_level(total, misfit, misfit.second, seeds[1])
+        Lambda[reference.own_paired] += _add_second_level(
+            total, misfit, misfit.second, sensitivities[1]
+        )
     total.add_square(system.K, -Lambda, small.X)
     total.add_input(system.B, Lambda)
 
@@ -50,7 +52,7 @@ def gradient(misfit: Misfit, seeds: list[Array], V: Array, W: Array) -> tuple[Ar
 
 
 def _add_second_level(
-    total: "_BasisGradients", misfit: Misfit, second: SecondMisfit, seeds: Array
+    total: "_BasisGradients", misfit: Misfit, second: SecondMisfit, sensitivities: Array
 ) -> Array:
     """Add the parts of ∂N_j, ∂K and ∂C that stem from G2, and return its part of Λ."""
     reference = misfit.reference
@@ -59,7 +61,7 @@ def _add_second_level(
     at = reference.own_paired
     seconds, p, firsts, width = second.E2.shape
 
-    d_G2 = second.E2 * (seeds[reference.share].T[:, None, :, None] / reference.G2_scales)
+    d_G2 = second.E2 * (sensitivities[reference.share].T[:, None, :, None] / reference.G2_scales)
     d_G2 = d_G2.reshape(seconds * p, firsts * width)
     d_Y = stacked(side_by_side(second.Z) @ d_G2, firsts, width)
     d_Z = reference.team.sum(stacked(side_by_side(second.Y) @ hermitian(d_G2), seconds, p))

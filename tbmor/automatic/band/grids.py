@@ -14,6 +14,7 @@ from tbmor.engines.team import Team
 from tbmor.systems.matrices import TINY, Array
 
 _NARROWEST = 3 * SHIFT  # relative; the middle of a narrower interval may be an undamped pole
+_FINE = 0.1  # relative; between closer neighbours, as at a resonance, single channels do not count
 _TURN = 0.25  # the weight of one channel's bend, whose phase then moves by under 0.7 a point
 
 
@@ -30,12 +31,12 @@ def extent(rates: Rates, tuning: BandTuning) -> tuple[float, float]:
     return tuning.steps.rest * rates.low, rates.instant
 
 
-def first_grid(rates: Rates, peaks: Array, real: bool, tuning: BandTuning) -> Array:
-    """Log-spaced frequencies over the :func:`extent`, and the sharpest of the ``peaks``.
+def first_grid(rates: Rates, resonant: Array, real: bool, tuning: BandTuning) -> Array:
+    """Log-spaced frequencies over the :func:`extent`, and the first ``resonant`` ones.
 
     Args:
         rates: Between their ``low`` and ``top`` the grid is dense.
-        peaks: Frequencies beside resonances, sharpest first.
+        resonant: Frequencies beside resonances, sharpest first.
         real: Whether the model is real. Otherwise the grid has both signs.
         tuning: The numbers of frequencies.
     """
@@ -49,7 +50,7 @@ def first_grid(rates: Rates, peaks: Array, real: bool, tuning: BandTuning) -> Ar
         _log_spaced(top, rates.top, grid.per_decade),
         _log_spaced(rates.top, highest, grid.per_decade_beyond),
     ]
-    return np.union1d(both_signs(np.concatenate(stretches), real), peaks[: grid.most // 2])
+    return np.union1d(both_signs(np.concatenate(stretches), real), resonant[: grid.most // 2])
 
 
 def refined(sampled: Sampled, team: Team, tuning: GridTuning, *, by_channel: bool) -> Sampled:
@@ -123,7 +124,9 @@ def _bends(sampled: Sampled, *, by_channel: bool) -> Array:
         bends = np.linalg.norm(_off_the_line(shapes, omegas), axis=1)
         if by_channel:
             phases = G / np.maximum(abs(G), floors.clip(DEPTH))
-            bends = np.maximum(bends, _TURN * abs(_off_the_line(phases, omegas)).max(axis=1))
+            turns = _TURN * abs(_off_the_line(phases, omegas)).max(axis=1)
+            coarse = abs(np.log(abs(omegas[2:] / omegas[:-2]))) > _FINE
+            bends[coarse] = np.maximum(bends, turns)[coarse]
     on_one_side = omegas[:-2] * omegas[2:] > 0
     return np.where(on_one_side, np.nan_to_num(bends), 0)
 

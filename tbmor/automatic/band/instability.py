@@ -4,7 +4,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from tbmor.analysis.stability.poles import Band, grows, unstable_pole_near, verdict_on
+from tbmor.analysis.rates.study import Rates
+from tbmor.analysis.stability.poles import Band, Stability, grows, unstable_pole_near, verdict_on
 from tbmor.engines.engine import Engine
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
@@ -20,13 +21,20 @@ class FullModel(Enum):
     STABLE_WHERE_TESTED = auto()  # it lacks the unstable poles of some projection
 
 
+def stability_of(model: BilinearSystem, rates: Rates) -> Stability:
+    """Of a projection. A pole just right of the origin passes for a conserved quantity only if the
+    full model is known to have one.
+    """
+    return verdict_on(model, rates.band if rates.at_origin else None)
+
+
 def look_up_poles(engine: Engine, poles: Array, band: Band) -> FullModel:
     """Search the full model near the unstable ones among a projection's poles. Collective.
 
     It is searched near the slowest of those, which a projection gets most exactly, and near the
     one that grows fastest.
     """
-    growing = poles[grows(poles, band)]
+    growing = poles[grows(poles, None)]
     slowest = growing[np.argmin(abs(growing))]
     fastest_growing = growing[np.argmax(growing.real)]
     no_input = np.zeros(engine.system.m)
@@ -43,11 +51,11 @@ def excused_poles(surrogate_poles: Array, band: Band, full_model: FullModel) -> 
     return surrogate_poles[(surrogate_poles.real > 0) & (abs(surrogate_poles) <= band[1])]
 
 
-def is_unstable(rom: BilinearSystem, band: Band, excused: Array) -> bool:
+def is_unstable(rom: BilinearSystem, rates: Rates, excused: Array) -> bool:
     """Whether a small model has an unstable pole that is not among the ``excused`` ones."""
-    stability = verdict_on(rom, band)
+    stability = stability_of(rom, rates)
     if stability.stable is not False:
         return False
-    growing = stability.poles[grows(stability.poles, band)]
+    growing = stability.poles[grows(stability.poles, None)]
     is_excused = abs(growing[:, None] - excused) <= _SAME_POLE * abs(excused)
     return not is_excused.any(axis=1).all()

@@ -13,7 +13,7 @@ from tbmor.analysis.frequency.response import spectral_norms
 from tbmor.analysis.frequency.rounding import unproven_zeros
 from tbmor.analysis.stability.poles import resonances, undelayed_poles
 from tbmor.automatic.band import chains, grids, weighing
-from tbmor.automatic.band.fading import step_sizes
+from tbmor.automatic.band.fading import step_peaks
 from tbmor.automatic.band.families import Projector, reweighted
 from tbmor.automatic.band.instability import FullModel, excused_poles, is_unstable
 from tbmor.automatic.band.misfit import Misfit
@@ -74,8 +74,8 @@ class BandMeasure:
         """``earlier`` is the training set of the surrogate's predecessor."""
         poles = self._poles(surrogate)
         extent = grids.extent(self.plan.goal.rates, self.plan.tuning.band)
-        peaks = resonances(poles, extent, self.engine.space.real)
-        grid = self._grid(surrogate.model, peaks)
+        resonant = resonances(poles, extent, self.engine.space.real)
+        grid = self._grid(surrogate.model, resonant)
         lessons = Lessons() if earlier is None else earlier.lessons
 
         tested_error = error = np.ones(1)
@@ -86,7 +86,7 @@ class BandMeasure:
             error=error,
             allowed=self._allowed_error(surrogate, grid) / lessons.step_ratio,
             noise=self._noise(surrogate, grid.scales),
-            resonances=len(peaks) // 2,
+            resonances=len(resonant) // 2,
         )
         return BandTraining(surrogate, grid, poles, convergence, tested_error, lessons)
 
@@ -95,15 +95,14 @@ class BandMeasure:
             return np.zeros(0, complex)
         return self.engine.team.first(lambda: undelayed_poles(surrogate.model))
 
-    def _grid(self, model: BilinearSystem, peaks: Array) -> Grid:
+    def _grid(self, model: BilinearSystem, resonant: Array) -> Grid:
         team = self.engine.team
         goal = self.plan.goal
         tuning = self.plan.tuning.band
-        omegas = grids.first_grid(goal.rates, peaks, self.engine.space.real, tuning)
-        by_channel = goal.tolerance is not None and not len(peaks)  # peaks make it fine anyway
+        omegas = grids.first_grid(goal.rates, resonant, self.engine.space.real, tuning)
         sampled = Sampled(model, Points(1j * omegas), team)
-        sampled = grids.refined(sampled, team, tuning.grid, by_channel=by_channel)
-        steps = step_sizes(model, goal.rates, tuning.steps.share, team)
+        sampled = grids.refined(sampled, team, tuning.grid, by_channel=goal.tolerance is not None)
+        steps = step_peaks(model, goal.rates, tuning.steps.share, team)
         return Grid(sampled, team.first(lambda: BandScales(sampled, goal.tolerance, steps)))
 
     def _error_of_predecessor(self, predecessor: Sampled, grid: Grid) -> Array:
@@ -179,9 +178,9 @@ class BandMeasure:
     def _is_unstable(self, candidate: Candidate, training: BandTraining) -> bool:
         if training.surrogate.dissipative and candidate.projection.one_sided:
             return False
-        band = self.plan.goal.band
-        excused = excused_poles(training.poles, band, training.lessons.full_model)
-        return self.engine.team.first(lambda: is_unstable(candidate.rom, band, excused))
+        rates = self.plan.goal.rates
+        excused = excused_poles(training.poles, rates.band, training.lessons.full_model)
+        return self.engine.team.first(lambda: is_unstable(candidate.rom, rates, excused))
 
     # Judging
 
@@ -199,7 +198,7 @@ class BandMeasure:
         if self.plan.goal.tolerance is None:
             return verdict, training
         points = [(chain.s, chain.u) for chain in training.surrogate.sampling.chains]
-        obstacle = unproven_zeros(self.engine, training.grid.scales.silent, points)
+        obstacle = unproven_zeros(self.engine, training.grid.scales.zero_outputs, points)
         if not obstacle:
             return verdict, training
         remarks = replace(verdict.remarks, obstacle=obstacle, warnings=[obstacle])

@@ -18,7 +18,7 @@ class Smoothed(NamedTuple):
     """The logarithm of a smoothed error, and its derivatives."""
 
     value: float
-    seeds: list[Array]  # for each e_i: the derivative in e_i, over e_i
+    sensitivities: list[Array]  # for each e_i: the derivative in e_i, over e_i
 
 
 Objective = Callable[[list[Array]], Smoothed]
@@ -29,8 +29,8 @@ def common_error(errors: list[Array]) -> Smoothed:
     peak = max(level.max() for level in errors)
     powers = [(level / peak) ** _POWER / (level.size * len(errors)) for level in errors]
     mean = sum(power.sum() for power in powers)
-    seeds = [power / (mean * level**2) for power, level in zip(powers, errors, strict=True)]
-    return Smoothed(float(np.log(peak) + np.log(mean) / _POWER), seeds)
+    sensitivities = [power / (mean * level**2) for power, level in zip(powers, errors, strict=True)]
+    return Smoothed(float(np.log(peak) + np.log(mean) / _POWER), sensitivities)
 
 
 def mean_of_levels(errors: list[Array]) -> Smoothed:
@@ -39,9 +39,9 @@ def mean_of_levels(errors: list[Array]) -> Smoothed:
     """
     shares = [1.0] if len(errors) == 1 else [1 / 3, 2 / 3]
     value = 0.0
-    seeds = []
+    sensitivities = []
     for share, level in zip(shares, errors, strict=True):
         own = common_error([level])
         value += share * own.value
-        seeds.append(share * own.seeds[0])
-    return Smoothed(value, seeds)
+        sensitivities.append(share * own.sensitivities[0])
+    return Smoothed(value, sensitivities)

@@ -15,7 +15,7 @@ import numpy as np
 from tbmor.analysis.frequency.channels import FLOOR, NOISE, SHIFT, Channels, rounding_level
 from tbmor.analysis.frequency.response import spectral_norms
 from tbmor.automatic.band import levels
-from tbmor.automatic.band.fading import Fading, StepSizes, fading_of
+from tbmor.automatic.band.fading import Fading, StepPeaks, fading_of
 from tbmor.automatic.points import Sampled, norms
 from tbmor.systems.matrices import TINY, Array
 
@@ -39,13 +39,13 @@ class BandScales:
 
     Attributes:
         units_are_alike: Whether the user's units may be taken as they are.
-        idle: Marks the channels that are zero but for rounding, though their input has a load.
-        silent: Marks the outputs that are zero but for rounding, though their row of C is not.
+        zero_channels: Marks those that cannot be told from zero, though their input has a load.
+        zero_outputs: The same for outputs, though their row of C is not.
         fading: With ``steps``, where each channel has faded.
     """
 
     def __init__(
-        self, sampled: Sampled, tolerance: float | None, steps: StepSizes | None = None
+        self, sampled: Sampled, tolerance: float | None, steps: StepPeaks | None = None
     ) -> None:
         self._by_channel = tolerance is not None
         self._rounding = rounding_level(tolerance)
@@ -54,8 +54,8 @@ class BandScales:
         factors = levels.sizes_of_factors(sampled)
         channels = Channels(sampled.G1, NOISE * factors, self._rounding * factors, outputs, inputs)
         self._channels = channels
-        self.idle = ~channels.live & sampled.B.any(axis=(0, 1))
-        self.silent = ~channels.live.any(axis=1) & (outputs > TINY)
+        self.zero_channels = ~channels.live & sampled.B.any(axis=(0, 1))
+        self.zero_outputs = ~channels.live.any(axis=1) & (outputs > TINY)
         self.fading: Fading | None = None
         if steps is not None:
             self.fading = fading_of(sampled, channels.peaks, steps)

@@ -22,7 +22,8 @@ from tbmor.automatic.plan import Plan
 # its way down, where they decide the order.
 _SHARE_UPWARDS = 0.25
 _SHARE_DOWNWARDS = 0.5
-_STEPS_IF_INACCURATE = 4  # that the way up takes at once, while the aim is missed
+# While the aim is missed, the way up takes so many ratios of the order at once.
+_STRIDE_IF_INACCURATE = 4
 
 
 def families_for(projector: Projector, surrogate: Surrogate, plan: Plan) -> list[Family]:
@@ -34,12 +35,12 @@ def families_for(projector: Projector, surrogate: Surrogate, plan: Plan) -> list
         return families
     # Over the many decades of a diffusion's steps, two sides save a quarter of the order.
     steps_of_diffusion = plan.goal.rates.instant is not None and plan.batches.real_points
-    if steps_of_diffusion or not projector.reference.team.first(lambda: _is_passive(surrogate)):
+    if steps_of_diffusion or not projector.reference.team.first(lambda: _needs_one_side(surrogate)):
         families.append(balanced_family(projector))
     return families
 
 
-def _is_passive(surrogate: Surrogate) -> bool:
+def _needs_one_side(surrogate: Surrogate) -> bool:
     """Whether the model has a structure that only one-sided projections keep."""
     model = surrogate.model
     return surrogate.dissipative or dissipative(model, delays=False) or hysteretic(model)
@@ -70,8 +71,8 @@ class BandSearch:
         n = projector.reference.system.n
         limit = min(limit, n)
         orders = range(min(projector.pinned.shape[1] + 1, limit), limit + 1)
-        step = 1 / self.tuning.orders.step
-        starts = [lowest(family, orders, n // 2, projector.aim, step) for family in self.families]
+        ratio = 1 / self.tuning.orders.ratio
+        starts = [lowest(family, orders, n // 2, projector.aim, ratio) for family in self.families]
         best = self._best_of(starts)
         if not self._is_good(best):
             best = self._upwards(best, limit, reach)
@@ -81,7 +82,7 @@ class BandSearch:
 
     def _upwards(self, best: Candidate, limit: int, reach: float) -> Candidate:
         """Raise the order until a candidate is good."""
-        step = self.tuning.orders.step
+        ratio = self.tuning.orders.ratio
         order = best.order
         while True:
             tried = self._of_order(order, _SHARE_UPWARDS * self.tuning.descent.flops)
@@ -89,13 +90,13 @@ class BandSearch:
             accurate = best.meets(self.projector.aim)
             if self._is_good(best) or order == limit or (accurate and order > reach * best.order):
                 return best
-            factor = step if accurate else step**_STEPS_IF_INACCURATE
+            factor = ratio if accurate else ratio**_STRIDE_IF_INACCURATE
             order = min(math.ceil(order / factor), limit)
 
     def _downwards(self, best: Candidate, orders: range) -> Candidate:
         """Lower the order while the candidates stay good."""
         while True:
-            order = int(self.tuning.orders.step * best.order)
+            order = int(self.tuning.orders.ratio * best.order)
             if order not in orders or self.projector.poll(order):
                 return best
             smaller = self._of_order(order, _SHARE_DOWNWARDS * self.tuning.descent.flops)

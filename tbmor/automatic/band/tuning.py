@@ -53,7 +53,7 @@ class OrderTuning:
     # The share of the tolerance that a search aims at. A finer grid will find a little more.
     caution: float = 0.85
     # From one order that is tried to the next lower one.
-    step: float = 0.9
+    ratio: float = 0.9
     # Proper orthogonal decompositions for each order. Their errors have levelled out by then.
     reweightings: int = 6
     # Unless the full model is known to lack their poles, unstable candidates end the search at this

@@ -7,13 +7,13 @@ import numpy as np
 
 from tbmor.analysis.frequency.channels import spans
 from tbmor.analysis.frequency.response import spectral_norms
-from tbmor.analysis.stability.poles import Stability, resonances, verdict_on
+from tbmor.analysis.stability.poles import Stability, resonances
 from tbmor.analysis.validation.own_rates import rates_of_steps
 from tbmor.automatic.band import grids, steps
-from tbmor.automatic.band.instability import FullModel, look_up_poles
-from tbmor.automatic.band.misfit import Misfit
-from tbmor.automatic.band.scales import BandScales
+from tbmor.automatic.band.instability import FullModel, look_up_poles, stability_of
+from tbmor.automatic.band.misfit import Misfit, paired_points
 from tbmor.automatic.band.training import BandTraining, Grid
+from tbmor.automatic.band.tuning import GridTuning
 from tbmor.automatic.measure import HOPELESS, ROUNDING, Candidate, Remarks, Sampling, Verdict
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Sampled
@@ -53,12 +53,13 @@ def _judge_response(
     tuning = plan.tuning.band.verdict
     band = goal.rates.response_band
     grid = training.grid
-    stability = team.first(lambda: verdict_on(candidate.rom, goal.band))
+    stability = team.first(lambda: stability_of(candidate.rom, goal.rates))
     extent = grids.extent(goal.rates, plan.tuning.band)
-    own_peaks = resonances(stability.poles, extent, real=np.isrealobj(candidate.projection.V))
-    omegas = np.union1d(grids.halved(grid.sampled.points.omegas), own_peaks)
+    resonant = resonances(stability.poles, extent, real=np.isrealobj(candidate.projection.V))
+    omegas = np.union1d(grids.halved(grid.sampled.points.omegas), resonant)
     finer = grid.sampled.at_frequencies(omegas)
-    found = _errors_on(Grid(finer, grid.scales, tuning.verdict_effort), candidate, plan, team)
+    fine_grid = Grid(finer, grid.scales, tuning.verdict_effort)
+    found = _errors_on(fine_grid, candidate, plan, team)
     foreseen = (found.scaled <= plan.tuning.loop.foreseen * candidate.errors + ROUNDING).all()
 
     own_error = training.convergence.error
@@ -71,7 +72,9 @@ def _judge_response(
 
     floored = grid.scales.floored(finer) & grids.within(band, finer.points.omegas)
     remarks = Remarks(
-        caveats=[] if goal.tolerance is None else _caveats(grid.scales),
+        caveats=[]
+        if goal.tolerance is None
+        else _caveats(training, fine_grid, plan.tuning.band.grid),
         floored=spans(finer.points.omegas, floored),
     )
     if not foreseen:
@@ -97,15 +100,23 @@ def _noise_in_norm(sampling: Sampling) -> float:
     return float((spectral_norms(np.array(sampling.noise)) / sizes).max())
 
 
-def _caveats(scales: BandScales) -> list[str]:
-    idle = np.argwhere(scales.idle)
-    if not len(idle):
-        return []
-    i, j = idle[0] + 1
-    return [
-        f"{len(idle)} channel(s) that are zero but for rounding, such as from input {j} to "
-        f"output {i}; their errors are relative to the others"
-    ]
+def _caveats(training: BandTraining, judged_on: Grid, tuning: GridTuning) -> list[str]:
+    """What the tolerance does not cover."""
+    caveats = []
+    zero = np.argwhere(judged_on.scales.zero_channels)
+    if len(zero):
+        i, j = zero[0] + 1
+        caveats.append(
+            f"{len(zero)} channel(s) that cannot be told from zero, such as from input {j} to "
+            f"output {i}; their errors are relative to the largest channel"
+        )
+    count = len(judged_on.sampled.points)
+    if len(training.grid.sampled.points) == tuning.most:
+        caveats.append(f"G1 between {count} frequencies, which do not resolve all of its bends")
+    paired = len(paired_points(judged_on.sampled, judged_on.effort, tuning))
+    if training.convergence.resonances and 0 < paired < count / 2:
+        caveats.append(f"G2 beyond {paired} of the {count} frequencies that its resonances take")
+    return caveats
 
 
 def _judge_instability(
@@ -116,9 +127,11 @@ def _judge_instability(
     if training.lessons.full_model is FullModel.UNSTABLE:
         return verdict, training
     warning = (
-        "each model found within the tolerance is unstable, though the full model has no such "
-        "pole. A wider --band or a higher --order may give a stable one"
+        "each reduced model found within the tolerance is unstable, though no such pole was found "
+        "in the full model"
     )
+    if plan.goal.rates.instant is None:
+        warning += ". A wider --band or a higher --order may give a stable one"
     remarks = replace(verdict.remarks, warnings=[warning])
     return replace(verdict, errors=np.array([HOPELESS]), remarks=remarks), training
 
@@ -148,7 +161,7 @@ def _judge_steps(
     rates = rates_of_steps(plan.goal.rates)
     surrogate_is_stable = True
     if not surrogate.dissipative:
-        stability = team.first(lambda: verdict_on(surrogate.model, plan.goal.band))
+        stability = team.first(lambda: stability_of(surrogate.model, plan.goal.rates))
         surrogate_is_stable = stability.stable is not False
         if not surrogate_is_stable:
             training = _after_look_up(engine, plan, stability, training)

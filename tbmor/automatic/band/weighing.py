@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.automatic.band import levels
-from tbmor.automatic.band.fading import step_sizes
+from tbmor.automatic.band.fading import step_peaks
 from tbmor.automatic.band.scales import BandScales, Factors, separable
 from tbmor.automatic.measure import Sample, SampleChain, WeightedSample
 from tbmor.automatic.plan import Plan
@@ -51,7 +51,7 @@ def weigh(
     stride = 1 + len(earlier) // plan.batches.size
     others = sorted(earlier, key=lambda chain: abs(chain.s))[::stride]
     sampled = Sampled(model, Points.of([*(sample.chain for sample in samples), *others]), team)
-    steps = step_sizes(model, plan.goal.rates, tuning.steps.share, team)
+    steps = step_peaks(model, plan.goal.rates, tuning.steps.share, team)
     scales = BandScales(sampled, plan.goal.tolerance, steps)
     G1_scales = scales.of_G1(sampled)
     second = None if model.linear else _second_level(sampled, scales, allowed[-1])
