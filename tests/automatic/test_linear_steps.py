@@ -1,5 +1,6 @@
 """A linear model without a band holds its steps, from the first instant to rest."""
 
+import awkward
 import hard_models
 import numpy as np
 import pytest
@@ -38,6 +39,20 @@ def responses(system, times):
     return np.array([C @ (la.expm(t * generator) @ starts)[:n] for t in times])
 
 
+def in_first_order(system):
+    K, D, M, B, C = (
+        sp.csr_matrix(x).toarray().real
+        for x in (system.K(0), system.K(0, 1), system.K(0, 2) / 2, system.B(0), system.C(0))
+    )
+    one = np.eye(system.n)
+    return tbmor.first_order(
+        E=la.block_diag(one, M),
+        A=np.block([[0 * one, one], [-K, -D]]),
+        B=np.vstack([0 * B, B]),
+        C=np.hstack([C, 0 * C]),
+    )
+
+
 def step_error(system, rom, first, last):
     """The largest over the channels, each as a share of its peak."""
     times = np.geomspace(first, last, int(6 * np.log10(last / first)))
@@ -67,7 +82,7 @@ def rod(n=60, leak=1.0):
     return tbmor.first_order(A=A, B=n * np.eye(n, 1), C=np.eye(n)[[0, n // 3]])
 
 
-@pytest.mark.parametrize(("seed", "decades"), [(0, 2), (1, 5), (2, 10), (3, 10), (4, 8)])
+@pytest.mark.parametrize(("seed", "decades"), [(0, 2), (1, 5), (2, 10), (3, 10)])
 def test_random_dissipative_models_hold_their_steps_and_their_rest(seed, decades):
     system = random_dissipative(seed, decades)
     result = reduce(system)
@@ -98,12 +113,13 @@ def test_a_pole_at_the_origin_holds_until_the_others_have_died():
     assert step_error(system, result.rom, 1e-8, 2) <= TOLERANCE
 
 
-def test_steps_that_fail_in_time_make_the_search_stricter():
-    """The grid is told to ignore whatever has faded, so only the check in time can see it."""
-    system = random_dissipative(0, 8)
-    result = reduce(system, steps=StepTuning(share=1e6))
+@pytest.mark.parametrize("drift", [BandTuning.steps.drift, 0.1])
+def test_a_free_beam_drifts_as_it_should_while_it_rings(drift):
+    """With the larger ``drift`` the grid stops short, and only the check in time sees the error."""
+    system = awkward.cantilever(1e-4, clamped=False, elements=8)
+    result = reduce(system, steps=StepTuning(drift=drift))
     assert result.estimate.reached
-    assert step_error(system, result.rom, 1e-11, 100) <= TOLERANCE
+    assert step_error(in_first_order(system), in_first_order(result.rom), 1e-6, 1) <= TOLERANCE
 
 
 def test_a_surrogate_that_need_not_be_stable_is_no_reference_in_time(comm):

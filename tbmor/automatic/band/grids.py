@@ -22,13 +22,12 @@ def extent(rates: Rates, tuning: BandTuning) -> tuple[float, float]:
     """The lowest and the highest frequency that count.
 
     Steps take everything from rest to the first instant. A model with a pole at the origin has no
-    rest.
+    rest, and drifts on while its resonances ring.
     """
     if rates.instant is None:
         return rates.band
-    if rates.at_origin:
-        return rates.low, rates.instant
-    return tuning.steps.rest * rates.low, rates.instant
+    share = tuning.steps.drift if rates.at_origin else tuning.steps.rest
+    return share * rates.low, rates.instant
 
 
 def first_grid(rates: Rates, resonant: Array, real: bool, tuning: BandTuning) -> Array:

@@ -95,6 +95,9 @@ class StepTuning:
 
     # The grid reaches down to this share of the band's lower end, where the model is at rest.
     rest: float = 1e-4
+    # The same for a model with a pole at the origin. Its steps last while a resonance rings, which
+    # is about a hundred periods; further down, rounding would move that pole.
+    drift: float = 1e-2
     # Where a channel has faded, its error counts against this share of its step response. Errors
     # in several decades add up in time.
     share: float = 0.3
