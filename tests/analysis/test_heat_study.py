@@ -201,6 +201,28 @@ def test_heat_flows_sum_to_the_power():
 
 
 @needs_data
+def test_warm_silicon_on_a_cold_plate():
+    laws = {name: f'"148 * (300 / T_{name})^1.3"' for name in ("die1", "die2")}
+    conductivities = {"plate": 170, "tim": 10, "base": 390} | laws
+    materials = (
+        f'{{ region = "{name}", conductivity = {k}, capacity = 2e6 }}'
+        for name, k in conductivities.items()
+    )
+    lines = [
+        'length_unit = "mm"\ninitial = 338',
+        f"materials = [{', '.join(materials)}]",
+        'sources = [{ region = "die1", power = "P" }, { region = "die2", power = "P" }]',
+        'films = [{ region = "ch1", coefficient = 5169, ambient = 338 },',
+        '         { region = "ch2", coefficient = 5169, ambient = 338 }]',
+        'probes = [{ name = "T_die1", region = "die1" }, { name = "T_die2", region = "die2" }]',
+    ]
+    limits = "input_range = { P = [0, 150] }\nabsolute_tolerance = 0.2"
+    in_process("convert", job(*lines, mesh=DATA / "thermal/cold.msh", reduce=limits), "full.h5")
+    response = tbmor.simulate(tbmor.load("full.h5"), {"P": 150}, end=1000, step=50)
+    assert response.y[-1, 0] == pytest.approx(419.83, abs=0.01)
+
+
+@needs_data
 def test_the_users_board():
     in_process("convert", DATA / "user-files/defaults/radiation.toml", "board.h5")
     assert at_rest("board.h5", P1=10, P2=0) == pytest.approx([394.67], abs=1 / 3)

@@ -1,4 +1,4 @@
-"""A package with a port, reduced once and put on a board in ngspice; and its thermal impedance."""
+"""Compact models as a customer uses them: on a board in ngspice, and as an FMU."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import spice
 from heat_jobs import assembled, job, matrices
 from meshes import block, deck, write_box
 from scipy.sparse.linalg import splu
-from support import DATA, in_process, needs_data, report
+from support import DATA, ROOT, in_process, needs_data, python, report
 
 import tbmor
 from tbmor.analysis.thermal.impedance import thermal_impedances
@@ -30,7 +30,7 @@ PACKAGE = [
 FILMS = """films = [{{ region = {top}, coefficient = "h_top", ambient = "T_air" }},
                     {{ region = {bottom}, coefficient = "h_bottom", ambient = "T_pcb" }},
                     {{ region = {epad}, coefficient = "h_pad", ambient = "T_pcb" }}]"""
-LIMITS = """absolute_tolerance = [0.1, 0.002, 0.002]
+LIMITS = """absolute_tolerance = [0.1, 0.02, 0.02]
 [reduction.input_range]
 P = [0, 1]
 h_top = [5, 100]
@@ -161,3 +161,56 @@ def test_the_thermal_impedance_of_a_lump():
     assert (found.source, found.output) == ("P", "mean") and exact[-1] > 0.248
     assert found.full == pytest.approx(exact, rel=3e-3)
     assert found.reduced == pytest.approx(exact, rel=3e-3)
+
+
+def hottest_of_the_full_field(system, phases, step):
+    """At the end of each step of a second, for phases of constant inputs, by backward Euler."""
+    T = system.x0
+    hottest = []
+    for seconds, inputs in phases:
+        E, K, load, _ = matrices(system, **inputs)
+        factors = splu(E / step + K)
+        for _ in range(seconds):
+            for _ in range(round(1 / step)):
+                T = factors.solve(E @ T / step + load)
+            hottest.append(T.max())
+    return np.array(hottest)
+
+
+def heat_sink_in_an_fmu(cells, tolerance):
+    """The largest error of its hottest value, and its heat flows at rest under 17 W."""
+    fmpy = pytest.importorskip("fmpy")
+    python(ROOT / "examples/heat_sink.py", cells, "part.inp")
+    demo = (ROOT / "examples/heat_sink.toml").read_text()
+    table, _, limits = demo.partition("[reduction]")
+    lines = table.partition("probes =")[0].partition('.inp"')[2]
+    probes = """probes = [{ name = "T_max [K]", hottest = "all" },
+        { name = "Q_fins [W]", heat_flow = "fins" }, { name = "Q_rest [W]", heat_flow = "rest" }]"""
+    (ranges,) = (line for line in limits.splitlines() if line.startswith("input_range"))
+    full = assembled(lines, mesh="part.inp")
+    limits = f"{ranges}\nabsolute_tolerance = {tolerance}"
+    in_process("run", job(lines, probes, mesh="part.inp", reduce=limits))
+    in_process("convert tbmor-output part.fmu")
+
+    # The hottest place moves from one chip to the other, and then into the fins.
+    names = ("P_driver", "P_switch", "fan", "T_air")
+    settings = [(5, 0, 1, 293), (0, 12, 6, 273), (0, 0, 6, 273), (0, 0, 6, 313), (5, 12, 2, 300)]
+    seconds = [10, 10, 100, 30]
+    edges = np.cumsum([0, *seconds, 2000])
+    rows = [(t, *x) for x, *ends in zip(settings, edges, edges[1:], strict=False) for t in ends]
+    signal = np.array(rows, [(name, float) for name in ("time", *names)])
+    # In co-simulation, FMPy would hand over each jump of an input one interval late.
+    found = fmpy.simulate_fmu(
+        "part.fmu", stop_time=edges[-1], output_interval=1, input=signal, fmi_type="ModelExchange"
+    )
+    phases = [
+        (n, dict(zip(names, x, strict=True))) for n, x in zip(seconds, settings, strict=False)
+    ]
+    fine, coarse = (hottest_of_the_full_field(full, phases, step) for step in (1 / 16, 1 / 8))
+    hottest = np.interp(1 + np.arange(len(fine)), found["time"], found["T_max"])
+    return abs(hottest - (2 * fine - coarse)).max(), found["Q_fins"][-1] + found["Q_rest"][-1]
+
+
+def test_an_fmu_delivers_the_hot_spot_and_the_heat_flows():
+    error, flows = heat_sink_in_an_fmu(cells=1, tolerance=0.5)
+    assert error < 0.5 and flows == pytest.approx(17, abs=0.1)
