@@ -11,6 +11,10 @@ from support import DATA, cli, finish, needs_data, refusal, report, start
 
 import tbmor
 from tbmor.analysis.stability.poles import verdict_on
+from tbmor.engines import open_engine
+from tbmor.engines.monitor import Monitor
+from tbmor.reduction import reduce_on
+from tbmor.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::tbmor.ReductionWarning")
 # model, band, the largest order, the verdict
@@ -104,11 +108,21 @@ def test_rounding_is_no_instability_but_a_small_true_one_is():
     assert tbmor.stability(awkward.cantilever(clamped=False)).stable
 
 
-def test_the_search_talks_and_obeys_the_signal(here):
-    tbmor.save(awkward.many_modes(120), "model.h5")
-    talkative = "import tbmor.__main__ as m, tbmor.cli.console as c; c._SILENCE = 0; m.main()"
-    process = start("-c", talkative, "run", "--model", "model.h5", "--engine", "serial")
-    while "searching: at order" not in process.stdout.readline():
+def test_the_search_gives_signs_of_life():
+    class Listener(Monitor):
+        def pulse(self, message):
+            heard.append(message)
+
+    heard = []
+    with open_engine(awkward.cantilever(), monitor=Listener()) as engine:
+        reduce_on(engine, Settings(band=(10, 1e4)))
+    assert any("searching: at order" in message for message in heard)
+
+
+def test_the_search_obeys_the_signal(here):
+    tbmor.save(awkward.many_modes(70), "model.h5")
+    process = start("-m", "tbmor", "run", "--model", "model.h5", "--engine", "serial")
+    while "searching for the reduced model" not in process.stdout.readline():
         assert process.poll() is None
     os.kill(process.pid, signal.SIGUSR1)
     assert finish(process).returncode == 75 and not (here / "tbmor-output/rom.h5").exists()
