@@ -124,7 +124,7 @@ def _why_no_steps(system: BilinearSystem, box: InputRange | None, study: Study) 
     if study.switches.impulsive is not None:
         name = _name_of(system, study.switches.impulsive)
         return f"{name} holds the derivative of an input, so an instant switch makes it infinite"
-    if study.switches.constrained and box is None:
+    if study.switches.constrained:
         return (
             "an output jumps through a constraint of index two or more, and rounding keeps a "
             "projection from following that at an instant switch"

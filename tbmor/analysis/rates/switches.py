@@ -18,7 +18,7 @@ from tbmor.analysis.rates.slowest import Slowest
 from tbmor.analysis.stability.frozen import generic_vector
 from tbmor.engines.workspace import Solve, Workspace
 from tbmor.interpolation.recursion import left_behind
-from tbmor.systems.admissible import bilinear_inputs
+from tbmor.systems.admissible import bilinear_inputs, search_levels
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.ranges import InputRange
 
@@ -82,6 +82,7 @@ class SwitchProbe:
         self._units = space.own(units)[:, None]
         self._start = space.own(np.zeros(system.n) if system.x0 is None else system.x0)[:, None]
         self._switching = np.flatnonzero(box.varying & ~box.held)
+        self._levels = search_levels(system, box) if system.laws else {}
 
     def rest(self, corner: Corner) -> Rest:
         """With a pole at the origin there is no rest. The state is then that at about the time of
@@ -177,11 +178,14 @@ class SwitchProbe:
         return (space.ports(system.B, rate) + through_N) @ changes.T
 
     def _widest_change(self, u: Array, j: int) -> Array:
-        """Of the channels, as the input j goes through its range."""
-        rows = np.tile(u, (2, 1))
-        rows[:, j] = self._box.low[j], self._box.high[j]
+        """Of each channel, from its lowest to its highest as the input j goes through its range.
+        A channel that falls from one end of that range to the other counts as negative.
+        """
+        levels = np.r_[self._box.low[j], self._levels.get(j, []), self._box.high[j]]
+        rows = np.tile(u, (len(levels), 1))
+        rows[:, j] = levels
         channels = self._space.system.laws.complete(rows)
-        return channels[1] - channels[0]
+        return np.copysign(np.ptp(channels, axis=0), channels[-1] - channels[0])
 
     def _sizes(self, motion: _Motion) -> Array:
         largest_state = np.zeros(motion.states.shape[1])

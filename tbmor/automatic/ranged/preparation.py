@@ -56,7 +56,8 @@ def train(
         resonances=resonances,
     )
     training = replace(training, convergence=convergence)
-    if earlier is None and surrogate.model.results:  # their scales need responses, as are known now
+    scales_need_responses = surrogate.model.results or surrogate.model.laws.sources
+    if earlier is None and scales_need_responses:
         return train(context, box, surrogate, training)
     return training
 

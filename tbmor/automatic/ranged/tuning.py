@@ -18,10 +18,11 @@ class RangeTuning:
     # resonances or parameters, or is the only test.
     frozen_points: int = 24
     many_frozen_points: int = 96
-    # The worst input's error over that of the random signals: a first guess, and the most that a
-    # verdict may make of it. A larger gap is no matter of alignment, and is closed by training on
-    # the worst signals themselves.
-    first_margin: float = 3.0
+    # The worst input's error over that of the random signals. The first guess is hopeful, since a
+    # candidate that fails teaches the true ratio, and one that passes is final.
+    first_margin: float = 1.2
+    # The most that a verdict may make of it. A larger gap is no matter of alignment, and is closed
+    # by training on the worst signals themselves.
     largest_margin: float = 10.0
 
     # Sampling
