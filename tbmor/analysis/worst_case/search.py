@@ -39,14 +39,17 @@ class Search:
         trials = Trials(u, np.zeros(len(u), int), np.ones(len(u)), last)
         return self._run_unaimed(trials, Simulation(_replay, moves_bilinear_inputs=False))
 
-    def worst_case(self, found: Findings) -> Findings:
-        """What was ``found``, with the signals that ascents from it reach; the worst come first."""
+    def worst_case(self, found: Findings, enough: float = 1.0) -> Findings:
+        """What was ``found``, with the signals that ascents from it reach; the worst come first.
+
+        An error of ``enough`` times its scale needs no refining, and ends the ascent.
+        """
         if self._moves.linear.any():
             found = self._with_best_linear_inputs(found)
         if self._moves.bilinear.any():
             found = self._with_full_scales(found)  # those that random signals show are too small
             if self._tuning.sweeps:
-                found = self._ascend(self._starts(found), found, self._tuning.sweeps)
+                found = self._ascend(self._starts(found), found, self._tuning.sweeps, enough)
         return found.worst_first(self._gauge)
 
     def review(self, found: Findings) -> Findings:
@@ -156,7 +159,9 @@ class Search:
         wished = self._tuning.starts_per_input * self._moves.bilinear.sum()
         return int(min(wished, self._tuning.operations / operations))
 
-    def _ascend(self, trials: Trials, found: Findings, sweeps: int) -> Findings:
+    def _ascend(
+        self, trials: Trials, found: Findings, sweeps: int, enough: float = 1.0
+    ) -> Findings:
         """Sweep until the largest error stops to grow. The first sweep says little about a start,
         so all take a second one; after that, the better half goes on each time.
         """
@@ -169,7 +174,7 @@ class Search:
             found = Findings.joined([swept, found])
             shares = found.shares(self._gauge)[own, trials.output]
             converged = shares.max() <= self._tuning.least_gain * largest
-            if converged or shares.max() >= 1:  # an error of the full scale needs no refining
+            if converged or shares.max() >= enough:
                 break
             largest = shares.max()
             count = len(own) if sweep == 0 else max(len(own) // 2, self._tuning.finalists)

@@ -66,7 +66,7 @@ def _with_better_surrogate(
 
 
 def _review_in_full(context: Context, candidate: Candidate, training: RangeTraining) -> Findings:
-    _, _, schedule, findings, _ = training.lessons
+    schedule, findings = training.lessons.schedule, training.lessons.findings
     assert schedule is not None and findings is not None
     observed = training.observed
     rom = first_outputs(training.with_present_outputs(candidate), observed.searched_outputs)
@@ -80,7 +80,7 @@ def _review_in_full(context: Context, candidate: Candidate, training: RangeTrain
 def _review_on_surrogate(
     context: Context, candidate: Candidate, training: RangeTraining
 ) -> Findings:
-    _, _, schedule, findings, _ = training.lessons
+    schedule, findings = training.lessons.schedule, training.lessons.findings
     assert schedule is not None and findings is not None
     pair = judging.surrogate_pair(context, candidate, training, schedule)
     return Search(pair, training.gauge, context.plan.tuning.search).review(findings)

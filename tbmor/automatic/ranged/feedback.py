@@ -54,7 +54,7 @@ def scales_for_closed_loop(
 
 def replay_closed(context: Context, training: RangeTraining, rom: BilinearSystem) -> ClosedLoop:
     """With the loop closed: under the worst signals, and under steps to corners of the range."""
-    _, _, schedule, findings, _ = training.lessons
+    schedule, findings = training.lessons.schedule, training.lessons.findings
     if not rom.laws.sources or findings is None or schedule is None:
         return ClosedLoop()
     box = training.scope.box

@@ -39,7 +39,7 @@ _LONG_SETS_WITH_PARAMETERS = 3
 def judge(
     context: Context, candidate: Candidate, training: RangeTraining
 ) -> tuple[Verdict, RangeTraining]:
-    """The verdict, and a training set that has learnt from it."""
+    """The verdict, and a training set that has learnt from a failure."""
     training = replace(training, draw=training.draw + 1)
     scope = training.scope
     stability = stability_over(candidate.rom, scope.box, scope.rates.band, context.team)
@@ -60,7 +60,10 @@ def judge(
         if at_any_state <= context.tuning.elsewhere * worst_share(searched):
             break
     verdict = verdict_of(context, candidate, searched, stability, max(frozen_error, at_any_state))
-    return verdict, _learnt(context, candidate, searched, verdict)
+    if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
+        return verdict, searched
+    learnt = _with_new_margin(context, candidate, searched, verdict)
+    return verdict, with_worst_signals(context, learnt)
 
 
 def _with_instability(
@@ -106,8 +109,19 @@ def _with_worst_input(
     findings = search.replay(starts)
     if known is not None:
         findings = Findings.joined([findings, known.without_errors()])
-    lessons = training.lessons._replace(schedule=schedule, findings=search.worst_case(findings))
+    findings = search.worst_case(findings, enough=_error_that_settles(context, candidate))
+    lessons = training.lessons._replace(schedule=schedule, findings=findings)
     return replace(training, lessons=lessons)
+
+
+def _error_that_settles(context: Context, candidate: Candidate) -> float:
+    """Beyond this error, a search need not go on. A candidate that has missed the tolerance in
+    training may be the best that the order allows, and then its error is reported.
+    """
+    goal = context.plan.goal
+    if goal.tolerance and candidate.meets(goal.tolerance) and candidate.order < goal.order_limit:
+        return context.tuning.clearly_failed * goal.tolerance
+    return 1.0
 
 
 def _schedule_and_known(
@@ -151,27 +165,20 @@ def surrogate_pair(
     return small_pair(context.team, *models, poll=partial(context.poll, candidate.order))
 
 
-def _learnt(
-    context: Context, candidate: Candidate, training: RangeTraining, verdict: Verdict
-) -> RangeTraining:
-    """The training set gains the worst signals, and how much worse they are than random ones."""
-    if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
-        return training
-    training = _with_new_margin(context, candidate, training, verdict)
-    return with_worst_signals(context, training)
-
-
 def _with_new_margin(
     context: Context, candidate: Candidate, training: RangeTraining, verdict: Verdict
 ) -> RangeTraining:
+    """Learn from a failure how much worse the worst input is than the random signals.
+
+    The first failure teaches no ratio. It may stem from a few directions that no random signal
+    excites, and those are mended by its worst signals alone.
+    """
+    if training.experiments.worst is None:
+        return training
     rom = Local(training.with_present_outputs(candidate), training.observed.operators.cache_bytes)
     ratio = verdict.error / (random_error(context, training, rom) + TINY)
-    shown = min(ratio, context.tuning.largest_margin)
-    old = training.lessons.margin
-    # A rise that was foreseen is mended by the loop's lower aim. Of any other, the new worst
-    # signals mend about half.
-    ceiling = old if verdict.foreseen else np.sqrt(old * shown)
-    return replace(training, lessons=training.lessons._replace(margin=min(shown, ceiling)))
+    margin = min(ratio, context.tuning.largest_margin)
+    return replace(training, lessons=training.lessons._replace(margin=margin))
 
 
 def with_worst_signals(context: Context, training: RangeTraining) -> RangeTraining:

@@ -49,7 +49,7 @@ def with_worst_states_monitored(
 def error_at_any_state(context: Context, training: RangeTraining, candidate: Candidate) -> float:
     """Under the worst signals found, over its scale; zero without a field."""
     field = training.surrogate.field
-    _, _, schedule, findings, _ = training.lessons
+    schedule, findings = training.lessons.schedule, training.lessons.findings
     if field is None or findings is None or schedule is None:
         return 0.0
     u = findings.u[:_WORST_SIGNALS]

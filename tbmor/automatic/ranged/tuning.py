@@ -18,12 +18,12 @@ class RangeTuning:
     # resonances or parameters, or is the only test.
     frozen_points: int = 24
     many_frozen_points: int = 96
-    # The worst input's error over that of the random signals. The first guess is hopeful, since a
-    # candidate that fails teaches the true ratio, and one that passes is final.
+    # The worst input's error over that of the random signals. The first guess is hopeful, since
+    # candidates that fail teach the true ratio, and one that passes is final.
     first_margin: float = 1.2
-    # The most that a verdict may make of it. A larger gap is no matter of alignment, and is closed
-    # by training on the worst signals themselves.
-    largest_margin: float = 10.0
+    # The most that verdicts may make of it. A larger gap is no matter of how well the inputs are
+    # aligned, and is closed by training on the worst signals themselves.
+    largest_margin: float = 20.0
 
     # Sampling
 
@@ -60,6 +60,8 @@ class RangeTuning:
 
     # The share of the tolerance that the worst input found may take. It is only a local maximum.
     local_maximum: float = 0.9
+    # Times the tolerance. A candidate that is off by more will be replaced, so its ascent ends.
+    clearly_failed: float = 1.5
     # Up to so many states, an ascent on the full model costs less than the search did.
     replayed_states: int = 2_000
     # An unstable model is matched at rates from this multiple of its growth upwards.

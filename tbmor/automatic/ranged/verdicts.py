@@ -41,7 +41,7 @@ def verdict_of(
     other_error: float,
 ) -> Verdict:
     """For the larger of the worst input's error and the ``other_error``, of all other tests."""
-    _, _, schedule, findings, _ = training.lessons
+    schedule, findings = training.lessons.schedule, training.lessons.findings
     error = max(other_error, worst_share(training))
     reported: dict[str, float | None] = {"err_range": error}
     worst_input = None
