@@ -20,7 +20,8 @@ import tbmor
 
 LENGTH, WIDTH = 0.2, 0.05  # metres
 CAPACITY, CONDUCTIVITY, AIR, WATER = 3.8e6, 40.0, 10.0, -10.0
-BAND, RANGE, TOLERANCE = (1e-5, 1.0), [(0, 2000), (0, 2000), (0, 100)], 1e-3
+RANGE = [(0, 2000), (0, 2000), (0, 100)]
+TOLERANCE = 1e-3
 
 comm, cells = MPI.COMM_WORLD, int(sys.argv[1]) if sys.argv[1:] else 12
 bar = mesh.create_box(
@@ -72,8 +73,8 @@ system = tbmor.first_order(
     outputs=["tip [K]", "middle [K]"],
 )
 
-rom = tbmor.reduce(system, band=BAND, input_range=RANGE, tolerance=TOLERANCE)
-checked = tbmor.validate(system, rom, band=BAND, grid=8, input_range=RANGE)
+rom = tbmor.reduce(system, input_range=RANGE, tolerance=TOLERANCE)
+checked = tbmor.validate(system, rom, grid=8, input_range=RANGE)
 if comm.rank == 0:
     print(f"{system.n:,} states to {rom.n}, with an error of {checked.err_range:.1e} of full scale")
     tbmor.save(rom, sys.argv[2] if sys.argv[2:] else "rom.h5")

@@ -7,7 +7,7 @@ the command line limit BLAS's threads before NumPy starts them.
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "analysis.stability.poles": ("dominant_poles", "stability"),

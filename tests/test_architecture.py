@@ -1,24 +1,22 @@
 """Imports point one way, and only one folder knows PETSc and MPI."""
 
 import ast
+import re
 
 from support import ROOT, python
 
 import tbmor
 
-LAYERS = [
-    {"errors", "limits", "spelling"},
-    {"systems"},
-    {"options"},
-    {"engines"},
-    {"interpolation", "examples"},
-    {"analysis", "io", "settings"},
-    {"promise"},
-    {"automatic"},
-    {"reduction"},
-    {"cli", "__main__", "__init__"},
-]
-HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+
+def heights():
+    """Of each part in the manual's table, counted from its last row."""
+    page = (ROOT / "docs/architecture.md").read_text()
+    table = page[page.index("| Part of") :].split("\n\n")[0]
+    first_cells = [row.split("|")[1] for row in table.splitlines()[2:]]
+    found = {"__main__": len(first_cells), "__init__": len(first_cells)}
+    for height, cell in enumerate(reversed(first_cells)):
+        found |= dict.fromkeys(re.findall(r"`(\w+)", cell), height)
+    return found
 
 
 def imports():
@@ -31,9 +29,10 @@ def imports():
 
 
 def test_imports_point_one_way():
+    height = heights()
     for path, name in imports():
         if name[0] == "tbmor" and len(name) > 1:
-            assert HEIGHT[name[1]] <= HEIGHT[path.parts[0].removesuffix(".py")], (path, name)
+            assert height[name[1]] <= height[path.parts[0].removesuffix(".py")], (path, name)
 
 
 def test_only_the_petsc_engine_imports_petsc_or_mpi():

@@ -117,65 +117,95 @@ def _by_name(rom: BilinearSystem, pairs: Any) -> dict[str, Any] | None:
 
 
 def summary(report: dict[str, Any], directory: Path) -> str:
-    model, conditions, estimate = report["model"], report["conditions"], report["estimate"]
+    model = report["model"]
+    numbers = "real" if model["real"] else "complex"
+    sides = "two-sided" if report["two_sided"] else "one-sided"
     rows = {
         "reduced": f"n = {model['n']:,} to order {report['order']}, {model['structure']}, "
-        f"{'real' if model['real'] else 'complex'}, by {report['method']}, "
-        f"{'two' if report['two_sided'] else 'one'}-sided",
+        f"{numbers}, by {report['method']}, {sides}",
     }
-    if estimate:
-        names = {
-            "err_range": "{:.1e} of full scale"
-            + " for the worst input found," * bool(report["worst_input"]),
-            "err_G1": "G1 {:.1e}",
-            "err_G2": "G2 {:.1e}",
-            "err_channel": "worst channel {:.1e}",
-        }
-        errors = [
-            text.format(estimate[key]) for key, text in names.items() if estimate[key] is not None
-        ]
-        rows["estimated error"] = ", ".join(errors) + " over {:g} to {:g} rad/s".format(
-            *report["band"]
-        )
-        if estimate["err_range"] is not None:
-            rows["inputs"] = format_pairs(report["ranges"] or report["settings"]["input_range"])
-            rows["inputs"] += "; those without a range each on its own" * report["separate_inputs"]
-        if estimate["absolute_tolerance"] or estimate["err_field"] is not None:
-            rows["in their units"] = describe_absolute(estimate)
-        if estimate["reached"] is not None:
-            verdict = "reached" if estimate["reached"] else f"NOT reached ({estimate['reason']})"
-            rows["tolerance"] = f"{describe_tolerances(estimate)}, {verdict}"
-        if estimate["floored"]:
-            rows["floor"] = describe_floor(estimate["floored"], estimate["tolerance"])
-        if estimate["caveats"]:
-            rows["not checked"] = "; ".join(estimate["caveats"])
+    if report["estimate"]:
+        rows |= _rows_of_estimate(report)
     if (limit := report["input_limit"]) is not None:
         size = f"up to about {limit:.1g}" if limit < math.inf else "for which G3 is negligible"
         rows["inputs"] = f"G1 and G2 describe inputs {size}; for larger ones, give --input-range"
-    if conditions:
-        mismatch = conditions["largest_mismatch"]
+    if conditions := report["conditions"]:
         rows["interpolation"] = (
-            f"largest mismatch {mismatch:.1e} in {conditions['count']} conditions"
+            f"largest mismatch {conditions['largest_mismatch']:.1e} in {conditions['count']} "
+            "conditions"
         )
     rows |= describe_stability(report["stability"])
-    rows["work"] = f"{report['solver']['factorisations']} factorisations"
-    if iterations := report["solver"]["iterations"]:
-        rows["work"] = f"{report['solver']['factorisations']} points and {iterations:,} iterations"
-    if report["solver"]["fallbacks"]:
-        rows["solver"] = "multigrid did not converge, so MUMPS took over"
+    rows |= _rows_of_work(report)
+    files = [ROM, REPORT]
+    if report["estimate"] and report["settings"]["field"]:
+        files.append(BASES)
+    rows["written"] = ", ".join(str(directory / name) for name in files)
+    return table(rows)
+
+
+def _rows_of_estimate(report: dict[str, Any]) -> dict[str, str]:
+    estimate = report["estimate"]
+    rows = {"estimated error": _describe_errors(report)}
+    if estimate["err_range"] is not None:
+        rows["inputs"] = format_pairs(report["ranges"] or report["settings"]["input_range"])
+        if report["separate_inputs"]:
+            rows["inputs"] += "; those without a range each on its own"
+    if estimate["absolute_tolerance"] or estimate["err_field"] is not None:
+        rows["in their units"] = describe_absolute(estimate)
+    if estimate["reached"] is not None:
+        rows["tolerance"] = f"{describe_tolerances(estimate)}, {_describe_verdict(report)}"
+    if estimate["floored"]:
+        rows["floor"] = describe_floor(estimate["floored"], estimate["tolerance"])
+    if estimate["caveats"]:
+        rows["not checked"] = "; ".join(estimate["caveats"])
+    return rows
+
+
+def _describe_errors(report: dict[str, Any]) -> str:
+    estimate = report["estimate"]
+    low, top = report["band"]
+    if estimate["err_range"] is not None:
+        error = f"{estimate['err_range']:.1e} of full scale"
+        if not report["worst_input"]:
+            return f"{error} over {low:g} to {top:g} rad/s"
+        if report["instant_switches"]:
+            return f"{error} for the worst input found, from an instant switch to rest"
+        return f"{error} for the worst input found, with switches at up to {top:g} rad/s"
+
+    names = {"err_G1": "G1", "err_G2": "G2", "err_channel": "worst channel"}
+    errors = [f"{x} {estimate[key]:.1e}" for key, x in names.items() if estimate[key] is not None]
+    text = f"{', '.join(errors)} over {low:g} to {top:g} rad/s"
+    if estimate["err_step"] is not None:
+        text += f"; steps {estimate['err_step']:.1e}"
+    return text
+
+
+def _describe_verdict(report: dict[str, Any]) -> str:
+    estimate = report["estimate"]
+    if not estimate["reached"]:
+        return f"NOT reached ({estimate['reason']})"
+    return "reached" if report["input_limit"] is None else "reached for small inputs only"
+
+
+def _rows_of_work(report: dict[str, Any]) -> dict[str, str]:
+    solver = report["solver"]
+    work = f"{solver['factorisations']} factorisations"
+    if solver["iterations"]:
+        work = f"{solver['factorisations']} points and {solver['iterations']:,} iterations"
     if report["groups"]:
-        rows["work"] += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
+        work += f" in {report['groups']} group(s) of {report['ranks_per_solve']} rank(s)"
     if report["settings"]["batch"] not in (None, PlanTuning.batch):
-        rows["work"] += f"; --batch {report['settings']['batch']} repeats this on any ranks"
+        work += f"; --batch {report['settings']['batch']} repeats this on any ranks"
+    rows = {"work": work}
+    if solver["fallbacks"]:
+        rows["solver"] = "multigrid did not converge, so MUMPS took over"
     rows["cost"] = (
         f"{format_seconds(report['seconds'])} and {memory.format_bytes(report['peak_bytes_sum'])} "
         f"over {report['ranks']} rank(s)"
     )
     if report["ranks"] > 2 * (report["useful_ranks"] or math.inf):
         rows["ranks"] = f"most were idle; about {report['useful_ranks']} would be nearly as fast"
-    files = [ROM, REPORT, *[BASES] * bool(estimate and report["settings"]["field"])]
-    rows["written"] = ", ".join(str(directory / name) for name in files)
-    return table(rows)
+    return rows
 
 
 def describe_tolerances(asked: Mapping[str, Any]) -> str:
