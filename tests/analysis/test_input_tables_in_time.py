@@ -42,7 +42,6 @@ def test_nor_do_they_in_an_array():
     assert response.y[-1, 0] == pytest.approx(at_the_end(), rel=1e-5)
 
 
-@pytest.mark.parametrize("step", [None, 0.5])
-def test_no_scenarios_give_no_responses(step):
-    response = tbmor.simulate(LAG, np.zeros((0, 3, 1)), times=[0, 1, 2], step=step)
-    assert response.y.shape == (0, 3, 1)
+def test_an_array_without_scenarios_is_refused():
+    with pytest.raises(tbmor.InputError, match="no scenario"):
+        tbmor.simulate(LAG, np.zeros((0, 3, 1)), times=[0, 1, 2])

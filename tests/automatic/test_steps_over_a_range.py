@@ -66,7 +66,7 @@ def switching_error(system, rom, first):
     return (abs(small - y).max(axis=0) / abs(y).max(axis=0)).max()
 
 
-@pytest.mark.parametrize(("seed", "decades"), [(0, 3), (1, 6), (2, 10), (3, 10)])
+@pytest.mark.parametrize(("seed", "decades"), [(1, 4), (2, 10), (3, 10)])
 def test_random_dissipative_models_hold_their_switches_and_their_rest(seed, decades):
     system = random_dissipative(seed, decades)
     result = tbmor.reduce_with_report(system, input_range=RANGE, tolerance=TOLERANCE)

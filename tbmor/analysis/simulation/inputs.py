@@ -9,7 +9,7 @@ import numpy as np
 
 from tbmor.errors import InputError
 from tbmor.systems.inputs import input_index
-from tbmor.systems.matrices import Array, widen
+from tbmor.systems.matrices import TINY, Array, widen
 from tbmor.systems.system import BilinearSystem
 
 _STRAIGHT = 1e-12  # of an input's size: a row that is this near its neighbours' line is no knot
@@ -17,7 +17,9 @@ _STRAIGHT = 1e-12  # of an input's size: a row that is this near its neighbours'
 
 @dataclass(frozen=True)
 class InputTable:
-    """Inputs at increasing times: linear between the rows, and constant outside them."""
+    """Inputs that are linear between the rows, and constant outside them. Two rows at one time
+    are a jump.
+    """
 
     times: Array
     values: Array  # by time, then by scenario if there are several, and by input
@@ -37,14 +39,15 @@ class InputTable:
         return self.values.ndim > 2
 
     def knots(self) -> Array:
-        """The times at which an input changes its slope. A step must not pass over one."""
+        """The times at which an input jumps or changes its slope. A step must not pass over one."""
         if len(self.times) < 3:
-            return self.times
+            return np.unique(self.times)
         values = self.values.reshape(len(self.times), -1)
-        shares = (self.times[1:-1] - self.times[:-2]) / (self.times[2:] - self.times[:-2])
+        spans = (self.times[2:] - self.times[:-2]).clip(TINY)
+        shares = (self.times[1:-1] - self.times[:-2]) / spans
         on_line = values[:-2] + shares[:, None] * (values[2:] - values[:-2])
         bends = (abs(values[1:-1] - on_line) > _STRAIGHT * abs(values).max(axis=0)).any(axis=1)
-        return self.times[np.r_[True, bends, True]]
+        return np.unique(self.times[np.r_[True, bends, True]])
 
     def with_constants(self, constants: Array) -> "InputTable":
         """With further columns that do not change, such as parameters."""
