@@ -23,6 +23,7 @@ BLOW_UP = 1e150
 _SCOUTING_STEPS = 20  # find the full scales well enough to set the tolerances by them
 _REPORTS = 100  # of progress and of a blow-up, at least; each costs as much as a small model's step
 _SAME_TIME = 1e-9  # of an interval: a knot this near its end is at its end
+_ROUNDING = 1e-15  # of a time
 _OVERRUN = (
     "the response needs too many steps, so its error was not held to the end; "
     "smooth the input, shorten --end, or choose a --step"
@@ -149,9 +150,9 @@ class _March:
         """An interval cut at a table's knots, as pairs of a length and an end. The control of the
         error only sees the inputs at a step's nodes, and would miss a pulse between those.
         """
-        margin = _SAME_TIME * length
+        margin = _SAME_TIME * length + _ROUNDING * abs(end)
         first, last = self._knots.searchsorted([end - length + margin, end - margin])
-        if first == last:
+        if first >= last:
             return [(length, end)]
         cuts = np.r_[end - length, self._knots[first:last], end]
         return list(zip(map(rounded, np.diff(cuts).tolist()), cuts[1:].tolist(), strict=True))
