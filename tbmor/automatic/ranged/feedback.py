@@ -1,11 +1,13 @@
 """Holding a tolerance with the loop closed, for a model whose laws use its outputs. Collective."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.tableaux import EULER
 from tbmor.analysis.worst_case.closed_loop import loop_gain, steps_to_corners
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.gauge import Gauge, extents
@@ -16,10 +18,11 @@ from tbmor.automatic.ranged.training import Observed, RangeTraining
 from tbmor.systems.admissible import excursion
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import first_outputs
-from tbmor.systems.ranges import ErrorScales, padded
+from tbmor.systems.ranges import ErrorScales, InputRange, padded
 from tbmor.systems.system import BilinearSystem
 
 _REPLAYED = 2  # of the worst signals; each takes some factorisations at every stage
+_EULER_STEPS = 8  # in each segment, when an excursion is checked
 
 
 class ClosedLoop(NamedTuple):
@@ -68,12 +71,52 @@ def replay_closed(context: Context, training: RangeTraining, rom: BilinearSystem
         errors = [abs(y - other) / scales for y, other in zip(exact, reduced, strict=True)]
     error = np.nan_to_num(np.concatenate(errors), nan=HOPELESS).max()
 
-    times = np.concatenate([signal.schedule.edges[1:] for signal in signals])
-    channels = np.tile(box.low, (len(times), 1))
-    channels[:, rom.laws.fed] = np.concatenate(exact)[:, rom.laws.sources].real
-    strayed = excursion(rom, channels, times, box)
+    strayed = _confirmed_excursion(context, reference, box, signals, exact)
     message = f"under inputs within their ranges, {strayed}" if strayed else ""
     return ClosedLoop(min(float(error), HOPELESS), message)
+
+
+def _confirmed_excursion(
+    context: Context,
+    model: BilinearSystem,
+    box: InputRange,
+    signals: Sequence[WorstInput],
+    responses: Sequence[Array],
+) -> str:
+    """What to say of an output that is fed back and leaves its range; nothing if none does.
+
+    After a switch, a long step of a higher order overshoots by up to a fifth of the jump. So a
+    signal whose response leaves the range is run again, by a method that does not overshoot.
+    """
+    for signal, y in zip(signals, responses, strict=True):
+        if not _excursion(model, box, signal, y):
+            continue
+        careful = _in_euler_steps(signal)
+        (y,) = closed_responses(context, model, [careful])
+        if message := _excursion(model, box, careful, y):
+            return message
+    return ""
+
+
+def _excursion(model: BilinearSystem, box: InputRange, signal: WorstInput, y: Array) -> str:
+    channels = np.tile(box.low, (len(y), 1))
+    channels[:, model.laws.fed] = y[:, model.laws.sources].real
+    return excursion(model, channels, signal.schedule.edges[1:], box)
+
+
+def _in_euler_steps(signal: WorstInput) -> WorstInput:
+    """The same signal, for the implicit Euler method. Its steps are short enough to show the
+    model's own overshoot. Segments that follow a resonance have short steps already, and keep them.
+    """
+    schedule = signal.schedule
+    parts = np.where(schedule.ringing > 0, 1, _EULER_STEPS)
+    finer = replace(
+        schedule,
+        lengths=(schedule.lengths / parts).repeat(parts),
+        ringing=schedule.ringing.repeat(parts),
+        tableau=EULER,
+    )
+    return WorstInput(finer, signal.u.repeat(parts, axis=0))
 
 
 def closed_responses(
