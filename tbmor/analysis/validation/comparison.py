@@ -33,6 +33,7 @@ from tbmor.analysis.validation.over_range import (
 )
 from tbmor.analysis.validation.own_rates import Switching, rates_of_steps, rates_to_check
 from tbmor.analysis.validation.result import Validation
+from tbmor.analysis.validation.results import describe_undefined
 from tbmor.analysis.validation.steps import errors_by_channel
 from tbmor.analysis.worst_case.gauge import Gauge
 from tbmor.analysis.worst_case.schedule import WorstInput
@@ -246,8 +247,13 @@ def _over_range(
         gauge = gauge._replace(reserved=reserved)
     checks = RangeChecks(gauge, rates, effort.grid, effort.sweeps, effort.known)
     if claim.basis and effort.sweeps is not None:
-        return compare_fields(engine, rom, claim.basis, checks)
-    return compare_over(engine, rom, checks)
+        found = compare_fields(engine, rom, claim.basis, checks)
+    else:
+        found = compare_over(engine, rom, checks)
+    if found.results:
+        for message in describe_undefined(rom, found.results):
+            engine.monitor.warn(message)
+    return found
 
 
 def with_poles(engine: Engine, result: Validation, count: int, target: float) -> Validation:

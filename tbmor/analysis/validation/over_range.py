@@ -199,8 +199,8 @@ def _of_results(
     replays.append(worst.replay)
     if checks.known:
         replays += replay_all(engine, rom, [checks.known])
-    switching = worst.replay.signal.schedule
-    return errors_of_results(engine.team, rom, checks.gauge.box, replays, switching)
+    box = checks.gauge.box
+    return errors_of_results(engine.team, rom, box, checks.rates, replays, worst.searched)
 
 
 class _Evidence(NamedTuple):
@@ -312,4 +312,5 @@ def _worst(
     cases = [Worst(x, evidence.scales_of(gauge, x.signal.u)) for x in replays]
     worst = max(cases, key=lambda case: case.error)
     replayed = cases[-1].error if checks.known else None
-    return worst._replace(replayed=replayed), evidence, np.max(gaps, axis=0)
+    searched = [WorstInput(schedule, u) for u in findings.u]
+    return worst._replace(replayed=replayed, searched=searched), evidence, np.max(gaps, axis=0)

@@ -1,5 +1,6 @@
 """The validation's own search for the worst input, on the full model. Collective."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Worst(NamedTuple):
     replay: Replay
     scales: Array  # of the outputs' errors, at this signal's parameters
     replayed: float | None = None  # the error under the reduction's own worst input
+    searched: Sequence[WorstInput] = ()  # all the signals that the search has ended with
 
     @property
     def errors(self) -> Array:

@@ -35,8 +35,25 @@ def loop_gain(model: BilinearSystem, box: InputRange, rate: float, scales: Array
 
 def steps_to_corners(model: BilinearSystem, box: InputRange, rates: Rates) -> list[WorstInput]:
     """Constant signals, on a schedule that goes to rest in few steps."""
+    return _steps(model, rates, _corners(model, box, rates.low))
+
+
+def steps_to_extremes(
+    model: BilinearSystem, box: InputRange, rates: Rates, parameters: Array
+) -> list[WorstInput]:
+    """The same, to the corners that drive each output furthest up and down, as far as its slopes
+    tell. The parameters, and the separate input that is on, are those of the row ``parameters``.
+    """
+    middle = np.where(box.naming, parameters, box.middle)
+    raises = _slopes(model, middle, rates.low).real > 0
+    patterns, counts = np.unique(raises & box.varying & ~box.naming, axis=0, return_counts=True)
+    commonest = patterns[np.argsort(-counts, kind="stable")[:_CORNERS]]
+    corners = np.where(np.vstack([commonest, ~commonest]), box.high, box.low)
+    return _steps(model, rates, np.unique(np.where(box.naming, parameters, corners), axis=0))
+
+
+def _steps(model: BilinearSystem, rates: Rates, corners: Array) -> list[WorstInput]:
     schedule = step_schedule(model, rates, np.zeros(0), _SPACING, SearchTuning())
-    corners = _corners(model, box, rates.low)
     return [WorstInput(schedule, np.tile(u, (len(schedule), 1))) for u in corners]
 
 
@@ -59,4 +76,6 @@ def _slopes(model: BilinearSystem, u: Array, rate: float) -> Array:
     response = model.C(rate) @ inverse @ loads
     if model.D is not None:
         response = response + model.D
+    if not model.laws:
+        return response
     return response @ np.nan_to_num(model.laws.jacobian(u), posinf=0, neginf=0)

@@ -10,7 +10,7 @@ from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.pairs import full_pair
 from tbmor.analysis.worst_case.search import Search
 from tbmor.automatic.measure import HOPELESS, Candidate, Remarks, Surrogate, Verdict
-from tbmor.automatic.ranged import feedback, judging, monitoring
+from tbmor.automatic.ranged import feedback, judging, monitoring, results
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import RangeTraining, observed_at
 from tbmor.automatic.ranged.verdicts import verdict_of
@@ -46,11 +46,15 @@ def confirm(
             better.with_present_outputs(candidate), better.observed.searched_outputs
         )
         closed = feedback.replay_closed(context, better, rom)
-        beyond = max(closed.error, monitoring.error_at_any_state(context, better, candidate))
+        of_results = results.review(context, better)
+        at_any_state = monitoring.error_at_any_state(context, better, candidate)
+        beyond = max(closed.error, of_results.error, at_any_state)
 
     reviewed = verdict_of(context, candidate, better, verdict.stability, beyond)
     worse = max(reviewed, verdict, key=lambda each: each.error)
     remarks = _with_findings_of_review(context, better, worse.remarks, closed)
+    for name, error in of_results.singular.items():
+        remarks = _with_singular_result(context, remarks, name, error)
     return replace(worse, remarks=remarks), replace(training, lessons=lessons)
 
 
@@ -99,6 +103,20 @@ def _with_findings_of_review(
     if obstacle := _unproven_constant(context, training):
         remarks = replace(remarks, obstacle=obstacle, warnings=[*remarks.warnings, obstacle])
     return remarks
+
+
+def _with_singular_result(context: Context, remarks: Remarks, name: str, error: float) -> Remarks:
+    """No accuracy of the outputs is known to be enough for such a result, so a miss is final."""
+    cause = f"the result {name}, whose formula may be undefined or infinitely steep in the range"
+    tolerance = context.plan.goal.tolerance
+    if tolerance is None or error <= tolerance:
+        caveat = f"{cause}; it holds wherever the signals that were tried have taken the outputs"
+        return replace(remarks, caveats=[*remarks.caveats, caveat])
+    warning = (
+        f"the tolerance is missed by {cause}. Keep the arguments of its roots and logarithms, and "
+        "its divisors, away from zero; or add it to the model after the reduction"
+    )
+    return replace(remarks, obstacle=cause, warnings=[*remarks.warnings, warning])
 
 
 def _unproven_constant(context: Context, training: RangeTraining) -> str:

@@ -1,0 +1,29 @@
+"""A small model's responses to signals that need not share a schedule."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from tbmor.analysis.integration.local import Local
+from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.schedule import WorstInput
+from tbmor.systems.matrices import Array
+
+
+def rows_of_inputs(signals: Sequence[WorstInput]) -> Array:
+    """A row for each segment of each signal."""
+    return np.concatenate([signal.u for signal in signals])
+
+
+def rows_of_outputs(operators: Local, signals: Sequence[WorstInput]) -> Array:
+    """The mean outputs that go with :func:`rows_of_inputs`. Any loop is closed."""
+    responses: list[Array] = []
+    for schedule, group in groupby(signals, key=lambda signal: signal.schedule):
+        dynamics = Dynamics(operators, schedule)
+        u = np.array([signal.u for signal in group])
+        if operators.system.laws.sources:
+            responses += [dynamics.respond_closed(signal) for signal in u]
+        else:
+            responses += list(dynamics.respond(u).swapaxes(0, 1))
+    return np.concatenate(responses)
