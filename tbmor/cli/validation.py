@@ -237,7 +237,7 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "err_G2": result.err_G2,
         "err_channel": result.err_channel,
         "worst_channel": result.worst_channel,
-        "floored": spans(result.errors.omegas, result.errors.floored),
+        "floored": result.errors and spans(result.errors.omegas, result.errors.floored),
         "err_sim": result.err_sim,
         "err_step": result.err_step,
         "err_range": result.err_range,
@@ -275,7 +275,6 @@ def _summary(
     experiment: Experiment | None,
     tolerance: float | None,
 ) -> dict[str, str]:
-    count = len(result.errors.omegas)
     rows = {}
     if found := result.over_range:
         worst = int(np.argmax(found.frozen))
@@ -300,14 +299,7 @@ def _summary(
                 * bool(held.any())
                 + ("" if case.replayed is None else f"; {case.replayed:.2e} for the run's own")
             )
-    where = f"at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
-    rows["err_G1"] = f"{result.err_G1:.2e} {where}" + "; for vanishing inputs" * bool(found)
-    if result.err_G2 is not None:
-        rows["err_G2"] = f"{result.err_G2:.2e} at {count} x {count} pairs"
-    place = "from input {input} to output {output}, at {frequency:.3g} rad/s"
-    rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
-    if floored := spans(result.errors.omegas, result.errors.floored):
-        rows["floor"] = describe_floor(floored, tolerance)
+    rows |= _rows_of_transfer_functions(result, band, tolerance)
     plain = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
     rows["without floors"] = ", ".join(plain)
     if result.channel_steps is not None:
@@ -317,4 +309,24 @@ def _summary(
     rows |= describe_stability(stability_of(result.stability, rom))
     for name, poles in zip(("full", "reduced"), result.poles or (), strict=False):
         rows[f"{name} poles"] = ", ".join(map(format_pole, poles)) or "none converged"
+    return rows
+
+
+def _rows_of_transfer_functions(
+    result: Validation, band: Any, tolerance: float | None
+) -> dict[str, str]:
+    """There are none for a model with laws."""
+    if result.errors is None or result.worst_channel is None:
+        return {}
+    count = len(result.errors.omegas)
+    where = f"at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
+    if result.over_range:
+        where += "; for vanishing inputs"
+    rows = {"err_G1": f"{result.err_G1:.2e} {where}"}
+    if result.err_G2 is not None:
+        rows["err_G2"] = f"{result.err_G2:.2e} at {count} x {count} pairs"
+    place = "from input {input} to output {output}, at {frequency:.3g} rad/s"
+    rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
+    if floored := spans(result.errors.omegas, result.errors.floored):
+        rows["floor"] = describe_floor(floored, tolerance)
     return rows

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from tbmor.analysis.frequency.response import Errors
 from tbmor.analysis.simulation.trajectories import Trajectory, output_error
 from tbmor.analysis.validation.over_range import RangeErrors, StepErrors
 from tbmor.analysis.validation.result import Validation
@@ -30,9 +31,12 @@ def validation_plots(validation: Validation, system: BilinearSystem) -> dict[str
     outputs += ["a state"] * (
         len(found.gaps) if (found := validation.over_range) and found.gaps is not None else 0
     )
-    figures = {"G1.png": _first_level(validation)}
-    if validation.errors.G2 is not None and len(validation.errors.omegas) > 1:
-        figures["G2.png"] = _second_level(validation.errors.omegas, validation.errors.G2)
+    figures = {}
+    errors = validation.errors
+    if errors is not None and validation.G1_norms is not None:
+        figures["G1.png"] = _first_level(errors, *validation.G1_norms)
+        if errors.G2 is not None and len(errors.omegas) > 1:
+            figures["G2.png"] = _second_level(errors.omegas, errors.G2)
     if validation.responses:
         figures["time.png"] = _time_response(*validation.responses, outputs)
     if found:
@@ -60,17 +64,17 @@ def _panels() -> tuple[Figure, Any, Any]:
     return figure, left, right
 
 
-def _first_level(validation: Validation) -> Figure:
+def _first_level(errors: Errors, full: Array, reduced: Array) -> Figure:
     figure, left, right = _panels()
-    omegas, (full, reduced) = validation.errors.omegas, validation.G1_norms
+    omegas = errors.omegas
     for half, suffix in ((omegas > 0, ""), (omegas < 0, " at −ω")):
         if half.any():
             x = np.abs(omegas[half])
             left.loglog(x, np.maximum(full[half], 1e-300), label="full" + suffix)
             left.loglog(x, np.maximum(reduced[half], 1e-300), "--", label="reduced" + suffix)
-            right.loglog(x, _visible(validation.errors.G1[half]))
+            right.loglog(x, _visible(errors.G1[half]))
     left.set(xlabel=_FREQUENCY, ylabel=r"$\|G_1(i\omega)\|_2$", title="First transfer function")
-    right.set(xlabel=_FREQUENCY, title=f"Relative error, at most {validation.err_G1:.1e}")
+    right.set(xlabel=_FREQUENCY, title=f"Relative error, at most {errors.G1.max():.1e}")
     left.legend()
     return figure
 

@@ -157,8 +157,10 @@ def validate_on(
     if obstacle(system):
         effort = effort._replace(sweeps=None)
 
-    with monitor.phase("frequency response"):
-        errors, norms = _frequency_errors(engine, rom, claim, effort.grid)
+    errors = norms = None
+    if not (system.laws and claim.box):  # G1 and G2 would take the laws' values for zero
+        with monitor.phase("frequency response"):
+            errors, norms = _frequency_errors(engine, rom, claim, effort.grid)
     with monitor.phase("poles"):
         verdict = _stability(engine, rom, claim)
         growth = _growth_of_full_model(engine, verdict, claim.band)

@@ -16,7 +16,8 @@ class Validation:
     """The errors of a reduced model. Each pair holds the full model's result, then the reduced's.
 
     Attributes:
-        errors: Of G1 and G2, on the grid of frequencies.
+        errors: Of G1 and G2, on the grid of frequencies. None for a model with laws: G1 and G2
+            describe it with every channel at zero, which its laws need not allow.
         G1_norms: At those frequencies.
         stability: Of the reduced model.
         spuriously_unstable: Whether it has an unstable pole that the full model lacks.
@@ -27,8 +28,8 @@ class Validation:
         over_range: All that was tried over a range of inputs.
     """
 
-    errors: Errors
-    G1_norms: tuple[Array, Array]
+    errors: Errors | None
+    G1_norms: tuple[Array, Array] | None
     stability: Stability
     spuriously_unstable: bool = False
     channel_steps: Array | None = None
@@ -63,21 +64,25 @@ class Validation:
         return None if self.channel_steps is None else float(self.channel_steps.max())
 
     @property
-    def err_G1(self) -> float:
-        return float(self.errors.G1.max())
+    def err_G1(self) -> float | None:
+        return None if self.errors is None else float(self.errors.G1.max())
 
     @property
     def err_G2(self) -> float | None:
-        return None if self.errors.G2 is None else float(self.errors.G2.max())
+        if self.errors is None or self.errors.G2 is None:
+            return None
+        return float(self.errors.G2.max())
 
     @property
-    def err_channel(self) -> float:
+    def err_channel(self) -> float | None:
         """The largest relative error of any one entry of G1."""
-        return float(self.errors.channels.max())
+        return None if self.errors is None else float(self.errors.channels.max())
 
     @property
-    def worst_channel(self) -> dict[str, float]:
+    def worst_channel(self) -> dict[str, float] | None:
         """Its output and its input, counted from 1, and its frequency."""
+        if self.errors is None:
+            return None
         k, i, j = np.unravel_index(np.argmax(self.errors.channels), self.errors.channels.shape)
         frequency = float(self.errors.omegas[k])
         return {"output": int(i) + 1, "input": int(j) + 1, "frequency": frequency}
@@ -89,7 +94,8 @@ class Validation:
     @property
     def plain(self) -> dict[str, float | None]:
         """The errors without any floor, by their names. Rounding may make them meaningless."""
-        return self.errors.plain | {"err_range": self.over_range.plain if self.over_range else None}
+        of_G = {} if self.errors is None else self.errors.plain
+        return of_G | {"err_range": self.over_range.plain if self.over_range else None}
 
     @property
     def promised_error(self) -> float:
@@ -98,4 +104,4 @@ class Validation:
             return np.inf
         if self.over_range:
             return self.over_range.largest
-        return max(self.err_G1, self.err_G2 or 0, self.err_channel, self.err_step or 0)
+        return max(self.err_G1 or 0, self.err_G2 or 0, self.err_channel or 0, self.err_step or 0)
