@@ -89,7 +89,7 @@ class Relaxing:
         return total
 
     def __str__(self) -> str:
-        return f"{self.factor}{self.time:g}s/(1+{self.time:g}s)*"
+        return f"{self.factor}{self.time:g}*s/(1+{self.time:g}*s)*"
 
 
 @dataclass(frozen=True)

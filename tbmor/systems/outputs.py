@@ -10,9 +10,11 @@ from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Deferred, Matrix, Stored, times_right
-from tbmor.systems.ports import Port, as_ports
+from tbmor.systems.ports import Port
 from tbmor.systems.results import Results
 from tbmor.systems.system import BilinearSystem
+
+_STATES = "states"  # the name of the term of C that holds the states of a field
 
 
 def with_results(
@@ -48,23 +50,19 @@ def with_results(
         return system
     system = system.making_way_for({name for names in results.needs.values() for name in names})
     validity = system.validity
-    if validity and formulas:  # the reduction knew nothing of these
+    if validity and (formulas or ports):  # the reduction knew nothing of these
         validity = validity._replace(error=None, tolerance=None, absolute_tolerance=None)
     return system.replace(results=results, validity=validity)
 
 
-def with_outputs(system: BilinearSystem, rows: Stored, names: Sequence[Any] = ()) -> BilinearSystem:
-    """The system with the further outputs rows · x. Without ``names`` they count as states of a
-    field, which :func:`first_outputs` takes away again.
+def with_outputs(system: BilinearSystem, rows: Stored) -> BilinearSystem:
+    """The system with the states rows · x of a field as further outputs, which
+    :func:`first_outputs` takes away again. A no-break space keeps their names apart from a user's.
     """
     count = rows.shape[0]
     placed = sp.eye(system.p + count, count, -system.p, format="csr") @ rows
-    if names:
-        system = system.replace(outputs=system.output_ports)
-        further = Term(placed, Monomial(), "C")
-        return _resized(system, system.p + count, [further], as_ports(names, count, "outputs"))
     states = [Port(f"state\u00a0{k + 1}") for k in range(count)]
-    return _resized(system, system.p + count, [Term(placed, Monomial(), "states")], states)
+    return _resized(system, system.p + count, [Term(placed, Monomial(), _STATES)], states)
 
 
 def first_outputs(system: BilinearSystem, count: int) -> BilinearSystem:
@@ -87,7 +85,7 @@ def _resized(
 
     C = system.C.map(lambda t: resized(t.matrix))
     return system.replace(
-        C=[*(t for t in C if t.name != "states" or np.any(t.matrix)), *terms],
+        C=[*(t for t in C if t.name != _STATES or np.any(t.matrix)), *terms],
         D=None if system.D is None else selection.T @ system.D,
         outputs=[*system.outputs, *names][:count] if system.outputs else (),
     )

@@ -78,9 +78,9 @@ class Results(Mapping[str, str]):
         known = {*channels, *outputs, *self}
         for result, names in self.needs.items():
             _require(names, known, f"the result {result} needs", "input or output")
-        _require(self.hidden, set(outputs), "a hidden output is called", "output")
-        _require(self.ports, set(inputs), "a port is called", "input")
-        _require(self.ports.values(), {*outputs, *self}, "a port's flow is called", "output")
+        _require(self.hidden, set(outputs), "hidden names", "output")
+        _require(self.ports, set(inputs), "ports names", "input")
+        _require(self.ports.values(), {*outputs, *self}, "ports names the flow", "output")
         if not self.outputs and len(self.hidden) == len(outputs):
             raise InputError("every output is hidden, and there is no result")
 
@@ -104,7 +104,7 @@ def _require(names: Iterable[str], known: Collection[str], subject: str, kind: s
     for name in names:
         if name not in known:
             hint = nearest_name(str(name), known)
-            raise InputError(f"{subject} {name!r}, but there is no such {kind}{hint}")
+            raise InputError(f"{subject} {name!r}, which is no {kind}{hint}")
 
 
 def worked_out(formulas: Mapping[str, Formula], known: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.errors import InputError
-from tbmor.systems.coefficients import Monomial
+from tbmor.systems.coefficients import Monomial, Relaxing
 from tbmor.systems.formulas import Formula
 from tbmor.systems.functions import MatrixFunction, Term, term
 from tbmor.systems.laws import NO_LAWS, Laws
@@ -286,6 +286,10 @@ class BilinearSystem:
         if not self.initial:
             return
         coefficients = [t.coefficient for F in (self.K, *self.N) for t in F]
+        if any(isinstance(c, Relaxing) for c in coefficients):
+            raise InputError(
+                "a model with a relaxation (a Prony term) starts from zero, and takes no x0 or v0"
+            )
         powers = [c.power for c in coefficients if isinstance(c, Monomial) and c.integral]
         if len(powers) < len(coefficients):
             raise InputError("an initial state needs whole powers of s in K(s) and N(s)")

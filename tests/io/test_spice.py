@@ -154,7 +154,7 @@ def test_names_stay_text_and_a_constant_load_needs_no_pin():
     system = tbmor.first_order(
         A=[[-1.0]], B=[[1.0, 2, 4, 8, 16]], C=[[1.0], [2]], inputs=inputs, outputs=["0", "n_z1"]
     )
-    with pytest.warns(tbmor.ReductionWarning, match="'t' is t_, 'gnd' is gnd_"):
+    with pytest.warns(tbmor.ReductionWarning, match="'t' -> t_, 'gnd' -> gnd_.* -> p1___part"):
         tbmor.save(tbmor.fix(system, {"fixed": 1}), "1 µ-part.lib")
     Path("1 µ-part.lib").rename("part.cir")
     sources = "\n".join(f"V{k} in{k} 0 {k}" for k in range(1, 5))
@@ -168,9 +168,25 @@ def test_names_stay_text_and_a_constant_load_needs_no_pin():
         ({"B": [[1j]]}, "it is complex"),
         ({"K": [tbmor.term([[1.0]], power=0.5)]}, "no whole power"),
         ({"C": [tbmor.term([[1.0]], delay=1)]}, "has a delay"),
+        ({"B": [tbmor.term([[1.0]], relaxation=1)]}, r"of B\(s\) has a relaxation"),
     ],
 )
 def test_what_has_no_first_order_form_is_refused(changes, cause):
     system = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]]).replace(**changes)
     with pytest.raises(tbmor.InputError, match=cause):
         tbmor.save(system, "part.cir")
+
+
+def test_the_limit_on_the_states_names_the_internal_ones_of_prony_terms():
+    one = np.eye(700)
+    K = [tbmor.term(one, power=1), *(tbmor.term(one, relaxation=time) for time in (1, 2))]
+    with pytest.raises(tbmor.InputError, match="700 states, or 2,100 with the internal ones"):
+        tbmor.save(tbmor.BilinearSystem(K, one[:, :1], one[:1]), "part.cir")
+
+
+def test_a_port_that_is_marked_after_the_reduction_is_not_said_to_be_safe():
+    wall = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]], inputs=["T"], outputs=["Q"])
+    rom = tbmor.with_results(tbmor.reduce(wall), {}, ports={"T": "Q"})
+    with pytest.warns(tbmor.ReductionWarning, match="may not conserve heat or be passive"):
+        tbmor.save(rom, "part.cir")
+    assert "* T: port, whose outward current is Q" in Path("part.cir").read_text()

@@ -10,7 +10,6 @@ from support import gap, in_process
 
 import tbmor
 from tbmor.systems.formulas import largest, named
-from tbmor.systems.outputs import with_outputs
 from tbmor.systems.result_errors import output_limits
 
 FORMULAS = {
@@ -63,8 +62,8 @@ def test_results_follow_changes_of_the_inputs():
         ({"a": "b", "b": "a + 1"}, {}, "cycle"),
         ({"lid": "chip"}, {}, "two .* are called 'lid'"),
         ({"Q": "2 *"}, {}, "the result Q: .* missing"),
-        ({"Q": "lid"}, {"hidden": ["P"]}, "no such output"),
-        ({"Q": "lid"}, {"ports": {"h": "Q"}}, "no such input"),
+        ({"Q": "lid"}, {"hidden": ["P"]}, "which is no output"),
+        ({"Q": "lid"}, {"ports": {"h": "Q"}}, "which is no input"),
         ({}, {"hidden": ["lid", "chip"]}, "every output is hidden"),
     ],
 )
@@ -86,7 +85,8 @@ def test_results_go_through_files(name, here):
 
 def test_the_largest_of_thousands_of_outputs_goes_through_the_model_file(here):
     names = [f"node {k}" for k in range(4200)]
-    system = with_outputs(thermal.part({}, 3), np.ones((len(names), 9)), names)
+    C = np.ones((2 + len(names), 9))
+    system = thermal.part({}, 3).replace(C=C, outputs=["chip", "lid", *names])
     system = tbmor.with_results(system, {"hot": largest(list(map(named, names)))}, hidden=names)
     tbmor.save(system, "part.h5")
     y = np.random.default_rng(0).random(system.p) - 2

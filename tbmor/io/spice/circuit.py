@@ -121,7 +121,7 @@ class Circuit:
     def assign(self, node: Node, quantity: Quantity) -> None:
         self.voltage(node.name, f"({quantity.text} - {_number(node.nominal)})/{_number(node.size)}")
 
-    def held(self, quantity: Quantity) -> Quantity:
+    def on_own_node(self, quantity: Quantity) -> Quantity:
         """The same quantity, from a new node."""
         nominal = float(f"{quantity.nominal:.6g}") if math.isfinite(quantity.nominal) else 0.0
         node = Node(self.inner(f"f{next(self._numbers)}"), nominal, 1.0)
@@ -134,7 +134,7 @@ class Circuit:
         if formula.operation == "number":
             return constant(formula.value)
         parts = [self.translated(x, known) for x in formula.operands]
-        parts = [self.held(x) if len(x.text) > _LONGEST_PART else x for x in parts]
+        parts = [self.on_own_node(x) if len(x.text) > _LONGEST_PART else x for x in parts]
         with np.errstate(all="ignore"):
             nominal = float(UFUNCS[formula.operation](*(x.nominal for x in parts)))
         return Quantity(_operation(formula, parts[0].text, parts[-1].text), nominal)

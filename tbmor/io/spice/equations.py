@@ -21,9 +21,10 @@ from tbmor.engines.scaling.units import find_units
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.errors import InputError
 from tbmor.systems.admissible import known_bounds
-from tbmor.systems.coefficients import Monomial
+from tbmor.systems.coefficients import Monomial, Relaxing
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.matrices import Array, dense
+from tbmor.systems.relaxation import relaxation_times, with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 _ROUNDING = 1e-12  # of the longest time constant, or of G's unit diagonal: less is taken for zero
@@ -34,21 +35,37 @@ _SHIFT = 1e-6  # of the fast rates: added to the rates of a model that has no st
 
 @dataclass(frozen=True)
 class Equations:
+    """The arrays of the equations above.
+
+    Attributes:
+        tau: The diagonal of τ, which is zero for an algebraic state.
+        G: The conductances between the states, at the nominal point.
+        b: What drives the states at the start, with the channels at their nominal values.
+        B: What δ adds to that.
+        N: The matrices N_j, by the channel j.
+        c: The outputs at the start, with the channels at their nominal values.
+        C: What z adds to the outputs.
+        D: What δ adds to them.
+        nominal: The channels from which δ counts.
+        sizes: How large each δ may become, roughly.
+    """
+
     tau: Array
     G: Array
     b: Array
     B: Array
-    N: dict[int, Array]  # by the channel
+    N: dict[int, Array]
     c: Array
     C: Array
     D: Array
-    nominal: Array  # the channels from which δ counts
-    sizes: Array  # how large each δ may become, roughly
+    nominal: Array
+    sizes: Array
 
 
 def equations_of(system: BilinearSystem) -> Equations:
-    """For a system in memory, without Prony terms."""
+    """Each Prony term gives the system further states."""
     _check(system)
+    system = with_internal_states(system).in_memory()
     units = find_units(SerialWorkspace(system))
     form = _FirstOrder(units.of(system) if units else system)
     D = np.zeros((system.p, system.m)) if system.D is None else system.D
@@ -80,14 +97,20 @@ def _check(system: BilinearSystem) -> None:
     def refusal(cause: str) -> InputError:
         return InputError(f"a SPICE subcircuit cannot express this model: {cause}")
 
-    if system.n > LARGEST:
-        raise refusal(
-            f"it has {system.n:,} states, and its matrices would be dense; reduce it first"
-        )
+    states = system.n * (1 + len(relaxation_times(system)))
+    if states > LARGEST:
+        count = f"{system.n:,} states"
+        if states > system.n:
+            count += f", or {states:,} with the internal ones of its relaxations"
+        raise refusal(f"it has {count}, and the limit is {LARGEST:,}; reduce it to a lower order")
     if not system.real or (system.D is not None and np.iscomplexobj(system.D)):
         raise refusal("it is complex")
     for label, t in system.terms():
         c = t.coefficient
+        if isinstance(c, Relaxing):
+            if label == "B":
+                raise refusal(f"the term {t} of B(s) has a relaxation")
+            c = c.factor
         if not isinstance(c, Monomial) or not c.integral:
             raise refusal(f"the term {t} of {label}(s) has no whole power of s")
         if c.delay:
@@ -204,8 +227,9 @@ def _diagonalised(E: Array, G: Array) -> tuple[Array, Array, Array]:
 def _volt(tau: Array, G: Array, loads: Array, C: Array) -> float:
     """The size of a state that one volt stands for.
 
-    A simulator takes a microvolt for nothing. So the largest state gets one volt, or more if a
-    smaller one can move an output by its whole swing, as beside the penalty of a fixed temperature.
+    A simulator takes a microvolt for nothing, so one volt stands for at most the largest state.
+    Beside the penalty of a fixed temperature, a far smaller state can move an output by its whole
+    swing. One volt then stands for that size, and the larger states have higher voltages.
     """
     states = la.lstsq(G + np.diag(tau) / (np.abs(tau).max() or 1.0), loads)[0]
     largest = np.abs(states).max()
@@ -213,8 +237,8 @@ def _volt(tau: Array, G: Array, loads: Array, C: Array) -> float:
         return 1.0
     swings = np.abs(C @ states).max(axis=1)
     moving = swings > 0
-    felt = np.min(swings[moving] / np.abs(C[moving]).max(axis=1), initial=largest)
-    return max(felt, largest / _MOST_VOLTS)
+    smallest_that_matters = np.min(swings[moving] / np.abs(C[moving]).max(axis=1), initial=largest)
+    return max(smallest_that_matters, largest / _MOST_VOLTS)
 
 
 def _is_symmetric(matrix: Array, level: float) -> bool:

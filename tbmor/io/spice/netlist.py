@@ -21,7 +21,6 @@ from tbmor.io.spice.equations import Equations, equations_of, rounded
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.matrices import Array
 from tbmor.systems.ports import Port
-from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
 SUFFIXES = (".cir", ".sp", ".spice", ".lib", ".sub", ".subckt")
@@ -30,13 +29,21 @@ _PRODUCTS = 8  # in one source, so that no formula is long
 
 
 def encode(system: BilinearSystem, name: str, remarks: list[str]) -> bytes:
-    """The file's content. The names that SPICE cannot take as they are go into the ``remarks``."""
-    equations = equations_of(with_internal_states(system).in_memory())
+    """The file's content. What its user should know, such as changed names, joins ``remarks``."""
+    equations = equations_of(system)
     names = [x.name for x in (*_driven(system), *system.delivered_ports)]
     pins = dict(zip(names, identifiers(names), strict=True))
-    if changed := [f"{own!r} is {pin}" for own, pin in pins.items() if own != pin]:
-        remarks.append(f"SPICE cannot take every name, so among the pins {', '.join(changed)}")
     (title,) = identifiers([name])
+    changed = [f"{own!r} -> {pin}" for own, pin in pins.items() if own != pin]
+    if title != name:
+        changed.append(f"the subcircuit {name!r} -> {title}")
+    if changed:
+        remarks.append(f"renamed for SPICE: {', '.join(changed)}")
+    if system.results.ports and system.validity and system.validity.error is None:
+        remarks.append(
+            "this model may not conserve heat or be passive at its ports, so a circuit may make it "
+            "unstable; mark the ports on the full model, and reduce that with --method auto"
+        )
     lines = [
         *_header(system, pins),
         *statement(f".subckt {title} {' '.join(pins.values())}"),
@@ -57,7 +64,8 @@ def _header(system: BilinearSystem, pins: dict[str, str]) -> list[str]:
     paragraphs = [
         f"A model of order {system.n} from tbmor{validity}.",
         "A pin's voltage against node 0 is its value. With UIC, a transient starts from the "
-        "model's initial state; without, from rest.",
+        "model's initial state; without, from the DC operating point at the inputs of t = 0. "
+        "Nothing warns of an input outside its range, where no tolerance holds.",
         "",
     ]
     ranges = dict(zip(system.channels, np.transpose(known_bounds(system)), strict=True))
@@ -65,12 +73,19 @@ def _header(system: BilinearSystem, pins: dict[str, str]) -> list[str]:
     for port in _driven(system):
         role = "parameter, to be held constant" if port.name in parameters else "input"
         if port.name in system.results.ports:
-            role = f"port, whose outward current is {system.results.ports[port.name]}"
+            flow = system.results.ports[port.name]
+            role = f"port, whose outward current is {pins.get(flow, f'the hidden output {flow}')}"
         low, high = ranges[port]
-        within = f", from {low:g} to {high:g}" if np.isfinite(high - low) else ""
-        paragraphs.append(f"{pins[port.name]}: {role}{within}: {port}")
-    paragraphs += [f"{pins[port.name]}: output: {port}" for port in system.delivered_ports]
+        within = f", {low:g} to {high:g}" if np.isfinite(high - low) else ""
+        paragraphs.append(f"{_label(port, pins)}: {role}{within}")
+    paragraphs += [f"{_label(port, pins)}: output" for port in system.delivered_ports]
     return [line for text in paragraphs for line in comment(text)]
+
+
+def _label(port: Port, pins: dict[str, str]) -> str:
+    """The name with its unit, after the pin's name if that differs."""
+    pin = pins[port.name]
+    return str(port) if pin == port.name else f"{pin}, for {port}"
 
 
 class _Builder:
@@ -181,7 +196,7 @@ class _Builder:
         circuit = self._circuit
         circuit.heading("The results, and the pins")
         for name, formula in self._system.results.formulas.items():
-            self._known[name] = circuit.held(circuit.translated(formula, self._known))
+            self._known[name] = circuit.on_own_node(circuit.translated(formula, self._known))
         for port in self._system.delivered_ports:
             circuit.voltage(self._pins[port.name], self._known[port.name].text)
         for name, flow in self._system.results.ports.items():
