@@ -16,6 +16,7 @@ import numpy as np
 
 from tbmor.analysis.rates.study import Rates, Study, rates_down_to_rest, rounded_up, study_rates
 from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.stability.poles import grows, unstable_pole_near
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.engines.engine import Engine
 from tbmor.errors import InputError
@@ -103,6 +104,10 @@ def _found(engine: Engine, settings: Settings, box: InputRange | None) -> Rates:
     study = study_rates(engine, box, settings.target or DEFAULT_TOLERANCE)
     if reason := _why_no_steps(engine.system, box, study):
         return _without_steps(engine, box, study, reason)
+    if box is None and _has_slow_instability(engine, study):
+        return _without_steps(
+            engine, box, study, "the model is unstable, so its steps never settle"
+        )
     assert study.switches is not None
     if box:
         rates = study.rates_of_switches()
@@ -130,6 +135,16 @@ def _why_no_steps(system: BilinearSystem, box: InputRange | None, study: Study) 
             "projection from following that at an instant switch"
         )
     return obstacle(system)
+
+
+def _has_slow_instability(engine: Engine, study: Study) -> bool:
+    """Whether one of a linear model's slowest poles grows. A faster one shows only in a verdict."""
+    band = study.band_of_poles
+    suspects = study.poles[grows(study.poles, band)]
+    if not len(suspects):
+        return False
+    no_input = np.zeros(engine.system.m)
+    return unstable_pole_near(engine, complex(suspects[0]), no_input, band) is not None
 
 
 def _without_steps(engine: Engine, box: InputRange | None, study: Study, reason: str) -> Rates:

@@ -129,12 +129,25 @@ def test_a_surrogate_that_need_not_be_stable_is_no_reference_in_time(comm):
     assert step_error(system, result.rom, 1e-5, 100) <= TOLERANCE
 
 
-def test_an_unstable_model_is_reached_without_its_steps_and_says_so():
-    system = rod(leak=-0.5)
+@pytest.mark.parametrize("pole", [0.5, 5e3])
+def test_an_unstable_model_is_reached_without_its_steps(pole):
+    stable = rod().in_memory()
+    system = tbmor.first_order(
+        A=sp.block_diag([-stable.K(0).real, [[pole]]]),
+        B=np.vstack([stable.B(0).real, [[1]]]),
+        C=np.hstack([stable.C(0).real, [[pole], [0]]]),
+    )
     with pytest.warns(tbmor.ReductionWarning, match="unstable"):
-        estimate = reduce(system).estimate
+        result = reduce(system)
+    assert result.estimate.reached and result.estimate.err_step is None
+    assert result.stability.poles[0] == pytest.approx(pole, rel=1e-2)
+    assert not result.rom.validity.instant or "the steps" in result.estimate.caveats[-1]
+
+
+def test_hysteretic_damping_has_no_steps_and_says_so():
+    estimate = reduce(awkward.cantilever(0, loss=0.03, elements=8)).estimate
     assert estimate.reached and estimate.err_step is None
-    assert "steps" in estimate.caveats[-1]
+    assert "the steps, since hysteretic damping" in estimate.caveats[-1]
 
 
 @needs_data

@@ -19,6 +19,7 @@ from tbmor.systems.system import BilinearSystem
 
 BELOW_SLOWEST = 3.0  # the lowest rate lies at least this far below the slowest pole
 _TOWARDS_REST = 1e-6  # of a band's lower end, where no poles tell when a model is at rest
+_TRUSTED = 6  # of Arnoldi's estimates; the further ones may lie anywhere
 _WIDEST_OF_POLES = 1e5  # a band without a tolerance ends at most this far above the slowest pole
 
 
@@ -30,6 +31,7 @@ class Study(NamedTuple):
     fastest: float  # about that of its poles, but for penalty rows
     instant: float  # what is faster than this happens at once
     switches: Switches | None  # if they were asked for
+    poles: Array  # estimates of the few slowest at the smallest inputs, slowest first
 
     @property
     def low(self) -> float:
@@ -160,6 +162,7 @@ def _study(space: Workspace, box: InputRange, units: Array, tolerance: float | N
         fastest=max(corner.fastest.rate for corner in corners),
         instant=min(corner.fastest.instant for corner in corners),
         switches=_switches(probe, box, corners, rests, tolerance) if tolerance else None,
+        poles=corners[0].slowest.poles[:_TRUSTED],
     )
 
 

@@ -162,11 +162,13 @@ def _judge_steps(
     surrogate_is_stable = True
     if not surrogate.dissipative:
         stability = team.first(lambda: stability_of(surrogate.model, plan.goal.rates))
-        surrogate_is_stable = stability.stable is not False
+        if stability.stable is None:
+            return _with_caveat(verdict, f"the steps, since {stability.caveat}"), training
+        surrogate_is_stable = stability.stable
         if not surrogate_is_stable:
             training = _after_look_up(engine, plan, stability, training)
     if training.lessons.full_model is FullModel.UNSTABLE:
-        return _without_steps(verdict), training
+        return _for_unstable_model(verdict), training
 
     if surrogate_is_stable:
         error = steps.error_against_surrogate(team, surrogate.model, candidate.rom, rates)
@@ -188,10 +190,15 @@ def _judge_steps(
     return with_steps, replace(training, lessons=lessons)
 
 
-def _without_steps(verdict: Verdict) -> Verdict:
-    """For an unstable full model. An unstable result gets its own warning later."""
-    caveats = [*verdict.remarks.caveats, "the steps, since the full model is unstable"]
-    warnings = []
-    if verdict.stability.stable is not False:
-        warnings.append("the full model is unstable, but the reduced model does not show that")
-    return replace(verdict, remarks=replace(verdict.remarks, caveats=caveats, warnings=warnings))
+def _for_unstable_model(verdict: Verdict) -> Verdict:
+    """Its steps are not judged. An unstable result gets its own warning later."""
+    verdict = _with_caveat(verdict, "the steps, since the full model is unstable")
+    if verdict.stability.stable is False:
+        return verdict
+    warning = "the full model is unstable, but the reduced model does not show that"
+    return replace(verdict, remarks=replace(verdict.remarks, warnings=[warning]))
+
+
+def _with_caveat(verdict: Verdict, caveat: str) -> Verdict:
+    caveats = [*verdict.remarks.caveats, caveat]
+    return replace(verdict, remarks=replace(verdict.remarks, caveats=caveats))
