@@ -79,7 +79,7 @@ def promise_for(engine: Engine, settings: Settings) -> Promise:
             rates = (
                 rates_down_to_rest(engine, box, band)
                 if band and box
-                else _found(engine, settings, box)
+                else _rates_without_band(engine, settings, box)
             )
     return Promise(replace(settings, band=rates.band), rates)
 
@@ -93,7 +93,7 @@ def _band_of_example(engine: Engine) -> tuple[float, float] | None:
     return scenario.band
 
 
-def _found(engine: Engine, settings: Settings, box: InputRange | None) -> Rates:
+def _rates_without_band(engine: Engine, settings: Settings, box: InputRange | None) -> Rates:
     """The rates of a run without a band."""
     promises_steps = settings.kind == "auto" and (box is not None or settings.target is not None)
     if not promises_steps:
@@ -128,7 +128,7 @@ def _why_no_steps(system: BilinearSystem, box: InputRange | None, study: Study) 
     assert study.switches is not None
     if study.switches.impulsive is not None:
         name = _name_of(system, study.switches.impulsive)
-        return f"{name} holds the derivative of an input, so an instant switch makes it infinite"
+        return f"{name} contains the derivative of an input, so an instant switch makes it infinite"
     if study.switches.constrained:
         return (
             "an output jumps through a constraint of index two or more, and rounding keeps a "
@@ -154,7 +154,7 @@ def _without_steps(engine: Engine, box: InputRange | None, study: Study, reason:
             f"{reason}; say how fast the inputs switch with a band, such as --band {low:g} {top:g}"
         )
     engine.monitor.note(
-        f"{reason}; only the frequency response is held, from {low:g} to {top:g} rad/s"
+        f"{reason}; the tolerance covers only the frequency response, from {low:g} to {top:g} rad/s"
     )
     return Rates(low, top)
 

@@ -9,6 +9,12 @@ from tbmor.automatic.plan import Plan
 from tbmor.automatic.progress import Judged
 from tbmor.engines.monitor import Monitor
 
+_REMEDIES = {
+    Stop.STAGNATION.value: "More solves did not improve it; loosen the tolerance",
+    Stop.ROUNDING.value: "The full model's own solves are no more exact; loosen the tolerance",
+    Stop.WALL_TIME.value: "Run again with a longer --wall-time",
+}
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -84,4 +90,6 @@ def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Es
     )
     if result.verdict.passes(goal.tolerance):
         message += ", but the full model has not confirmed that"
+    if remedy := _REMEDIES.get(estimate.reason):
+        message += f". {remedy}"
     monitor.warn(message)

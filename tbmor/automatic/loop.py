@@ -75,14 +75,18 @@ class Loop(Generic[Training]):
             exhausted = self._history.reason_to_stop()
             if not exhausted and not self._has_converged(training):
                 continue
-            judged, training = self._search(training)
+            judged, training = self._compress_and_judge(training)
             passed_on_surrogate = judged.verdict.passes(self._goal.tolerance)
-            if passed_on_surrogate or self._goal.tolerance is None:
+            # Without a tolerance nothing can pass, but the error that is reported should be true.
+            is_final = passed_on_surrogate or self._goal.tolerance is None
+            if is_final and not judged.verdict.remarks.obstacle:
                 judged, training = self._confirm(judged, training)
             self._history.record_result(judged)
             stop = self._reason_to_end(judged, training, exhausted)
             if stop:
                 return stop
+            # A failed confirmation has shown the inputs at which the surrogate is wrong, and the
+            # next round samples there. Any other failure leaves only this to try.
             if not passed_on_surrogate:
                 self._strictness *= self._tuning.stricter
 
@@ -131,18 +135,22 @@ class Loop(Generic[Training]):
 
     # Searching
 
-    def _search(self, training: Training) -> tuple[Judged, Training]:
-        """Compress and judge, until a candidate passes or a further one would do no better."""
+    def _compress_and_judge(self, training: Training) -> tuple[Judged, Training]:
+        """Until a candidate passes, or a further one would do no better. Returns the last one; or
+        without a tolerance, when there is no further round to learn for, the best.
+        """
         self._sampler.free_factors()
         self._engine.monitor.note("searching for the reduced model")
         tightening = 1.0
         last: Judged | None = None
+        attempts: list[tuple[Judged, Training]] = []
         with self._engine.monitor.phase("search"):
             for _ in range(self._tuning.attempts):
                 candidate, training = self._measure.compress(training, tightening)
                 verdict, training = self._measure.judge(candidate, training)
                 judged = Judged(candidate, verdict)
                 self._record(judged)
+                attempts.append((judged, training))
                 if not self._is_worth_retrying(judged, last, training):
                     break
                 # A surprise has joined the training set, which thereby asks for more. Without
@@ -150,16 +158,25 @@ class Loop(Generic[Training]):
                 if verdict.foreseen:
                     tightening *= self._tuning.tightening
                 last = judged
+        if self._goal.tolerance is None and not judged.verdict.remarks.obstacle:
+            return min(attempts, key=lambda attempt: attempt[0].verdict.error)
         return judged, training
 
     def _is_worth_retrying(self, judged: Judged, last: Judged | None, training: Training) -> bool:
         candidate, verdict, _ = judged
-        if verdict.passes(self._goal.tolerance) or self._is_whole(candidate, training):
+        if verdict.passes(self._goal.tolerance) or verdict.remarks.obstacle:
+            return False
+        if self._is_whole(candidate, training):
             return False
         if last and (last.candidate.order, last.verdict.error) == (candidate.order, verdict.error):
             return False  # nothing has changed
-        aim_was_met = self._goal.tolerance is not None and candidate.meets(self._goal.tolerance)
-        return aim_was_met or not verdict.foreseen
+        return self._training_missed_the_failure(judged)
+
+    def _training_missed_the_failure(self, judged: Judged) -> bool:
+        """Whether the training errors were within the tolerance, or far below the verdict's."""
+        tolerance = self._goal.tolerance
+        looked_good = tolerance is not None and judged.candidate.meets(tolerance)
+        return looked_good or not judged.verdict.foreseen
 
     @staticmethod
     def _is_whole(candidate: Candidate, training: Training) -> bool:
@@ -167,7 +184,7 @@ class Loop(Generic[Training]):
 
     def _confirm(self, judged: Judged, training: Training) -> tuple[Judged, Training]:
         def sample_more(training: Training) -> Surrogate:
-            if self._goal.tolerance is None:  # nothing is promised, so no solve is spent on it
+            if self._goal.tolerance is None:  # nothing is promised, so no batch is spent on it
                 return training.surrogate
             return self._sample(
                 training, min(self._plan.batches.size, self._plan.tuning.plan.batch)
@@ -203,20 +220,12 @@ class Loop(Generic[Training]):
         allowed = training.convergence.allowed / self._strictness
         if self._plan.room.memory_limited and (self._lost_to_memory > allowed).any():
             return Stop.MEMORY
-        if not self._has_found_new_inputs(judged):
-            return exhausted
-        # The rounds have converged on other inputs than these, so that means little.
-        if self._history.start_afresh():
+        found_new_inputs = verdict.worst_input and self._training_missed_the_failure(judged)
+        # The rounds have then converged on other inputs than these, which means little.
+        may_go_on = found_new_inputs and exhausted is not Stop.FACTORISATIONS
+        if may_go_on and self._history.start_afresh():
             return None
-        return Stop.STAGNATION if exhausted else None
-
-    def _has_found_new_inputs(self, judged: Judged) -> bool:
-        """Whether a worst input has failed a candidate that the training set had not doubted."""
-        candidate, verdict, _ = judged
-        if verdict.worst_input is None:
-            return False
-        looked_good = self._goal.tolerance is not None and candidate.meets(self._goal.tolerance)
-        return looked_good or not verdict.foreseen
+        return exhausted
 
     def _outcome(self, stop: Stop) -> Outcome:
         best = self._progress.best

@@ -51,9 +51,11 @@ class Progress:
         return True
 
     def record(self, judged: Judged) -> None:
-        """Keep a judged model if it is the best so far, or a new verdict on the best one."""
-        best = self.best
-        if best is None or judged.confirmed or judged.verdict.error < best.verdict.error:
+        """Keep a judged model if it is the best so far. A verdict that the full model has reviewed,
+        or that has met an obstacle, outranks those before it, whose errors may be far too low.
+        """
+        outranks = judged.confirmed or judged.verdict.remarks.obstacle
+        if self.best is None or outranks or judged.verdict.error < self.best.verdict.error:
             self.best = judged
 
     def forget(self) -> None:

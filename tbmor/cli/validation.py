@@ -155,6 +155,12 @@ def _source(report: dict[str, Any]) -> Source:
         source = Source(**report["source"])
     except TypeError:
         raise InputError(f"the source of the model in {results.REPORT} is damaged") from None
+    heat = source.heat or {}
+    if heat.get("radiation") and report.get("estimate") and "choices" not in heat:
+        raise InputError(
+            "this run was made by a version of tbmor that built radiation in another way, so its "
+            "full model cannot be built again; run the job again, and validate that"
+        )
     parameters = [
         spec | {"terms": _terms(spec.get("terms", ()))} for spec in map(dict, source.parameters)
     ]

@@ -1,6 +1,7 @@
 """ "Reached" holds for the worst input, by a dense search that shares no code with tbmor's."""
 
 import itertools
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -237,3 +238,19 @@ def test_a_worst_input_survives_its_report():
     schedule, same = WorstInput.of(WorstInput(SCHEDULE, u).as_dict())
     assert (same == u).all() and (schedule.edges == SCHEDULE.edges).all()
     assert (WorstInput(SCHEDULE, u).on(SCHEDULE) == u).all()
+
+
+@pytest.mark.parametrize(("stiffer", "pumped"), [(0.05, False), (0.8, True)])
+def test_a_spring_that_pumps_a_resonance_is_named(stiffer, pumped):
+    """Switched at twice the frequency, a spring gains over the damping ratio ζ from about 2πζ."""
+    system = tbmor.second_order(
+        M=np.eye(2), D=np.diag([0.1, 9.0]), K=np.diag([1.0, 20.0]), B=np.ones((2, 1)), Cp=[[1, 1]]
+    )
+    system = tbmor.with_spring(system, "k", np.eye(2, 1))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = tbmor.reduce_with_report(
+            system, input_range=[(-1, 1), (0, stiffer)], band=(0.1, 10)
+        )
+    assert result.estimate.reached != pumped
+    assert any("grow without bound" in str(x.message) for x in said) == pumped

@@ -187,7 +187,11 @@ def _switches(
         return probe.switches(corners[0], rests, tolerance)
     pairs = zip(corners, rests, strict=True)
     found = [probe.switches(corner, [rest], tolerance) for corner, rest in pairs]
-    return max(found, key=lambda switches: switches.top)
+    return max(found, key=lambda switches: switches.top)._replace(
+        jumps=any(each.jumps for each in found),
+        constrained=any(each.constrained for each in found),
+        impulsive=next((each.impulsive for each in found if each.impulsive is not None), None),
+    )
 
 
 def rounded_up(rate: float) -> float:

@@ -29,6 +29,7 @@ _SCALE_OF_NOISE = 1e-3  # ... and then has this share of ‖C‖·‖x‖ as its
 _SHARPEST = 1e4  # quality factor; it stands in for that of a model without damping
 _PROMPT = 0.05  # of its scale: an output that moves so much at the fastest rate is demanding
 _IMPULSIVE = 100.0  # times its scale: an output that jumps by so much holds a derivative
+_HIGH_INDEX_GROWTH = 100.0  # of K_u(s)⁻¹, from the fastest pole to what counts as an instant
 
 
 class Corner(NamedTuple):
@@ -64,6 +65,17 @@ class _Motion(NamedTuple):
 
     states: Array
     outputs: Array
+
+
+class _Rung(NamedTuple):
+    """A rate that has been tried, with what may hide above it over what is allowed to."""
+
+    rate: float
+    excess: float
+
+    @property
+    def is_high_enough(self) -> bool:
+        return self.excess <= 1
 
 
 class SwitchProbe:
@@ -121,16 +133,16 @@ class SwitchProbe:
                 hidden *= self._quality(corner, motions[0].states)
             return float(hidden / (_SHARE * tolerance))
 
-        rungs = [(fastest.rate, excess(fastest.rate, at_fastest))]
-        upwards = rungs[0][1] > 1
-        while (rungs[-1][1] > 1) == upwards:
-            rate = rungs[-1][0] * _RUNG if upwards else rungs[-1][0] / _RUNG
+        rungs = [_Rung(fastest.rate, excess(fastest.rate, at_fastest))]
+        factor = 1 / _RUNG if rungs[0].is_high_enough else _RUNG
+        while rungs[-1].is_high_enough == rungs[0].is_high_enough:
+            rate = rungs[-1].rate * factor
             if not corner.slowest.rate < rate < fastest.instant:
                 break
-            rungs.append((rate, excess(rate, self._motions(corner.u, rate, states))))
+            rungs.append(_Rung(rate, excess(rate, self._motions(corner.u, rate, states))))
 
         jumps = (self._sizes(at_once[0]) / scales).max(axis=1)
-        prompt = self._shares(at_fastest, at_once, scales)
+        prompt = self._shares(self._sure(at_fastest), self._sure(at_once), scales)
         has_jumps = bool((self._sizes(at_once[0]) / tightest).max() > _SHARE * tolerance)
         return Switches(
             top=_crossing(sorted(rungs[-2:])),
@@ -149,7 +161,7 @@ class SwitchProbe:
             (states,) = space.solve([Solve(complex(rate), load)], frozen=corner.u)
             return float(space.team.norms(states)[0])
 
-        return size_at(corner.fastest.instant) > _IMPULSIVE * size_at(corner.fastest.rate)
+        return size_at(corner.fastest.instant) > _HIGH_INDEX_GROWTH * size_at(corner.fastest.rate)
 
     def _motions(self, u: Array, rate: float, states: list[Array]) -> list[_Motion]:
         """At this rate, for switches from each of the states."""
@@ -201,6 +213,11 @@ class SwitchProbe:
         sizes = self._sizes(motion)
         sizes[:, 1:][:, bilinear_inputs(self._space.system)[self._switching]] = 0
         return sizes if np.any(self._box.separate) else sizes.max(axis=1, keepdims=True)
+
+    def _sure(self, motions: list[_Motion]) -> list[_Motion]:
+        """Without the switches of the bilinear inputs, for the reason in :meth:`_sure_sizes`."""
+        kept = np.r_[True, ~bilinear_inputs(self._space.system)[self._switching]]
+        return [_Motion(motion.states * kept, motion.outputs * kept) for motion in motions]
 
     def _error_scales(
         self, reached: Array, states: list[Array], motion: _Motion, rate: float
@@ -258,7 +275,7 @@ def _rayleigh_quality(space: Workspace, u: Array, states: Array) -> Array:
     return team.norms(skew) / (2 * abs(form(0))).clip(TINY)
 
 
-def _crossing(rungs: list[tuple[float, float]]) -> float:
+def _crossing(rungs: list[_Rung]) -> float:
     """The rate at which the excess is one, by a power law through two pairs (rate, excess)."""
     (low, excess_at_low), (high, excess_at_high) = rungs[0], rungs[-1]
     if excess_at_low <= 1:

@@ -8,7 +8,7 @@ import numpy as np
 from tbmor.analysis.integration.operators import Rows
 from tbmor.analysis.worst_case.ascent import Trials
 from tbmor.analysis.worst_case.gauge import Gauge, Sizes
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import TINY, Array
 
 
 class Findings(NamedTuple):
@@ -52,6 +52,15 @@ class Findings(NamedTuple):
         """The errors over their scales."""
         with np.errstate(over="ignore"):
             return self.errors / self.scales(gauge)
+
+    @property
+    def peaks(self) -> Array:
+        """The largest modulus that each signal gives each of the reference's outputs."""
+        return self.extents[..., 0]
+
+    def shares_of_peaks(self, gauge: Gauge) -> Array:
+        """How near each signal takes each output to its peak under all signals."""
+        return self.peaks / self.sizes(gauge).peaks.clip(TINY)
 
     def worst_first(self, gauge: Gauge) -> "Findings":
         return self.rows(np.argsort(-self.shares(gauge).max(axis=1), kind="stable"))

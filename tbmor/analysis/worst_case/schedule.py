@@ -65,6 +65,8 @@ class Schedule:
 
     def covers(self, other: "Schedule") -> bool:
         """Whether it lasts, and follows resonances, for at least half as long as another."""
+        if other.unfollowed and not self.unfollowed:
+            return False
         return self.edges[-1] >= other.edges[-1] / 2 and self.ringing_time >= other.ringing_time / 2
 
     def steps_of(self, i: int, delay: float) -> tuple[Tableau, int]:

@@ -18,7 +18,7 @@ from tbmor.analysis.worst_case.pairs import Pair
 from tbmor.analysis.worst_case.running import Simulation, run_trials
 from tbmor.analysis.worst_case.signals import parameter_groups
 from tbmor.analysis.worst_case.tuning import SearchTuning
-from tbmor.systems.matrices import TINY, Array
+from tbmor.systems.matrices import Array
 
 _OPERATIONS_OF_SEGMENT = 60  # times n², for its solves and products in both directions
 
@@ -53,13 +53,14 @@ class Search:
         return found.worst_first(self._gauge)
 
     def review(self, found: Findings) -> Findings:
-        """What this pair makes of the findings of one with a poorer reference; the worst first.
+        """Try what a search on a surrogate has ``found`` on a better reference. The worst of the
+        result come first.
 
-        The worst signals are replayed, and those that drive the outputs furthest: they excite the
-        most, and so show best what the other reference lacks. The worst of these take one sweep.
+        The worst signals are replayed, and so are those that drive the outputs furthest, since they
+        show best what the surrogate lacks. The worst of all these then take one sweep.
         """
         finalists = self._tuning.finalists
-        reach = self._shares_of_peaks(found).sum(axis=1)
+        reach = found.shares_of_peaks(self._gauge).sum(axis=1)
         rows = np.union1d(range(finalists), np.argsort(-reach)[:finalists])
         trials = found.trials(rows, found.shares(self._gauge)[rows].argmax(axis=1))
         replayed = self._run(trials, Simulation(_replay, moves_bilinear_inputs=False))
@@ -74,7 +75,7 @@ class Search:
         worst = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
         parts = [found, self._run(worst.both_ways(), self._linear_ascent())]
         if self._box.scales.relative:
-            furthest = self._all_outputs_on_one_signal(found, self._shares_of_peaks(found))
+            furthest = self._all_outputs_on_one_signal(found, found.shares_of_peaks(self._gauge))
             parts.append(self._extremes(furthest, self._linear_ascent()))
         return Findings.joined(parts)
 
@@ -99,7 +100,7 @@ class Search:
         for signal, output in zip(signals, outputs, strict=True):
             alike = groups == groups[signal]
             if not found.scale_sought[alike, output].any():
-                peaks = np.where(alike, found.extents[:, output, 0], -1)
+                peaks = np.where(alike, found.peaks[:, output], -1)
                 starts[groups[signal], output] = np.argmax(peaks), output
         if not starts:
             return found
@@ -131,10 +132,6 @@ class Search:
         last = np.full(count, len(self._pair.schedule) - 1)
         trials = starts._replace(phase=np.ones(count), end=last).both_ways()
         return self._run_unaimed(trials, ascent._replace(run=run))
-
-    def _shares_of_peaks(self, found: Findings) -> Array:
-        """By signal and output: how near the signal takes the output to its peak."""
-        return found.extents[..., 0] / found.sizes(self._gauge).peaks.clip(TINY)
 
     # The ascent in all inputs
 
@@ -180,15 +177,27 @@ class Search:
             count = len(own) if sweep == 0 else max(len(own) // 2, self._tuning.finalists)
             going_on = np.argsort(-shares, kind="stable")[:count]
             trials = swept.trials(going_on, trials.output[going_on])
-            if sweep < sweeps - 1:  # the next sweep replaces these signals by better ones
-                found = found.rows(np.setdiff1d(np.arange(len(found.u)), going_on))
+            if sweep < sweeps - 1:
+                found = self._without(found, going_on)
         return found
 
+    def _without(self, found: Findings, superseded: Array) -> Findings:
+        """Drop the signals that the next sweep will improve, so that the worst ones stay distinct.
+        A sweep raises only one output at one time, so the worst signal of all is kept.
+        """
+        worst = found.shares(self._gauge).max(axis=1).argmax()
+        dropped = superseded[superseded != worst]
+        return found.rows(np.setdiff1d(np.arange(len(found.u)), dropped))
+
     def _linear_ascent(self) -> Simulation:
-        return Simulation(lambda models, x: linear_sweep(models, self._moves, x), False)
+        return Simulation(
+            lambda models, x: linear_sweep(models, self._moves, x), moves_bilinear_inputs=False
+        )
 
     def _full_ascent(self) -> Simulation:
-        return Simulation(lambda models, x: full_sweep(models, self._moves, x), True)
+        return Simulation(
+            lambda models, x: full_sweep(models, self._moves, x), moves_bilinear_inputs=True
+        )
 
     # Choosing and running
 
@@ -210,14 +219,14 @@ class Search:
         return signals[chosen], outputs[chosen]
 
     def _run(self, trials: Trials, simulation: Simulation) -> Findings:
-        return run_trials(self._pair, trials, simulation, self._tuning.elsewhere)
+        return run_trials(self._pair, trials, simulation, self._tuning.other_time_ratio)
 
     def _run_unaimed(self, trials: Trials, simulation: Simulation) -> Findings:
         """For signals that were not made to raise an error, so that its time is an accident. A
         sweep does best at the end, where the segments are short; only an initial state can make an
         error early on that no input could make later.
         """
-        elsewhere = self._tuning.elsewhere if self._pair.system.initial else np.inf
+        elsewhere = self._tuning.other_time_ratio if self._pair.system.initial else np.inf
         return run_trials(self._pair, trials, simulation, elsewhere)
 
 

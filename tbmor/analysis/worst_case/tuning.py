@@ -27,4 +27,4 @@ class SearchTuning:
     # A sweep that raises the error by less than this factor is the last.
     least_gain: float = 1.03
     # An error that is this much larger at another time moves the objective there.
-    elsewhere: float = 1.5
+    other_time_ratio: float = 1.5

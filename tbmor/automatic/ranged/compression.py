@@ -21,20 +21,20 @@ _CLEARLY_MISSED = 2.0  # times the aim: the dearer experiments cannot change suc
 
 
 def compress(
-    context: Context, training: RangeTraining, aim: float
+    context: Context, training: RangeTraining, aim: float | None
 ) -> tuple[Candidate, RangeTraining]:
-    """The smallest candidate found within the ``aim``; for the aim zero, the best of the order
+    """The smallest candidate found within the ``aim``; without an aim, the best of the order
     limit. The training set gains the Gramians, and what was learnt of the order.
     """
-    if not training.gramians and training.experiments.random is not None:
+    if training.in_time and not training.gramians:
         training = replace(training, gramians=[gramians.of_chains(context, training)])
-    if training.surrogate.field is None or not training.gramians:
+    if training.surrogate.field is None or not training.in_time:
         return _smallest(context, training, aim)
     return _smallest_for_field(context, training, aim)
 
 
 def _smallest_for_field(
-    context: Context, training: RangeTraining, aim: float
+    context: Context, training: RangeTraining, aim: float | None
 ) -> tuple[Candidate, RangeTraining]:
     """The first search finds the weights of the states, and later ones keep them."""
     field = training.surrogate.field
@@ -52,7 +52,7 @@ def _smallest_for_field(
 
 
 def _smallest(
-    context: Context, training: RangeTraining, aim: float, further: Sequence[Gramians] = ()
+    context: Context, training: RangeTraining, aim: float | None, further: Sequence[Gramians] = ()
 ) -> tuple[Candidate, RangeTraining]:
     """Go through the families until one gives a good candidate.
 
@@ -72,7 +72,7 @@ def _smallest(
             continue
         found = trial.rival_of(best, projection)
         if found is not None:
-            best = best_of([best, found], aim, trial.is_unstable)
+            best = best_of([best, found], aim or 0.0, trial.is_unstable)
     assert best is not None
     return best, replace(training, lessons=training.lessons._replace(order=best.order))
 
@@ -81,7 +81,7 @@ class _Trial:
     """Tries projections of one surrogate against one aim."""
 
     def __init__(
-        self, context: Context, training: RangeTraining, aim: float, lowest_order: int
+        self, context: Context, training: RangeTraining, aim: float | None, lowest_order: int
     ) -> None:
         self._context = context
         self._training = training
@@ -92,16 +92,16 @@ class _Trial:
 
     def smallest_of(self, family: Projection) -> Candidate:
         start = self._training.lessons.order or self._training.surrogate.model.n // 2
-        return self._search(family, start, self._limit)
+        return self._lowest_of(family, start, self._limit)
 
     def rival_of(self, best: Candidate, family: Projection) -> Candidate | None:
         """A candidate of another family, unless that cannot beat a good one."""
-        if not self._aim or not self.is_good(best):
+        if self._aim is None or not self.is_good(best):
             return self.smallest_of(family)
         below = best.order - 1
         if below < self._lowest_order or not self._candidate(family, below).meets(self._aim):
             return None
-        return self._search(family, below, below)
+        return self._lowest_of(family, below, below)
 
     def is_good(self, candidate: Candidate) -> bool:
         """Without an aim, a candidate is good unless it is off by its full scale."""
@@ -117,11 +117,11 @@ class _Trial:
 
     def _look_for_unstable_pole(self, rom: BilinearSystem) -> bool:
         scope = self._training.scope
-        stability = least_stable(rom, scope.stable_at, scope.rates.band, self._context.team)
+        stability = least_stable(rom, scope.suspect_inputs, scope.rates.band, self._context.team)
         return stability.stable is False
 
-    def _search(self, family: Projection, start: int, highest: int) -> Candidate:
-        if not self._aim:
+    def _lowest_of(self, family: Projection, start: int, highest: int) -> Candidate:
+        if self._aim is None:
             return self._candidate(family, highest)
         # A two-sided family breaks down for good where its Gramians hold only noise.
         return lowest(
@@ -138,6 +138,6 @@ class _Trial:
         training = self._training
         projection = family.leading(order)
         rom = project(training.observed.model, projection.left, projection.V)
-        enough = _CLEARLY_MISSED * self._aim or np.inf
+        enough = np.inf if self._aim is None else _CLEARLY_MISSED * self._aim
         error = training_error(self._context, training, rom, training.lessons.margin, enough)
         return Candidate(projection, rom, np.array([error]))

@@ -31,12 +31,12 @@ def confirm(
     gives. A field needs that surrogate in any case, to be evaluated at all its states.
     """
     if training.lessons.findings is None or verdict.error >= HOPELESS:
-        return verdict, training
+        return verdict, training  # there is no signal to go on from
     is_small = context.engine.system.n <= context.tuning.replayed_states
-    in_full = is_small or not training.surrogate.dissipative
     better = training
-    if not in_full or training.surrogate.field:
+    if (training.surrogate.dissipative and not is_small) or training.surrogate.field:
         better = _with_better_surrogate(context, training, sample_more)
+    in_full = is_small or not better.surrogate.dissipative
 
     with context.engine.monitor.phase("search"):
         review = _review_in_full if in_full else _review_on_surrogate
@@ -55,7 +55,9 @@ def confirm(
     remarks = _with_findings_of_review(context, better, worse.remarks, closed)
     for name, error in of_results.singular.items():
         remarks = _with_singular_result(context, remarks, name, error)
-    return replace(worse, remarks=remarks), replace(training, lessons=lessons)
+    return replace(worse, remarks=remarks), replace(
+        training, lessons=lessons, draw=training.draw + 1
+    )
 
 
 def _with_better_surrogate(

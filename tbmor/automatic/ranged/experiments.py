@@ -18,8 +18,8 @@ from tbmor.automatic.ranged.frozen_responses import FrozenResponses, run_frozen
 from tbmor.automatic.ranged.signal_sets import (
     SignalSet,
     random_objectives,
+    rows_by_rank,
     run_signals,
-    shares_of,
 )
 from tbmor.automatic.ranged.training import (
     Experiments,
@@ -105,7 +105,7 @@ def run_worst(
         u = trials.u[own]
         return run_signals(observed.operators, gauge, schedule, u, as_long_as_random, scales[own])
 
-    return SignalSet.joined(context.team.map(run, shares_of(len(rows), context.team)))
+    return SignalSet.joined(context.team.map(run, rows_by_rank(len(rows), context.team)))
 
 
 def frozen_test(

@@ -1,7 +1,13 @@
-"""The families of bases that are tried over a range. Collective.
+"""The families of bases that are tried over a range.
 
 A family is a :class:`Projection` whose leading vectors give a projection of each order. To add one,
-write a function of the :class:`Ingredients`, and name it in :func:`families_for`.
+write a function of the :class:`Ingredients`, and name it in :func:`families_for`. The function runs
+on one rank, and must not communicate. Its V starts with the pinned columns, and its bases are real
+if the ingredients are; they need be neither orthonormal nor complete. Whatever else it needs, such
+as the surrogate's matrices, becomes a further ingredient in :func:`ingredients_of`.
+
+The families are tried in their order. Unless the model has parameters or resonances, the first that
+gives a stable candidate within the aim is the last.
 
 No descent improves them, as it does over a band: it fits the signals at hand, and gains nothing on
 others.
@@ -42,12 +48,12 @@ def balanced(x: Ingredients) -> Projection:
     return Projection(*balancing(x.pinned, x.P, x.Q, x.mass))
 
 
-def balanced_with_traces(x: Ingredients) -> Projection:
+def balanced_with_mixed_gramians(x: Ingredients) -> Projection:
     """Where one Gramian has directions that the other all but lacks, V and W turn orthogonal, and
-    the truncation is unstable. So this gives each Gramian a trace of the other.
+    the truncation is unstable. So this adds a little of each Gramian to the other.
     """
-    P = gram_factor(np.hstack([x.P, x.tuning.trace * x.Q]))
-    Q = gram_factor(np.hstack([x.Q, x.tuning.trace * x.P]))
+    P = gram_factor(np.hstack([x.P, x.tuning.admixture * x.Q]))
+    Q = gram_factor(np.hstack([x.Q, x.tuning.admixture * x.P]))
     return Projection(*balancing(x.pinned, P, Q, x.mass))
 
 
@@ -63,8 +69,8 @@ def families_for(context: Context, training: RangeTraining) -> list[Family]:
     if two_sided is None and surrogate.dissipative and surrogate.model.structure == "second-order":
         two_sided = False  # a passive structure keeps its symmetric matrices
     if two_sided is None:
-        return [balanced, balanced_with_traces, orthogonal]
-    return [balanced, balanced_with_traces] if two_sided else [orthogonal]
+        return [balanced, balanced_with_mixed_gramians, orthogonal]
+    return [balanced, balanced_with_mixed_gramians] if two_sided else [orthogonal]
 
 
 def ingredients_of(

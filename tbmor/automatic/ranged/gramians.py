@@ -50,7 +50,7 @@ def of_chains(context: Context, training: RangeTraining) -> Gramians:
     objectives = [random_objectives(len(u), model.p, schedule, generator) for u in sets]
     gauge = Gauge(box, reserved=scope.reserved)
 
-    def of_share(own: range) -> Gramians:
+    def of_tasks(own: range) -> Gramians:
         total = _empty(model.n)
         for i in own:  # no two sets share a factorisation, so none of those is kept beyond its set
             operators = Local(model, training.observed.operators.cache_bytes)
@@ -58,7 +58,7 @@ def of_chains(context: Context, training: RangeTraining) -> Gramians:
             total = _added(context, [total, _columns(context, training, signals.snapshots)])
         return total
 
-    return merged(context, context.team.map(of_share, _shares(len(sets), context)))
+    return merged(context, context.team.map(of_tasks, _tasks_by_rank(len(sets), context)))
 
 
 def of_snapshots(context: Context, training: RangeTraining, snapshots: Snapshots) -> Gramians:
@@ -83,14 +83,14 @@ def of_field(context: Context, training: RangeTraining, state_weights: Array) ->
     stack = transposes(terms)
     sizes = _adjoint_weights(context, training, rates)
 
-    def of_share(own: range) -> Gramians:
+    def of_tasks(own: range) -> Gramians:
         total = _empty(model.n)
         for i in own:
             Z = hermitian(factored(stack, widen(weights[i]))(loads, True))
             total = _added(context, [total, Gramians(total.P, sizes[i] * Z)])
         return total
 
-    P, Q = merged(context, context.team.map(of_share, _shares(len(rates), context)))
+    P, Q = merged(context, context.team.map(of_tasks, _tasks_by_rank(len(rates), context)))
     size = context.tuning.field_share * la.norm(training.gramians[0].Q)
     return Gramians(P, Q * (size / (la.norm(Q) + TINY)))
 
@@ -149,6 +149,6 @@ def _empty(n: int) -> Gramians:
     return Gramians(np.zeros((n, 0)), np.zeros((n, 0)))
 
 
-def _shares(count: int, context: Context) -> list[range]:
+def _tasks_by_rank(count: int, context: Context) -> list[range]:
     ranks = min(context.team.size, count)
     return [range(rank, count, ranks) for rank in range(ranks)]

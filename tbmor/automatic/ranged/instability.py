@@ -15,7 +15,7 @@ _STARTS = 2  # of the climb towards the surrogate's rightmost pole
 
 def suspicion_of(context: Context, model: BilinearSystem, scope: Scope) -> Stability:
     """The surrogate's rightmost pole, by a climb from the latest inputs that were suspect."""
-    starts = scope.stable_at[-_STARTS:]
+    starts = scope.suspect_inputs[-_STARTS:]
     summits = context.team.map(lambda u: climb(model, scope.box, u), starts)
     pole, u = max(summits, key=lambda summit: summit[0].real)
     return Stability(not grows(pole, context.plan.goal.band), np.array([pole]), input=u)

@@ -17,7 +17,7 @@ from tbmor.analysis.worst_case.schedule import Schedule, schedule_for
 from tbmor.analysis.worst_case.search import Search
 from tbmor.analysis.worst_case.signals import random_sets
 from tbmor.automatic.measure import HOPELESS, Candidate, Verdict
-from tbmor.automatic.ranged import gramians, instability, monitoring
+from tbmor.automatic.ranged import gramians, instability, monitoring, pumping
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.experiments import (
     frozen_test,
@@ -26,7 +26,7 @@ from tbmor.automatic.ranged.experiments import (
     run_worst,
 )
 from tbmor.automatic.ranged.training import RangeTraining
-from tbmor.automatic.ranged.verdicts import hopeless_verdict, verdict_of, worst_share
+from tbmor.automatic.ranged.verdicts import hopeless_verdict, verdict_of, worst_error
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.outputs import first_outputs
 
@@ -48,18 +48,20 @@ def judge(
         return hopeless_verdict(candidate, training, stability), training
 
     frozen_error = _fresh_frozen_error(context, candidate, training)
-    if training.experiments.random is None:  # nothing in time, so the surrogate's own error counts
+    if not training.in_time:  # no confirmation will follow, so the surrogate's own error counts
         error = frozen_error + training.convergence.error[0]
         return verdict_of(context, candidate, training, stability, error), training
 
     # For a field, the search moves on to states that turn out to be worse than the monitored ones.
     searched = training
-    for _ in range(context.tuning.moves):
+    for _ in range(context.tuning.most_searches):
         searched = _with_worst_input(context, candidate, searched, stability)
         at_any_state = monitoring.error_at_any_state(context, searched, candidate)
-        if at_any_state <= context.tuning.elsewhere * worst_share(searched):
+        if at_any_state <= context.tuning.other_state_ratio * worst_error(searched):
             break
     verdict = verdict_of(context, candidate, searched, stability, max(frozen_error, at_any_state))
+    if pumping.grows_under_switching(context, candidate, searched):
+        return pumping.with_obstacle(verdict), searched
     if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
         return verdict, searched
     learnt = _with_new_margin(context, candidate, searched, verdict)
@@ -76,8 +78,8 @@ def _with_instability(
         return training
     scope = instability.narrowed_by(context, training.scope, stability)
     if scope is None:
-        stable_at = np.vstack([training.scope.stable_at, np.array([stability.input])])
-        return replace(training, scope=training.scope._replace(stable_at=stable_at))
+        suspect_inputs = np.vstack([training.scope.suspect_inputs, np.array([stability.input])])
+        return replace(training, scope=training.scope._replace(suspect_inputs=suspect_inputs))
     lessons = training.lessons.without_findings()
     experiments = run_experiments(context, training.observed, scope, lessons, training.draw)
     return replace(training, scope=scope, lessons=lessons, experiments=experiments, gramians=())
@@ -107,14 +109,14 @@ def _with_worst_input(
 
     search = Search(surrogate_pair(context, candidate, training, schedule), training.gauge, tuning)
     findings = search.replay(starts)
-    if known is not None:
+    if known is not None and not training.lessons.outdated:  # the full scales still hold
         findings = Findings.joined([findings, known.without_errors()])
-    findings = search.worst_case(findings, enough=_error_that_settles(context, candidate))
-    lessons = training.lessons._replace(schedule=schedule, findings=findings)
+    findings = search.worst_case(findings, enough=_error_that_rejects(context, candidate))
+    lessons = training.lessons._replace(schedule=schedule, findings=findings, outdated=False)
     return replace(training, lessons=lessons)
 
 
-def _error_that_settles(context: Context, candidate: Candidate) -> float:
+def _error_that_rejects(context: Context, candidate: Candidate) -> float:
     """Beyond this error, a search need not go on. A candidate that has missed the tolerance in
     training may be the best that the order allows, and then its error is reported.
     """
@@ -173,7 +175,8 @@ def _with_new_margin(
     The first failure teaches no ratio. It may stem from a few directions that no random signal
     excites, and those are mended by its worst signals alone.
     """
-    if training.experiments.worst is None:
+    is_first_failure = training.experiments.worst is None
+    if is_first_failure:
         return training
     rom = Local(training.with_present_outputs(candidate), training.observed.operators.cache_bytes)
     ratio = verdict.error / (random_error(context, training, rom) + TINY)
@@ -186,7 +189,7 @@ def with_worst_signals(context: Context, training: RangeTraining) -> RangeTraini
     experiments = training.experiments
     assert experiments.random is not None
     kept = list(training.gramians)
-    if kept and experiments.worst is not None:
+    if training.gramians and experiments.worst is not None:  # a new surrogate has none yet
         kept.append(gramians.of_snapshots(context, training, experiments.worst.snapshots))
     worst = run_worst(
         context, training.observed, training.scope, training.lessons, experiments.random

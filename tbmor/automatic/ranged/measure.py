@@ -32,7 +32,7 @@ from tbmor.systems.system import BilinearSystem
 
 
 class RangeMeasure:
-    """A :class:`tbmor.automatic.measure.Measure`, which says what each method does."""
+    """For a range of inputs. :class:`tbmor.automatic.measure.Measure` describes the methods."""
 
     def __init__(
         self, engine: Engine, plan: Plan, poll: Callable[[int], bool], box: InputRange
@@ -65,8 +65,8 @@ class RangeMeasure:
     def compress(
         self, training: RangeTraining, tightening: float
     ) -> tuple[Candidate, RangeTraining]:
-        tolerance = self._context.plan.goal.tolerance or 0.0
-        aim = tightening * self._context.tuning.aim * tolerance
+        tolerance = self._context.plan.goal.tolerance
+        aim = None if tolerance is None else tightening * self._context.tuning.aim * tolerance
         return compression.compress(self._context, training, aim)
 
     def judge(self, candidate: Candidate, training: RangeTraining) -> tuple[Verdict, RangeTraining]:

@@ -14,7 +14,7 @@ from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.measure import HOPELESS, Candidate
 from tbmor.automatic.ranged.context import Context
-from tbmor.automatic.ranged.signal_sets import shares_of
+from tbmor.automatic.ranged.signal_sets import rows_by_rank
 from tbmor.automatic.ranged.training import RangeTraining, observed_at
 from tbmor.systems.matrices import TINY, Array
 
@@ -93,7 +93,7 @@ def _simulate(
             rebuilt = np.array([x for x, _ in reduced.segments(u[rows])]) @ V.T
             return _States(_bounded(states), _bounded(states - rebuilt))
 
-    parts = context.team.map(simulate, shares_of(len(u), context.team))
+    parts = context.team.map(simulate, rows_by_rank(len(u), context.team))
     return _States(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
 
 

@@ -37,7 +37,7 @@ def train(
     else:
         scales = _scales_of_round(context, observed, earlier, box.scales)
         scope = earlier.scope._replace(box=replace(earlier.scope.box, scales=scales))
-        lessons = earlier.lessons
+        lessons = earlier.lessons._replace(outdated=True)
         draw = earlier.draw + 1
     if not surrogate.dissipative:
         suspect = instability.suspicion_of(context, surrogate.model, scope)
@@ -87,7 +87,7 @@ def _first_scope(context: Context, box: InputRange, model: BilinearSystem) -> Sc
     reserved: Array | float = 0.0
     if goal.modelling_error and goal.tolerance:
         reserved = by_row(model, goal.modelling_error.by_output) / goal.tolerance
-    return Scope(felt, goal.rates, reserved, stable_at=probes(model, felt, 2)[:2])
+    return Scope(felt, goal.rates, reserved, suspect_inputs=probes(model, felt, 2)[:2])
 
 
 def _scales_of_round(

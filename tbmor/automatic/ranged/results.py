@@ -168,7 +168,7 @@ def _responses(context: Context, training: RangeTraining) -> list[_Responses]:
 def _last_search(training: RangeTraining) -> tuple[list[WorstInput], Array]:
     """Its signals with the worst first, and their errors by signal and output."""
     p = training.surrogate.model.p
-    _, _, schedule, findings, _ = training.lessons
+    schedule, findings = training.lessons.schedule, training.lessons.findings
     if findings is None or schedule is None:
         return [], np.zeros((0, p))
     return [WorstInput(schedule, u) for u in findings.u], findings.errors[:, :p]

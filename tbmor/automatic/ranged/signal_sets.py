@@ -72,10 +72,10 @@ class SignalSet(NamedTuple):
                 errors = abs(dynamics.respond(self.u[rows]) - self.y[:, rows]) / self.scales[rows]
             return float(np.nan_to_num(errors[..., outputs], nan=HOPELESS).max())
 
-        return min(max(team.map(error, shares_of(len(self.u), team))), HOPELESS)
+        return min(max(team.map(error, rows_by_rank(len(self.u), team))), HOPELESS)
 
 
-def shares_of(signals: int, team: Team) -> list[Array]:
+def rows_by_rank(signals: int, team: Team) -> list[Array]:
     """So many signals in runs of neighbours, with one run for each rank."""
     return np.array_split(np.arange(signals), min(team.size, signals))
 

@@ -31,7 +31,7 @@ class Scope(NamedTuple):
     box: InputRange  # with the scales of the errors
     rates: Rates  # narrower than the goal's, if the full model is unstable
     reserved: Array | float  # of each output's scale, for the error of the full model itself
-    stable_at: Array  # rows of inputs at which a candidate's poles are checked before it is judged
+    suspect_inputs: Array  # rows, at which a candidate's poles are checked before it is judged
     instability: Stability | None = None  # of the full model
 
 
@@ -97,6 +97,7 @@ class Lessons(NamedTuple):
     order: int = 0  # of the last candidate
     schedule: Schedule | None = None
     findings: Findings | None = None  # of the last verdict, on that schedule; the worst first
+    outdated: bool = False  # whether those findings stem from an earlier surrogate
     state_weights: Array | None = None  # of this rank's states of a field
 
     def without_findings(self) -> "Lessons":
@@ -125,6 +126,11 @@ class RangeTraining:
     @property
     def gauge(self) -> Gauge:
         return self.observed.gauge(self.scope, self.experiments.random)
+
+    @property
+    def in_time(self) -> bool:
+        """Whether the model can be searched in time. If not, there are only frozen responses."""
+        return self.experiments.random is not None
 
     def with_present_outputs(self, candidate: Candidate) -> BilinearSystem:
         """A candidate of this surrogate or of an earlier one, with the states observed now."""

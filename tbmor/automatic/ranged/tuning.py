@@ -51,8 +51,9 @@ class RangeTuning:
     # Adjoint states count with this power of their rate. At one, the Hankel singular values bound
     # each time scale's error alike; less favours slow modes, whose errors add up over time.
     rate_power: float = 0.5
-    # The trace of the other Gramian's factor in a second try at balancing; more costs accuracy.
-    trace: float = 1e-4
+    # How much of the other Gramian's factor is added in a second try at balancing. More
+    # costs accuracy.
+    admixture: float = 1e-4
     # The weight of the adjoint states in a one-sided basis.
     adjoint_share: float = 0.3
 
@@ -73,8 +74,8 @@ class RangeTuning:
     monitored: int = 12
     # If a state that was not monitored is off by this factor more, the search moves there; but at
     # most so many times.
-    elsewhere: float = 1.1
-    moves: int = 3
+    other_state_ratio: float = 1.1
+    most_searches: int = 3
     # The rates of the field's Gramian; its adjoint states change slowly with the rate.
     field_points: int = 10
     # That Gramian's size, over that of the outputs and the states that are observed.

@@ -14,7 +14,7 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import padded
 
 
-def worst_share(training: RangeTraining) -> float:
+def worst_error(training: RangeTraining) -> float:
     """The largest error that the last search has found, over its scale."""
     findings = training.lessons.findings
     return 0.0 if findings is None else min(float(findings.shares(training.gauge).max()), HOPELESS)
@@ -42,7 +42,7 @@ def verdict_of(
 ) -> Verdict:
     """For the larger of the worst input's error and the ``other_error``, of all other tests."""
     schedule, findings = training.lessons.schedule, training.lessons.findings
-    error = max(other_error, worst_share(training))
+    error = max(other_error, worst_error(training))
     reported: dict[str, float | None] = {"err_range": error}
     worst_input = None
     if findings is not None and schedule is not None and error < HOPELESS:
@@ -70,7 +70,7 @@ def _errors_for_report(
     gauge = training.gauge
     scales = gauge.box.scales
     p = training.surrogate.model.p
-    factor = scales.gain * error / (worst_share(training) or np.inf)
+    factor = scales.gain * error / (worst_error(training) or np.inf)
     errors = (factor * findings.errors).clip(max=HOPELESS)
     errors += padded(gauge.reserved, errors.shape[1]) * (context.plan.goal.tolerance or 0)
     reported: dict[str, float | None] = {"err_absolute": float(errors[:, :p].max())}
@@ -128,8 +128,8 @@ def _caveats(training: RangeTraining) -> list[str]:
 def _of_endless_ringing(schedule: Schedule, caveats: list[str]) -> Remarks:
     cause = f"a resonance at {schedule.unfollowed:.3g} rad/s that has next to no damping"
     warning = (
-        f"{cause} can be driven for longer than the {schedule.ringing_time:.3g} that it was "
-        "followed for, and no tolerance holds beyond that time; --rayleigh adds damping"
+        f"{cause} was followed only up to t = {schedule.ringing_time:.3g}, and a longer drive may "
+        "break the tolerance; --rayleigh adds damping"
     )
     return Remarks(caveats, [warning], obstacle=cause)
 
