@@ -39,7 +39,8 @@ def fit_heat_model(
 ) -> Fitted:
     """Study a heat model that radiates, has a law of conductivity, or delivers a hottest value.
 
-    Any other job is returned as it is. Collective.
+    So is one that feeds a probe back, if that needs a range. Any other job is returned as it is.
+    Collective.
 
     Args:
         session: Has the ranks and the console.
@@ -47,7 +48,9 @@ def fit_heat_model(
         settings: The user's range and tolerances.
         open_source: Lays a model out on an engine, as the caller will do with the result.
     """
-    if not source.heat or not _needs_a_study(source.heat):
+    if not source.heat or not (
+        _needs_a_study(source.heat) or _lacks_a_range(source.heat, settings)
+    ):
         return Fitted(source, settings)
     if settings.kind != "auto":
         _do_without_a_study(session, source.heat, "use --method auto")
@@ -90,6 +93,13 @@ def _needs_a_study(spec: Mapping[str, Any]) -> bool:
     return bool(spec.get("radiation") or names_in_laws(spec, ["materials"]) or _has_hottest(spec))
 
 
+def _lacks_a_range(spec: Mapping[str, Any], settings: Settings) -> bool:
+    """Whether a law feeds back a probe that the user has given no range."""
+    given = settings.input_range or {}
+    fed_back = names_in_laws(spec) & _probe_names(spec)
+    return settings.kind == "auto" and isinstance(given, Mapping) and bool(fed_back - set(given))
+
+
 def _has_hottest(spec: Mapping[str, Any]) -> bool:
     return any("hottest" in probe for probe in spec.get("probes", ()))
 
@@ -122,5 +132,5 @@ def _describe(error: ModellingError, ports: list[Port], settings: Settings) -> s
     ]
     if settings.field or not sizes:
         sizes.append(f"the field by up to {error.field:.2g} K")
-    changes = f"{error.cause} changes {', '.join(sizes)}"
+    changes = f"{error.cause} may change {', '.join(sizes)}"
     return f"study of the full model: {changes}; that counts against the tolerance"

@@ -72,7 +72,7 @@ def test_the_patches_follow_the_tolerance_and_their_error_is_what_is_said():
     for tolerance in (3, 0.1):
         limits = f"{POWERS}absolute_tolerance = {tolerance}"
         said = in_process("convert", job(*STRIP, RADIATION % "", reduce=limits), "full.h5")
-        claimed = float(said.partition("changes left by up to ")[2].split()[0])
+        claimed = float(said.partition("change left by up to ")[2].split()[0])
         assert abs(at_rest("full.h5", P1=100, P2=0) - right) <= claimed <= tolerance / 2.9
         counts.append(patch_count("full.h5"))
     assert 2 <= counts[0] < counts[1] / 2
@@ -133,7 +133,9 @@ def test_a_conductivity_follows_the_mean_and_what_that_leaves_out_is_counted():
     left_out = abs(np.array([mean - exact.mean(), 2 * mean - 300 - exact[-1]]))
     in_process("run", warm_bar(tolerance=40))
     assert report()["estimate"]["reached"]
-    assert report()["modelling_error"]["outputs"][:2] == pytest.approx(1.1 * left_out, rel=0.03)
+    of_mean, of_end, _ = report()["modelling_error"]["outputs"]
+    assert of_mean == pytest.approx(1.1 * left_out[0], rel=0.03)
+    assert left_out[1] < of_end < 2 * left_out[1]  # it is larger after a switch than at rest
     found = at_rest("tbmor-output/rom.h5", 100, P=2e6)
     assert found == pytest.approx([mean, 2 * mean - 300, 2e6], rel=0.02)
     said = in_process("run", warm_bar(tolerance=left_out.max() / 2), status=3)
@@ -176,6 +178,30 @@ def test_the_hottest_value_follows_the_field_under_random_switches():
             T = spsolve(E / step + K, E @ T / step + load)
             shortfalls.append(T.max() - (rows @ T).max())
     assert 0 < max(shortfalls) < 0.25
+
+
+def test_a_result_that_uses_the_hottest_value_is_charged_and_sets_its_margin():
+    write_box("part.vtu", "quad", [0.1, 0.03], [20, 6])
+    ranges = ", ".join(f"{name} = {list(pair)}" for name, pair in PLATE_RANGES.items())
+    lines = ['probes = [{ name = "T_max", hottest = "all" }]', '[model.results]\nR = "3 * T_max"']
+    limits = f"input_range = {{ {ranges} }}\nabsolute_tolerance = [50, 6]"
+    said = in_process("convert", job(*PLATE, *lines, reduce=limits), "full.h5")
+    of_hottest, of_result = (float(x.split()[0].strip(",;")) for x in said.split("by up to ")[1:])
+    assert 1.2 <= of_result < 2.5 and of_result == pytest.approx(3 * of_hottest, rel=0.1)
+
+
+def test_a_probe_that_a_film_feeds_back_gets_its_range():
+    write_box("part.vtu", "line", [1e-3], [3])
+    lines = [
+        "initial = 300\nmaterials = [{ conductivity = 1e3, capacity = 1e6 }]",
+        'sources = [{ region = "all", power = "P" }]',
+        'films = [{ region = "all", coefficient = "5 + (T - 300) / 10", ambient = 300 }]',
+        'probes = [{ name = "T", region = "all" }]',
+    ]
+    in_process("run", job(*lines, reduce="input_range = { P = [0, 1e3] }"))
+    rom = tbmor.load("tbmor-output/rom.h5")
+    low, high = rom.validity.input_range[[x.name for x in rom.channels].index("T")]
+    assert 295 < low <= 300 and 350 <= high < 355  # 2 (5 + 5) W/K times 50 K
 
 
 def test_a_hottest_value_needs_a_range():

@@ -82,9 +82,9 @@ def test_a_perfect_contact_does_not_lock_meshes_that_differ():
     write(merge=True, a=a, b=block("hexahedron", [1, 1, 1], [6, 8, 8], (0.25, 0, 0)))
     glued = steady(assembled(*lines, mesh="part.inp"), P=1)
     write(a=a, b=block("hexahedron", [1, 1, 1], [6, 7, 9], (0.25, 0, 0)))
-    for conductance in ('"perfect"', 1e12):
+    for conductance in ('"perfect"', 1e12, '"h"'):
         joined = assembled(*lines, contact(conductance), mesh="part.inp")
-        assert steady(joined, P=1) == pytest.approx(glued, rel=3e-3)
+        assert steady(joined, P=1, h=1e10) == pytest.approx(glued, rel=3e-3)
 
 
 @pytest.mark.parametrize("conductance", [5, '"perfect"'])

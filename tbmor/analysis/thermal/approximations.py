@@ -49,11 +49,13 @@ class Conductor(NamedTuple):
         region: As a message names it.
         law: In W/(m K).
         matrix: Its conduction matrix for a conductivity of one.
+        cells: Those of the volume.
     """
 
     region: str
     law: Formula
     matrix: Sparse
+    cells: Array
 
 
 class Approximations(NamedTuple):
@@ -63,13 +65,14 @@ class Approximations(NamedTuple):
         radiators: One for each entry of ``radiation``.
         conductors: One for each law of conductivity.
         hot_regions: For each probe of a hottest value, by its name, the nodes of its region.
-        thermometers: The names of the probes that are a temperature at a point or a mean one.
+        thermometers: By name, the probes that are a temperature at a point or a mean one. For the
+            mean over a volume this has its cells, and for any other none.
     """
 
     radiators: Sequence[Radiator]
     conductors: Sequence[Conductor]
     hot_regions: Mapping[str, Array]
-    thermometers: Sequence[str]
+    thermometers: Mapping[str, Array]
 
 
 class Choices(NamedTuple):

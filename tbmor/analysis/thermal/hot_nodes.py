@@ -9,7 +9,7 @@ from tbmor.analysis.thermal.physics import Variant
 from tbmor.analysis.thermal.runs import Runs
 from tbmor.systems.matrices import Array
 
-_STEP_LENGTHS = 8  # more than radiation needs, since the hottest place moves in the first instants
+_SHORTER_STEPS = 3  # further lengths, since the hottest place moves in the first instants
 _MOST_ROUNDS = 6
 _NEARLY_NONE = 1.5  # margins: a round whose shortfall is below this ends the search
 _ROUNDING = 1e-9  # of a temperature
@@ -44,7 +44,8 @@ def find_hot_nodes(
     regions = runs.physics.parts.hot_regions
     covers = {name: _Cover(regions[name], margin) for name, margin in margins.items()}
     generator = np.random.default_rng(1)
-    snapshots = runs.extreme(variant, _STEP_LENGTHS)
+    step_lengths = runs.step_lengths + _SHORTER_STEPS
+    snapshots = runs.extreme(variant, step_lengths)
     for round_number in range(_MOST_ROUNDS):
         shortfalls = dict(margins)
         on_the_way = []
@@ -55,7 +56,7 @@ def find_hot_nodes(
         small = all(shortfalls[name] <= _NEARLY_NONE * margins[name] for name in margins)
         if round_number > 0 and small:
             break
-        snapshots = runs.random(variant, _STEP_LENGTHS, np.transpose(on_the_way), generator)
+        snapshots = runs.random(variant, step_lengths, np.transpose(on_the_way), generator)
     return {name: HotNodes(cover.chosen, shortfalls[name]) for name, cover in covers.items()}
 
 

@@ -40,8 +40,7 @@ class Variant(NamedTuple):
     """How closely the physics is followed.
 
     Attributes:
-        patches: For each radiator the patch of each facet. None means radiation node by node, and
-            an empty list the one patch that the system has.
+        patches: For each radiator the patch of each facet. None means radiation node by node.
         local_conductivity: Whether a conductivity follows each node's own temperature.
     """
 
@@ -50,7 +49,6 @@ class Variant(NamedTuple):
 
 
 EXACT = Variant(None, local_conductivity=True)
-AS_BUILT = Variant([], local_conductivity=False)
 
 
 class _Factored(NamedTuple):
@@ -86,6 +84,12 @@ class Physics:
         """Where the approximations act. No other node can have a larger error than these."""
         return np.unique(np.concatenate([np.zeros(0, int), *self._radiating, *self._conducting]))
 
+    @property
+    def as_built(self) -> Variant:
+        """The variant that adds nothing to the system."""
+        one_patch_each = [np.zeros(len(x.centres), int) for x in self.parts.radiators]
+        return Variant(one_patch_each, local_conductivity=False)
+
     def _product(self, function: MatrixFunction, x: Array, order: int = 0) -> Array:
         """A function of s, or its derivative, at s = 0 times this rank's rows of a block."""
         weights = [(float(t.weight(0.0, order).real), t) for t in function]
@@ -118,11 +122,11 @@ class Physics:
         for j, N_j in enumerate(self.system.N):
             if N_j:
                 heat += self._product(N_j, own) * u[:, j]
-        for k in range(len(self.parts.radiators if variant.patches is None else variant.patches)):
-            heat -= self._further_radiation(k, u, x, variant)[self._own]
+        for k in range(len(self.parts.radiators)):
+            heat -= self._radiation_correction(k, u, x, variant)[self._own]
         if variant.local_conductivity:
             for conductor, nodes in zip(self.parts.conductors, self._conducting, strict=True):
-                heat -= self._further_conduction(conductor, nodes, u, x)[self._own]
+                heat -= self._conduction_correction(conductor, nodes, u, x)[self._own]
         return heat
 
     def total_heat(self, u: Array, x: Array, variant: Variant) -> Array:
@@ -138,7 +142,7 @@ class Physics:
         emission = STEFAN_BOLTZMANN * evaluated(radiator.emissivity, values)
         return emission * (temperatures**4 - mean**4 - 4 * mean**3 * (temperatures - mean))
 
-    def _further_radiation(self, k: int, u: Array, x: Array, variant: Variant) -> Array:
+    def _radiation_correction(self, k: int, u: Array, x: Array, variant: Variant) -> Array:
         radiator = self.parts.radiators[k]
         if variant.patches is None:
             return radiator.mass_matrix @ self._at_radiating_nodes(k, u, x)
@@ -156,34 +160,59 @@ class Physics:
         areas = np.bincount(patches, radiator.areas)
         return patch_rows(radiator.facet_rows, patches) @ x / areas[:, None]
 
-    def _further_conduction(self, conductor: Conductor, nodes: Array, u: Array, x: Array) -> Array:
+    def _conduction_correction(
+        self, conductor: Conductor, nodes: Array, u: Array, x: Array
+    ) -> Array:
         """By Kirchhoff's transformation, k(T) ∇T is the gradient of ∫ k dT.
 
-        The local conductivity is the law with the node's temperature for each probe that it names.
+        The local conductivity is the law with the node's temperature in place of its probe. If it
+        names several, as for a difference across a gap, only means over this region are replaced.
         """
         law = conductor.law
         for name, formula in reversed(self.system.laws.formulas.items()):
             law = substituted(law, {name: formula})
+        probes = [name for name in law.names if name in self.parts.thermometers]
+        if len(probes) > 1:
+            probes = [
+                x for x in probes if np.isin(self.parts.thermometers[x], conductor.cells).any()
+            ]
         values = self._values(u)
         at_the_mean = evaluated(law, values)
         middle = x[nodes].mean(axis=0)
         potential = np.zeros_like(x)
         for place, weight in zip(_GAUSS_PLACES, _GAUSS_WEIGHTS, strict=True):
             temperatures = middle + (x[nodes] - middle) * (1 + place) / 2
-            local = evaluated(law, values | dict.fromkeys(self.parts.thermometers, temperatures))
+            local = evaluated(law, values | dict.fromkeys(probes, temperatures))
             potential[nodes] += weight / 2 * (local - at_the_mean) * (x[nodes] - middle)
         return conductor.matrix @ potential
+
+    def _with_hottest(self, u: Array, x: Array) -> tuple[Array, dict[str, int]]:
+        """The outputs, with each hottest value over its whole region; and where those stand."""
+        system = self.system
+        y = self.outputs(x) if system.D is None else self.outputs(x) + u @ system.D.T
+        rows = [port.name for port in system.output_ports]
+        places = {}
+        for name, nodes in self.parts.hot_regions.items():
+            (its_one_node,) = system.results.needs[name]  # the system is built with NO_CHOICES
+            places[name] = rows.index(its_one_node)
+            y[:, places[name]] = x[nodes].max(axis=0)
+        return y, places
+
+    def slopes_in_hottest(self, u: Array, x: Array) -> dict[str, Array]:
+        """For each hottest value, the most that a kelvin of it changes each delivered output."""
+        if not self.parts.hot_regions:
+            return {}
+        u = self.closed(u, x)
+        y, places = self._with_hottest(u, x)
+        slopes = abs(self.system.delivered_slopes(u, y)[1])
+        slopes = np.where(np.isfinite(slopes), slopes, 0).max(axis=0)
+        return {name: slopes[:, i] for name, i in places.items()}
 
     def delivered(self, u: Array, x: Array, variant: Variant) -> Array:
         """What the user would read, with each hottest value taken over its whole region."""
         system = self.system
         u = self.closed(u, x)
-        y = self.outputs(x) if system.D is None else self.outputs(x) + u @ system.D.T
-        rows = [port.name for port in system.output_ports]
-        for name, nodes in self.parts.hot_regions.items():
-            (its_one_node,) = system.results.needs[name]  # the system is built with NO_CHOICES
-            y[:, rows.index(its_one_node)] = x[nodes].max(axis=0)
-        values = np.array(system.delivered(u, y))
+        values = np.array(system.delivered(u, self._with_hottest(u, x)[0]))
         columns = [port.name for port in system.delivered_ports]
         for k, radiator in enumerate(self.parts.radiators):
             for name, counted in radiator.flows.items():
@@ -264,7 +293,7 @@ class Physics:
                     raise self._no_solution(u[active[broken.argmax()]])
                 return self._whole(solver.solve(heat))
 
-            if not self.system.laws.sources:  # the equations are linear
+            if not self.system.laws.sources:  # nothing is fed back, so the equations are linear
                 return x + correction(x)
             with np.errstate(all="ignore"):
                 x[:, active], settled = self._iterate(correction, x[:, active])

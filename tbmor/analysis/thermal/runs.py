@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.thermal.physics import AS_BUILT, Physics, Variant
+from tbmor.analysis.thermal.physics import EXACT, Physics, Variant
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
@@ -17,6 +17,9 @@ _MOST_LOAD_SETTINGS = 48
 _MOST_PEAKS = 8
 _RANDOM_FILM_SETTINGS = 3
 _RANDOM_RUNS = 72
+_FEWEST_STEP_LENGTHS = 5  # the shortest step is then 1/625 of the slowest time constant
+_MOST_STEP_LENGTHS = 10
+_FIRST_STEP = 0.1  # of the swing: the most that a node should move in the shortest step
 
 
 class Snapshot(NamedTuple):
@@ -31,15 +34,28 @@ class Runs:
 
     Attributes:
         largest_swing: How far any node has been from its initial temperature in a steady state.
+        step_lengths: How many lengths of time step lie between the part's fast and slow response.
     """
 
     def __init__(self, physics: Physics, box: InputRange) -> None:
         self.physics = physics
-        self.largest_swing = 0.0
         self._box = box
         self._films = bilinear_inputs(physics.system) & physics.system.given
         self._groups = self._extreme_settings()
-        self._slowest_times: list[float] = []  # one for each group
+        self._exact_steady = [physics.steady(u, EXACT) for u in self._groups]
+        self._slowest_times = list(map(physics.slowest_time, self._groups, self._exact_steady))
+        self.largest_swing = abs(np.hstack(self._exact_steady) - physics.x0[:, None]).max()
+        self.step_lengths = self._needed_step_lengths()
+
+    def _needed_step_lengths(self) -> int:
+        """So many that no node moves far in the first step towards the hottest corner."""
+        physics = self.physics
+        x0 = physics.x0[:, None]
+        for count in range(_FEWEST_STEP_LENGTHS, _MOST_STEP_LENGTHS):
+            steps = physics.march(self._groups[0][:1], x0, EXACT, self._slowest_times[0], count)
+            if abs(next(steps) - x0).max() <= _FIRST_STEP * self.largest_swing:
+                return count
+        return _MOST_STEP_LENGTHS
 
     def extreme(self, variant: Variant, step_lengths: int) -> Iterator[Snapshot]:
         """For each extreme setting its steady state, and then two runs in time under it: one from
@@ -49,15 +65,10 @@ class Runs:
         snapshot by snapshot.
         """
         physics = self.physics
-        steady_states = []
-        for k, u in enumerate(self._groups):
-            steady_states.append(physics.steady(u, variant))
-            if k == len(self._slowest_times):
-                self._slowest_times.append(physics.slowest_time(u, steady_states[k]))
-            self.largest_swing = max(
-                self.largest_swing, abs(steady_states[k] - physics.x0[:, None]).max()
-            )
-            yield Snapshot(u, steady_states[k])
+        steady_states = self._exact_steady
+        if variant is not EXACT:
+            steady_states = [physics.steady(u, variant) for u in self._groups]
+        yield from map(Snapshot, self._groups, steady_states)
         all_steady = np.hstack(steady_states)
         generator = np.random.default_rng(0)
         for u, slowest in zip(self._groups, self._slowest_times, strict=True):
@@ -67,6 +78,11 @@ class Runs:
             yield Snapshot(twice, starts)
             for x in physics.march(twice, starts, variant, slowest, step_lengths):
                 yield Snapshot(twice, x)
+
+    def fresh(self, variant: Variant) -> Iterator[Snapshot]:
+        """Random runs that no choice is fitted to. Every call makes the same ones."""
+        starts = np.hstack([self.physics.x0[:, None], *self._exact_steady])
+        return self.random(variant, self.step_lengths, starts, np.random.default_rng(2))
 
     def random(
         self, variant: Variant, step_lengths: int, starts: Array, generator: np.random.Generator
@@ -111,11 +127,11 @@ class Runs:
     def _warming(self) -> Array:
         """Marks the inputs that bring more heat into the part at their high end."""
         box = self._box
-        x = self.physics.steady(box.middle[None], AS_BUILT)
+        x = self.physics.steady(box.middle[None], self.physics.as_built)
         warming = np.ones(len(box.low), bool)
         for j in np.flatnonzero(box.varying & self.physics.system.given):
             ends = np.tile(box.middle, (2, 1))
             ends[:, j] = box.low[j], box.high[j]
-            at_low, at_high = self.physics.total_heat(ends, np.tile(x, 2), AS_BUILT)
+            at_low, at_high = self.physics.total_heat(ends, np.tile(x, 2), self.physics.as_built)
             warming[j] = at_high >= at_low
         return warming

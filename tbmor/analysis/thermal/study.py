@@ -2,10 +2,11 @@
 
 The full model is run with the exact physics: to its steady state at corners of the range, and in
 time after switches between those. Patches are then cut where the emitted heat varies, and their
-number is raised until the same runs with patches stay within a share of the tolerance.
+number is raised until the same runs with patches stay within a share of the tolerance. The
+error is measured on those runs and on fresh random ones.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +32,13 @@ _RANGE_MARGIN = 0.05  # of a range's width: a time step may overshoot
 _LEAST_GROWTH = 1.3  # of the number of patches from one try to the next
 _MOST_GROWTH = 6  # the same, since a prediction from afar is rough
 _SKETCH = 24  # random combinations that stand for the emitted heat in all the runs
-_STEP_LENGTHS = 5  # in a run; the shortest step is then 1/625 of the slowest time constant
 _ROUNDING = 1e-9  # of an output's size: a smaller error counts as none
 _DEMAND = Demand(1, 8 * 400)  # one task, which holds some hundred states in doubles
 
+_Watch = Callable[[Snapshot], None]
 
-class Study(NamedTuple):
+
+class Findings(NamedTuple):
     """What a study found.
 
     Attributes:
@@ -51,7 +53,7 @@ class Study(NamedTuple):
 
 
 class _Readings(NamedTuple):
-    """A row for each state of the extreme runs.
+    """A row for each state of some runs.
 
     Attributes:
         outputs: The delivered ones.
@@ -68,7 +70,7 @@ class _Readings(NamedTuple):
         return _BETWEEN_SAMPLES * np.append(outputs, abs(self.rises - other.rises).max(initial=0))
 
 
-def study(engine: Engine, parts: Approximations, settings: Settings) -> Study:
+def study(engine: Engine, parts: Approximations, settings: Settings) -> Findings:
     """Choose what a heat model approximates, and measure the error of that. Collective.
 
     Args:
@@ -80,29 +82,36 @@ def study(engine: Engine, parts: Approximations, settings: Settings) -> Study:
     return engine.solo(lambda space: _study(Physics(space, parts), settings), _DEMAND)
 
 
-def _study(physics: Physics, settings: Settings) -> Study:
+def _study(physics: Physics, settings: Settings) -> Findings:
     box, unranged = _box_of_inputs(physics, settings)
     runs = Runs(physics, box)
     emission = _Emission(physics.parts)
-    exact = _read(runs, EXACT, emission.see)
+    exact = _read_extremes(runs, EXACT, emission.see)
     allowed = _allowed(settings, runs, exact, box)
     cuts, enough = _enough_cuts(runs, emission.trees(), exact, _PATCH_SHARE * allowed)
 
     final = Variant(_patches(physics.parts, cuts), local_conductivity=False)
-    fed_back = _FedBack(physics, final)
-    errors = exact.gaps_to(_read(runs, final, fed_back.see))
-    places = {port.name: i for i, port in enumerate(physics.system.delivered_ports)}
-    margins = {name: _HOT_SHARE * allowed[places[name]] for name in physics.parts.hot_regions}
+    seen = _Seen(physics, final)
+    errors = exact.gaps_to(_read_extremes(runs, final, seen.see))
+    if physics.parts.radiators or physics.parts.conductors:
+        fresh = _read(physics, runs.fresh(final), final, seen.see)
+        errors = np.maximum(errors, _read(physics, runs.fresh(EXACT), EXACT).gaps_to(fresh))
+
+    # A hottest value must be as good as the tightest output that is computed from it needs.
+    margins = {
+        name: _HOT_SHARE * (allowed[:-1][slopes > 0] / slopes[slopes > 0]).min()
+        for name, slopes in seen.hot_slopes.items()
+    }
     hot = find_hot_nodes(runs, final, margins)
     for name, found in hot.items():
-        errors[places[name]] += found.shortfall
+        errors[:-1] += seen.hot_slopes[name] * found.shortfall
 
     choices = Choices(
         cuts=[[list(cut) for cut in own] for own in cuts],
         hot_nodes={name: found.nodes for name, found in hot.items()},
     )
-    ranges = _ranges(physics, box, unranged, fed_back.extremes)
-    return Study(choices, ranges, _modelling_error(physics.parts, choices, errors, enough))
+    ranges = _ranges(physics, box, unranged, seen.extremes)
+    return Findings(choices, ranges, _modelling_error(physics.parts, choices, errors, enough))
 
 
 def _box_of_inputs(physics: Physics, settings: Settings) -> tuple[InputRange, list[str]]:
@@ -116,15 +125,18 @@ def _box_of_inputs(physics: Physics, settings: Settings) -> tuple[InputRange, li
     return box, [port.name for port, pair in pairs if defaults.get(port.name) == pair]
 
 
+def _read_extremes(runs: Runs, variant: Variant, watch: _Watch | None = None) -> _Readings:
+    return _read(runs.physics, runs.extreme(variant, runs.step_lengths), variant, watch)
+
+
 def _read(
-    runs: Runs, variant: Variant, watch: Callable[[Snapshot], None] | None = None
+    physics: Physics, snapshots: Iterable[Snapshot], variant: Variant, watch: _Watch | None = None
 ) -> _Readings:
-    """Make the extreme runs. ``watch`` sees each of their snapshots."""
-    physics = runs.physics
+    """Make some runs of a variant. ``watch`` sees each of their snapshots."""
     nodes = physics.approximated_nodes
     outputs = []
     rises = []
-    for snapshot in runs.extreme(variant, _STEP_LENGTHS):
+    for snapshot in snapshots:
         outputs.append(physics.delivered(snapshot.u, snapshot.x, variant))
         rises.append((snapshot.x[nodes].T - physics.x0[nodes]).astype(np.float32))
         if watch:
@@ -176,7 +188,7 @@ def _enough_cuts(
         growing = [k for k, tree in enumerate(trees) if counts[k] < len(tree.cuts)]
         if not growing:
             return cuts, False
-        patched = _read(runs, Variant(_patches(parts, cuts), local_conductivity=True))
+        patched = _read_extremes(runs, Variant(_patches(parts, cuts), local_conductivity=True))
         excess = (exact.gaps_to(patched) / budget).max()
         if excess <= 1:
             return cuts, True
@@ -193,7 +205,7 @@ def _enough_cuts(
 def _ranges(
     physics: Physics, box: InputRange, unranged: Collection[str], extremes: Mapping[str, Pair]
 ) -> dict[str, Pair]:
-    """The user's ranges, and for each other output that is fed back its widened ``extremes``."""
+    """The inputs' ranges, and for each output that is fed back one that holds its ``extremes``."""
     system = physics.system
     pairs = zip(system.channels, box.pairs, strict=True)
     ranges = {port.name: pair for port, pair in pairs if port.name not in system.laws}
@@ -202,6 +214,8 @@ def _ranges(
             margin = _RANGE_MARGIN * (high - low)
             floor = low / 2 if low > 0 else -np.inf  # a law in kelvin may end at zero
             ranges[name] = max(low - margin, floor), high + margin
+        else:
+            ranges[name] = min(ranges[name][0], low), max(ranges[name][1], high)
     return ranges
 
 
@@ -219,7 +233,7 @@ def _modelling_error(
             remedies.append(_remedy_for_patches(parts, counts))
     if parts.conductors:
         regions = " and ".join(dict.fromkeys(x.region for x in parts.conductors))
-        causes.append(f"one conductivity throughout {regions}")
+        causes.append(f"taking one conductivity throughout {regions}")
         remedies.append("Divide such a region into several, each with a probe for its own law.")
     if choices.hot_nodes:
         count = sum(map(len, choices.hot_nodes.values()))
@@ -262,19 +276,23 @@ class _Emission:
         ]
 
 
-class _FedBack:
-    """The outputs that the model with the patches of a ``variant`` feeds back.
+class _Seen:
+    """What the model with the patches of a ``variant`` does in all the states seen.
 
     Attributes:
-        extremes: The lowest and the highest value of each in all the states seen, by its name.
+        extremes: The lowest and the highest value of each output that is fed back, by its name.
+        hot_slopes: For each hottest value, the largest slope of each delivered output in it.
     """
 
     def __init__(self, physics: Physics, variant: Variant) -> None:
         self._physics = physics
         self._patches = variant.patches or ()
         self.extremes: dict[str, Pair] = {}
+        self.hot_slopes: dict[str, Array] = {}
 
     def see(self, snapshot: Snapshot) -> None:
+        for name, slopes in self._physics.slopes_in_hottest(*snapshot).items():
+            self.hot_slopes[name] = np.maximum(self.hot_slopes.get(name, 0.0), slopes)
         system = self._physics.system
         outputs = self._physics.outputs(snapshot.x)
         fed = {system.output_ports[i].name: outputs[:, i] for i in system.laws.sources}

@@ -18,7 +18,7 @@ from tbmor.io.heat.part import SIDES, Part
 from tbmor.io.heat.regions import Region, Regions, label
 from tbmor.io.heat.surfaces import Surface, gram
 from tbmor.io.heat.touching import Overlap, find_overlap
-from tbmor.systems.formulas import Formula, number, parse
+from tbmor.systems.formulas import Formula, combined, number, parse
 from tbmor.systems.functions import term
 from tbmor.systems.inputs import Scaled
 from tbmor.systems.matrices import Array, Sparse
@@ -198,12 +198,26 @@ class Contacts:
                 value = None if conductance is None else conductance.constant
                 constant += self._constant_matrix(overlap, value, conductivities)
             else:
-                terms.append(
-                    Scaled(conductance, [term(_pointwise(overlap, 1.0), name="contact")], [])
-                )
+                terms += self._terms_of_law(overlap, conductance, conductivities)
         if constant.nnz:
             terms.append(Scaled(number(1), [term(constant, name="contact")], []))
         return terms
+
+    def _terms_of_law(self, overlap: Overlap, law: Formula, conductivities: Array) -> list[Scaled]:
+        """Divided as in :meth:`_constant_matrix`, unless the meshes match and so cannot lock."""
+        pointwise = [term(_pointwise(overlap, 1.0), name="contact")]
+        first, second = (
+            self._part.facet_centres(x.facets) for x in (overlap.first, overlap.second)
+        )
+        if (abs(first - second) <= self._part.slack).all():
+            return [Scaled(law, pointwise, [])]
+        soft, _ = _cell_conductances(overlap, conductivities)
+        limit = _POINTWISE_LIMIT * float(np.average(soft, weights=overlap.weights))
+        on_means = [term(self._on_means(overlap, np.ones(len(soft))), name="contact")]
+        return [
+            Scaled(combined("min", law, limit), pointwise, []),
+            Scaled(combined("max", combined("-", law, limit), 0), on_means, []),
+        ]
 
     def _constant_matrix(
         self, overlap: Overlap, conductance: float | None, conductivities: Array

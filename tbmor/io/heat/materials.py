@@ -71,7 +71,7 @@ def assemble_materials(regions: Regions, entries: Sequence[Entry], partial: bool
         typical[cells] = np.mean([law.constant or _TYPICAL_CONDUCTIVITY for law in laws])
         for law in dict.fromkeys(law for law in laws if law.constant is None):
             unit = np.outer(owners == k, [other == law for other in laws]).astype(float)
-            conductors.append(Conductor(region, law, part.conduction_matrix(unit)))
+            conductors.append(Conductor(region, law, part.conduction_matrix(unit), cells))
     capacity = part.capacity_matrix(capacities)
     conduction = part.conduction_matrix(conductivities)
     return Materials(capacity, conduction, conductors, typical, cells_by_region)

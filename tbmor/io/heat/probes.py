@@ -25,7 +25,7 @@ class Outputs:
         hidden: The names of the rows that only laws and results use.
         results: By their names with units.
         ports: For each input that a circuit may drive, the result that is its heat flow.
-        thermometers: The names of the probes that are a temperature at a point or a mean one.
+        thermometers: The probes that are a temperature at a point or a mean one, with their cells.
         hot_regions: The nodes of each probe of a hottest value.
 
     Args:
@@ -46,7 +46,7 @@ class Outputs:
         self.hidden: list[str] = []
         self.results: dict[str, Formula] = {}
         self.ports: dict[str, str] = {}
-        self.thermometers: list[str] = []
+        self.thermometers: dict[str, Array] = {}
         self.hot_regions: dict[str, Array] = {}
         self._regions = regions
         self._surroundings = surroundings
@@ -61,19 +61,23 @@ class Outputs:
                 if "hottest" in entry:
                     self._add_hottest(port, entry["hottest"], hot_nodes.get(port.name))
                 elif "heat_flow" in entry:
-                    self._add_heat_flow(port, entry["heat_flow"])
+                    self._add_heat_flow(Port(port.name, port.unit or "W"), entry["heat_flow"])
                 else:
-                    self.rows[port] = sp.csr_matrix(self._temperature_row(entry))
-                    self.thermometers.append(port.name)
+                    self._add_temperature(port, entry)
 
-    def _temperature_row(self, entry: Entry) -> Array:
+    def _add_temperature(self, port: Port, entry: Entry) -> None:
+        self.thermometers[port.name] = np.zeros(0, int)
         if "region" in entry:
-            return self._regions.mean(self._regions.any(entry["region"]))
+            region = self._regions.any(entry["region"])
+            self.rows[port] = sp.csr_matrix(self._regions.mean(region))
+            if region.holds is Holds.CELLS:
+                self.thermometers[port.name] = region.members
+            return
         part = self._regions.part
         weights = part.locate(part.in_metres(entry["point"]), np.arange(part.count))
         if weights is None:
             raise InputError(f"the point {list(entry['point'])} lies outside the mesh")
-        return weights
+        self.rows[port] = sp.csr_matrix(weights)
 
     def _hidden_row(self, wanted: str, row: Any, unit: str = "K") -> Formula:
         name = unused_name(wanted, self._taken)

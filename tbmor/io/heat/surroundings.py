@@ -40,7 +40,7 @@ _SLOPE = parse("4 * e * M^3")  # with e = εσ, and the surface's mean temperatu
 _PATCH_LOAD = parse("e * (4 * M^3 * T - T^4 + A^4)")
 
 
-class Source(NamedTuple):
+class HeatSource(NamedTuple):
     """A power, with the share of it that each node gets."""
 
     name: str
@@ -185,7 +185,7 @@ class Surroundings:
                 raise InputError(f"entry {k} of {key}: the others leave no rest of the boundary")
             yield k, entry, region
 
-    def _sources(self) -> Iterator[Source]:
+    def _sources(self) -> Iterator[HeatSource]:
         placed = list(self._placed("sources"))
         has_a_volume = any(region.holds is Holds.CELLS for _, _, region in placed)
         for k, entry, region in placed:
@@ -196,7 +196,7 @@ class Surroundings:
                 )
             with within("sources", k):
                 shares = self._regions.mean(region)
-            yield Source(label(entry["region"]), region, parse(entry["power"]), shares)
+            yield HeatSource(label(entry["region"]), region, parse(entry["power"]), shares)
 
     def _exposed(self, key: str) -> Iterator[tuple[Entry, Surface]]:
         for k, entry, region in self._placed(key):
