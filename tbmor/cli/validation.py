@@ -27,17 +27,12 @@ from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.cli import signals
 from tbmor.cli.report import (
-    describe_absolute,
-    describe_floor,
-    describe_stability,
     describe_tolerances,
-    format_pole,
-    ranges_of,
-    stability_of,
     table,
 )
 from tbmor.cli.session import Session
 from tbmor.cli.simulation import Experiment, choose_experiment
+from tbmor.cli.validation_summary import rows_of_validation
 from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
@@ -50,7 +45,6 @@ from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.fields import SavedBasis
 from tbmor.io.runs.output_folder import OutputFolder
-from tbmor.systems.ranges import format_inputs
 from tbmor.systems.system import BilinearSystem
 
 _LARGE, _STEPS_IF_LARGE = 50_000, 100  # states, and the default steps beyond them
@@ -106,18 +100,20 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             written = team.first(partial(folder.write_validation, files, record(result)))
     finally:
         folder.release()
-    rows = _summary(result, rom, band, experiment, tolerance)
+    rows = {}
+    held = not tolerance or result.promised_error <= tolerance
     if tolerance:
-        held, wanted = result.promised_error <= tolerance, describe_tolerances(estimate)
-        rows["tolerance"] = f"{wanted}, {'held' if held else 'NOT held'}"
-    console.note(table(rows | {"written": f"{directory}: {', '.join(written)}"}))
-    if tolerance and not held:
-        error = f"{result.promised_error:.1e}"
-        if asked.absolute_tolerance:
-            error = f"{result.promised_error / tolerance:.2g} times what is allowed"
-        console.warn(f"the error, {error}, is beyond the tolerance {wanted}")
-        return TOLERANCE_MISSED
-    return 0
+        rows["tolerance"] = f"{describe_tolerances(estimate)}, {'held' if held else 'NOT held'}"
+    rows |= rows_of_validation(result, rom, band, experiment, tolerance)
+    rows["written"] = f"{directory}: {', '.join(written)}"
+    console.note(table(rows))
+    if held:
+        return 0
+    error = f"{result.promised_error:.1e}"
+    if asked.absolute_tolerance:
+        error = f"{result.promised_error / tolerance:.2g} times what is allowed"
+    console.warn(f"the error, {error}, is beyond the tolerance {describe_tolerances(estimate)}")
+    return TOLERANCE_MISSED
 
 
 def _basis(
@@ -272,67 +268,3 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "seconds": signals.elapsed(),
         "peak_bytes_sum": sum(engine.team.allgather(memory.peak_resident())),
     }
-
-
-def _summary(
-    result: Validation,
-    rom: BilinearSystem,
-    band: Any,
-    experiment: Experiment | None,
-    tolerance: float | None,
-) -> dict[str, str]:
-    rows = {}
-    if found := result.over_range:
-        worst = int(np.argmax(found.frozen))
-        points = found.frozen_points
-        box, shown = ranges_of(rom, found.box.pairs), ~rom.laws.computed if rom.laws else ...
-        rows["err_range"] = f"{found.relative:.2e} of full scale, for inputs in {box}"
-        if found.gaps is not None and (found.field or found.box.scales.limits is not None):
-            errors = {"err_absolute": result.err_absolute, "err_field": result.err_field}
-            rows["  in their units"] = describe_absolute(errors)
-        rows["  frozen"] = (
-            f"{found.frozen[worst]:.2e} at {len(found.frozen)} samples; the worst has "
-            f"{points.omegas[worst]:.3g} rad/s and {format_inputs(points.inputs[worst][shown])}"
-        )
-        rows["  steps"] = "not tried"
-        if found.steps is not None:
-            rows["  steps"] = f"{result.err_step:.2e} at {len(found.steps.corners)} corners"
-        if case := found.worst:
-            held = found.box.held
-            rows["  worst input"] = (
-                f"{case.error:.2e} in output {case.output + 1}, at the end of {results.WORST_INPUT}"
-                + f" with the parameters {format_inputs(case.replay.signal.u[0, held])[4:]}"
-                * bool(held.any())
-                + ("" if case.replayed is None else f"; {case.replayed:.2e} for the run's own")
-            )
-    rows |= _rows_of_transfer_functions(result, band, tolerance)
-    plain = (f"{name} {x:.2e}" for name, x in sorted(result.plain.items()) if x is not None)
-    rows["without floors"] = ", ".join(plain)
-    if result.channel_steps is not None:
-        rows["err_step"] = f"{result.err_step:.2e}"
-    if result.err_sim is not None:
-        rows["err_sim"] = f"{result.err_sim:.2e} for the input: {experiment}"
-    rows |= describe_stability(stability_of(result.stability, rom))
-    for name, poles in zip(("full", "reduced"), result.poles or (), strict=False):
-        rows[f"{name} poles"] = ", ".join(map(format_pole, poles)) or "none converged"
-    return rows
-
-
-def _rows_of_transfer_functions(
-    result: Validation, band: Any, tolerance: float | None
-) -> dict[str, str]:
-    """There are none for a model with laws."""
-    if result.errors is None or result.worst_channel is None:
-        return {}
-    count = len(result.errors.omegas)
-    where = f"at {count} frequencies, {band[0]:g} to {band[1]:g} rad/s"
-    if result.over_range:
-        where += "; for vanishing inputs"
-    rows = {"err_G1": f"{result.err_G1:.2e} {where}"}
-    if result.err_G2 is not None:
-        rows["err_G2"] = f"{result.err_G2:.2e} at {count} x {count} pairs"
-    place = "from input {input} to output {output}, at {frequency:.3g} rad/s"
-    rows["err_channel"] = f"{result.err_channel:.2e} {place.format(**result.worst_channel)}"
-    if floored := spans(result.errors.omegas, result.errors.floored):
-        rows["floor"] = describe_floor(floored, tolerance)
-    return rows

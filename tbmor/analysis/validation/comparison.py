@@ -171,7 +171,8 @@ def validate_on(
     if claim.box:
         with monitor.phase("input range"):
             return replace(result, over_range=_over_range(engine, rom, claim, effort, growth))
-    if system.linear and effort.sweeps is not None and growth is None:
+    has_steps = growth is None and verdict.stable is not None  # hysteretic damping has none
+    if system.linear and effort.sweeps is not None and has_steps:
         with monitor.phase("steps"):
             return replace(result, channel_steps=_channel_steps(engine, rom, claim))
     return result
