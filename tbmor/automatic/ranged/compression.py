@@ -60,7 +60,9 @@ def _smallest(
     searched too, if it is good at one order less.
     """
     ingredients = ingredients_of(context, training, further)
-    trial = _Trial(context, training, aim, lowest_order=ingredients.pinned.shape[1] + 1)
+    # Below an order that has failed, a candidate would only fit the worst signals that it knows.
+    lowest_order = max(ingredients.pinned.shape[1] + 1, training.lessons.failed_order)
+    trial = _Trial(context, training, aim, lowest_order)
     compare_all = training.scope.box.parametric or training.convergence.resonances > 0
     best: Candidate | None = None
     for family in families_for(context, training):

@@ -65,6 +65,8 @@ def judge(
     if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
         return verdict, searched
     learnt = _with_new_margin(context, candidate, searched, verdict)
+    if candidate.meets(context.plan.goal.tolerance or 0.0):
+        learnt = replace(learnt, lessons=learnt.lessons._replace(failed_order=candidate.order))
     return verdict, with_worst_signals(context, learnt)
 
 

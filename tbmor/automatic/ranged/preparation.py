@@ -37,7 +37,7 @@ def train(
     else:
         scales = _scales_of_round(context, observed, earlier, box.scales)
         scope = earlier.scope._replace(box=replace(earlier.scope.box, scales=scales))
-        lessons = earlier.lessons._replace(outdated=True)
+        lessons = earlier.lessons._replace(outdated=True, failed_order=0)
         draw = earlier.draw + 1
     if not surrogate.dissipative:
         suspect = instability.suspicion_of(context, surrogate.model, scope)

@@ -95,6 +95,7 @@ class Lessons(NamedTuple):
 
     margin: float  # the worst input's error, over that of the random signals
     order: int = 0  # of the last candidate
+    failed_order: int = 0  # of a candidate of this surrogate that had looked good, and failed
     schedule: Schedule | None = None
     findings: Findings | None = None  # of the last verdict, on that schedule; the worst first
     outdated: bool = False  # whether those findings stem from an earlier surrogate
