@@ -44,24 +44,12 @@ class Field(NamedTuple):
         found[mine] = self.U[local] * self.units[local, None]
         return self.team.sum(found)
 
-    def largest(self, X: Array) -> Array:
-        """For each of this rank's states, its largest size in the fields of the columns of X."""
-        sizes = np.empty(len(self.U))
-        for chunk in self._chunks():
-            sizes[chunk] = abs(self.U[chunk] @ X).max(axis=1)
-        return sizes * self.units
-
-    def mean(self, values: Array) -> float:
-        """Of a number for each state, of which each rank gives its own."""
-        total, count = self.team.sum(np.array([values.sum(), len(values)]))
-        return float(total / count)
-
-    def mean_square(self, weights: Array) -> Array:
-        """A square matrix R, for which ‖R x‖² is the mean square of x's field times the weights."""
+    def mean_square(self) -> Array:
+        """A square matrix R, for which ‖R x‖² is the mean square of x's field."""
         size = self.U.shape[1]
         gram = np.zeros((size, size), self.U.dtype)
         for chunk in self._chunks():
-            weighted = self.U[chunk] * (self.units[chunk] * weights[chunk])[:, None]
+            weighted = self.U[chunk] * self.units[chunk, None]
             gram += hermitian(weighted) @ weighted
         count = self.team.sum(np.array([float(len(self.U))]))
         values, vectors = self.team.first(partial(la.eigh, self.team.sum(gram) / count))

@@ -19,9 +19,10 @@ def _input(t: float) -> Array:
     return np.array([np.sin(200 * t) + 200, -np.cos(200 * t) - 200])
 
 
-# With these signs the inputs stiffen the springs; with the others the chain buckles.
+# With these signs the inputs stiffen the springs; with the others the chain buckles. The range lies
+# around the paper's input: switching between that and zero would pump the chain without bound.
 SCENARIO = Scenario(
-    band=(1e-2, 1e2), u=_input, end=100.0, step=0.01, input_range=((0.0, 200.0), (-200.0, 0.0))
+    band=(1e-2, 1e2), u=_input, end=100.0, step=0.01, input_range=((190.0, 210.0), (-210.0, -190.0))
 )
 
 

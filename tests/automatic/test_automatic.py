@@ -25,7 +25,7 @@ def test_an_order_limit_gives_the_best_model_and_status_3(here):
     estimate = report()["estimate"]
     assert "order limit" in result.stderr and "NOT reached" in result.stdout
     assert estimate["reached"] is False and tbmor.load("tbmor-output/rom.h5").n == 6
-    cli("validate --grid 200 --no-simulation", ranks=2)
+    cli("validate --grid 200 --no-simulation --poles 0", ranks=2, status=3)
     assert report(name="validation.json")["err_G2"] == pytest.approx(estimate["err_G2"], rel=0.3)
     assert (here / "tbmor-output/history.png").read_bytes().startswith(b"\x89PNG")
 

@@ -23,7 +23,7 @@ MODELS = {
         (-0.5, 0.5),
         0.05,
     ),
-    "chain": lambda: (tbmor.example("mass-spring", 50), (1e-2, 10), [(0, 200), (-200, 0)], 0.5),
+    "chain": lambda: (tbmor.example("mass-spring", 50), (1e-2, 10), [(0, 10), (-10, 0)], 0.5),
     "rod": lambda: (tbmor.example("heated-rod", 80), (1e-2, 1e2), (-2, 0.9), 0.05),
 }
 PLATE = "run --example cooled-plate --size 100 --input-range=0:100 --band 0.1 1e3"

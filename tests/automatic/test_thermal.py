@@ -8,8 +8,6 @@ import thermal
 
 import tbmor
 from tbmor.analysis.field import Field
-from tbmor.automatic.ranged.tuning import RangeTuning
-from tbmor.automatic.tuning import Tuning
 from tbmor.engines import team_of
 from tbmor.engines.team import share
 
@@ -75,25 +73,13 @@ def test_a_field_is_within_the_tolerance_at_every_state(comm):
     assert errors[0] <= 0.05 and all(x > 0.05 for x in errors[1:])
 
 
-def test_weighting_the_states_lowers_a_fields_largest_error():
-    system = thermal.part(thermal.PRODUCTS, 21)
-    options = {"band": BAND, "input_range": thermal.RANGES, "field": True, "order": 8}
-    weighted = tbmor.reduce_with_report(system, **options).estimate.err_field
-    unweighted = Tuning(ranged=RangeTuning(reweightings=0))
-    plain = tbmor.reduce_with_report(system, tuning=unweighted, **options).estimate.err_field
-    assert weighted < 0.85 * plain
-
-
 def test_the_ranks_find_a_fields_mean_square_and_its_worst_state(comm):
     team, generator, n = team_of(comm), np.random.default_rng(0), 40_000
     U, X = (generator.standard_normal((*x, 2)) @ [1, 1j] for x in ((n, 5), (7, 5)))
     units, rows = 10 ** generator.uniform(-1, 1, n), share(n, team.rank, team.size)
     field, whole = Field(team, rows, U[rows], units[rows]), abs(X @ U.T * units)
-    weights = generator.random(n)
-    sizes = np.linalg.norm(field.mean_square(weights[rows]) @ X.T, axis=0)
-    assert sizes**2 == pytest.approx(((whole * weights) ** 2).mean(axis=1), rel=1e-12)
-    assert field.largest(X.T) == pytest.approx(whole.max(axis=0)[rows], rel=1e-12)
-    assert field.mean(weights[rows]) == pytest.approx(weights.mean())
+    sizes = np.linalg.norm(field.mean_square() @ X.T, axis=0)
+    assert sizes**2 == pytest.approx((whole**2).mean(axis=1), rel=1e-12)
     states, largest = field.worst(X, 4)
     assert states[0] == whole.max(axis=0).argmax() and largest == pytest.approx(whole.max())
 

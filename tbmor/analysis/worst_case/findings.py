@@ -10,6 +10,8 @@ from tbmor.analysis.worst_case.ascent import Trials
 from tbmor.analysis.worst_case.gauge import Gauge, Sizes
 from tbmor.systems.matrices import TINY, Array
 
+_BITS = 20  # of a score that count: six digits
+
 
 class Findings(NamedTuple):
     """The signals u. Every other array is by signal and output.
@@ -51,7 +53,7 @@ class Findings(NamedTuple):
     def shares(self, gauge: Gauge) -> Array:
         """The errors over their scales."""
         with np.errstate(over="ignore"):
-            return self.errors / self.scales(gauge)
+            return _without_rounding(self.errors / self.scales(gauge))
 
     @property
     def peaks(self) -> Array:
@@ -60,7 +62,7 @@ class Findings(NamedTuple):
 
     def shares_of_peaks(self, gauge: Gauge) -> Array:
         """How near each signal takes each output to its peak under all signals."""
-        return self.peaks / self.sizes(gauge).peaks.clip(TINY)
+        return _without_rounding(self.peaks / self.sizes(gauge).peaks.clip(TINY))
 
     def worst_first(self, gauge: Gauge) -> "Findings":
         return self.rows(np.argsort(-self.shares(gauge).max(axis=1), kind="stable"))
@@ -68,3 +70,11 @@ class Findings(NamedTuple):
     def without_errors(self) -> "Findings":
         """For another pair of models, these signals only show the full scales."""
         return self._replace(errors=np.zeros(self.errors.shape))
+
+
+def _without_rounding(scores: Array) -> Array:
+    """A symmetric model has outputs that score alike. Rounding must not choose among them, or the
+    search would depend on the ranks.
+    """
+    mantissas, exponents = np.frexp(scores)
+    return np.ldexp(np.round(mantissas * 2**_BITS), exponents - _BITS)

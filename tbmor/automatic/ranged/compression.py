@@ -10,7 +10,7 @@ from tbmor.analysis.stability.constant_inputs import least_stable
 from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import best_of, lowest
 from tbmor.automatic.projections import project
-from tbmor.automatic.ranged import gramians, monitoring
+from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.experiments import training_error
 from tbmor.automatic.ranged.families import families_for, ingredients_of
@@ -30,25 +30,7 @@ def compress(
         training = replace(training, gramians=[gramians.of_chains(context, training)])
     if training.surrogate.field is None or not training.in_time:
         return _smallest(context, training, aim)
-    return _smallest_for_field(context, training, aim)
-
-
-def _smallest_for_field(
-    context: Context, training: RangeTraining, aim: float | None
-) -> tuple[Candidate, RangeTraining]:
-    """The first search finds the weights of the states, and later ones keep them."""
-    field = training.surrogate.field
-    assert field is not None
-    weights = training.lessons.state_weights
-    rounds = context.tuning.reweightings if weights is None else 0
-    if weights is None:
-        weights = np.ones(len(field.U))
-    for i in range(rounds):
-        of_field = gramians.of_field(context, training, weights)
-        candidate, training = _smallest(context, training, aim, [of_field])
-        weights = monitoring.reweighted(context, training, candidate, weights, i)
-    training = replace(training, lessons=training.lessons._replace(state_weights=weights))
-    return _smallest(context, training, aim, [gramians.of_field(context, training, weights)])
+    return _smallest(context, training, aim, [gramians.of_field(context, training)])
 
 
 def _smallest(

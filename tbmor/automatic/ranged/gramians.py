@@ -65,7 +65,7 @@ def of_snapshots(context: Context, training: RangeTraining, snapshots: Snapshots
     return merged(context, [_columns(context, training, snapshots)])
 
 
-def of_field(context: Context, training: RangeTraining, state_weights: Array) -> Gramians:
+def of_field(context: Context, training: RangeTraining) -> Gramians:
     """That of the adjoint states of all states, at frozen inputs.
 
     A chain has only one random weight for each observed state. So the chains' own Gramian misses
@@ -75,7 +75,7 @@ def of_field(context: Context, training: RangeTraining, state_weights: Array) ->
     assert field is not None
     model = training.observed.model
     box = training.scope.box
-    loads = field.mean_square(state_weights)
+    loads = field.mean_square()
     rates = np.geomspace(*training.scope.rates.band, context.tuning.field_points)
     corners = box.corners(2, context.generator(training.draw, "field"), box.varying)
     s = 1j * rates if training.convergence.resonances else rates

@@ -16,12 +16,9 @@ from tbmor.automatic.measure import HOPELESS, Candidate
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.signal_sets import rows_by_rank
 from tbmor.automatic.ranged.training import RangeTraining, observed_at
-from tbmor.systems.matrices import TINY, Array
+from tbmor.systems.matrices import Array
 
 _WORST_SIGNALS = 4  # under which every state is evaluated
-_INSTANTS = 1000  # of some random signals, at which the errors set the weights of the states
-_LAWSON_POWER = 0.75  # his own is 1/2, and takes more rounds; at 1 the errors swing to other states
-_LEAST_ERROR = 0.1  # of the mean, as which a smaller error counts: no state may lose all its weight
 
 
 class _States(NamedTuple):
@@ -56,26 +53,6 @@ def error_at_any_state(context: Context, training: RangeTraining, candidate: Can
     errors = _simulate(context, training, candidate, schedule, u).errors
     scales = findings.scales(training.gauge)[: len(u), -1:]
     return field.worst(_as_rows(errors / scales), 1)[1]
-
-
-def reweighted(
-    context: Context, training: RangeTraining, candidate: Candidate, weights: Array, round_: int
-) -> Array:
-    """The weights of this rank's states, raised where the candidate is furthest off.
-
-    The Gramians bound a mean square, and repeating this turns it into the largest error (C. L.
-    Lawson, thesis, UCLA, 1961). Each round takes another set of the random signals.
-    """
-    field = training.surrogate.field
-    random = training.experiments.random
-    assert field is not None and random is not None
-    sets = np.array_split(random.u, context.sets_for(training.scope.box))
-    u = sets[round_ % len(sets)]
-    errors = _as_rows(_simulate(context, training, candidate, random.schedule, u).errors)
-    chosen = context.generator(training.draw, "instants").permutation(errors)[:_INSTANTS]
-    sizes = field.largest(chosen.T)
-    raised = weights * (sizes / (field.mean(sizes) + TINY) + _LEAST_ERROR) ** _LAWSON_POWER
-    return raised / field.mean(raised)
 
 
 def _simulate(

@@ -99,7 +99,6 @@ class Lessons(NamedTuple):
     schedule: Schedule | None = None
     findings: Findings | None = None  # of the last verdict, on that schedule; the worst first
     outdated: bool = False  # whether those findings stem from an earlier surrogate
-    state_weights: Array | None = None  # of this rank's states of a field
 
     def without_findings(self) -> "Lessons":
         """For other rates than those that they were found at."""

@@ -80,5 +80,3 @@ class RangeTuning:
     field_points: int = 10
     # That Gramian's size, over that of the outputs and the states that are observed.
     field_share: float = 3.0
-    # Rounds of Lawson's weights for the states; a fourth gains nothing.
-    reweightings: int = 3
