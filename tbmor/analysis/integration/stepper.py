@@ -53,7 +53,9 @@ class Stepper:
         self._step_of = lru_cache(_STEP_LENGTHS)(integrator.step_of)
         self._step = self._step_of(tableau, h)
         self._feedback = Feedback(len(system.laws.sources))
-        if system.laws.sources and any(group.tap.delay for group in integrator.equations.B):
+        self._last_drive: Drive | None = None
+        self._has_delayed_loads = any(group.tap.delay for group in integrator.equations.B)
+        if system.laws.sources and self._has_delayed_loads:
             raise InputError("a model with both feedback and a delay in B(s) cannot be simulated")
         self._start(inputs(0.0), _AT_ONCE * h)
 
@@ -72,6 +74,7 @@ class Stepper:
         """Compute a step from the present moment, for the inputs ``given`` at its nodes."""
         if h != self._step.h or self.tableau.order != self._step.tableau.order:
             self._step = self._step_of(self.tableau, h)
+            self._last_drive = None
             self._feedback.forget()
         integrator = self.integrator
         step = self._step
@@ -84,7 +87,7 @@ class Stepper:
             taps = integrator.taps(step, moment, i)
 
             def driven(u: Array) -> tuple[Stage, Drive]:
-                drive = integrator.drive(step, u, partial(self._earlier, t))
+                drive = self._drive(u, t)
                 return integrator.stage(step, drive, known, taps, brief=varying), drive
 
             stage, drive = self._completed(driven, given[i], t)
@@ -110,6 +113,14 @@ class Stepper:
     def outputs_of(self, stage: Sequence[Array], u: Array | None = None) -> Array:
         """By signal and output. Without the channels u, only the part that C gives."""
         return self.integrator.outputs(self._step, stage, u)
+
+    def _drive(self, u: Array, t: float) -> Drive:
+        """For the present step. Inputs that stay the same keep their drive."""
+        if self._has_delayed_loads:
+            return self.integrator.drive(self._step, u, partial(self._earlier, t))
+        if self._last_drive is None or self._last_drive.u.tobytes() != u.tobytes():
+            self._last_drive = self.integrator.drive(self._step, u)
+        return self._last_drive
 
     def _earlier(self, t: float, delay: float) -> Array | None:
         if t - delay <= _SAME_TIME * self._step.h:
