@@ -101,13 +101,13 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
     finally:
         folder.release()
     rows = {}
-    held = not tolerance or result.promised_error <= tolerance
+    held = bool(tolerance and result.promised_error <= tolerance)
     if tolerance:
         rows["tolerance"] = f"{describe_tolerances(estimate)}, {'held' if held else 'NOT held'}"
     rows |= rows_of_validation(result, rom, band, experiment, tolerance)
     rows["written"] = f"{directory}: {', '.join(written)}"
     console.note(table(rows))
-    if held:
+    if held or not tolerance:
         return 0
     error = f"{result.promised_error:.1e}"
     if asked.absolute_tolerance:
