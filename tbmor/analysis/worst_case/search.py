@@ -52,6 +52,23 @@ class Search:
                 found = self._ascend(self._starts(found), found, self._tuning.sweeps, enough)
         return found.worst_first(self._gauge)
 
+    def with_held_corners(self, found: Findings) -> Findings:
+        """With every output's worst linear inputs, while the bilinear ones are held at their low
+        ends, and at their high ends.
+
+        Random signals leave such a corner too soon to show an output that is wrong only there, and
+        the ascent goes on with few outputs.
+        """
+        moves = self._moves
+        if not (moves.linear.any() and moves.bilinear.any()):
+            return found
+        trials = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
+        parts = [found]
+        for ends in (self._box.low, self._box.high):
+            held = trials._replace(u=np.where(moves.bilinear, ends, trials.u))
+            parts.append(self._run(held, self._linear_ascent()))
+        return Findings.joined(parts)
+
     def review(self, found: Findings) -> Findings:
         """Try what a search on a surrogate has ``found`` on a better reference. The worst of the
         result come first.

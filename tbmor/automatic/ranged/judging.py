@@ -110,7 +110,7 @@ def _with_worst_input(
     )
 
     search = Search(surrogate_pair(context, candidate, training, schedule), training.gauge, tuning)
-    findings = search.replay(starts)
+    findings = search.with_held_corners(search.replay(starts))
     if known is not None and not training.lessons.outdated:  # the full scales still hold
         findings = Findings.joined([findings, known.without_errors()])
     findings = search.worst_case(findings, enough=_error_that_rejects(context, candidate))
