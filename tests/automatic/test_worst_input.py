@@ -254,3 +254,18 @@ def test_a_spring_that_pumps_a_resonance_is_named(stiffer, pumped):
         )
     assert result.estimate.reached != pumped
     assert any("grow without bound" in str(x.message) for x in said) == pumped
+
+
+@pytest.mark.parametrize("at_corners", [True, False])
+def test_an_output_that_is_wrong_only_without_its_film_is_found(at_corners):
+    """The film takes all heat from the state that the other model lacks, unless it is off."""
+    systems = [
+        tbmor.first_order(A=[[-1.0]], N=[None, [[-1e4]]], B=[[gain, 0]], C=[[1.0]])
+        for gain in (1.0, 0.0)
+    ]
+    full, other = (Dynamics(Local(x.in_memory()), SCHEDULE) for x in systems)
+    gauge = Gauge(box_of(systems[0], [(0, 1), (0, 1)]))
+    search = Search(small_pair(Team(), full, other), gauge, SearchTuning(sweeps=0))
+    with_film = search.replay(np.ones((1, len(SCHEDULE), 2)))
+    found = search.worst_case(with_film, at_corners=at_corners).errors.max()
+    assert (found > 0.9) == at_corners

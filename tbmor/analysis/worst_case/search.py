@@ -39,35 +39,23 @@ class Search:
         trials = Trials(u, np.zeros(len(u), int), np.ones(len(u)), last)
         return self._run_unaimed(trials, Simulation(_replay, moves_bilinear_inputs=False))
 
-    def worst_case(self, found: Findings, enough: float = 1.0) -> Findings:
+    def worst_case(
+        self, found: Findings, enough: float = 1.0, *, at_corners: bool = False
+    ) -> Findings:
         """What was ``found``, with the signals that ascents from it reach; the worst come first.
 
         An error of ``enough`` times its scale needs no refining, and ends the ascent.
+        ``at_corners`` adds starts whose bilinear inputs are held at their ends.
         """
         if self._moves.linear.any():
             found = self._with_best_linear_inputs(found)
+        if at_corners and self._moves.linear.any() and self._moves.bilinear.any():
+            found = self._with_held_corners(found)
         if self._moves.bilinear.any():
             found = self._with_full_scales(found)  # those that random signals show are too small
             if self._tuning.sweeps:
                 found = self._ascend(self._starts(found), found, self._tuning.sweeps, enough)
         return found.worst_first(self._gauge)
-
-    def with_held_corners(self, found: Findings) -> Findings:
-        """With every output's worst linear inputs, while the bilinear ones are held at their low
-        ends, and at their high ends.
-
-        Random signals leave such a corner too soon to show an output that is wrong only there, and
-        the ascent goes on with few outputs.
-        """
-        moves = self._moves
-        if not (moves.linear.any() and moves.bilinear.any()):
-            return found
-        trials = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
-        parts = [found]
-        for ends in (self._box.low, self._box.high):
-            held = trials._replace(u=np.where(moves.bilinear, ends, trials.u))
-            parts.append(self._run(held, self._linear_ascent()))
-        return Findings.joined(parts)
 
     def review(self, found: Findings) -> Findings:
         """Try what a search on a surrogate has ``found`` on a better reference. The worst of the
@@ -94,6 +82,20 @@ class Search:
         if self._box.scales.relative:
             furthest = self._all_outputs_on_one_signal(found, found.shares_of_peaks(self._gauge))
             parts.append(self._extremes(furthest, self._linear_ascent()))
+        return Findings.joined(parts)
+
+    def _with_held_corners(self, found: Findings) -> Findings:
+        """Every output's worst error while the bilinear inputs are held at their low ends, and at
+        their high ends.
+
+        Random signals leave such a corner too soon to show an output that is wrong only there, and
+        the ascent goes on with few outputs.
+        """
+        trials = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
+        parts = [found]
+        for ends in (self._box.low, self._box.high):
+            held = trials._replace(u=np.where(self._moves.bilinear, ends, trials.u))
+            parts.append(self._run(held, self._linear_ascent()))
         return Findings.joined(parts)
 
     def _all_outputs_on_one_signal(self, found: Findings, scores: Array) -> Trials:

@@ -110,10 +110,11 @@ def _with_worst_input(
     )
 
     search = Search(surrogate_pair(context, candidate, training, schedule), training.gauge, tuning)
-    findings = search.with_held_corners(search.replay(starts))
+    findings = search.replay(starts)
     if known is not None and not training.lessons.outdated:  # the full scales still hold
         findings = Findings.joined([findings, known.without_errors()])
-    findings = search.worst_case(findings, enough=_error_that_rejects(context, candidate))
+    enough = _error_that_rejects(context, candidate)
+    findings = search.worst_case(findings, enough, at_corners=True)
     lessons = training.lessons._replace(schedule=schedule, findings=findings, outdated=False)
     return replace(training, lessons=lessons)
 
