@@ -105,7 +105,16 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     for records in TABLES.values():
         for record in records:
             _add_options(parser, options_of(record))
-    parser.add_argument("--dry-run", action="store_true", help="show the plan and its memory only")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="only show the plan, its memory and its time"
+    )
+    whole = _argument_type(values.whole)
+    parser.add_argument(
+        "--ranks", type=whole, metavar="N", help="with --dry-run: plan for so many ranks"
+    )
+    parser.add_argument(
+        "--nodes", type=whole, metavar="K", help="with --dry-run: on so many nodes (default 1)"
+    )
     _add_engine(parser)
 
 
