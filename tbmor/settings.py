@@ -17,6 +17,7 @@ from tbmor.options.declaration import Form, Option, check_options, options_of, s
 from tbmor.options.schema import Convert
 from tbmor.options.values import EXAMPLE
 from tbmor.systems.admissible import range_of
+from tbmor.systems.notation import FrequencyUnit
 from tbmor.systems.ranges import ErrorScales, InputRange, check_pairs
 from tbmor.systems.result_errors import by_output_and_result
 from tbmor.systems.system import BilinearSystem
@@ -194,9 +195,13 @@ class Settings:
     ] = 0
     right: Annotated[Sequence[Chain], _CHAINS_OF_A_SIDE] = ()
     left: Annotated[Sequence[Chain], _CHAINS_OF_A_SIDE] = ()
+    frequency_unit: FrequencyUnit = FrequencyUnit.RADIANS  # no option: a band in hertz sets it
 
     def __post_init__(self) -> None:
+        band_as_given = self.band
         check_options(self)
+        if band_as_given is not None and unit_of_band(band_as_given) is FrequencyUnit.HERTZ:
+            object.__setattr__(self, "frequency_unit", FrequencyUnit.HERTZ)
         if self.method is not None and self.kind == CHAINS:
             raise InputError("give either a method or explicit chains, not both")
         if self.unused():
@@ -349,12 +354,18 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for the report and for the identity of checkpoints."""
-        return vars(self) | {
+        return {name: getattr(self, name) for name in options_of(self)} | {
             "method": self.kind,
             "two_sided": self.two_sided if self.kind == AUTO else bool(self.two_sided),
             "right": [chain.as_dict() for chain in self.right],
             "left": [chain.as_dict() for chain in self.left],
         }
+
+
+def unit_of_band(band: Any) -> FrequencyUnit:
+    """The unit in which a valid band is written."""
+    in_hertz = any(isinstance(end, str) and end.strip().lower().endswith("hz") for end in band)
+    return FrequencyUnit.HERTZ if in_hertz else FrequencyUnit.RADIANS
 
 
 def _walks_of(system: BilinearSystem, right: list[Chain], left: list[Chain], m: int) -> list[Walk]:

@@ -1,0 +1,77 @@
+"""Frequencies, poles and inputs as a message shows them: in the user's names and units."""
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+
+from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
+
+_LISTED = 8  # items of a list that a message spells out
+_REAL = 1e-7  # of a pole's size: a smaller imaginary part is rounding
+
+
+class FrequencyUnit(Enum):
+    """The unit in which the user gave the band. All computing is in rad/s."""
+
+    RADIANS = "rad/s"
+    HERTZ = "Hz"
+
+    @property
+    def size(self) -> float:
+        """In rad/s."""
+        return 2 * math.pi if self is FrequencyUnit.HERTZ else 1.0
+
+    def frequency(self, omega: float) -> str:
+        """From rad/s, as in ``12.5 Hz``."""
+        return f"{rounded(omega / self.size)} {self.value}"
+
+    def band(self, low: float, top: float) -> str:
+        """From rad/s, as in ``10 to 2000 Hz``."""
+        return f"{low / self.size:g} to {top / self.size:g} {self.value}"
+
+    def pole(self, pole: complex) -> str:
+        """As in ``12.5 Hz with 2% damping``, or ``-0.01 1/s`` for one that does not oscillate."""
+        if abs(pole.imag) <= _REAL * abs(pole):
+            return f"{pole.real:.4g} 1/s"
+        damping = -pole.real / abs(pole) + 0.0  # which turns -0 into 0
+        return f"{self.frequency(abs(pole.imag))} with {100 * damping:.3g}% damping"
+
+
+def rounded(value: float, digits: int = 4) -> str:
+    """To so many significant digits, with an exponent only if it is very large or small."""
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+
+def with_unit(number: str, unit: str) -> str:
+    return f"{number} {unit}" if unit else number
+
+
+def listed(items: Sequence[str]) -> str:
+    """With commas between them. Of a long list, only the first ones and the count of the rest."""
+    text = ", ".join(items[:_LISTED])
+    return text if len(items) <= _LISTED else f"{text} and {len(items) - _LISTED} more"
+
+
+def chosen_channels(system: BilinearSystem) -> Array:
+    """Marks the channels that have ranges of the user's choice: all but those that laws compute,
+    and the one that carries constant loads.
+    """
+    loads = {x.name for x in system.parameters if x.is_load}
+    return np.array([x.name not in system.laws and x.name not in loads for x in system.channels])
+
+
+def named_inputs(system: BilinearSystem, u: Array, among: Array | None = None) -> str:
+    """A row of channels as in ``P = 5 W, fan = 1``; only those that ``among`` marks, if given."""
+    shown = chosen_channels(system)
+    if among is not None:
+        shown &= among
+    channels = system.channels
+    return listed(
+        [
+            f"{channels[j].name} = {with_unit(rounded(u[j].real), channels[j].unit)}"
+            for j in np.flatnonzero(shown)
+        ]
+    )
