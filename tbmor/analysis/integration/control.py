@@ -46,7 +46,9 @@ class Controller:
         self._level = 0
         self._steps = 0
         signs = self._operators.own(np.cos(np.arange(stepper.integrator.system.n) ** 2))[None]
+        self._zero = np.zeros_like(signs)
         self._gains = abs(stepper.outputs_of(self._as_change([signs])))
+        self._error_weights = np.array([stepper.tableau.error])
         # The weights that give u at a step's start, less its extrapolation from the nodes.
         nodes = np.array([0, *stepper.tableau.nodes])
         gaps = nodes[:, None] - nodes + np.eye(len(nodes))
@@ -107,20 +109,21 @@ class Controller:
         """Above one if the inputs are no smooth curve over the step. The stages cannot tell."""
         values = np.concatenate(given)
         self._scales.u = np.maximum(self._scales.u, abs(values).max(axis=0))
-        return (abs(self._roughness @ values) / self._scales.u.clip(TINY)).max() / _INPUT_TOLERANCE
+        roughness = abs(self._roughness.dot(values)) / np.maximum(self._scales.u, TINY)
+        return roughness.max() / _INPUT_TOLERANCE
 
     def _state_error(self, taken: Taken) -> float:
         """From the difference between the step and the embedded method."""
         stepper = self._stepper
         step, stages, drives = taken
-        weights = step.h * np.array(step.tableau.error)
+        weights = step.h * self._error_weights
         difference = [
-            (weights @ np.concatenate([stage[k + 1] for stage in stages]))[None]
+            weights.dot(np.concatenate([stage[k + 1] for stage in stages]))
             for k in range(stepper.integrator.equations.degree)
         ]
         x = max(self._scales.x, self._operators.peak(stages[-1][0]), TINY)
         y = np.fmax(self._scales.y, abs(stepper.outputs_of(stages[-1])))
-        y = np.maximum(y, _NOISE * x * self._gains).clip(TINY)
+        y = np.maximum(y, _NOISE * x * self._gains + TINY)
 
         def size(change: list[Array]) -> float:
             in_outputs = (abs(stepper.outputs_of(self._as_change(change))) / y).max()
@@ -133,7 +136,7 @@ class Controller:
         # The embedded method damps no stiff or algebraic state, so its estimate of those stays
         # large at any step. Shampine's remedy passes the difference through an unloaded stage.
         # That costs a solve, and so only serves to save a step.
-        unloaded = drives[-1]._replace(load=np.zeros_like(drives[-1].load))
+        unloaded = drives[-1]._replace(load=self._zero)
         no_taps = self._as_change(difference)[len(difference) + 1 :]
         damped = stepper.integrator.stage(step, unloaded, difference, no_taps)
         return min(error, size(stepper.integrator.unknowns(damped)))
@@ -141,7 +144,7 @@ class Controller:
     def _as_change(self, derivatives: list[Array]) -> Stage:
         """A stage with these first derivatives, and zero for the rest."""
         missing = len(self._stepper.moment.state) - len(derivatives)
-        return derivatives + [np.zeros_like(derivatives[0])] * missing
+        return derivatives + [self._zero] * missing
 
 
 def inputs_over_step(stepper: Stepper, h: float, interval: float) -> list[Array]:

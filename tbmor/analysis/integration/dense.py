@@ -11,6 +11,8 @@ from tbmor.systems.matrices import Array, dense, times
 
 Solve = Callable[[Array, bool], Array]  # for rows of loads, with the matrix or its plain transpose
 
+_OVERWRITE = True  # passed by position, since LAPACK's wrappers are slow to read keywords
+
 
 def transposes(terms: Sequence[Term]) -> Array:
     """The stack of a small model's transposed matrices, which are in LAPACK's order."""
@@ -35,9 +37,9 @@ def factored(stack: Array, weights: Array) -> Solve:
 def by_lu(transpose: Array) -> tuple[Solve, bool]:
     """Factor a matrix, overwriting its transpose. Also tells whether it is regular."""
     if transpose.dtype.kind == "c":
-        lu, pivots, zero_pivot = lapack.zgetrf(transpose.T, overwrite_a=True)
+        lu, pivots, zero_pivot = lapack.zgetrf(transpose.T, _OVERWRITE)
         return partial(_solve_complex, lu, pivots), not zero_pivot
-    lu, pivots, zero_pivot = lapack.dgetrf(transpose.T, overwrite_a=True)
+    lu, pivots, zero_pivot = lapack.dgetrf(transpose.T, _OVERWRITE)
     return partial(_solve_real, lu, pivots), not zero_pivot
 
 

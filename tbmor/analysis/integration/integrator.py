@@ -8,10 +8,14 @@ and the model's equation becomes one solve with its own matrix at the point σ:
 
     K_u(σ) X = B u + Σ (terms of K_u with the power k) · offset[k] − Σ delayed terms.
 
+For a small model, half of a stage's time goes to Python itself. So the code of a stage has plain
+loops, where a comprehension or a ``zip`` would cost as much as a product of matrices.
+
 The integrator keeps no state. Everything here is collective over the team of its operators.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +30,14 @@ from tbmor.systems.matrices import Array
 EarlierInputs = Callable[[float], Array | None]  # the channels a delay ago; None before the start
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Step:
     """What all steps of one method and one length have in common."""
 
     tableau: Tableau
     h: float
     sigma: float
+    sigma_powers: list[Array]  # σ, σ², …, as arrays, by which NumPy multiplies quicker
     constant: Array  # the weights of the terms in K_u(σ) for u = 0 ...
     coupling: Array  # ... and what each channel adds to them
     present: list[Group]  # the groups of K_u that act on a derivative at the stage's own time
@@ -93,6 +99,7 @@ class Integrator:
             tableau=tableau,
             h=h,
             sigma=sigma,
+            sigma_powers=[np.array(sigma**k) for k in range(1, self.equations.degree + 1)],
             constant=np.hstack([factor * group.constant for factor, group in pairs]),
             coupling=np.hstack([factor * group.coupling for factor, group in pairs]),
             present=[group for factor, group in pairs if factor and group.tap.power],
@@ -102,13 +109,14 @@ class Integrator:
 
     def drive(self, step: Step, u: Array, earlier: EarlierInputs | None = None) -> Drive:
         """For channels whose laws are computed. Delayed terms of B ask for ``earlier`` ones."""
-        return Drive(
-            u,
-            self.load(u, earlier),
-            self._factor(step.constant + u.dot(step.coupling)),
-            [group.weights(u) for group in step.present],
-            [group.weights(u) for group, _ in step.lagging],
-        )
+        present = []
+        for group in step.present:
+            present.append(group.weights(u))
+        lagging = []
+        for group, _ in step.lagging:
+            lagging.append(group.weights(u))
+        matrix = self._factor(step.constant + u.dot(step.coupling))
+        return Drive(u, self.load(u, earlier), matrix, present, lagging)
 
     def load(self, u: Array, earlier: EarlierInputs | None) -> Array:
         total = None
@@ -124,9 +132,16 @@ class Integrator:
 
     def stages(self, step: Step, moment: Moment, drive: Drive) -> list[Stage]:
         """Of a step from this moment, with the inputs held."""
+        return self.varying_stages(step, moment, [drive] * len(step.tableau.rows), brief=False)
+
+    def varying_stages(
+        self, step: Step, moment: Moment, drives: Sequence[Drive], *, brief: bool
+    ) -> list[Stage]:
+        """Of a step from this moment, with a drive for each stage. See :meth:`stage`."""
 
         def solve_stage(i: int, known: list[Array]) -> Stage:
-            return self.stage(step, drive, known, self.taps(step, moment, i))
+            taps = self.taps(step, moment, i) if self._memory else []
+            return self.stage(step, drives[i], known, taps, brief=brief)
 
         return stages_of_step(step.tableau, step.h, self.unknowns(moment.state), solve_stage)
 
@@ -150,26 +165,28 @@ class Integrator:
         """Solve a stage's equation. A ``brief`` drive serves this stage only, so that a large
         model does better to iterate than to factor its matrix.
         """
-        sigma = step.sigma
+        sigma = step.sigma_powers[0]
         offsets = [sigma * known[0]]  # from the first derivative on
-        for x in known[1:]:
-            offsets.append(sigma * (offsets[-1] + x))
+        near = known[0]  # X, if its highest derivative were zero
+        for k in range(1, len(known)):
+            offsets.append(sigma * (offsets[-1] + known[k]))
+            if brief:
+                near = near + known[k] / step.sigma_powers[k - 1]
         rhs = drive.load
-        for group, weights in zip(step.present, drive.present, strict=True):
-            rhs = rhs + group.sum.times(weights, offsets[group.tap.power - 1])
-        for (group, place), weights in zip(step.lagging, drive.lagging, strict=True):
-            rhs = rhs - group.sum.times(weights, taps[place - len(known) - 1])
-        near = offsets[-1] / sigma ** len(offsets) if brief else None
-        x = drive.matrix.solve(rhs, near)
+        for i, group in enumerate(step.present):
+            rhs = rhs + group.sum.times(drive.present[i], offsets[group.tap.power - 1])
+        for i, (group, place) in enumerate(step.lagging):
+            rhs = rhs - group.sum.times(drive.lagging[i], taps[place - len(known) - 1])
+        x = drive.matrix.solve(rhs, near if brief else None)
         stage = [x]
-        for power, offset in enumerate(offsets, 1):
-            stage.append(sigma**power * x - offset)
+        for k, offset in enumerate(offsets):
+            stage.append(step.sigma_powers[k] * x - offset)
         return stage + taps
 
     def taps(self, step: Step, moment: Moment, index: int) -> list[Array]:
         """The delayed derivatives at a stage of a step from this moment."""
         taps = []
-        t = moment.t + step.tableau.nodes[index] * step.h if self._memory else 0.0
+        t = moment.t + step.tableau.nodes[index] * step.h
         for delay, power in self.equations.delayed:
             shares = interpolation(
                 moment.times, t - delay, power, self.equations.degree, step.tableau

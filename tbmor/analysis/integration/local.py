@@ -27,8 +27,9 @@ from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
 
 _SYMMETRIC = 1e-14  # of the largest entry: the rounding of a one-sided projection
-_WORTH_CHOLESKY = 60  # states; below, a factorisation costs less than the Python around it
+_WORTH_CHOLESKY = 30  # states; below, a factorisation costs less than the Python around it
 _SPARSE_ENTRY_BYTES = 24  # of SuperLU's factors, with its indices and its work space
+_ONE = np.ones(1).tobytes()  # the usual weight of a single term
 
 Factors = tuple[Solve, float]  # with their size in bytes
 
@@ -70,9 +71,9 @@ class Local:
         """All who ask for the same terms share their factors."""
         key = tuple(terms)
         if key not in self._factorings:
-            factor = _SparseFactors(terms) if self.sparse else _DenseFactors(terms)
-            self._factorings[key] = _Factoring(factor, self.cache_bytes, self._tally)
-        return self._factorings[key]
+            factors = _SparseFactors(terms) if self.sparse else _DenseFactors(terms)
+            self._factorings[key] = _Factoring(factors, self.cache_bytes, self._tally)
+        return self._factorings[key].factored
 
     def peak(self, x: Array) -> float:
         return abs(x).max()
@@ -86,7 +87,10 @@ class _DenseTerm:
         self._transpose = np.ascontiguousarray(self._matrix.T)
 
     def times(self, weights: Array, x: Array) -> Array:
-        return x.dot(self._transpose) * weights
+        product = x.dot(self._transpose)
+        if weights.tobytes() == _ONE:  # multiplying by it would cost as much as the product
+            return product
+        return product * weights
 
     def transposed_times(self, weights: Array, x: Array) -> Array:
         return x.dot(self._transpose.T) * weights
@@ -150,29 +154,34 @@ def _forms(left: Array, x: Array, rows: Rows) -> Array:
 
 
 class _DenseFactors:
-    """Factors a sum of dense terms, for several rows of weights at once."""
+    """Factors a sum of dense terms."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self._stack = lapack.transposes(terms)
-        self._try_cholesky = self._stack.shape[1] > _WORTH_CHOLESKY and all(
+        self._flat = self._stack.reshape(len(terms), -1)
+        self._shape = self._stack.shape[1:]
+        self._try_cholesky = self._shape[0] > _WORTH_CHOLESKY and all(
             np.isrealobj(A) and abs(A - A.T).max() <= _SYMMETRIC * abs(A).max() for A in self._stack
         )
 
-    def __call__(self, weights: Array) -> list[Factors]:
-        matrices = lapack.assembled(self._stack, weights)
-        return [self._factor(matrices[i], weights[i]) for i in range(len(weights))]
-
-    def _factor(self, matrix: Array, weights: Array) -> Factors:
-        if self._try_cholesky and np.isrealobj(matrix):
+    def one(self, weights: Array, matrix: Array | None = None) -> Factors:
+        """For a row of weights. Their ``matrix`` is overwritten, if it is at hand already."""
+        if matrix is None:
+            matrix = weights.dot(self._flat).reshape(self._shape)
+        if self._try_cholesky and matrix.dtype.kind != "c":
             definite = lapack.by_cholesky(matrix)
             if definite:
                 return definite, matrix.nbytes
             self._try_cholesky = False
-            matrix = lapack.assembled(self._stack, weights[None])[0]
+            return self.one(weights)
         solve, regular = lapack.by_lu(matrix)
         if not regular:
             raise SingularError(SINGULAR_STEP)
         return solve, matrix.nbytes
+
+    def several(self, weights: Array) -> list[Factors]:
+        """For each row of weights. One product assembles all their matrices."""
+        return list(map(self.one, weights, lapack.assembled(self._stack, weights)))
 
 
 class _SparseFactors:
@@ -183,12 +192,9 @@ class _SparseFactors:
         self._pattern = Pattern([sp.csr_matrix(t.matrix.T) for t in terms])
         self._real = all(t.matrix.dtype.kind != "c" for t in terms)
 
-    def __call__(self, weights: Array) -> list[Factors]:
+    def one(self, weights: Array) -> Factors:
         real = self._real and np.isrealobj(weights)
-        return [self._factor(row, real) for row in weights]
-
-    def _factor(self, weights: Array, real: bool) -> Factors:
-        matrix = self._pattern.matrix(self._pattern.values(weights.tolist(), real)).T
+        matrix = self._pattern.matrix(self._pattern.values(weights.ravel().tolist(), real)).T
         try:
             lu = splu(matrix, "MMD_AT_PLUS_A", 0.1, options={"SymmetricMode": True})
         except RuntimeError:
@@ -201,37 +207,44 @@ class _SparseFactors:
 
         return solve, _SPARSE_ENTRY_BYTES * lu.nnz
 
+    def several(self, weights: Array) -> list[Factors]:
+        return list(map(self.one, weights))
+
 
 class _Factoring:
     """Gives each row of weights its factors: those that are kept, or new ones."""
 
     def __init__(
-        self, factor: Callable[[Array], list[Factors]], cache_bytes: float, tally: Tally
+        self, factors: _DenseFactors | _SparseFactors, cache_bytes: float, tally: Tally
     ) -> None:
-        self._factor = factor
+        self._factors = factors
+        self._cache_bytes = cache_bytes
         self._tally = tally
         self._kept: LRUCache[bytes, Factors] = LRUCache(cache_bytes, lambda factors: factors[1])
         self._last: tuple[bytes, Factored] | None = None
 
-    def __call__(self, weights: Array) -> Factored:
+    def factored(self, weights: Array) -> Factored:
         key = weights.tobytes()
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._factored(weights)
-        return self._last[1]
-
-    def _factored(self, weights: Array) -> Factored:
-        if len(weights) == 1 and not self._kept.maxsize:
+        if self._last is not None and self._last[0] == key:
+            return self._last[1]
+        if self._cache_bytes or len(weights) > 1:
+            factored = self._through_cache(weights)
+        else:
+            factored = _OneMatrix(self._factors.one(weights)[0])
             self._tally.factorisations += 1
-            return _OneMatrix(self._factor(weights)[0][0])
+        self._last = key, factored
+        return factored
+
+    def _through_cache(self, weights: Array) -> Factored:
         groups = rows_by_weights(weights)
         found = {key: self._kept[key] for key in groups if key in self._kept}
         missing = [key for key in groups if key not in found]
         if missing:
-            new = self._factor(weights[[groups[key][0] for key in missing]])
+            new = self._factors.several(weights[[groups[key][0] for key in missing]])
             self._tally.factorisations += len(missing)
             for key, factors in zip(missing, new, strict=True):
                 found[key] = factors
-                if factors[1] <= self._kept.maxsize:
+                if factors[1] <= self._cache_bytes:
                     self._kept[key] = factors
         solves = [found[key][0] for key in groups]
         if len(solves) == 1:

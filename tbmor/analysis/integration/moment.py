@@ -11,21 +11,22 @@ from tbmor.analysis.integration.tableaux import Stage, Tableau
 from tbmor.systems.matrices import Array
 
 
-class Moment(NamedTuple):
+class Moment:
     """The ends of the recent steps, oldest first. A step leaves it as it is and makes a new one,
     so that a caller can try several steps from the same moment.
+
+    Attributes:
+        t: The last of the times.
+        state: The last of the states.
     """
 
-    times: tuple[float, ...]
-    states: tuple[Stage, ...]
+    __slots__ = ("state", "states", "t", "times")
 
-    @property
-    def t(self) -> float:
-        return self.times[-1]
-
-    @property
-    def state(self) -> Stage:
-        return self.states[-1]
+    def __init__(self, times: tuple[float, ...], states: tuple[Stage, ...]) -> None:
+        self.times = times
+        self.states = states
+        self.t = times[-1]
+        self.state = states[-1]
 
     def followed_by(self, t: float, state: Stage, memory: float) -> "Moment":
         """The next moment, which remembers this much time."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from tbmor.analysis.integration.feedback import Feedback
 from tbmor.analysis.integration.integrator import Drive, Integrator, Step
+from tbmor.analysis.integration.moment import Moment
 from tbmor.analysis.integration.tableaux import Stage, Tableau, stages_of_step
 from tbmor.errors import InputError
 from tbmor.systems.matrices import Array
@@ -67,35 +68,54 @@ class Stepper:
         def accelerated(u: Array) -> tuple[Stage, Array]:
             return integrator.with_highest_derivative(start.state, u, at_once), u
 
-        state, self.u = self._completed(accelerated, given, 0.0)
-        self.moment = start._replace(states=(state,))
+        if self._laws.sources:
+            state, self.u = self._closed(accelerated, given)
+        else:
+            state, self.u = accelerated(self._with_laws(given, 0.0))
+        self.moment = Moment(start.times, (state,))
 
     def take(self, h: float, given: Sequence[Array]) -> Taken:
         """Compute a step from the present moment, for the inputs ``given`` at its nodes."""
-        if h != self._step.h or self.tableau.order != self._step.tableau.order:
+        if h != self._step.h or self.tableau is not self._step.tableau:
             self._step = self._step_of(self.tableau, h)
             self._last_drive = None
             self._feedback.forget()
+        if self._laws.sources:
+            return self._take_closed(given)
+        return self._take_open(given)
+
+    def _take_open(self, given: Sequence[Array]) -> Taken:
+        """Without feedback, the channels of all stages are known beforehand."""
+        step = self._step
+        drives = []
+        for i, node in enumerate(step.tableau.nodes):
+            t = self.moment.t + node * step.h
+            drives.append(self._drive(self._with_laws(given[i], t), t))
+        varying = given[0].tobytes() != given[-1].tobytes()
+        stages = self.integrator.varying_stages(step, self.moment, drives, brief=varying)
+        return Taken(step, stages, drives)
+
+    def _take_closed(self, given: Sequence[Array]) -> Taken:
+        """With feedback, each stage finds its channels together with its state."""
         integrator = self.integrator
         step = self._step
         moment = self.moment
-        varying = bool(self._laws.sources) or given[0].tobytes() != given[-1].tobytes()
         drives = []
 
         def solve_stage(i: int, known: list[Array]) -> Stage:
-            t = moment.t + step.tableau.nodes[i] * h
+            t = moment.t + step.tableau.nodes[i] * step.h
             taps = integrator.taps(step, moment, i)
 
             def driven(u: Array) -> tuple[Stage, Drive]:
                 drive = self._drive(u, t)
-                return integrator.stage(step, drive, known, taps, brief=varying), drive
+                return integrator.stage(step, drive, known, taps, brief=True), drive
 
-            stage, drive = self._completed(driven, given[i], t)
+            stage, drive = self._closed(driven, given[i])
             drives.append(drive)
             return stage
 
-        stages = stages_of_step(step.tableau, h, integrator.unknowns(moment.state), solve_stage)
-        return Taken(step, stages, drives)
+        state = integrator.unknowns(moment.state)
+        return Taken(step, stages_of_step(step.tableau, step.h, state, solve_stage), drives)
 
     def accept(self, taken: Taken, t: float) -> None:
         """Go to the end of a step, which is at the time t."""
@@ -105,8 +125,10 @@ class Stepper:
     def advance(self, h: float, t: float) -> Taken:
         """Take and accept a step of the length h, which ends at t."""
         start = self.moment.t
-        given = [self.inputs(start + node * h) for node in self.tableau.nodes[:-1]]
-        taken = self.take(h, [*given, self.inputs(t)])
+        given = []
+        for node in self.tableau.nodes:
+            given.append(self.inputs(t if node == 1 else start + node * h))
+        taken = self.take(h, given)
         self.accept(taken, t)
         return taken
 
@@ -127,20 +149,22 @@ class Stepper:
             return None
         return self._laws.complete(self.inputs(t - delay))
 
-    def _completed(
-        self, solve: Callable[[Array], tuple[Stage, Extra]], given: Array, t: float
-    ) -> tuple[Stage, Extra]:
-        """``solve`` for the channels that the laws, and the stage's own outputs, complete."""
+    def _with_laws(self, given: Array, t: float) -> Array:
+        """The channels at the time t, with those that laws compute."""
         if not self._has_laws:
-            return solve(given)
-        if self._laws.sources:
-            return self._feedback.solve(partial(self._around_loop, solve, given))
+            return given
         u = self._laws.complete(given)
         finite = np.isfinite(u).all(axis=0)
         if not finite.all():
             name = self.integrator.system.channels[int(np.argmin(finite))].name
             raise InputError(f"the law {name} = {self._laws[name]} is not finite at t = {t:g}")
-        return solve(u)
+        return u
+
+    def _closed(
+        self, solve: Callable[[Array], tuple[Stage, Extra]], given: Array
+    ) -> tuple[Stage, Extra]:
+        """``solve`` for the channels that the laws, and the stage's own outputs, complete."""
+        return self._feedback.solve(partial(self._around_loop, solve, given))
 
     def _around_loop(
         self, solve: Callable[[Array], tuple[Stage, Extra]], given: Array, fed: Array

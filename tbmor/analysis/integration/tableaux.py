@@ -80,8 +80,8 @@ def stages_of_step(
     stages: list[Stage] = []
     for i, row in enumerate(tableau.rows):
         known = list(state)
-        for a, earlier in zip(row, stages, strict=True):
+        for j, a in enumerate(row):
             for k in range(len(known)):
-                known[k] = known[k] + (a * h) * earlier[k + 1]
+                known[k] = known[k] + (a * h) * stages[j][k + 1]
         stages.append(solve_stage(i, known))
     return stages

@@ -121,7 +121,7 @@ def signal_of(system: BilinearSystem, u: Any) -> Callable[[float], Array]:
             values = widen(values.astype(complex).reshape(1, -1))
             if values.size == 1:
                 values = values.repeat(count, axis=1)
-        if values.size != count or not cmath.isfinite(values[0].dot(values[0])):
+        if values.size != count or not cmath.isfinite(sum(values.tolist()[0])):
             raise InputError(
                 f"the input at t = {t:g} must be {count} finite numbers, not {given!r}"
             )

@@ -74,7 +74,8 @@ class _March:
         self._ends = (course.times - start).tolist()
         self._inputs: Inputs = (lambda t: signal(start + t)) if start else signal
         self._knots = signal.knots() - start if isinstance(signal, InputTable) else np.zeros(0)
-        tableau = SDIRK2 if course.stepping is Stepping.FIXED else SDIRK4
+        self._fixed = course.stepping is Stepping.FIXED
+        tableau = SDIRK2 if self._fixed else SDIRK4
         self._stepper = Stepper(integrator, self._inputs, tableau, course.steps[0][0])
         self._controller = None
         if course.stepping is Stepping.CONTROLLED:
@@ -92,13 +93,14 @@ class _March:
         for i, end in enumerate(self._ends):
             if i:
                 taken.append(self._cross(i - 1))
-            x = stepper.moment.state[0]
+            state = stepper.moment.state
+            x = state[0]
             if i % report_every == 0 or i == count:
                 if len(x) == 1 and not operators.peak(x) < BLOW_UP:
                     break
                 monitor.progress("time steps", i, count)
             us.append(self._channels_at(end))
-            ys.append(stepper.outputs_of(stepper.moment.state, us[-1]))
+            ys.append(stepper.outputs_of(state, us[-1]))
             if states:
                 xs.append(np.hstack(operators.team.allgather(x)))
         y = _padded(ys, len(self._ends))
@@ -112,7 +114,7 @@ class _March:
 
     def _channels_at(self, t: float) -> Array:
         """At the end of the last step, where an input that jumps has its value of that instant."""
-        if self._course.stepping is Stepping.FIXED:
+        if self._fixed:
             return self._stepper.u
         laws = self._system.laws
         if not laws:
@@ -126,7 +128,7 @@ class _March:
         steps = self._course.steps[interval]
         if self._controller:
             return self._cross_controlled(self._controller, steps, end)
-        if self._course.stepping is Stepping.FIXED:
+        if self._fixed:
             for left in reversed(range(len(steps))):
                 stepper.advance(steps[0], end - left * steps[0])
                 self._note_channels()
