@@ -115,8 +115,8 @@ def _rates_without_band(engine: Engine, settings: Settings, box: InputRange | No
         _, top_of_poles = study.band_of_poles
         rates = study.rates_of_switches(top_of_poles)._replace(top_of_poles=top_of_poles)
     engine.monitor.note(
-        "no --band given, so the tolerance holds from the first instant of a switch to rest; "
-        f"that takes the rates from {rates.low:g} to {rates.top:g} rad/s"
+        "no --band given, so the model is made for inputs of any speed, from an instant switch to "
+        "a steady state"
     )
     if study.switches.demanding is not None and engine.system.n > _SMALL:
         engine.monitor.note(_advice_on_demanding(engine.system, study, study.switches.demanding))

@@ -37,8 +37,9 @@ from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
+from tbmor.systems.notation import named_inputs
 from tbmor.systems.ports import Validity
-from tbmor.systems.ranges import Pair, format_inputs
+from tbmor.systems.ranges import Pair
 from tbmor.systems.system import BilinearSystem
 
 
@@ -319,8 +320,10 @@ def _warn_of_instability(engine: Engine, result: Reduction) -> None:
         advice = "if the full model is stable, try --method auto or a one-sided projection"
     else:
         advice = "if the full model is stable, try --method auto"
-    where = "" if stability.input is None else f" for {format_inputs(stability.input)}"
+    inputs = "" if stability.input is None else named_inputs(result.rom, stability.input)
+    where = f" for {inputs}" if inputs else ""
+    pole = result.settings.frequency_unit.pole(stability.poles[0])
     engine.monitor.warn(
-        f"the reduced model is unstable{where}, with a pole at {stability.poles[0]:.3g}, so its "
+        f"the reduced model is unstable{where}, with a pole at {pole}, so its "
         f"time response may grow without bound; {advice}"
     )

@@ -38,7 +38,7 @@ def test_checkpoints_of_the_first_release_are_not_misread(here):
 def test_a_run_over_a_range_from_the_second_release_still_opens(here):
     released = ROOT / "tests/released/86a0dfb"
     shutil.copytree(released, "tbmor-output")
-    cli("validate --grid 5 --sweeps 1", status=3)  # that model misses its tolerance slightly
+    cli("validate --grid 5 --sweeps 1 --small-signal", status=3)  # it misses its tolerance slightly
     before, now = report(released, "validation.json"), report(name="validation.json")
     assert before.keys() <= now.keys() and now["err_G1"] == pytest.approx(before["err_G1"], 1e-3)
     rom = tbmor.load("tbmor-output/rom.h5")

@@ -115,6 +115,7 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--nodes", type=whole, metavar="K", help="with --dry-run: on so many nodes (default 1)"
     )
+    _add_verbose(parser)
     _add_engine(parser)
 
 
@@ -142,6 +143,12 @@ def _validate_arguments(parser: argparse.ArgumentParser) -> None:
         help="passes of the search for the worst input (default 3)",
     )
     parser.add_argument("--no-simulation", action="store_true", help="skip the time response")
+    parser.add_argument(
+        "--small-signal",
+        action="store_true",
+        help="for a model with a range: also compare the transfer functions G1 and G2",
+    )
+    _add_verbose(parser)
     _add_time_flags(parser)
     _add_options(parser, options_of(Resources))
     _add_engine(parser)
@@ -232,6 +239,10 @@ def _add_time_flags(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a parameter's value; default: the middle of its range",
     )
+
+
+def _add_verbose(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--verbose", action="store_true", help="add the details to the summary")
 
 
 def _add_engine(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,7 @@ from tbmor.cli.heat_fitting import fit_heat_model
 from tbmor.cli.jobfile import TABLES
 from tbmor.cli.run_options import Output, TimeLimit
 from tbmor.cli.session import Session, merge_source
+from tbmor.cli.summaries.run import summary_of_run
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
 from tbmor.errors import TOLERANCE_MISSED, InputError
@@ -81,12 +82,13 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             engine.team.first(lambda: folder.check(names))
             result = reduce_on(engine, settings, checkpoints, modelling_error=modelling_error)
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
-            _write(engine, folder, result, content, save_bases, session.mesh)
+            written = _write(engine, folder, result, content, save_bases, session.mesh)
             if isinstance(engine.store, Checkpoints) and not result.resumable:
                 engine.store.remove()
     finally:
         folder.release()
-    console.note(report.summary(content, directory))
+    summary = summary_of_run(result, content, directory, written)
+    console.note(summary.text(verbose=arguments.verbose))
     return TOLERANCE_MISSED if result.estimate and result.estimate.reached is False else 0
 
 
@@ -129,8 +131,11 @@ def _write(
     content: dict[str, Any],
     save_bases: bool,
     mesh: Mesh | None,
-) -> None:
-    """Write all files of the run in one change. ``content`` is the report's. Collective."""
+) -> list[str]:
+    """Write all files of the run in one change, and return the names of those that the first rank
+    has written. ``content`` is the report's. Collective.
+    """
+    written: list[str] = []
     bases = {}
     if save_bases or result.settings.field:
         bases["V"] = result.V
@@ -146,6 +151,7 @@ def _write(
                 result.estimate.history, result.estimate.tolerance
             )
         folder.write_run(files, content)
+        written.extend(results.own_files(folder.path, results.REPORT))
 
     write_through_first_rank(
         write,
@@ -156,3 +162,4 @@ def _write(
         for_a_field=result.settings.field,
         mesh=mesh,
     )
+    return written

@@ -26,13 +26,10 @@ from tbmor.analysis.validation.own_rates import Switching
 from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.cli import signals
-from tbmor.cli.report import (
-    describe_tolerances,
-    table,
-)
 from tbmor.cli.session import Session
 from tbmor.cli.simulation import Experiment, choose_experiment
-from tbmor.cli.validation_summary import rows_of_validation
+from tbmor.cli.summaries.validation import summary_of_validation
+from tbmor.cli.summaries.wording import Wording
 from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
@@ -45,6 +42,9 @@ from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.fields import SavedBasis
 from tbmor.io.runs.output_folder import OutputFolder
+from tbmor.settings import unit_of_band
+from tbmor.systems.matrices import Array
+from tbmor.systems.notation import FrequencyUnit
 from tbmor.systems.system import BilinearSystem
 
 _LARGE, _STEPS_IF_LARGE = 50_000, 100  # states, and the default steps beyond them
@@ -58,6 +58,11 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
     source, band = _source(report), check_band(arguments.band or report["band"])
     if arguments.model:
         source = replace(source, file=arguments.model, example=None)
+    unit = _frequency_unit(arguments, report)
+    if arguments.small_signal and rom.laws:
+        raise InputError(
+            "--small-signal compares G1 and G2, which do not describe a model with laws"
+        )
     parallel = session.parallel(arguments.engine)
     folder = OutputFolder(directory, session.writer, console)
     pairs = arguments.input_range or _range(report)
@@ -75,9 +80,17 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             experiment = _experiment(arguments, engine, rom, ranged=bool(box))
             estimate = report.get("estimate") or {}
             tolerance = asked.target if asked.absolute_tolerance else estimate.get("tolerance")
+            words = Wording(
+                rom=rom,
+                unit=unit,
+                tolerance=estimate.get("tolerance"),
+                absolute_tolerance=asked.absolute_tolerance,
+                field=bool(basis) and in_time,
+                is_heat=bool(source.heat),
+            )
 
             def record(result: Validation) -> dict[str, Any]:
-                return _content(engine, result, experiment) | {
+                return _content(engine, result, rom, experiment) | {
                     "band": band,
                     "grid": arguments.grid,
                     "tolerance": estimate.get("tolerance"),
@@ -88,32 +101,35 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             switching = _switching(arguments, report)
             claim = Claim(band, switching, box, tolerance, basis, _modelling_error(report))
             known = None if arguments.input_range else _known(report, rom)
-            effort = Effort(arguments.grid, _sweeps(arguments, engine.system), known)
+            sweeps = _sweeps(arguments, engine.system)
+            effort = Effort(arguments.grid, sweeps, known, arguments.small_signal)
             users = experiment and UsersInput(experiment.u, experiment.times, experiment.controlled)
             with in_good_units(engine) as (scaled, _):
                 result = validate_on(scaled, rom, claim, effort, users)
                 # The search for poles may exhaust the memory, so the rest is saved first.
                 impedances = thermal_impedances(scaled, rom) if in_time else []
-                files = team.first(partial(_plots_and_tables, result, rom, basis, impedances))
+                draw = partial(_plots_and_tables, result, words, basis, impedances, tolerance)
+                files = team.first(draw)
                 team.first(partial(folder.write_validation, files, record(result)))
                 result = with_poles(scaled, result, arguments.poles, band[0])
             written = team.first(partial(folder.write_validation, files, record(result)))
     finally:
         folder.release()
-    rows = {}
-    held = bool(tolerance and result.promised_error <= tolerance)
-    if tolerance:
-        rows["tolerance"] = f"{describe_tolerances(estimate)}, {'held' if held else 'NOT held'}"
-    rows |= rows_of_validation(result, rom, band, experiment, tolerance)
-    rows["written"] = f"{directory}: {', '.join(written)}"
-    console.note(table(rows))
-    if held or not tolerance:
+    summary = summary_of_validation(result, claim, words, experiment, (directory, written))
+    console.note(summary.text(verbose=arguments.verbose))
+    if not tolerance or result.promised_error <= tolerance:
         return 0
-    error = f"{result.promised_error:.1e}"
-    if asked.absolute_tolerance:
-        error = f"{result.promised_error / tolerance:.2g} times what is allowed"
-    console.warn(f"the error, {error}, is beyond the tolerance {describe_tolerances(estimate)}")
+    tolerances = words.tolerances(of_full_scale=result.over_range is not None)
+    console.warn(f"the error is beyond the tolerance of {tolerances}")
     return TOLERANCE_MISSED
+
+
+def _frequency_unit(arguments: argparse.Namespace, report: dict[str, Any]) -> FrequencyUnit:
+    """That of the band which this command was given, or else of the run's."""
+    if arguments.band:
+        return unit_of_band(arguments.band)
+    in_hertz = report.get("frequency_unit") == FrequencyUnit.HERTZ.value
+    return FrequencyUnit.HERTZ if in_hertz else FrequencyUnit.RADIANS
 
 
 def _basis(
@@ -128,13 +144,19 @@ def _basis(
 
 
 def _plots_and_tables(
-    result: Validation, rom: BilinearSystem, basis: SavedBasis | None, impedances: list[Impedance]
+    result: Validation,
+    words: Wording,
+    basis: SavedBasis | None,
+    impedances: list[Impedance],
+    tolerance: float | None,
 ) -> dict[str, bytes]:
     from tbmor.analysis.plots.fields import field_plot  # Matplotlib is slow to load
     from tbmor.analysis.plots.impedance import impedance_plot
     from tbmor.analysis.plots.validation import validation_plots
 
-    files = validation_plots(result, rom)
+    rom = words.rom
+    allowed = tolerance if words.absolute_tolerance else None
+    files = validation_plots(result, rom, words.unit, allowed)
     if impedances:
         files["impedance.png"] = impedance_plot(impedances)
     if worst := result.over_range and result.over_range.worst:
@@ -231,7 +253,9 @@ def _experiment(
     return experiment._replace(controlled=False) if own else experiment
 
 
-def _content(engine: Engine, result: Validation, experiment: Experiment | None) -> dict[str, Any]:
+def _content(
+    engine: Engine, result: Validation, rom: BilinearSystem, experiment: Experiment | None
+) -> dict[str, Any]:
     full, reduced = result.poles or (None, None)
     worst = result.over_range.worst if result.over_range else None
     return {
@@ -245,6 +269,8 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "err_range": result.err_range,
         "err_absolute": result.err_absolute,
         "err_field": result.err_field,
+        "err_outputs": _by_output(rom, result.output_errors(rom)),
+        "err_sim_outputs": _by_output(rom, result.cycle.errors if result.cycle else None),
         "plain": result.plain,
         "worst_input": worst
         and {
@@ -268,3 +294,9 @@ def _content(engine: Engine, result: Validation, experiment: Experiment | None) 
         "seconds": signals.elapsed(),
         "peak_bytes_sum": sum(engine.team.allgather(memory.peak_resident())),
     }
+
+
+def _by_output(rom: BilinearSystem, errors: Array | None) -> dict[str, float] | None:
+    if errors is None:
+        return None
+    return {port.name: x for port, x in zip(rom.delivered_ports, errors.tolist(), strict=True)}

@@ -33,11 +33,13 @@ class FrequencyUnit(Enum):
         return f"{low / self.size:g} to {top / self.size:g} {self.value}"
 
     def pole(self, pole: complex) -> str:
-        """As in ``12.5 Hz with 2% damping``, or ``-0.01 1/s`` for one that does not oscillate."""
+        """By its natural frequency and damping ratio, as in ``12.5 Hz with 2% damping``; or as in
+        ``-0.01 1/s`` if it does not oscillate.
+        """
         if abs(pole.imag) <= _REAL * abs(pole):
             return f"{pole.real:.4g} 1/s"
         damping = -pole.real / abs(pole) + 0.0  # which turns -0 into 0
-        return f"{self.frequency(abs(pole.imag))} with {100 * damping:.3g}% damping"
+        return f"{self.frequency(abs(pole))} with {100 * damping:.3g}% damping"
 
 
 def rounded(value: float, digits: int = 4) -> str:

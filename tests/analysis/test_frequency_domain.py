@@ -133,4 +133,4 @@ def test_a_verdict_over_a_range_says_that_it_is_for_constant_inputs():
     assert dissipative(system, range_of(system, [(0, 1e6)]))
     assert not dissipative(system, range_of(system, [(-2, 1)]))
     result = stability_over(system, range_of(system, [(0, 1e6)]))
-    assert result.stable and result.caveat == "this is for constant inputs"
+    assert result.stable and "for constant inputs" in result.caveat

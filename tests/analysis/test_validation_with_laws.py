@@ -16,5 +16,5 @@ def test_validate_leaves_out_the_transfer_functions_of_a_model_with_laws(here):
     found = json.loads(Path("tbmor-output/validation.json").read_text())
     assert [found[key] for key in ("err_G1", "err_G2", "err_channel")] == [None] * 3
     assert found["within_tolerance"] and 0 < found["err_range"] < 1e-3
-    assert "err_range" in said and "err_G" not in said
+    assert "The tolerance is held" in said and "G1" not in said
     assert not list(Path("tbmor-output").glob("G?.png"))

@@ -125,7 +125,7 @@ def test_sigkill_during_a_range_run_with_iterative_solves():
 def test_more_ranks_sample_more_widely_and_the_setting_repeats_that():
     job = f"{AUTO} --tolerance 3e-4"  # with this batch, that needs no descent
     refusal(job, "--wall-time", 0, ranks=8, status=75)
-    assert "--batch 8 repeats" in cli(job, ranks=2).stdout
+    assert "--batch 8 repeats" in cli(job, "--verbose", ranks=2).stdout
     assert report()["settings"]["batch"] == report()["solver"]["from_checkpoints"] == 8
     cli(job, "--batch", 8, "--output", "alone")
     assert report()["order"] == report("alone")["order"] and model_gap(ROM, "alone/rom.h5") < 1e-9

@@ -37,7 +37,9 @@ def stability_over(
         team: Shares the inputs that are tried.
     """
     team = team or Team()
-    caveats = ["this is for constant inputs"] if coupled_inputs(system, box).any() else []
+    caveats = []
+    if coupled_inputs(system, box).any():
+        caveats.append("this was checked for constant inputs only")
     count = np.count_nonzero(box.varying & bilinear_inputs(system))
     if team.first(lambda: dissipative(system, box)):  # a proof, so poles are only for the report
         found = least_stable(system, probes(system, box, _EXTREME_CORNERS), band, team)

@@ -13,7 +13,7 @@ from tbmor.analysis.frequency.response import Errors, Response, both_signs, comp
 from tbmor.analysis.frequency.rounding import responding
 from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.simulation.time_grids import obstacle, time_grid
-from tbmor.analysis.simulation.trajectories import Signal, Trajectory, respond
+from tbmor.analysis.simulation.trajectories import Signal, Trajectory, as_delivered, respond
 from tbmor.analysis.stability.constant_inputs import stability_over
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import (
@@ -25,6 +25,7 @@ from tbmor.analysis.stability.poles import (
 )
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.fields import Basis
+from tbmor.analysis.validation.load_cycle import LoadCycle, share_of_tolerance
 from tbmor.analysis.validation.over_range import (
     RangeChecks,
     RangeErrors,
@@ -45,7 +46,8 @@ from tbmor.errors import InputError, SingularError, TbmorError
 from tbmor.interpolation.methods import check_band, frequencies
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.matrices import Array
-from tbmor.systems.ranges import InputRange, format_inputs
+from tbmor.systems.notation import named_inputs
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.result_errors import by_row
 from tbmor.systems.system import BilinearSystem
 
@@ -70,6 +72,7 @@ class Effort(NamedTuple):
     grid: int = DEFAULT_GRID
     sweeps: int | None = DEFAULT_SWEEPS  # None tries nothing in time
     known: WorstInput | None = None  # the reduction's own worst input
+    small_signal: bool = True  # whether G1 and G2 are compared, although the claim has a range
 
 
 class UsersInput(NamedTuple):
@@ -158,7 +161,8 @@ def validate_on(
         effort = effort._replace(sweeps=None)
 
     errors = norms = None
-    if not (system.laws and claim.box):  # G1 and G2 would take the laws' values for zero
+    # G1 and G2 would take the values of laws for zero.
+    if claim.box is None or (effort.small_signal and not system.laws):
         with monitor.phase("frequency response"):
             errors, norms = _frequency_errors(engine, rom, claim, effort.grid)
     with monitor.phase("poles"):
@@ -167,10 +171,10 @@ def validate_on(
     result = Validation(errors, norms, verdict, verdict.stable is False and growth is None)
     if users:
         with monitor.phase("simulation"):
-            result = replace(result, responses=_responses(engine, rom, users))
+            result = _with_responses(engine, rom, result, users)
     if claim.box:
         with monitor.phase("input range"):
-            return replace(result, over_range=_over_range(engine, rom, claim, effort, growth))
+            return _with_range(result, rom, _over_range(engine, rom, claim, effort, growth))
     has_steps = growth is None and verdict.stable is not None  # hysteretic damping has none
     if system.linear and effort.sweeps is not None and has_steps:
         with monitor.phase("steps"):
@@ -214,16 +218,27 @@ def _growth_of_full_model(
     return None if pole is None else pole.real
 
 
-def _responses(
-    engine: Engine, rom: BilinearSystem, users: UsersInput
-) -> tuple[Trajectory, Trajectory]:
+def _with_responses(
+    engine: Engine, rom: BilinearSystem, result: Validation, users: UsersInput
+) -> Validation:
     exact = respond(engine, users.u, users.times, controlled=users.controlled)
 
-    def of_reduced() -> Trajectory:
+    def of_reduced() -> tuple[Trajectory, list[str]]:
         with SerialEngine(rom) as small:
-            return respond(small, users.u, users.times, like=exact)
+            return respond(small, users.u, users.times, like=exact), small.monitor.warnings
 
-    return exact, engine.team.first(of_reduced)
+    reduced, objections = engine.team.first(of_reduced)
+    outputs = as_delivered(engine.system, exact).y, as_delivered(rom, reduced).y
+    cycle = LoadCycle(exact.t, *outputs, objections)
+    return replace(result, responses=(exact, reduced), cycle=cycle)
+
+
+def _with_range(result: Validation, rom: BilinearSystem, found: RangeErrors) -> Validation:
+    """The user's own input counts as one more test, if it stays within the range."""
+    cycle = result.cycle
+    if cycle:
+        cycle = replace(cycle, share=share_of_tolerance(cycle, rom, found))
+    return replace(result, over_range=found, cycle=cycle)
 
 
 def _rates(engine: Engine, claim: Claim) -> Rates:
@@ -272,7 +287,8 @@ def with_poles(engine: Engine, result: Validation, count: int, target: float) ->
         monitor.note(f"the full model's poles were not computed: {error}")
         return result
     if np.any(found.real > 1e-9 * np.abs(found) + 1e-2 * target):
-        where = "" if verdict.input is None else f" for {format_inputs(verdict.input)}"
+        inputs = "" if verdict.input is None else named_inputs(engine.system, verdict.input)
+        where = f" for {inputs}" if inputs else ""
         monitor.warn(f"the full model itself has a pole in the right half-plane{where}")
     return replace(result, poles=(found, nearest(verdict.poles, count, target)))
 

@@ -7,8 +7,10 @@ import numpy as np
 from tbmor.analysis.frequency.response import Errors
 from tbmor.analysis.simulation.trajectories import Trajectory, output_error
 from tbmor.analysis.stability.poles import Stability
+from tbmor.analysis.validation.load_cycle import LoadCycle
 from tbmor.analysis.validation.over_range import RangeErrors
 from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
 
 
 @dataclass(frozen=True)
@@ -16,14 +18,16 @@ class Validation:
     """The errors of a reduced model. Each pair holds the full model's result, then the reduced's.
 
     Attributes:
-        errors: Of G1 and G2, on the grid of frequencies. None for a model with laws: G1 and G2
-            describe it with every channel at zero, which its laws need not allow.
+        errors: Of G1 and G2, on the grid of frequencies. None if they were left out, as they
+            are for a model with laws: G1 and G2 describe it with every channel at zero, which its
+            laws need not allow.
         G1_norms: At those frequencies.
         stability: Of the reduced model.
         spuriously_unstable: Whether it has an unstable pole that the full model lacks.
         channel_steps: For a linear model that was made without a band: the error of each step
             response over its peak, by output and input, and last for the initial state.
         responses: To the user's input.
+        cycle: The same responses output by output, with their ``errors``.
         poles: The dominant ones.
         over_range: All that was tried over a range of inputs.
     """
@@ -34,6 +38,7 @@ class Validation:
     spuriously_unstable: bool = False
     channel_steps: Array | None = None
     responses: tuple[Trajectory, Trajectory] | None = None
+    cycle: LoadCycle | None = None
     poles: tuple[Array, Array] | None = None
     over_range: RangeErrors | None = None
 
@@ -50,6 +55,14 @@ class Validation:
             return None
         of_results = found.results.gaps.max() if found.results else 0
         return float(max(found.gaps[: found.box.scales.field].max(), of_results))
+
+    def output_errors(self, rom: BilinearSystem) -> Array | None:
+        """Over a range: the largest error in time of each output that the model delivers."""
+        found = self.over_range
+        if found is None or found.gaps is None:
+            return None
+        of_results = found.results.gaps if found.results else np.full(len(rom.results), np.inf)
+        return np.r_[found.gaps[: rom.p][rom.shown], of_results]
 
     @property
     def err_field(self) -> float | None:
@@ -103,5 +116,6 @@ class Validation:
         if self.spuriously_unstable:
             return np.inf
         if self.over_range:
-            return self.over_range.largest
+            of_cycle = self.cycle.share if self.cycle else None
+            return max(self.over_range.largest, of_cycle or 0.0)
         return max(self.err_G1 or 0, self.err_G2 or 0, self.err_channel or 0, self.err_step or 0)

@@ -35,12 +35,14 @@ class ResultErrors(NamedTuple):
         gaps: In the result's unit.
         relative: Over its full scale.
         shares: Over its scale.
+        full_scales: In the result's unit; the largest for any value of the parameters.
         undefined: At how many of the ``instants`` the full model gives it no finite value.
     """
 
     gaps: Array
     relative: Array
     shares: Array
+    full_scales: Array
     undefined: Array
     instants: int
 
@@ -81,7 +83,7 @@ def errors_of_results(
             scales = full_scales_of_results(rom, all_u, np.r_[full, y[finite]])
             shares = gaps / box.scales.of_results(scales)
             undefined = np.isnan(by_instant).sum(axis=0)
-            return ResultErrors(gaps, gaps / scales, shares, undefined, len(u))
+            return ResultErrors(gaps, gaps / scales, shares, scales, undefined, len(u))
 
     return _joined(team.map(of_group, np.unique(of_replays).tolist()))
 
@@ -91,7 +93,8 @@ def _joined(parts: Sequence[ResultErrors]) -> ResultErrors:
     instants = sum(part.instants for part in parts)
     largest = np.max([[part.gaps, part.relative, part.shares] for part in parts], axis=0)
     gaps, relative, shares = np.where(undefined == instants, np.inf, largest)
-    return ResultErrors(gaps, relative, shares, undefined, instants)
+    full_scales = np.max([part.full_scales for part in parts], axis=0)
+    return ResultErrors(gaps, relative, shares, full_scales, undefined, instants)
 
 
 def _signals_for_scales(
