@@ -6,13 +6,18 @@ In parallel code these are raised by all ranks together; any other exception is 
 import difflib
 from collections.abc import Iterable
 
+from tbmor.flags import for_caller
+
 TOLERANCE_MISSED = 3  # the exit status of a command that has done its work, but missed its aim
 
 
 class TbmorError(Exception):
-    """A failure whose message names its cause."""
+    """A failure whose message names its cause. In a collective call, all ranks raise it."""
 
     status = 1
+
+    def __init__(self, message: str) -> None:
+        super().__init__(for_caller(message))
 
 
 class InputError(TbmorError, ValueError):
@@ -40,7 +45,14 @@ class Stopped(TbmorError):
 
 
 class ReductionWarning(UserWarning):
-    """A reduced model lacks something that its user may expect of it."""
+    """A model lacks something that its user may expect of it.
+
+    The causes are a missed tolerance, instability, lost interpolation conditions, an input outside
+    the model's range, and a matrix in a file that is not used.
+    """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(for_caller(message))
 
 
 def nearest_name(word: str, known: Iterable[str]) -> str:

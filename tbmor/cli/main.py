@@ -13,6 +13,7 @@ from tbmor.cli.session import Session, Spare
 from tbmor.engines import team_of
 from tbmor.engines.petsc import runtime
 from tbmor.errors import TbmorError
+from tbmor.flags import command_line
 
 _COMMANDS = {
     "run": run.run,
@@ -45,6 +46,7 @@ def main(words: Sequence[str]) -> int:
     return status
 
 
+@command_line()
 def execute(words: Sequence[str], session: Session, world: Any = None) -> int:
     """Run a command line and return its status. ``world`` is ended if one rank fails alone."""
     console, team = session.console, session.team
