@@ -21,7 +21,7 @@ class TbmorError(Exception):
 
 
 class InputError(TbmorError, ValueError):
-    """A model, file or setting cannot be used."""
+    """A model, file or setting cannot be used. This is a ``ValueError`` too."""
 
     status = 2
 

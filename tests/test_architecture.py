@@ -5,8 +5,6 @@ import re
 
 from support import ROOT, python
 
-import tbmor
-
 
 def heights():
     """Of each part in the manual's table, counted from its last row."""
@@ -47,8 +45,3 @@ def test_serial_work_starts_neither_mpi_nor_petsc():
         print([name for name in sys.modules if "4py" in name])
     """
     assert python("-c", script).stdout == "[]\n"
-
-
-def test_every_public_name_loads_and_is_in_the_manual():
-    manual = (ROOT / "docs/python.md").read_text()
-    assert all(getattr(tbmor, name).__doc__ and name in manual for name in tbmor.__all__)

@@ -95,7 +95,7 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     "grid": arguments.grid,
                     "tolerance": estimate.get("tolerance"),
                     "absolute_tolerance": asked.absolute_tolerance,
-                    "within_tolerance": tolerance and result.promised_error <= tolerance,
+                    "within_tolerance": result.within_tolerance,
                 }
 
             switching = _switching(arguments, report)
@@ -117,7 +117,7 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
         folder.release()
     summary = summary_of_validation(result, claim, words, experiment, (directory, written))
     console.note(summary.text(verbose=arguments.verbose))
-    if not tolerance or result.promised_error <= tolerance:
+    if result.within_tolerance is not False:
         return 0
     tolerances = words.tolerances(of_full_scale=result.over_range is not None)
     console.warn(f"the error is beyond the tolerance of {tolerances}")

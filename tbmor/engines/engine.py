@@ -29,8 +29,22 @@ _EXACT = 1e-11  # the residual of iterative solves whose values are taken for ex
 
 @dataclass(frozen=True)
 class Resources:
-    """How the PETSc engine may use the machine. ``solver`` can change the result, and so can a
-    ``memory`` that is short.
+    """How the PETSc engine may use the machine, for ``resources`` of :func:`reduce`.
+
+    The ``solver`` can change the result, and so can a ``memory`` that is short.
+
+    Args:
+        ranks_per_solve: How many ranks share a factorisation. By default that follows from the
+            work, the ranks and the memory.
+        out_of_core: A folder in which MUMPS keeps its factors, in place of the memory.
+        memory: The bytes to plan for on each node, if that is less than is free.
+        solver: ``"direct"``, ``"iterative"``, or ``"auto"``, which chooses between them.
+
+    Example:
+        >>> resources = tbmor.Resources(memory=20e9, solver="direct")
+        >>> system = tbmor.example("mass-spring", 50)
+        >>> tbmor.reduce(system, method="stt", order=8, resources=resources).n
+        8
     """
 
     ranks_per_solve: Annotated[

@@ -24,7 +24,20 @@ _SCENARIOS = {
 
 
 def example(name: str, size: int | None = None) -> BilinearSystem:
-    """A built-in model with about ``size`` states. Each rank generates only its own rows."""
+    """Build one of the built-in models. In parallel, each rank generates only its own rows.
+
+    Args:
+        name: ``"heated-rod"``, ``"mass-spring"``, ``"cooled-plate"``, ``"cooled-block"`` or
+            ``"damped-column"``.
+        size: About how many states it is to have. Each model has a default of its own.
+
+    Returns:
+        The model. It has a band, input ranges and a test input of its own.
+
+    Example:
+        >>> tbmor.example("heated-rod", 100).n
+        100
+    """
     if name not in BUILT_IN:
         raise InputError(f"there is no example {name!r}; choose from {', '.join(BUILT_IN)}")
     if size is not None:

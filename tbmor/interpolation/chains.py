@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmor import limits
 from tbmor.errors import InputError
@@ -15,19 +16,31 @@ ALL = "all"
 
 
 class Chain:
-    """Points σ_1 … σ_k, a direction, and the scaling vectors d_1 … d_{k−1} between the levels.
+    """One set of interpolation conditions, for ``right`` or ``left`` of :func:`reduce`.
 
-    On both sides they come in the order of G_k's arguments. ``direction`` is b (m entries) for a
-    right chain and c (p entries) for a left one. ``"all"``, for the direction, for ``scalings``
-    or for one scaling vector, stands for every unit vector: that gives the blockwise and the
-    matrix forms. ``derivatives`` are the Hermite orders ℓ_1 … ℓ_k.
+    On both sides, the points and scalings come in the order of the arguments of G_k. ``"all"``
+    stands for every unit vector, as the direction, as ``scalings`` or as one scaling vector. That
+    gives the blockwise and the matrix forms of interpolation.
+
+    Args:
+        points: The points σ_1 … σ_k in the complex plane.
+        direction: The vector b with m entries for a right chain, or c with p entries for a left
+            one.
+        scalings: The vectors d_1 … d_{k−1} between the levels, with m entries each.
+        derivatives: For each point, the order up to which derivatives are matched. By default none
+            are.
+
+    Example:
+        >>> chain = tbmor.Chain([1j, 2j], direction=[1, 0], scalings=[[1, 1]])
+        >>> tbmor.reduce(tbmor.example("mass-spring", 50), right=[chain]).n
+        4
     """
 
     def __init__(
         self,
         points: Sequence[complex] | complex,
-        direction: Any = ALL,
-        scalings: Any = ALL,
+        direction: ArrayLike | None = ALL,
+        scalings: Sequence[ArrayLike | None] | str | None = ALL,
         derivatives: Sequence[int] | None = None,
     ) -> None:
         self.points = tuple(complex(s) for s in _vector(points, "points"))

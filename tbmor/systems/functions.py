@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
+from tbmor.hints import MatrixLike
 from tbmor.systems.coefficients import (
     Analytic,
     Coefficient,
@@ -60,7 +61,7 @@ class Term:
 
 
 def term(
-    matrix: Any,
+    matrix: MatrixLike,
     coefficient: Callable[[complex, int], complex] | None = None,
     *,
     scale: complex = 1.0,
@@ -69,11 +70,28 @@ def term(
     relaxation: float | None = None,
     name: str = "",
 ) -> Term:
-    """Return the term ``scale · s^power · exp(−delay·s) · matrix``.
+    """Build one term of a matrix function of s, for a :class:`BilinearSystem`.
 
-    ``matrix`` is a NumPy, SciPy or PETSc matrix. A ``relaxation`` time τ multiplies the term by
-    sτ / (1 + sτ), which makes it a Prony term. For any other dependence on s, pass
-    ``coefficient(s, order)``, which returns its derivative of that order (0: its value).
+        scale · s^power · exp(−delay · s) · matrix
+
+    Args:
+        matrix: The constant matrix.
+        coefficient: For any other dependence on s: a function ``coefficient(s, order)`` that
+            returns the derivative of that order, and for the order 0 the value. A model with such a
+            term can be reduced and evaluated, but neither saved nor simulated.
+        scale: A constant factor.
+        power: The power of s, which in time is the order of a derivative.
+        delay: The delay in time.
+        relaxation: A time τ that multiplies the term by sτ / (1 + sτ), which makes it a Prony term.
+        name: What messages and files call the matrix.
+
+    Returns:
+        The term, which has a ``matrix``, a ``coefficient`` and a ``name``.
+
+    Example:
+        >>> K = [tbmor.term([[1.0]], power=0.5), tbmor.term([[2.0]])]  # √s + 2
+        >>> tbmor.BilinearSystem(K, B=[[1.0]], C=[[1.0]])
+        <general linear system, n = 1, m = 1, p = 1>
     """
     usual = coefficient_of(scale, power, delay, relaxation)
     if coefficient is not None and usual != Monomial():

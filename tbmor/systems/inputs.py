@@ -18,20 +18,40 @@ from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_ri
 from tbmor.systems.ports import Port, as_port
 from tbmor.systems.ranges import LOAD, Parameter, check_pair
 from tbmor.systems.results import NO_RESULTS
-from tbmor.systems.system import BilinearSystem, as_function
+from tbmor.systems.system import BilinearSystem, Terms, as_function
 
 IDLE = "(none)"
 
 
 def with_parameter(
-    system: BilinearSystem, name: str, range: Any, *, K: Any = None, B: Any = None
+    system: BilinearSystem,
+    name: str,
+    range: Sequence[float] | float,
+    *,
+    K: Terms | None = None,
+    B: Terms | None = None,
 ) -> BilinearSystem:
-    """The system with one more input: a parameter, which stays constant within its ``range``.
+    """Add a parameter: an input that stays constant in time, anywhere within its range.
 
-    The terms ``K`` (n × n), times the parameter, are added to K(s), which is sE − A for a
-    first-order model. The terms ``B`` are the load that it scales (n × 1), or with a column for
-    each of several inputs, a part of B(s). Without terms, the input of that name becomes the
-    parameter. The name may end in a unit, as in ``"film [W/(m2.K)]"``.
+    Without ``K`` and ``B``, the model's input of that name becomes the parameter.
+
+    Args:
+        system: The model.
+        name: The parameter's name. It may end in a unit, as in ``"film [W/(m2.K)]"``.
+        range: Its lowest and its highest value.
+        K: The n × n terms that are added to K(s), times the parameter. For a first-order model
+            K(s) is sE − A, so they are subtracted from A.
+        B: The n × 1 load that the parameter scales. With a column for each of several inputs, it
+            is added to B(s), times the parameter.
+
+    Returns:
+        The new model, whose last input is the parameter.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> leaking = tbmor.with_parameter(lag, "leak", (0, 5), K=[[1.0]])
+        >>> tbmor.transfer_function(tbmor.fix(leaking, {"leak": 3}), 0).real
+        array([[0.25]])
     """
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"a parameter needs a name, not {name!r}")
@@ -63,12 +83,27 @@ def with_parameter(
     return _with_channels(wider, list(laws), [[] for _ in laws], blocks, laws) if laws else wider
 
 
-def with_laws(system: BilinearSystem, laws: Mapping[str, Any]) -> BilinearSystem:
-    """The system in which each named input is computed by its law, as in ``{"q": "h * T_air"}``.
+def with_laws(system: BilinearSystem, laws: Mapping[str, str | float]) -> BilinearSystem:
+    """Let formulas compute some of the inputs.
 
-    A name that the model lacks becomes a further input, after the others and before the
-    parameters. An output's name is feedback. A law has numbers, names, ``+ - * / ^``, brackets,
-    and abs, min, max, sqrt, exp, log, sin, cos and tanh.
+    A formula has numbers, names, ``+ - * / ^``, brackets, and the functions abs, min, max, sqrt,
+    exp, log, sin, cos and tanh. A name that the model lacks becomes a further input, after the
+    others and before the parameters. The name of an output feeds that output back.
+
+    Args:
+        system: The model.
+        laws: The formulas, by the names of the inputs that they compute.
+
+    Returns:
+        The new model, in which those inputs are no longer the user's to give.
+
+    Example:
+        >>> part = tbmor.first_order(
+        ...     A=[[-1.0]], B=[[1.0, 0.0]], C=[[1.0]], N=[None, [[-1.0]]], inputs=["P", "h"]
+        ... )
+        >>> with_fan = tbmor.with_laws(part, {"h": "25 * fan^0.8"})
+        >>> [port.name for port in with_fan.input_ports]
+        ['P', 'fan']
     """
     if not isinstance(laws, Mapping):
         raise InputError(f'laws are a table such as {{"q": "h * T_air"}}, not {laws!r}')
@@ -152,13 +187,32 @@ def _with_channels(
     )
 
 
-def fix(system: BilinearSystem, values: Mapping[str | int, complex]) -> BilinearSystem:
-    """The smaller system that is left when some parameters or inputs are held at these values.
+def fix(
+    system: BilinearSystem,
+    values: Mapping[str, complex] | Mapping[int, complex] | Mapping[str | int, complex],
+) -> BilinearSystem:
+    """Hold some inputs or parameters at constant values, which leaves a model with fewer.
 
-    Keys are the names of parameters or inputs, or indices from 0. The other inputs
-    keep their order. If the fixed ones leave a constant load, that gets a last input, the
-    parameter ``load``, whose value is 1; it is ``load_`` if that name is taken. A law that turns
-    linear becomes part of the matrices.
+    The other inputs keep their order. If the fixed ones leave a constant load, that gets a last
+    input: the parameter ``load``, whose value is 1, or ``load_`` if that name is taken. A law that
+    turns linear becomes part of the matrices.
+
+    Args:
+        system: A full or a reduced model.
+        values: By the names of the inputs and parameters, or by their indices from 0.
+
+    Returns:
+        The new model.
+
+    Warns:
+        ReductionWarning: If a value lies outside the range that the model holds for.
+
+    Example:
+        >>> part = tbmor.first_order(
+        ...     A=[[-1.0]], B=[[1.0, 0.0]], C=[[1.0]], N=[None, [[-1.0]]], inputs=["P", "h"]
+        ... )
+        >>> tbmor.fix(part, {"h": 2.5})
+        <first-order linear system, n = 1, m = 1, p = 1>
     """
     u = np.full(system.m, np.nan, complex)
     for key, value in values.items():

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tbmor.errors import InputError
+from tbmor.hints import MatrixLike
 from tbmor.systems.coefficients import Relaxing
 from tbmor.systems.formulas import Formula, named, parse
 from tbmor.systems.functions import term
@@ -21,23 +22,51 @@ POWERS = {"damper": 1, "spring": 0}  # of s, by the kind of element
 SPEED = "speed"
 
 
-def with_damper(system: BilinearSystem, coefficient: Any, place: Any) -> BilinearSystem:
-    """The second-order system with a damper whose ``coefficient`` is an input or a formula.
+def with_damper(
+    system: BilinearSystem, coefficient: str | float, place: int | tuple[int, int] | MatrixLike
+) -> BilinearSystem:
+    """Add an adjustable damper to a second-order model.
 
-    Parameters
-    ----------
-    coefficient
-        A name such as ``"c1"``, or a formula such as ``"200 + 50 * current^2"``.
-    place
-        A tuple of two indices, from 0, for a damper between those unknowns, or one index for a
-        damper to the ground. Or a column v, so that vᵀx is the damper's stroke; several such
-        columns; or the n × n damping matrix for a coefficient of one.
+    Args:
+        system: The model.
+        coefficient: The name of an input, such as ``"c1"``, or a formula, such as
+            ``"200 + 50 * current^2"``. A name that the model lacks becomes a further input.
+        place: A tuple of two indices, from 0, for a damper between those unknowns, or one index for
+            a damper to the ground. It can also be a column v such that vᵀx is the damper's stroke,
+            several such columns, or the n × n damping matrix for a coefficient of one.
+
+    Returns:
+        The new model.
+
+    Example:
+        >>> K = [[200.0, -100.0], [-100.0, 100.0]]
+        >>> masses = tbmor.second_order(M=np.eye(2), K=K, B=[[0], [1]], Cp=[[0, 1]])
+        >>> damped = tbmor.with_damper(masses, "c", (0, 1))
+        >>> [port.name for port in damped.input_ports]
+        ['u1', 'c']
     """
     return with_terms(system, [element(system, "damper", parse(coefficient), place, "its place")])
 
 
-def with_spring(system: BilinearSystem, coefficient: Any, place: Any) -> BilinearSystem:
-    """As :func:`with_damper`, but a spring, whose ``coefficient`` is its stiffness."""
+def with_spring(
+    system: BilinearSystem, coefficient: str | float, place: int | tuple[int, int] | MatrixLike
+) -> BilinearSystem:
+    """Add an adjustable spring to a second-order model.
+
+    Args:
+        system: The model.
+        coefficient: The stiffness: the name of an input, or a formula.
+        place: As for :func:`with_damper`.
+
+    Returns:
+        The new model.
+
+    Example:
+        >>> K = [[200.0, -100.0], [-100.0, 100.0]]
+        >>> masses = tbmor.second_order(M=np.eye(2), K=K, B=[[0], [1]], Cp=[[0, 1]])
+        >>> tbmor.with_spring(masses, "k", 1)  # from the second mass to the ground
+        <second-order bilinear system, n = 2, m = 2, p = 1>
+    """
     return with_terms(system, [element(system, "spring", parse(coefficient), place, "its place")])
 
 

@@ -1,13 +1,13 @@
 """Adding outputs and taking them away: further rows of C, and results."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from tbmor.errors import InputError
 from tbmor.systems.coefficients import Monomial
+from tbmor.systems.formulas import Formula
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Deferred, Matrix, Stored, times_right
 from tbmor.systems.ports import Port
@@ -19,23 +19,35 @@ _STATES = "states"  # the name of the term of C that holds the states of a field
 
 def with_results(
     system: BilinearSystem,
-    formulas: Mapping[str, Any],
+    formulas: Mapping[str, str | float | Formula],
     *,
     hidden: Iterable[str] = (),
     ports: Mapping[str, str] | None = None,
 ) -> BilinearSystem:
-    """The system with further outputs that formulas compute from its inputs and outputs.
+    """Add results: outputs that formulas compute from the model's inputs and outputs.
 
-    Parameters
-    ----------
-    formulas
-        By the results' names, as in ``{"Q [W]": "h * (T - T_air)"}``. A formula is written as a
-        law is. It may use inputs, parameters, the values of laws, outputs and other results.
-    hidden
-        Outputs that are there only for the formulas. Simulations and exports leave them out.
-    ports
-        For each input that a circuit may drive, the name of the result or output that flows out of
-        the model there. In a SPICE subcircuit that is the current of the input's pin.
+    Add them before reducing, so that the tolerance covers them too.
+
+    Args:
+        system: The model.
+        formulas: By the results' names, as in ``{"Q [W]": "h * (T - T_air)"}``. A formula is
+            written as for :func:`with_laws`. It may use inputs, parameters, the values of laws,
+            outputs and other results.
+        hidden: Outputs that are there only for the formulas. Simulations and exports leave them
+            out.
+        ports: For each input that a circuit may drive, the name of the result or output that flows
+            out of the model there. In a SPICE subcircuit that is the current of the input's pin.
+
+    Returns:
+        The new model.
+
+    Example:
+        >>> part = tbmor.first_order(
+        ...     A=[[-1.0]], B=[[1.0, 0.0]], C=[[1.0]], N=[None, [[-1.0]]], inputs=["P", "h"]
+        ... )
+        >>> with_flow = tbmor.with_results(part, {"Q [W]": "h * y1"})
+        >>> [str(port) for port in with_flow.delivered_ports]
+        ['y1', 'Q [W]']
     """
     if not isinstance(formulas, Mapping):
         raise InputError(

@@ -1,16 +1,14 @@
-"""Constructors for the three usual structures.
+"""Constructors for the three usual structures."""
 
-Matrices are NumPy, SciPy or PETSc ones. Bilinear terms come as a list with one entry an input,
-None where that input is linear. B and C may be lists of PETSc vectors. ``inputs`` and ``outputs``
-are lists of names, as in ``"heater [W]"``.
-"""
-
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmor.errors import InputError
+from tbmor.hints import MatrixLike, MatrixPerInput, Names
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.constraints import without_unit_rows
 from tbmor.systems.functions import Term, term
@@ -21,17 +19,46 @@ from tbmor.systems.system import BilinearSystem, per_input
 
 def first_order(
     *,
-    A: Any,
-    B: Any,
-    C: Any,
-    N: Any = None,
-    E: Any = None,
-    D: Any = None,
-    x0: Any = None,
-    inputs: Any = (),
-    outputs: Any = (),
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    N: MatrixPerInput | None = None,
+    E: MatrixLike | None = None,
+    D: MatrixLike | None = None,
+    x0: ArrayLike | None = None,
+    inputs: Names = (),
+    outputs: Names = (),
 ) -> BilinearSystem:
-    """E x' = A x + Σ u_j N_j x + B u,  y = C x + D u.  E defaults to the identity."""
+    """Build a first-order model with n states, m inputs and p outputs.
+
+        E x' = A x + Σ u_j N_j x + B u,    y = C x + D u
+
+    Args:
+        A: The n × n matrix of the states.
+        B: The n × m matrix of the inputs.
+        C: The p × n matrix of the outputs.
+        N: For each input, the n × n matrix N_j by which it multiplies the states, or None. Leave it
+            out for a linear model.
+        E: The n × n mass or capacity matrix. By default it is the identity.
+        D: The p × m feedthrough. By default it is zero.
+        x0: The initial state. By default it is zero.
+        inputs: The names of the inputs. By default they are u1, u2, and so on.
+        outputs: The names of the outputs. By default they are y1, y2, and so on.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> tbmor.first_order(
+        ...     A=[[-2.0, 1.0], [1.0, -2.0]],
+        ...     B=[[1.0, 0.0], [0.0, 0.0]],
+        ...     C=[[0.0, 1.0]],
+        ...     N=[None, -np.eye(2)],
+        ...     inputs=["heater [W]", "cooling"],
+        ...     outputs=["sensor [K]"],
+        ... )
+        <first-order bilinear system, n = 2, m = 2, p = 1>
+    """
     return time_delay(
         A=A, Ad=[], delays=[], B=B, C=C, N=N, E=E, D=D, x0=x0, inputs=inputs, outputs=outputs
     )
@@ -39,24 +66,44 @@ def first_order(
 
 def time_delay(
     *,
-    A: Any,
-    Ad: Any,
-    delays: Any,
-    B: Any,
-    C: Any,
-    N: Any = None,
-    E: Any = None,
-    D: Any = None,
-    x0: Any = None,
-    inputs: Any = (),
-    outputs: Any = (),
+    A: MatrixLike,
+    Ad: Sequence[MatrixLike] | MatrixLike,
+    delays: ArrayLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    N: MatrixPerInput | None = None,
+    E: MatrixLike | None = None,
+    D: MatrixLike | None = None,
+    x0: ArrayLike | None = None,
+    inputs: Names = (),
+    outputs: Names = (),
 ) -> BilinearSystem:
-    """E x' = A x + Σ Ad_i x(t − τ_i) + Σ u_j N_j x + B u,  y = C x + D u.
+    """Build a first-order model whose states also act after delays.
 
-    ``Ad`` and ``delays`` are one matrix and one number, or lists of equal length. ``x0`` is also
-    the history before t = 0.
+        E x' = A x + Σ Ad_i x(t − τ_i) + Σ u_j N_j x + B u,    y = C x + D u
+
+    Args:
+        A: The n × n matrix of the present states.
+        Ad: The n × n matrix of the delayed states, or a list with one for each delay.
+        delays: The delay τ, or a list of them.
+        B: The n × m matrix of the inputs.
+        C: The p × n matrix of the outputs.
+        N: For each input, the n × n matrix N_j, or None. Leave it out for a linear model.
+        E: By default the identity.
+        D: The p × m feedthrough. By default it is zero.
+        x0: The initial state, which is also the history before t = 0. By default it is zero.
+        inputs: The names of the inputs. By default they are u1, u2, and so on.
+        outputs: The names of the outputs. By default they are y1, y2, and so on.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> tbmor.time_delay(A=[[-2.0]], Ad=[np.eye(1)], delays=[0.5], B=[[1.0]], C=[[1.0]])
+        <time-delay linear system, n = 1, m = 1, p = 1>
     """
-    matrices, delays = per_input(Ad, "Ad"), np.ravel(delays).astype(float)
+    matrices = per_input(Ad, "Ad")
+    delays = np.ravel(delays).astype(float)
     if len(matrices) != len(delays):
         raise InputError(f"there are {len(matrices)} matrices Ad but {len(delays)} delays")
     K = [term(A, scale=-1.0, name="A")]
@@ -73,28 +120,56 @@ def time_delay(
 
 def second_order(
     *,
-    M: Any,
-    K: Any,
-    B: Any,
-    D: Any = None,
-    Cp: Any = None,
-    Cv: Any = None,
-    Ca: Any = None,
-    Np: Any = None,
-    Nv: Any = None,
-    feedthrough: Any = None,
-    x0: Any = None,
-    v0: Any = None,
-    rayleigh: Any = None,
-    G: Any = None,
-    inputs: Any = (),
-    outputs: Any = (),
+    M: MatrixLike,
+    K: MatrixLike,
+    B: MatrixLike,
+    D: MatrixLike | None = None,
+    Cp: MatrixLike | None = None,
+    Cv: MatrixLike | None = None,
+    Ca: MatrixLike | None = None,
+    Np: MatrixPerInput | None = None,
+    Nv: MatrixPerInput | None = None,
+    feedthrough: MatrixLike | None = None,
+    x0: ArrayLike | None = None,
+    v0: ArrayLike | None = None,
+    rayleigh: Sequence[float] | None = None,
+    G: MatrixLike | None = None,
+    inputs: Names = (),
+    outputs: Names = (),
 ) -> BilinearSystem:
-    """M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u,
-    y = Cp x + Cv x' + Ca x'' + feedthrough · u.
+    """Build a second-order model, such as a structure, with n unknowns, m inputs and p outputs.
 
-    ``rayleigh = (α, β)`` adds α M + β K to D. A gyroscopic ``G`` adds speed · G to D, and
-    ``speed`` is a further input unless one of the ``inputs`` has that name.
+        M x'' + D x' + K x = Σ u_j (Np_j x + Nv_j x') + B u
+        y = Cp x + Cv x' + Ca x'' + feedthrough · u
+
+    At least one of ``Cp``, ``Cv`` and ``Ca`` is needed.
+
+    Args:
+        M: The n × n mass matrix.
+        K: The n × n stiffness matrix.
+        B: The n × m matrix of the loads.
+        D: The n × n damping matrix. By default it is zero.
+        Cp: The p × n matrix of the displacements in the outputs.
+        Cv: The p × n matrix of the velocities in the outputs.
+        Ca: The p × n matrix of the accelerations in the outputs.
+        Np: For each input, the n × n matrix by which it multiplies the displacements, or None.
+        Nv: For each input, the n × n matrix by which it multiplies the velocities, or None.
+        feedthrough: The p × m matrix of the inputs in the outputs. By default it is zero.
+        x0: The initial displacements. By default they are zero.
+        v0: The initial velocities. By default they are zero.
+        rayleigh: The factors (α, β) with which α M + β K is added to the damping.
+        G: A gyroscopic matrix, which adds speed · G to the damping. ``speed`` becomes a further
+            input, unless one of the ``inputs`` has that name.
+        inputs: The names of the inputs. By default they are u1, u2, and so on.
+        outputs: The names of the outputs. By default they are y1, y2, and so on.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> K = [[200.0, -100.0], [-100.0, 100.0]]
+        >>> tbmor.second_order(M=np.eye(2), K=K, B=[[0], [1]], Cp=[[0, 1]], rayleigh=(0, 1e-3))
+        <second-order linear system, n = 2, m = 1, p = 1>
     """
     position, velocity = per_input(Np, "Np"), per_input(Nv, "Nv")
     if position and velocity and len(position) != len(velocity):

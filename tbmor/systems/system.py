@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmor import limits
 from tbmor.errors import InputError
+from tbmor.hints import MatrixLike, Names
 from tbmor.systems.coefficients import Monomial, Relaxing
 from tbmor.systems.formulas import Formula
 from tbmor.systems.functions import MatrixFunction, Term, term
@@ -17,41 +19,76 @@ from tbmor.systems.ports import Port, Validity, as_ports, refuse_repeats, unused
 from tbmor.systems.ranges import Parameter
 from tbmor.systems.results import NO_RESULTS, Results, gradients, worked_out
 
+Terms: TypeAlias = MatrixLike | Term | Sequence[Term] | MatrixFunction
+"""A matrix function of s: a list of terms from :func:`term`, one term, or one constant matrix."""
+
 
 class BilinearSystem:
-    """The matrix functions K(s), B(s), C(s) and N_1(s) … N_m(s), and a feedthrough D.
+    """A full or a reduced model with n states, m inputs and p outputs.
 
-    Their shapes are n × n, n × m, p × n, n × n and p × m, and the transfer functions are
+    It consists of matrix functions of the Laplace variable s. Its first two transfer functions are
 
-        G_1(s) = C(s) K(s)⁻¹ B(s) + D,
-        G_2(s_1, s_2) = C(s_2) K(s_2)⁻¹ [N_1(s_1) K(s_1)⁻¹ B(s_1), …, N_m(s_1) K(s_1)⁻¹ B(s_1)], …
+        G_1(s) = C(s) K(s)⁻¹ B(s) + D
+        G_2(s_1, s_2) = C(s_2) K(s_2)⁻¹ [N_1(s_1), …, N_m(s_1)] (I ⊗ K(s_1)⁻¹ B(s_1))
 
-    Each function is given as a list of terms, one term or one constant matrix. ``N`` has an
-    entry for each input, None where that input is linear; leave it out for a linear system.
-    ``example`` names the known model that this is or stems from, which has a band and an input.
+    :func:`first_order`, :func:`second_order` and :func:`time_delay` build the usual structures.
 
-    ``x0`` is the initial state, which is also the history before t = 0, and ``v0`` the initial
-    velocity. ``parameters`` describes the last inputs; see :func:`tbmor.with_parameter`.
-    ``inputs`` names the others and ``outputs`` the outputs, each as in ``"heater [W]"``.
-    A reduction sets ``validity``. With ``laws``, which :func:`tbmor.with_laws` adds, ``inputs``
-    also names the channels that are computed or fed back, and m counts them. ``results``, which
-    :func:`tbmor.with_results` adds, follow from the inputs and outputs; p does not count them.
+    Args:
+        K: The n × n function K(s), which is sE − A for a first-order model.
+        B: The n × m function B(s).
+        C: The p × n function C(s).
+        N: For each input the n × n function N_j(s), or None where that input is linear. Leave it
+            out for a linear model.
+        D: The p × m feedthrough.
+        example: The built-in model that this is or stems from, which has a band and an input.
+        x0: The initial state, which is also the history before t = 0.
+        v0: The initial velocity.
+        parameters: The last inputs, which stay constant. :func:`with_parameter` adds one.
+        inputs: The names of the other inputs, including those that laws compute or feed back.
+        outputs: The names of the outputs.
+        validity: What a reduced model was made for. :func:`reduce` sets it.
+        laws: The formulas of computed inputs. :func:`with_laws` adds them.
+        results: The outputs that formulas compute. :func:`with_results` adds them.
+
+    Attributes:
+        n: The number of states.
+        m: The number of columns of B. It counts parameters, and inputs that laws compute.
+        p: The number of rows of C. It does not count results.
+        K: Like ``B``, ``C`` and ``N[j]``, it can be called, as in ``rom.K(2j)``, and iterating over
+            it gives its terms.
+        input_ports: The inputs that the user gives, and then the parameters. Each has a ``name``
+            and a ``unit``.
+        delivered_ports: The same of the outputs and results that a simulation gives.
+        structure: ``"first-order"``, ``"second-order"``, ``"time-delay"`` or ``"general"``.
+        linear: Whether the model has no N_j.
+        real: Whether its matrices and coefficients are real.
+        validity: For a reduced model, its ``band``, ``input_range``, ``tolerance``,
+            ``absolute_tolerance`` and estimated ``error``.
+
+    Example:
+        >>> K = [tbmor.term([[1.0]], power=1), tbmor.term([[2.0]])]  # s + 2
+        >>> N = [tbmor.term([[1.0]], delay=0.1)]
+        >>> system = tbmor.BilinearSystem(K, B=[[1.0]], C=[[1.0]], N=N)
+        >>> system.structure, system.linear
+        ('first-order', False)
+        >>> system.replace(x0=[3.0]).x0  # a copy with some of the arguments changed
+        array([3.])
     """
 
     def __init__(
         self,
-        K: Any,
-        B: Any,
-        C: Any,
-        N: Sequence[Any] | None = None,
-        D: Any = None,
+        K: Terms,
+        B: Terms,
+        C: Terms,
+        N: Sequence[Terms | None] | None = None,
+        D: MatrixLike | None = None,
         *,
         example: str | None = None,
-        x0: Any = None,
-        v0: Any = None,
+        x0: ArrayLike | None = None,
+        v0: ArrayLike | None = None,
         parameters: Sequence[Parameter] = (),
-        inputs: Sequence[Any] = (),
-        outputs: Sequence[Any] = (),
+        inputs: Names = (),
+        outputs: Names = (),
         validity: Validity | None = None,
         laws: Mapping[str, Any] = NO_LAWS,
         results: Results = NO_RESULTS,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from tbmor.analysis.integration.adjoint import Adjoint, gains_through_B, gains_through_N
@@ -22,6 +23,7 @@ from tbmor.analysis.simulation.inputs import InputTable, checked_times, signal_o
 from tbmor.analysis.simulation.time_grids import Steps, steps_for
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.errors import InputError
+from tbmor.hints import Values
 from tbmor.systems.admissible import warn_if_outside
 from tbmor.systems.inputs import input_index
 from tbmor.systems.matrices import Array, Sparse
@@ -33,8 +35,15 @@ _MOST_SWEEPS = 200  # that it may take
 
 
 class Misfit(NamedTuple):
+    """How far a response lies from measurements.
+
+    Attributes:
+        value: Half the sum of the squares of the weighted differences.
+        gradient: Its derivatives in the inputs: an array or a table by name, as ``u`` was given.
+    """
+
     value: float
-    gradient: Any  # in the form of u
+    gradient: Any
 
 
 class _Tape(NamedTuple):
@@ -50,24 +59,37 @@ class _Tape(NamedTuple):
 
 def misfit(
     system: BilinearSystem,
-    u: Any,
-    times: Any,
-    measured: Any,
+    u: Values,
+    times: ArrayLike,
+    measured: ArrayLike,
     *,
-    weights: Any = 1.0,
+    weights: ArrayLike = 1.0,
     step: float | None = None,
 ) -> Misfit:
-    """½ Σ |weights · (y − measured)|² over the ``times`` after the first, and its gradient in u.
+    """Compute how far a response lies from measurements, with the gradient in the inputs.
 
-    It costs about three responses, and more with feedback.
+        ½ Σ |weights · (y − measured)|², summed over the times after the first
+
+    It costs about three simulations, and more with feedback.
 
     Args:
         system: A model of up to 2,000 states.
-        u: An array or a table by name, as in :func:`tbmor.simulate`. The gradient has its form.
-        times: Of the rows of ``u`` and of ``measured``.
+        u: The inputs and parameters, as :func:`simulate` takes them with ``times``.
+        times: The times of the rows of ``u`` and of ``measured``.
         measured: A row of outputs for each time, with NaN where nothing is known.
         weights: One number, one for each output, or one for each entry of ``measured``.
-        step: The longest step. Without one there is a step for each interval.
+        step: The longest time step. By default there is one step for each interval.
+
+    Returns:
+        The misfit and its gradient, which an optimiser can take as they are.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> times = np.linspace(0, 2, 21)
+        >>> measured = 3 * (1 - np.exp(-times))[:, None]  # the response to u = 3
+        >>> value, gradient = tbmor.misfit(lag, {"u1": 2.0}, times, measured)
+        >>> bool(gradient["u1"] < 0)  # so a larger input fits better
+        True
     """
     times = checked_times(times)
     table = table_of(system, u, times)

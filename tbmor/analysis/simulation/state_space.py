@@ -4,11 +4,13 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmor.analysis.integration.feedback import Feedback, OpenLoop
 from tbmor.analysis.integration.tableaux import SDIRK2, Stage, stages_of_step
 from tbmor.analysis.simulation.descriptor import explicit, is_singular
 from tbmor.errors import InputError
+from tbmor.hints import Values
 from tbmor.systems.admissible import warn_if_outside
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.inputs import operating_point
@@ -182,8 +184,15 @@ state_space = lru_cache(_REMEMBERED)(StateSpace)
 
 
 class StepResult(NamedTuple):
-    """The state x and the outputs y after a step. A and B are the Jacobians of x in the state
-    before and in the inputs and parameters; C and D are those of y in the new x and in the latter.
+    """The end of one time step, with its Jacobians.
+
+    Attributes:
+        x: The state after the step.
+        y: The outputs after the step.
+        A: The Jacobian of x in the state before the step.
+        B: The Jacobian of x in the inputs and parameters.
+        C: The Jacobian of y in the new x.
+        D: The Jacobian of y in the inputs and parameters.
     """
 
     x: Array
@@ -194,14 +203,26 @@ class StepResult(NamedTuple):
     D: Array
 
 
-def step(system: BilinearSystem, x: Any, u: Any, h: float) -> StepResult:
-    """One step with its Jacobians, by the method that :func:`tbmor.simulate` has for a ``step``.
+def step(system: BilinearSystem, x: ArrayLike | None, u: Values, h: float) -> StepResult:
+    """Take one time step with its Jacobians, as a Kalman filter or a controller needs it.
+
+    The method is the one that :func:`simulate` has for a fixed ``step``.
 
     Args:
         system: A small real model without delays.
-        x: The state to start from: x, or (x, x′) for a second-order model. None is the initial one.
-        u: The inputs, in order or by name. They are held over the step.
+        x: The state to start from, which for a second-order model is (x, x'). None stands for the
+            initial state.
+        u: The inputs, which are held over the step.
         h: The length of the step.
+
+    Returns:
+        The new state and the outputs, with their Jacobians.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> first = tbmor.step(lag, None, [1.0], 0.1)
+        >>> tbmor.step(lag, first.x, [1.0], 0.1).y.round(3)
+        array([0.181])
     """
     if not 0 < h < np.inf:
         raise InputError(f"a step must be a positive time, not {h}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmor.analysis.integration.integrator import Integrator
 from tbmor.analysis.integration.local import Local
@@ -20,6 +21,7 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, ReductionWarning
+from tbmor.hints import Communicator, InputSignal
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.relaxation import own_states, relaxation_times, with_internal_states
 from tbmor.systems.system import BilinearSystem
@@ -52,31 +54,41 @@ class Trajectory:
 
 def simulate(
     system: BilinearSystem,
-    u: Signal | Any = 1.0,
+    u: InputSignal = 1.0,
     *,
     end: float | None = None,
     step: float | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     states: bool = False,
-    comm: Any = None,
+    comm: Communicator | None = None,
 ) -> Trajectory:
-    """The response from the system's initial state, or from rest.
+    """Compute the response in time, from the model's initial state.
 
     Args:
         system: A full or a reduced model.
-        u: A callable that returns the inputs at a time, or constants for a step. With ``times``
-            also an array with a row for each, between which it is linear, or a table of its
-            columns by name. A further, first axis holds scenarios, which a small model with a
-            ``step`` takes all at once.
+        u: A function that returns the inputs at a time, or constants, which give a step. With
+            ``times`` it can also be an array with a row for each time, or its columns by name; the
+            inputs are linear between the rows. A further, first axis holds scenarios, which a small
+            model with a ``step`` takes all at once.
         end: The final time. Give either this or ``times``.
-        step: A fixed step, which is shortened to divide each interval. Without one the steps follow
-            their errors, and with ``end`` the outputs come at 1,001 times.
-        times: At which the outputs come.
-        states: Whether to keep x too.
-        comm: A communicator, over which the call is then collective.
+        step: A fixed time step, which is shortened to divide each interval. By default the steps
+            follow their errors, and with ``end`` the outputs come at 1,001 times.
+        times: The times at which the outputs come.
+        states: Whether to keep the states too.
+        comm: The ranks that share the work. By default this process does it alone.
+
+    Returns:
+        The times, with the outputs at each.
 
     Warns:
-        ReductionWarning: if an input leaves a reduced model's range, or is too fast for it.
+        ReductionWarning: If an input leaves a reduced model's range, or is too fast for it.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> tbmor.simulate(lag, 1.0, times=[0, 1, 2]).y[:, 0].round(2)  # 1 − exp(−t)
+        array([0.  , 0.63, 0.86])
+        >>> tbmor.simulate(lag, np.sin, end=10, step=0.1).y.shape
+        (101, 1)
     """
     if (end is None) == (times is None):
         raise InputError("give either the end or the times")

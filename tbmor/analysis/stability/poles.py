@@ -18,6 +18,7 @@ from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.tsqr import orthonormalise
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, SingularError
+from tbmor.hints import Communicator
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, dense
@@ -43,12 +44,20 @@ ScaledTerms = list[tuple[complex, Term]]  # the sum of factor · term
 
 @dataclass(frozen=True)
 class Stability:
-    """Whether a model is stable, and the poles that say so."""
+    """Whether a model is stable, and the poles that say so.
 
-    stable: bool | None  # None where poles cannot be computed
-    poles: Array  # rightmost first
+    Attributes:
+        stable: None if the poles cannot be computed, or do not decide it.
+        poles: In 1/s, with the rightmost first.
+        caveat: What limits this verdict, in words.
+        input: Over a range of inputs, the constant one at which these are the poles. The verdict
+            then says nothing of inputs that switch.
+    """
+
+    stable: bool | None
+    poles: Array
     caveat: str = ""
-    input: Array | None = None  # over a range of inputs: the one at which these are the poles
+    input: Array | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """As the reports have it."""
@@ -66,7 +75,21 @@ class Stability:
 
 
 def stability(system: BilinearSystem) -> Stability:
-    """Whether no pole of a small model lies right of the imaginary axis, beyond rounding."""
+    """Tell whether a small model has no pole right of the imaginary axis, beyond rounding.
+
+    The inputs of a bilinear model count as zero. Use :func:`fix` first for other constant values.
+
+    Args:
+        system: A small model, such as a reduced one. For a large one, see :func:`dominant_poles`.
+
+    Returns:
+        The verdict, with the poles.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> tbmor.stability(lag).stable
+        True
+    """
     if system.n > DENSE_LIMIT:
         return verdict_on(system)
     space = SerialWorkspace(system)
@@ -194,12 +217,27 @@ def _is_distinct_from_axis(system: BilinearSystem, pole: complex) -> bool:
 
 
 def dominant_poles(
-    system: BilinearSystem, count: int = 6, *, target: float = 0.0, comm: Any = None
+    system: BilinearSystem, count: int = 6, *, target: float = 0.0, comm: Communicator | None = None
 ) -> Array:
-    """Up to ``count`` poles nearest ``target``: by SLEPc over ``comm``, or by projection.
+    """Find the poles of a model of any size that lie nearest a target.
 
     Finding them all in the left half-plane does not prove stability: a pole farther from the
-    target may lie in the right one. Collective.
+    target may lie in the right one.
+
+    Args:
+        system: The model. The inputs of a bilinear one count as zero.
+        count: How many poles to look for.
+        target: The point on the real axis, in 1/s, around which to look.
+        comm: The ranks that share the work, by SLEPc. By default this process does it alone.
+
+    Returns:
+        Up to ``count`` complex poles, in 1/s.
+
+    Example:
+        >>> A = np.diag([-1.0, -10.0, -100.0])
+        >>> system = tbmor.first_order(A=A, B=np.ones((3, 1)), C=np.ones((1, 3)))
+        >>> tbmor.dominant_poles(system, 2).real.round(6)
+        array([ -1., -10.])
     """
     with open_engine(system, comm) as engine:
         return nearest_poles(engine, count, target)

@@ -1,5 +1,6 @@
 """Comparing a reduced model with its full model. Collective."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -43,8 +44,10 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
 from tbmor.engines.serial import SerialEngine
 from tbmor.errors import InputError, SingularError, TbmorError
+from tbmor.hints import Band, Communicator, InputSignal, Ranges
 from tbmor.interpolation.methods import check_band, frequencies
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
+from tbmor.systems.admissible import range_of
 from tbmor.systems.matrices import Array
 from tbmor.systems.notation import named_inputs
 from tbmor.systems.ranges import InputRange
@@ -87,53 +90,91 @@ def validate(
     system: BilinearSystem,
     rom: BilinearSystem,
     *,
-    band: tuple[float, float] | None = None,
+    input_range: Ranges | None = None,
+    band: Band | None = None,
     grid: int = DEFAULT_GRID,
-    u: Signal | Any = 1.0,
-    end: float | None = None,
-    step: float | None = None,
-    input_range: Any = None,
     sweeps: int = DEFAULT_SWEEPS,
     basis: Array | None = None,
-    comm: Any = None,
+    small_signal: bool = True,
+    u: InputSignal = 1.0,
+    end: float | None = None,
+    step: float | None = None,
+    comm: Communicator | None = None,
 ) -> Validation:
-    """The errors of a reduced model against the full one.
+    """Test a reduced model against its full model, by default for what it was made for.
+
+    Over ranges of inputs, both models are given sines, steps, and the input that a search finds to
+    make them differ most. Without ranges, their transfer functions are compared over the band.
 
     Args:
         system: The full model.
-        rom: The reduced one.
-        band: The frequencies of ``err_G1``, ``err_G2`` and ``err_channel``, and how fast the inputs
-            of a range switch. By default the reduced model's own. If that was made without a band,
-            it is tried with instant switches.
-        grid: The number of those frequencies.
-        u: With ``end``, the input of ``err_sim``, as :func:`tbmor.simulate` takes it.
-        end: The final time of that simulation.
-        step: Its fixed step.
-        input_range: For ``err_range``, as :func:`tbmor.reduce` takes it.
-        sweeps: Of the search for the worst input.
-        basis: The whole of V, for ``err_field``.
-        comm: A communicator, over which the call is then collective.
+        rom: The reduced model.
+        input_range: The ranges to test, as for :func:`reduce`. By default they are the reduced
+            model's own.
+        band: The frequencies to test, whose top also limits how fast the inputs of a range switch.
+            By default it is the reduced model's own. If that was made without a band, it is tested
+            with instant switches.
+        grid: The number of frequencies.
+        sweeps: The passes of the search for the worst input. Each costs about a hundred
+            factorisations, and the first gains most.
+        basis: All rows of the reduction's V. The error of every state is then tested too.
+        small_signal: Whether to compare the transfer functions even if there are ranges.
+        u: An input of your own, such as a load cycle: a function of time, or constants. It is used
+            only if ``end`` is given.
+        end: The final time of the simulation with that input.
+        step: Its fixed time step. By default the steps follow their errors.
+        comm: The ranks that share the work. By default this process does it alone.
+
+    Returns:
+        The verdict and the errors.
+
+    Example:
+        >>> A = -np.diag(np.arange(1.0, 21))
+        >>> system = tbmor.first_order(A=A, B=np.ones((20, 1)), C=np.ones((1, 20)))
+        >>> rom = tbmor.reduce(system, band=(0.1, 10), tolerance=1e-3)
+        >>> found = tbmor.validate(system, rom, u=np.sin, end=10, step=0.1)
+        >>> found.within_tolerance
+        True
+        >>> found.cycle.errors < 0.01  # for each output, under that input
+        array([ True])
     """
     validity = rom.validity
     if band is None and validity is None:
         raise InputError("give a band: this reduced model does not say what it was made for")
-    own_band = validity is not None and (band is None or check_band(band) == validity.band)
+    if input_range is None:
+        input_range = _own_range(system, rom)
+    asked = settings_of(rom, input_range, basis is not None)
+    tolerance = validity.tolerance if validity else None
+    band = validity.band if validity and band is None else check_band(band)
+    is_instant = validity is not None and validity.instant and band == validity.band
     claim = Claim(
-        band=validity.band if validity and band is None else check_band(band),
-        switching=Switching.INSTANTLY
-        if own_band and validity and validity.instant
-        else Switching.WITHIN_BAND,
-        box=settings_of(rom, input_range, basis is not None).box(system),
+        band=band,
+        switching=Switching.INSTANTLY if is_instant else Switching.WITHIN_BAND,
+        box=asked.box(system),
+        tolerance=asked.target if asked.absolute_tolerance else tolerance,
         basis=None if basis is None else basis.__getitem__,
     )
+    effort = Effort(grid, sweeps, small_signal=small_signal)
     users = None if end is None else UsersInput(u, time_grid(system, end, step), step is None)
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
-        return validate_on(scaled, rom, claim, Effort(grid, sweeps), users)
+        return validate_on(scaled, rom, claim, effort, users)
+
+
+def _own_range(system: BilinearSystem, rom: BilinearSystem) -> Ranges | None:
+    """The ``input_range`` that the reduced model was made with."""
+    made = rom.validity
+    if made is None or made.small_inputs:
+        return None
+    with suppress(InputError):  # which says that this model cannot do without ranges
+        implied = range_of(system, None)
+        if implied and implied.pairs == made.input_range and not made.absolute_tolerance:
+            return None
+    return made.input_range
 
 
 def settings_of(rom: BilinearSystem, input_range: Any, field: bool) -> Settings:
     """What a model's errors over this range are to be measured against."""
-    made = rom.validity if input_range else None
+    made = None if input_range is None else rom.validity
     return Settings(
         input_range=input_range,
         tolerance=made.tolerance if made else None,
@@ -168,7 +209,8 @@ def validate_on(
     with monitor.phase("poles"):
         verdict = _stability(engine, rom, claim)
         growth = _growth_of_full_model(engine, verdict, claim.band)
-    result = Validation(errors, norms, verdict, verdict.stable is False and growth is None)
+    spuriously_unstable = verdict.stable is False and growth is None
+    result = Validation(errors, norms, verdict, spuriously_unstable, tolerance=claim.tolerance)
     if users:
         with monitor.phase("simulation"):
             result = _with_responses(engine, rom, result, users)

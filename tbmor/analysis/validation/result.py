@@ -15,32 +15,45 @@ from tbmor.systems.system import BilinearSystem
 
 @dataclass(frozen=True)
 class Validation:
-    """The errors of a reduced model. Each pair holds the full model's result, then the reduced's.
+    """What the tests of a reduced model against its full model have found.
+
+    An error that was not measured is None.
 
     Attributes:
-        errors: Of G1 and G2, on the grid of frequencies. None if they were left out, as they
-            are for a model with laws: G1 and G2 describe it with every channel at zero, which its
-            laws need not allow.
-        G1_norms: At those frequencies.
-        stability: Of the reduced model.
-        spuriously_unstable: Whether it has an unstable pole that the full model lacks.
-        channel_steps: For a linear model that was made without a band: the error of each step
-            response over its peak, by output and input, and last for the initial state.
-        responses: To the user's input.
-        cycle: The same responses output by output, with their ``errors``.
-        poles: The dominant ones.
-        over_range: All that was tried over a range of inputs.
+        within_tolerance: Whether the reduced model has held its tolerance in all tests. None if it
+            was made without one.
+        err_range: Over ranges, the largest error as a share of the full scale.
+        err_absolute: Over ranges, the largest error of any output in time, in its unit.
+        err_field: The same of any state, if a basis was given.
+        err_step: The largest error of any step, as a share of its scale.
+        err_G1: The largest relative error of the first transfer function. Like the next two, it
+            describes small inputs around zero, of which a tolerance over ranges promises nothing.
+            A model with laws has none of the three.
+        err_G2: The same of the second transfer function.
+        err_channel: The same of any one entry of the first.
+        err_sim: Under your own input, the largest relative error of the outputs at any time.
+        cycle: Under that input, the times ``t``, the outputs ``full`` and ``reduced``, and each
+            output's largest error in its unit, as ``errors``.
+        stability: That of the reduced model.
     """
 
-    errors: Errors | None
+    errors: Errors | None  # of G1 and G2, by frequency
+    # Each pair holds the full model's result, and then the reduced model's.
     G1_norms: tuple[Array, Array] | None
     stability: Stability
-    spuriously_unstable: bool = False
+    spuriously_unstable: bool = False  # whether it has an unstable pole that the full model lacks
+    # For a linear model that was made without a band: the error of each step response over its
+    # peak, by output and input, and last for the initial state.
     channel_steps: Array | None = None
-    responses: tuple[Trajectory, Trajectory] | None = None
+    responses: tuple[Trajectory, Trajectory] | None = None  # to the user's input
     cycle: LoadCycle | None = None
-    poles: tuple[Array, Array] | None = None
+    poles: tuple[Array, Array] | None = None  # the dominant ones
     over_range: RangeErrors | None = None
+    tolerance: float | None = None  # which ``promised_error`` is compared with
+
+    @property
+    def within_tolerance(self) -> bool | None:
+        return None if self.tolerance is None else bool(self.promised_error <= self.tolerance)
 
     @property
     def err_range(self) -> float | None:

@@ -89,7 +89,7 @@ def _verdict(result: Validation, claim: Claim, words: Wording) -> str:
     if not claim.tolerance:
         return f"The largest error found is {size}. The run had no tolerance to hold."
     tolerances = words.tolerances(of_full_scale=result.over_range is not None)
-    if not error <= claim.tolerance:
+    if not result.within_tolerance:
         return (
             f"The tolerance is NOT held: the reduced model should be within {tolerances}, but its "
             f"largest error is {size}."

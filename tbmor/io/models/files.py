@@ -5,12 +5,13 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 from tbmor import examples
 from tbmor.engines import memory, team_of
 from tbmor.engines.team import Team
 from tbmor.errors import InputError, ReductionWarning, TbmorError
+from tbmor.hints import Communicator, FilePath
 from tbmor.io.fmu import archive as fmu
 from tbmor.io.fmu.binaries import checked_platforms
 from tbmor.io.formats import hdf5, matlab, matrix_market, notes
@@ -33,20 +34,43 @@ Platforms = str | Sequence[str] | None
 
 
 def load(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
-    map: Mapping[str, Any] | None = None,
+    map: Mapping[str, str | float | Sequence[str | float]] | None = None,
     ignore: Sequence[str] = (),
-    triangle: str | None = None,
+    triangle: Literal["mirror", "keep"] | None = None,
     rayleigh: Sequence[float] | None = None,
     time_increment: float | None = None,
-    comm: Any = None,
+    comm: Communicator | None = None,
 ) -> BilinearSystem:
-    """Read a model from a file, a folder or a common stem.
+    """Read a model. Its structure is recognised from the names of its matrices.
 
-    ``map``, ``ignore``, ``triangle``, ``rayleigh`` and ``time_increment`` are as in a job file.
-    With ``comm`` the call
-    is collective, no rank but the first holds the whole model, and later calls need that ``comm``.
+    Args:
+        path: A file, a folder, or the stem that several files have in common.
+        map: Where to find the matrices that have other names, by their roles, as in
+            ``{"E": "mass", "C": "B.T"}``.
+        ignore: The variables that are no part of the model.
+        triangle: For matrices that hold only one triangle: ``"mirror"`` makes them symmetric, and
+            ``"keep"`` leaves them as they are.
+        rayleigh: The factors (α, β) with which α M + β K is added to the damping.
+        time_increment: The first time increment of a CalculiX heat export, if its deck does not
+            tell.
+        comm: The ranks that share the model. No rank but the first then holds all of it, and later
+            calls with this model need the same ``comm``.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If the file is damaged or ambiguous. The message says how to resolve that.
+
+    Warns:
+        ReductionWarning: If a matrix in the file is not used, or may have been misread.
+
+    Example:
+        >>> np.savez("part.npz", A=-np.eye(3), B=np.ones((3, 1)))
+        >>> tbmor.load("part.npz", map={"C": "B.T"})
+        <first-order linear system, n = 3, m = 1, p = 1>
     """
     team = team_of(comm)
     result = open_model(
@@ -108,11 +132,26 @@ def _is_native(source: Source) -> bool:
 
 
 def save(
-    system: BilinearSystem, path: str | os.PathLike[str], *, platforms: Platforms = None
+    system: BilinearSystem, path: FilePath, *, platforms: str | Sequence[str] | None = None
 ) -> None:
-    """Write a model as ``.h5``, ``.mat``, ``.fmu`` or ``.cir``, or as a Matrix Market folder.
+    """Write a model, in the format that the end of the path names.
 
-    An FMU gets a binary for this machine, or for each of the ``platforms``, such as ``"win64"``.
+    Args:
+        system: The model.
+        path: It ends in ``.h5`` for tbmor's own format, ``.mat`` for MATLAB, ``.fmu`` for a
+            functional mock-up unit or ``.cir`` for a SPICE subcircuit. A folder gets Matrix Market
+            files.
+        platforms: For an FMU, the platforms that get a binary, such as ``["win64", "linux64"]``. By
+            default it gets one for this machine.
+
+    Raises:
+        InputError: If the format cannot hold this model, or the path cannot be written.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> tbmor.save(lag, "lag.h5")
+        >>> tbmor.load("lag.h5")
+        <first-order linear system, n = 1, m = 1, p = 1>
     """
     remarks: list[str] = []
     files = encode_model(system, Path(path), platforms, remarks)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from tbmor.analysis.simulation.state_space import state_space
 from tbmor.errors import TbmorError
+from tbmor.hints import Values
 from tbmor.systems.admissible import bilinear_inputs, warn_if_outside
 from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array
@@ -31,20 +34,53 @@ def _depends_on_state(system: BilinearSystem) -> bool:
     return bool(bilinear or system.laws.sources or system.results)
 
 
-def to_scipy(system: BilinearSystem, at: Any = None, *, state: Any = None) -> Any:
-    """A ``scipy.signal.StateSpace`` for small changes of the inputs about an operating point.
+def to_scipy(
+    system: BilinearSystem, at: Values | None = None, *, state: ArrayLike | None = None
+) -> Any:
+    """Linearise a small model about an operating point, for ``scipy.signal``.
 
-    ``at`` holds the inputs, with or without the parameters, or some of them by name. The
-    others are in the middle of their ranges; an input is 0 if its range allows that. The ``state``
-    is x, or (x, x') for a second-order model; it defaults to the steady one.
+    Args:
+        system: The model.
+        at: The inputs at that point, with or without the parameters, or some of them by name. The
+            others are in the middle of their ranges, but an input is 0 if its range allows that.
+        state: The state at that point, which for a second-order model is (x, x'). By default it is
+            the steady state.
+
+    Returns:
+        A ``scipy.signal.StateSpace`` for small changes of the inputs.
+
+    Example:
+        >>> part = tbmor.first_order(
+        ...     A=[[-1.0]], B=[[1.0, 0.0]], C=[[1.0]], N=[None, [[-1.0]]], inputs=["P", "h"]
+        ... )
+        >>> tbmor.to_scipy(part, at={"P": 8, "h": 3}).A
+        array([[-4.]])
     """
     from scipy.signal import StateSpace
 
     return StateSpace(*linearised(system, at, state))
 
 
-def to_control(system: BilinearSystem, at: Any = None, *, state: Any = None) -> Any:
-    """As :func:`to_scipy`, but python-control's ``StateSpace``, with the model's names."""
+def to_control(
+    system: BilinearSystem, at: Values | None = None, *, state: ArrayLike | None = None
+) -> Any:
+    """Linearise a small model for python-control. This needs the extra ``control``.
+
+    Args:
+        system: The model.
+        at: The inputs at the operating point, as for :func:`to_scipy`.
+        state: The state at that point. By default it is the steady state.
+
+    Returns:
+        A ``control.StateSpace`` with the model's names, in which a dot becomes an underscore.
+
+    Example:
+        >>> part = tbmor.first_order(
+        ...     A=[[-1.0]], B=[[1.0, 0.0]], C=[[1.0]], N=[None, [[-1.0]]], inputs=["P", "h"]
+        ... )
+        >>> tbmor.to_control(part, at={"P": 8, "h": 3}).input_labels
+        ['P', 'h']
+    """
     try:
         import control
     except ImportError:

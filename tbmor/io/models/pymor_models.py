@@ -12,9 +12,19 @@ from tbmor.systems.system import BilinearSystem
 
 
 def to_pymor(system: BilinearSystem) -> Any:
-    """An LTIModel, a BilinearModel, a SecondOrderModel or a LinearDelayModel.
+    """Convert a model for pyMOR. This needs the extra ``pymor``.
 
-    pyMOR has no bilinear model of second order or with a delay, so those are refused.
+    Args:
+        system: A model without laws, results or an initial state. If it is bilinear it must be of
+            first order and without delays, since pyMOR has no class for the others.
+
+    Returns:
+        An ``LTIModel``, a ``BilinearModel``, a ``SecondOrderModel`` or a ``LinearDelayModel``.
+
+    Example:
+        >>> lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+        >>> tbmor.to_pymor(lag).order
+        1
     """
     models = _pymor()
     from pymor.operators.numpy import NumpyMatrixOperator
@@ -55,7 +65,20 @@ def to_pymor(system: BilinearSystem) -> Any:
 
 
 def from_pymor(model: Any) -> BilinearSystem:
-    """The system of a continuous-time pyMOR model, without parameters, of one of those classes."""
+    """Convert a model of pyMOR. This needs the extra ``pymor``.
+
+    Args:
+        model: A continuous-time ``LTIModel``, ``BilinearModel``, ``SecondOrderModel`` or
+            ``LinearDelayModel`` without parameters.
+
+    Returns:
+        The same model for tbmor.
+
+    Example:
+        >>> from pymor.models.iosys import LTIModel
+        >>> tbmor.from_pymor(LTIModel.from_matrices(-np.eye(2), np.ones((2, 1)), np.ones((1, 2))))
+        <first-order linear system, n = 2, m = 1, p = 1>
+    """
     models = _pymor()
     from pymor.algorithms.to_matrix import to_matrix
 

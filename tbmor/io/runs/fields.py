@@ -6,12 +6,14 @@ import warnings
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmor.errors import InputError, ReductionWarning
+from tbmor.hints import FilePath
 from tbmor.io.formats import hdf5
 from tbmor.io.formats.hdf5 import attribute, open_file
 from tbmor.io.formats.text import reading
@@ -102,10 +104,37 @@ class SavedBasis:
         return np.concatenate([*map(self.fields(x), _parts(self.n, self.order))], axis=-1)
 
 
-def field(run: str | os.PathLike[str] | Any, x: Any) -> Array:
-    """The full model's states, in its own units, from a row of reduced states for each time.
+class ReductionWithBasis(Protocol):
+    """The result of :func:`reduce_with_report`."""
 
-    ``run`` is the folder of a run, or a :class:`~tbmor.Reduction`, whose V has this rank's rows.
+    @property
+    def V(self) -> Array: ...
+
+    @property
+    def settings(self) -> Any: ...
+
+
+def field(run: FilePath | ReductionWithBasis, x: ArrayLike) -> Array:
+    """Rebuild the full model's states, such as all temperatures of a mesh, from reduced ones.
+
+    Args:
+        run: The output folder of ``tbmor run``, or the result of :func:`reduce_with_report`. In
+            parallel, the latter gives each rank its own states.
+        x: The reduced states, with a row for each time.
+
+    Returns:
+        The full model's states in its own units, with a row for each time.
+
+    Warns:
+        ReductionWarning: If the model was made for its outputs alone, and not for its field.
+
+    Example:
+        >>> A = np.diag([-1.0, -2.0, -3.0])
+        >>> system = tbmor.first_order(A=A, B=np.ones((3, 1)), C=np.ones((1, 3)))
+        >>> result = tbmor.reduce_with_report(system, input_range=(0, 1), field=True)
+        >>> response = tbmor.simulate(result.rom, 1.0, times=[0, 20], states=True)
+        >>> tbmor.field(result, response.x)[-1].round(2)
+        array([1.  , 0.5 , 0.33])
     """
     x = np.asarray(x)
     if isinstance(run, str | os.PathLike):
