@@ -28,6 +28,7 @@ def at_fixed_orders(models: Models) -> Iterator[Row]:
         if name in models:
             system = models[name][0]
             result = tbmor.reduce_with_report(system, order=order)
+            assert result.estimate is not None
             err_sim, err_G1, err_G2 = Judge(system, grid=503).errors(result.rom)
             yield {
                 "model, order": f"{name}, {order}",
@@ -48,6 +49,7 @@ def at_tolerances(models: Models) -> Iterator[Row]:
         row: Row = {"model": name}
         for tolerance in TOLERANCES:
             result = tbmor.reduce_with_report(system, band=band, tolerance=tolerance)
+            assert result.estimate is not None
             errors = judge.compare(result.rom)
             worst = max(errors.G1.max(), 0 if errors.G2 is None else errors.G2.max())
             flags = ", not reached" * (not result.estimate.reached) + ", unstable" * (

@@ -63,9 +63,10 @@ def rows(
 
     judge = Judge(system)
     for method, (points, order, two_sided, published) in methods.items():
-        options = {"band": band, "points": points, "order": order, "two_sided": two_sided}
+        options: dict[str, Any] = {"method": method, "band": band, "points": points}
+        options |= {"order": order, "two_sided": two_sided}
         count = 1 if method == "mtx" else seeds  # which has no random direction
-        roms = [tbmor.reduce(system, method=method, seed=seed, **options) for seed in range(count)]
+        roms = [tbmor.reduce(system, seed=seed, **options) for seed in range(count)]
         errors = np.median([judge.errors(rom) for rom in roms], axis=0)
         curves[method] = judge.compare(roms[0])
         yield {

@@ -96,6 +96,7 @@ def by_tolerance(case: Case) -> Row:
     row: Row = {"model": case.name}
     for tolerance in TOLERANCES:
         result = tbmor.reduce_with_report(case.system, tolerance=tolerance, **case.options)
+        assert result.estimate is not None
         missed = ", not reached" * (not result.estimate.reached)
         row[f"{tolerance:.0e}"] = (
             f"{result.rom.n}: {case.error(result.rom) / tolerance:.2f}{missed}"

@@ -140,7 +140,7 @@ def test_an_output_that_follows_the_fastest_rates_is_named_before_any_solve(here
 
 
 def test_an_output_that_a_switch_makes_infinite_needs_a_band():
-    with pytest.raises(tbmor.InputError, match="y1 contains the derivative of an input.*--band"):
+    with pytest.raises(tbmor.InputError, match="y1 contains the derivative of an input.*`band="):
         tbmor.reduce(with_output_of(3), input_range=(0, 1))
 
 

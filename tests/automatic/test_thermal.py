@@ -88,7 +88,7 @@ def test_the_ranks_find_a_fields_mean_square_and_its_worst_state(comm):
     ("options", "cause"),
     [
         ({"absolute_tolerance": 0.1}, "needs the inputs' sizes"),
-        ({"field": True}, "give --input-range"),
+        ({"field": True}, "give `input_range`"),
         ({"absolute_tolerance": [1, 2, 3], "input_range": (0, 1)}, "3 entries, but .* 2 outputs"),
         ({"absolute_tolerance": -1}, "positive numbers"),
     ],

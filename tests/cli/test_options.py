@@ -20,19 +20,19 @@ def test_an_option_that_auto_can_obey_leaves_the_method_alone(option):
 
 
 @pytest.mark.parametrize(
-    ("options", "flag"),
+    ("options", "name"),
     [
-        ({"levels": 3}, "--levels"),
-        ({"method": "auto", "derivatives": 1}, "--derivatives"),
-        ({"method": "stt", "tolerance": 1e-3}, "--tolerance"),
-        ({"method": "mtx", "input_range": (0, 1)}, "--input-range"),
-        ({"method": "sft", "field": True}, "--field"),
-        (CHAINS | {"points": 3}, "--points"),
-        (CHAINS | {"two_sided": True}, "--two-sided"),
+        ({"levels": 3}, "levels"),
+        ({"method": "auto", "derivatives": 1}, "derivatives"),
+        ({"method": "stt", "tolerance": 1e-3}, "tolerance"),
+        ({"method": "mtx", "input_range": (0, 1)}, "input_range"),
+        ({"method": "sft", "field": True}, "field"),
+        (CHAINS | {"points": 3}, "points"),
+        (CHAINS | {"two_sided": True}, "two_sided"),
     ],
 )
-def test_an_option_that_the_method_cannot_obey_is_refused(options, flag):
-    with pytest.raises(tbmor.InputError, match=f"cannot obey {flag}"):
+def test_an_option_that_the_method_cannot_obey_is_refused(options, name):
+    with pytest.raises(tbmor.InputError, match=f"cannot obey `{name}"):
         tbmor.reduce(tbmor.example("heated-rod", 30), **options)
 
 

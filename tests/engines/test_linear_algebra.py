@@ -117,7 +117,7 @@ def test_the_search_for_poles_keeps_below_the_memory_ceiling(comm):
         engine.space.ceiling = memory.resident() + 3e8
         assert nearest_poles(engine.space, 1, 0.0, None) == pytest.approx(free, rel=1e-8)
         engine.space.ceiling = 0.0
-        with pytest.raises(tbmor.TbmorError, match="--out-of-core"):
+        with pytest.raises(tbmor.TbmorError, match="`out_of_core`"):
             nearest_poles(engine.space, 1, 0.0, None)
 
 

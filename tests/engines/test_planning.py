@@ -42,7 +42,7 @@ def test_groups_grow_until_a_factorisation_fits():
 
 
 def test_columns_that_cannot_fit_are_refused():
-    with pytest.raises(tbmor.InputError, match="lower --points"):
+    with pytest.raises(tbmor.InputError, match="lower `points`"):
         plan(tasks=5000)
 
 

@@ -137,19 +137,19 @@ def test_a_singular_reduced_matrix_is_reported():
 
 def test_an_unstable_result_comes_with_advice():
     system = tbmor.first_order(A=[[-1.0, 30], [0, -1]], B=[[0.0], [1]], C=[[1.0, 0]])
-    with pytest.warns(tbmor.ReductionWarning, match="unstable.*try --method auto"):
+    with pytest.warns(tbmor.ReductionWarning, match='unstable.*try `method="auto"`'):
         assert tbmor.reduce_with_report(system, right=[Chain([20.0])]).stability.stable is False
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "mtx", "levels": 30}, "--levels"),
-        ({"method": "stt", "points": 2, "order": 9}, "--order 9 exceeds the 8 columns"),
-        ({"method": "stt", "band": (5, 1)}, "--band"),
-        ({"method": "stt", "points": 2.5}, "--points"),
+        ({"method": "mtx", "levels": 30}, "`levels`"),
+        ({"method": "stt", "points": 2, "order": 9}, "`order=9` exceeds the 8 columns"),
+        ({"method": "stt", "band": (5, 1)}, "`band`"),
+        ({"method": "stt", "points": 2.5}, "`points`"),
         ({"method": "irka"}, "no method"),
-        ({"tolerance": 0}, "--tolerance"),
+        ({"tolerance": 0}, "`tolerance`"),
         ({"right": [Chain([1j], [1, 2, 3])]}, "3 entries for 2 inputs"),
         ({"left": [Chain([1j], [0, 0, 0])]}, "direction is zero"),
     ],

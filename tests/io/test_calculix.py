@@ -91,7 +91,7 @@ def test_the_time_increment_is_taken_out_of_a_heat_export():
     for direction in (0, 11):
         assert static_gain("part.con", f"{last}.{direction}") == pytest.approx(own, rel=1e-6)
     Path("part.inp").unlink()
-    with pytest.raises(tbmor.InputError, match="--time-increment"):
+    with pytest.raises(tbmor.InputError, match="`time_increment`"):
         static_gain("part.con", f"{last}.0")
     assert static_gain("part.con", f"{last}.0", time_increment=0.25) == pytest.approx(own, rel=1e-6)
 
@@ -118,7 +118,7 @@ def test_the_first_increment_is_the_one_that_calculix_took(before, times, within
     deck, last = heat((500, 20), f"SOLVER=MATRIXSTORAGE\n{times}")
     ccx("part", deck.replace("*STEP", f"{before}*STEP") + within)
     if not known:
-        with pytest.raises(tbmor.InputError, match="--time-increment"):
+        with pytest.raises(tbmor.InputError, match="`time_increment`"):
             static_gain("part.con", f"{last}.11")
         return
     conduction = tbmor.load("part.con", map=dict.fromkeys("BC", f"dof:{last}.11")).K(0)

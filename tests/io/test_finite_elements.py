@@ -111,7 +111,7 @@ def test_real_abaqus_output():
         (str, PORTS | {"B": "dof:30.2"}, r"node 30 has only the direction\(s\) 1, 3"),
         (str, PORTS | {"B": "dof:30"}, "'30' is no node and direction"),
         (str, PORTS | {"B": "load.txt"}, "load on 8.1, but node 8 is unknown"),
-        (str, {"C": "dof:30.1"}, "--map B=dof:NODE.DIRECTION"),
+        (str, {"C": "dof:30.1"}, 'map={"B": "dof:NODE.DIRECTION"}'),
     ],
 )
 def test_damage_and_unknown_labels_are_named(damage, ports, message):

@@ -62,7 +62,7 @@ def test_d_is_told_apart_by_its_size():
 @pytest.mark.parametrize(
     ("variables", "message", "cure"),
     [
-        (LINEAR | {"N": N1}, "--map N1=N", {"map": {"N2": "N"}}),
+        (LINEAR | {"N": N1}, 'map={"N1": "N"}', {"map": {"N2": "N"}}),
         (LINEAR | {"Nbil": N1}, "looks like a bilinear term", {"map": {"N1": "Nbil"}}),
         (LINEAR | {"Q": cell(N1, N2)}, "looks like a bilinear term", {"map": {"N": "Q"}}),
         (LINEAR | {"H": np.hstack([N1, N2])}, "looks like a bilinear term", {"ignore": ["H"]}),
@@ -71,13 +71,13 @@ def test_d_is_told_apart_by_its_size():
         (LINEAR | {"N1": N1[:4]}, "N1 is 4x5 but must be 5x5", {"ignore": ["N1"]}),
         (LINEAR | {"N": "text"}, "looks like a bilinear term", {"ignore": ["N"]}),
         (LINEAR | SECOND, "both A.*and M and K", {"map": {"A": "A"}}),
-        (LINEAR | {"Ad": N1}, "--map tau=", {"map": {"tau": "0.5"}}),
+        (LINEAR | {"Ad": N1}, 'map={"tau":', {"map": {"tau": "0.5"}}),
         (
             {"M": X["E"], "A": X["A"], "B": X["B"], "C": X["C"]},
             "M looks like part",
             {"map": {"E": "M"}},
         ),
-        ({"A": X["A"], "B": X["B"]}, "--map C=B.T", {"map": {"C": "B'"}}),
+        ({"A": X["A"], "B": X["B"]}, 'map={"C": "B.T"}', {"map": {"C": "B'"}}),
         ({"S": X["A"], "B": X["B"], "C": X["C"]}, "neither A", {"map": {"A": "-S"}}),
         (
             SECOND | {"B": N1, "C": N1, "D": N2},

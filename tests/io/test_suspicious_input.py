@@ -38,7 +38,7 @@ def test_one_triangle_of_a_structure(half):
 
 def test_a_decay_chain_runs_with_a_warning():
     path = saved(A=sp.diags([1.0, -1.0], [-1, 0], (9, 9)), B=np.eye(9, 1), C=np.eye(1, 9, 8))
-    with pytest.warns(tbmor.ReductionWarning, match="--triangle keep"):
+    with pytest.warns(tbmor.ReductionWarning, match='triangle="keep"'):
         assert tbmor.transfer_function(tbmor.load(path), 1)[0, 0] == pytest.approx(2.0**-9)
 
 
@@ -48,11 +48,11 @@ def test_one_triangle_of_a_alone(half):
     plate = sp.kronsum(line, line)
     B = np.ones((25, 1))
     for variables in ({"A": half(plate)}, {"M": sp.eye(25), "K": half(-plate)}):
-        with pytest.raises(tbmor.InputError, match="--triangle mirror"):
+        with pytest.raises(tbmor.InputError, match='triangle="mirror"'):
             tbmor.load(saved(**variables, B=B, C=B.T))
     whole = tbmor.load(saved(A=half(plate), B=B, C=B.T), triangle="mirror")
     assert model_gap(whole, tbmor.first_order(A=plate, B=B, C=B.T)) < 1e-13
-    with pytest.raises(tbmor.InputError, match="--triangle mirror"):  # a rod with lumped masses
+    with pytest.raises(tbmor.InputError, match='triangle="mirror"'):  # a rod with lumped masses
         tbmor.load(saved(E=2 * sp.eye(5), A=half(line), B=B[:5], C=B[:5].T))
 
 
@@ -88,7 +88,7 @@ def test_a_changed_reduced_model_claims_no_error():
 
 def test_damping_called_c():
     path = saved(M=M, C=1e-3 * K, K=K, B=TIP)
-    with pytest.raises(tbmor.InputError, match="--map D=C"):
+    with pytest.raises(tbmor.InputError, match='map={"D": "C"}'):
         tbmor.load(path)
     assert (
         model_gap(
@@ -101,7 +101,7 @@ def test_damping_called_c():
 
 
 def test_a_sample_time():
-    with pytest.raises(tbmor.InputError, match="discrete.*--ignore sys.Ts"):
+    with pytest.raises(tbmor.InputError, match=r'discrete.*ignore=\["sys.Ts"\]'):
         tbmor.load(saved(sys=X | {"Ts": 0.1}))
     assert tbmor.load("model.mat", ignore=["Ts"]).n == tbmor.load(saved(**X, Ts=0)).n == 12
 
