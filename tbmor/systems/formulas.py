@@ -26,6 +26,8 @@ UFUNCS: dict[str, Any] = {
     "sign": np.sign,  # in derivatives only
 }
 
+Places = int | np.ndarray  # an index, or several
+
 
 class Formula(NamedTuple):
     """A ``number`` or a ``name`` with its value, or an operation on ``operands``."""
@@ -265,7 +267,7 @@ def evaluated(formula: Formula, values: Mapping[str, Any]) -> Any:
     return UFUNCS[formula.operation](*(evaluated(x, values) for x in formula.operands))
 
 
-def evaluator(formula: Formula, places: Mapping[str, int]) -> Callable[[Any], Any]:
+def evaluator(formula: Formula, places: Mapping[str, Places]) -> Callable[[Any], Any]:
     """The formula as a function of an array that has each name's values at its place.
 
     For the time steps, where this is faster than :func:`evaluated`.

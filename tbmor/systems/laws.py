@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError, nearest_name
-from tbmor.systems.formulas import Formula, derivative, evaluator, parse
+from tbmor.systems.formulas import Formula, Places, derivative, evaluator, named, parse, substituted
 from tbmor.systems.intervals import enclosure
 from tbmor.systems.matrices import Array
 
@@ -67,8 +67,28 @@ class Laws(Mapping[str, str]):
         ]
 
     @cached_property
-    def _values(self) -> list[tuple[int, Any]]:
-        return [(self.places[name], evaluator(x, self.places)) for name, x in self.formulas.items()]
+    def _values(self) -> list[tuple[Places, Any]]:
+        """Functions that compute the channels at some places, in an order that serves.
+
+        Laws that differ only in their names share a function, which computes them all at once. A
+        surface that radiates may have hundreds of such.
+        """
+        depths: dict[str, int] = {}  # a law needs only those of a lower depth
+        alike: dict[tuple[int, Formula], list[str]] = {}
+        for name, formula in self.formulas.items():
+            depths[name] = 1 + max((depths.get(x, 0) for x in formula.names), default=0)
+            alike.setdefault((depths[name], _anonymous(formula)), []).append(name)
+
+        functions = []
+        for (_, pattern), names in sorted(alike.items(), key=lambda item: item[0][0]):
+            arguments = zip(*(self.formulas[name].names for name in names), strict=True)
+            places = dict(zip(pattern.names, map(self._places_of, arguments), strict=True))
+            functions.append((self._places_of(names), evaluator(pattern, places)))
+        return functions
+
+    def _places_of(self, names: Sequence[str]) -> Places:
+        places = [self.places[name] for name in names]
+        return places[0] if len(set(places)) == 1 else np.array(places)
 
     @cached_property
     def _slopes(self) -> list[tuple[int, int, Any]]:
@@ -87,6 +107,21 @@ class Laws(Mapping[str, str]):
         formulas = {name: x for name, x in self.formulas.items() if needed[self.places[name]]}
         return Laws(formulas, self.channels, ())
 
+    def driven_by(self, channel: int) -> tuple[list[int], "Laws"]:
+        """Only the laws that change with a channel, on only the channels that they involve.
+
+        Returns:
+            The places of those channels, with the given one first; and the laws.
+        """
+        changing = {channel}
+        for i, j, _ in self.partials:
+            if j in changing:
+                changing.add(i)
+        formulas = {name: x for name, x in self.formulas.items() if self.places[name] in changing}
+        read = {j for i, j, _ in self.partials if i in changing}
+        involved = [channel, *sorted((changing | read) - {channel})]
+        return involved, Laws(formulas, [self.channels[j] for j in involved], ())
+
     def linear_in(self, marked: Array) -> bool:
         """Whether every law is affine in the ``marked`` channels, taken together."""
         marked = marked.copy()
@@ -101,8 +136,8 @@ class Laws(Mapping[str, str]):
             return u
         values = np.array(u) + 0.0
         with np.errstate(all="ignore"):
-            for j, law in self._values:
-                values.T[j] = law(values.T)
+            for places, law in self._values:
+                values.T[places] = law(values.T)
         return values
 
     def jacobian(self, u: Array) -> Array:
@@ -137,6 +172,11 @@ class Laws(Mapping[str, str]):
                     f"the law {name} = {formula} is not finite at {', '.join(values)}, "
                     "which is within the range"
                 )
+
+
+def _anonymous(formula: Formula) -> Formula:
+    """With its names replaced by their numbers, in the order in which they appear."""
+    return substituted(formula, {name: named(str(k)) for k, name in enumerate(formula.names)})
 
 
 def parse_law(name: Any, text: Any) -> Formula:

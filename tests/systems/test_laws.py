@@ -15,6 +15,7 @@ import tbmor
 from tbmor.systems.admissible import range_of
 from tbmor.systems.formulas import derivative, evaluator, parse
 from tbmor.systems.intervals import enclosure
+from tbmor.systems.laws import Laws
 
 PLACES = {"a": 0, "b": 1, "c d": 2}
 
@@ -97,6 +98,29 @@ def test_bounds_hold_the_values_and_derivatives_are_slopes(text):
     assert (least - 1e-9 <= values[known]).all() and (values[known] <= most + 1e-9).all()
     smooth = known & (abs(values) < 1e3) & (abs(exact) < 1e3) & np.isfinite(slopes)
     assert np.allclose(slopes[smooth], exact[smooth], 1e-4, 1e-5) and parse(str(formula)) == formula
+
+
+ALIKE = {"p": "a * b^2", "q": "c * b^2", "r": "p * q^2", "s": "a * a^2", "t": "3", "v": "3"}
+
+
+def test_laws_that_differ_only_in_their_names_have_their_own_values():
+    laws = Laws(ALIKE, list("rstvpqabc"), ())
+    u = np.random.default_rng(0).random((2, 2, 9))
+    a, b, c = np.moveaxis(u[..., 6:], -1, 0)
+    right = np.stack([a * c**2 * b**6, a**3, 3 + 0 * a, 3 + 0 * a, a * b**2, c * b**2, a, b, c], -1)
+    assert laws.complete(u) == pytest.approx(right)
+    assert laws.complete(u[0, 0]) == pytest.approx(right[0, 0])
+
+
+def test_the_laws_that_an_input_drives_change_as_they_do_among_all():
+    laws = Laws(ALIKE, list("rstvpqabc"), ())
+    u = laws.complete(np.random.default_rng(0).random(9))
+    channels, driven = laws.driven_by(8)
+    assert channels[0] == 8 and set(driven) == {"q", "r"}
+    u[8] = 5.0
+    right = laws.complete(u)
+    u[channels] = driven.complete(u[channels])
+    assert u == pytest.approx(right)
 
 
 def test_computed_inputs_are_inputs_no_longer():

@@ -65,7 +65,7 @@ class Moves:
 
     def __init__(self, system: BilinearSystem, box: InputRange) -> None:
         self.box = box
-        self._laws = laws = system.laws
+        laws = system.laws
         switching = box.varying & ~box.held
         self.linear = switching & ~bilinear_inputs(system)
         self.bilinear = switching & bilinear_inputs(system)
@@ -75,6 +75,7 @@ class Moves:
             self._in_laws = laws.acting_on(laws.computed) & ~laws.computed
             ends = {j: np.array([box.low[j], box.high[j]]) for j in np.flatnonzero(self._in_laws)}
             self._levels = ends | search_levels(system, box)
+        self._driven = {j: laws.driven_by(j) for j in self._levels}
 
     def best(self, gains: Array, old: Array, among: Array) -> tuple[Array, Array]:
         """The channels with the largest gainsᵀ · u, and what each input's move adds to that.
@@ -90,11 +91,14 @@ class Moves:
         for j, levels in self._levels.items():
             if not among[..., j].any():
                 continue
-            tried = np.array([u] * (1 + len(levels)))  # the first keeps its value, and wins a tie
-            tried[1:, ..., j] = levels.reshape(-1, *[1] * (u.ndim - 1))
-            tried = self._laws.complete(tried)
-            own_rises = ((tried - u) * gains).sum(axis=-1) * among[..., j]
-            u = np.take_along_axis(tried, own_rises.argmax(axis=0)[None, ..., None], 0)[0]
+            channels, laws = self._driven[j]
+            now = u[..., channels]
+            tried = np.array([now] * (1 + len(levels)))  # the first keeps its value, and wins a tie
+            tried[1:, ..., 0] = levels.reshape(-1, *[1] * (u.ndim - 1))
+            tried = laws.complete(tried)
+            own_rises = ((tried - now) * gains[..., channels]).sum(axis=-1) * among[..., j]
+            chosen = own_rises.argmax(axis=0)[None, ..., None]
+            u[..., channels] = np.take_along_axis(tried, chosen, 0)[0]
             rises[..., j] = own_rises.max(axis=0)
         return u, rises
 
