@@ -85,12 +85,12 @@ class ForResults(NamedTuple):
     Attributes:
         factors: The scale is at most this share of the output's full scale.
         limits: The scale is at most this, in the output's unit.
-        overspent: Whether the full model's own error takes up the tolerance of some result.
+        overspent: The names of the results whose tolerance the full model's own error takes up.
     """
 
     factors: Array
     limits: Array
-    overspent: bool = False
+    overspent: tuple[str, ...] = ()
 
 
 class ErrorScales(NamedTuple):
@@ -116,15 +116,22 @@ class ErrorScales(NamedTuple):
         largest = sizes[..., self.field :].max(axis=-1, keepdims=True)
         return np.where(np.arange(sizes.shape[-1]) < self.field, sizes, largest)
 
-    def of(self, full_scales: Array) -> Array:
+    def own(self, full_scales: Array) -> Array:
+        """What the user asks of each output for its own sake."""
         limits = np.inf if self.limits is None else padded(self.limits, full_scales.shape[-1])
-        scales = np.minimum(np.where(self.relative, full_scales, np.inf), limits)
+        return np.minimum(np.where(self.relative, full_scales, np.inf), limits)
+
+    def of(self, full_scales: Array, reserved: Array | float = 0.0) -> Array:
+        """The scales, after a ``reserved`` part has been taken off each output's own. Nothing is
+        taken off what the results ask for, since they have set their reserves aside already.
+        """
+        scales = self.own(full_scales) - reserved
         if self.for_results is not None:
             factors, caps, _ = self.for_results
-            own = scales[..., : len(caps)]  # states of a field follow them
-            np.minimum(own, caps, out=own)
+            outputs = scales[..., : len(caps)]  # states of a field follow them
+            np.minimum(outputs, caps, out=outputs)
             if self.relative:
-                np.minimum(own, factors * full_scales[..., : len(caps)], out=own)
+                np.minimum(outputs, factors * full_scales[..., : len(caps)], out=outputs)
         return scales / self.gain
 
     def of_results(self, full_scales: Array) -> Array:

@@ -76,6 +76,9 @@ def test_the_patches_follow_the_tolerance_and_their_error_is_what_is_said():
         assert abs(at_rest("full.h5", P1=100, P2=0) - right) <= claimed <= tolerance / 2.9
         counts.append(patch_count("full.h5"))
     assert 2 <= counts[0] < counts[1] / 2
+    limits = POWERS + "absolute_tolerance = 3"
+    in_process("convert", job(*STRIP, RADIATION % ", patches = 200", reduce=limits), "full.h5")
+    assert patch_count("full.h5") == counts[0]  # more would only cost states
 
 
 def test_too_few_patches_are_not_called_reached():
@@ -84,6 +87,7 @@ def test_too_few_patches_are_not_called_reached():
     said = in_process("run", job(*STRIP, RADIATION % ", patches = 1", reduce=limits), status=3)
     assert report()["estimate"]["reached"] is False and "Leave out `patches`" in said
     assert report()["modelling_error"]["outputs"][0] > 5
+    assert report()["estimate"]["reason"] == "the error in left from radiation in 1 patch(es)"
 
 
 def test_the_ranks_choose_what_one_process_chooses():
@@ -109,14 +113,19 @@ def test_a_surface_that_radiates_to_space_settles_when_cold_and_when_hot():
     assert at_rest("full.h5", P=5e4) == pytest.approx([(5e4 / SIGMA) ** 0.25, 5e4], rel=1e-4)
 
 
+# 1 cm of silicon with up to 2 MW/m² through it, and its cold end at 300 K
+WARM_BAR = [
+    "initial = 300",
+    'materials = [{ conductivity = "148 * (300 / T_die)^1.3", capacity = 1.6e6 }]',
+    'sources = [{ region = [[0], [0]], power = "P" }]',
+    "fixed = [{ region = [[0.01], [0.01]], temperature = 300 }]",
+]
+
+
 def warm_bar(tolerance):
-    """1 cm of silicon with 2 MW/m² through it, and its cold end at 300 K."""
     write_box("part.vtu", "line", [0.01], [20])
     lines = [
-        "initial = 300",
-        'materials = [{ conductivity = "148 * (300 / T_die)^1.3", capacity = 1.6e6 }]',
-        'sources = [{ region = [[0], [0]], power = "P" }]',
-        "fixed = [{ region = [[0.01], [0.01]], temperature = 300 }]",
+        *WARM_BAR,
         'probes = [{ name = "T_die", region = "all" }, { name = "end", point = [0] },',
         '          { name = "Q", heat_flow = [[0.01], [0.01]] }]',
     ]
@@ -140,6 +149,26 @@ def test_a_conductivity_follows_the_mean_and_what_that_leaves_out_is_counted():
     assert found == pytest.approx([mean, 2 * mean - 300, 2e6], rel=0.02)
     said = in_process("run", warm_bar(tolerance=left_out.max() / 2), status=3)
     assert "one conductivity throughout" in said
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "reason"),
+    [
+        ("absolute_tolerance = 22", "the tolerance"),
+        ("tolerance = 0.22", "the tolerance"),
+        ("absolute_tolerance = [22, 5]", "the error in rise from taking one conductivity"),
+    ],
+)
+def test_a_modelling_error_counts_once_for_a_probe_and_once_for_its_result(tolerance, reason):
+    write_box("part.vtu", "line", [0.01], [8])
+    lines = [
+        'probes = [{ name = "T_die", region = "all" }]',
+        '[model.results]\nrise = "T_die - 300"',
+    ]
+    limits = f"input_range = {{ P = [0, 2e6] }}\n{tolerance}"
+    in_process("run", job(*WARM_BAR, *lines, reduce=limits), status=(0, 3))
+    assert report()["modelling_error"]["outputs"] == pytest.approx([15, 15], abs=1)
+    assert report()["estimate"]["reason"].startswith(reason)
 
 
 def test_a_capacity_cannot_be_a_law():

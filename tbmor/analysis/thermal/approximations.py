@@ -20,7 +20,7 @@ class Radiator(NamedTuple):
         mass_matrix: Of the surface.
         facet_rows: For each facet, the integrals of the nodes' shape functions over it.
         centres: Of the facets.
-        patches: How many the user asks for; None leaves that to the study.
+        patches: The most that the user allows, if any.
         flows: For each result that is a heat flow through it, marks the facets that count.
     """
 

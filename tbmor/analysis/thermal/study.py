@@ -175,14 +175,13 @@ def _enough_cuts(
     """For each radiator so many of its tree's cuts that the errors stay within the ``budget``.
 
     An error goes about as the variance of the emitted heat that is left within the patches. So each
-    try tells how many cuts the next one needs. A radiator whose user gave a number takes them all.
+    try tells how many cuts the next one needs.
 
     Returns:
         The cuts, and whether they were found to be enough before the trees ran out.
     """
     parts = runs.physics.parts
-    pairs = zip(parts.radiators, trees, strict=True)
-    counts = [0 if radiator.patches is None else len(tree.cuts) for radiator, tree in pairs]
+    counts = [0] * len(trees)
     while True:
         cuts = [tree.cuts[:count] for tree, count in zip(trees, counts, strict=True)]
         growing = [k for k, tree in enumerate(trees) if counts[k] < len(tree.cuts)]
@@ -244,7 +243,7 @@ def _modelling_error(
 
 
 def _remedy_for_patches(parts: Approximations, counts: Sequence[int]) -> str:
-    if any(radiator.patches for radiator in parts.radiators):
+    if any(x.patches == count for x, count in zip(parts.radiators, counts, strict=True)):
         return "Leave out `patches`, so that tbmor chooses enough of them."
     if MOST_PATCHES in counts:
         return f"A surface has at most {MOST_PATCHES} patches; divide it into several."

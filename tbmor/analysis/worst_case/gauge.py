@@ -67,17 +67,19 @@ class Gauge(NamedTuple):
 
     def scales(self, sizes: Sizes) -> Array:
         """What errors are divided by, before they are compared with the tolerance."""
-        whole, left = self._whole_and_left(sizes)
-        return np.where(self.overspent(sizes), whole, left).clip(TINY)
+        full_scales = self.full_scales(sizes)
+        reserved = np.where(self._overspent(full_scales), 0.0, self._reserved(full_scales))
+        return self.box.scales.of(full_scales, reserved).clip(TINY)
 
     def overspent(self, sizes: Sizes) -> Array:
         """Marks the outputs whose reserve would leave next to nothing. It is not taken off."""
-        whole, left = self._whole_and_left(sizes)
-        return left < _LEAST_LEFT * whole
+        return self._overspent(self.full_scales(sizes))
 
-    def _whole_and_left(self, sizes: Sizes) -> tuple[Array, Array]:
-        whole = self.box.scales.of(self.full_scales(sizes))
-        return whole, whole - padded(self.reserved, whole.shape[-1]) / self.box.scales.gain
+    def _overspent(self, full_scales: Array) -> Array:
+        return self._reserved(full_scales) > (1 - _LEAST_LEFT) * self.box.scales.own(full_scales)
+
+    def _reserved(self, full_scales: Array) -> Array:
+        return padded(self.reserved, full_scales.shape[-1])
 
     def with_scales(self, scales: ErrorScales) -> "Gauge":
         return self._replace(box=replace(self.box, scales=scales))

@@ -47,7 +47,7 @@ def scales_for_closed_loop(
         y = np.stack(closed_responses(context, model, steps), axis=1)
         u = np.tile(box.middle, (len(steps), 1, 1))  # so that all steps share their full scales
         start = Dynamics(Local(model), steps[0].schedule).initial_outputs(u)
-        gauge = Gauge(box, earlier.gauge.noise).with_scales(asked)
+        gauge = Gauge(box, earlier.gauge.noise).with_scales(asked._replace(for_results=None))
         limits = gauge.scales(gauge.sizes(u, extents(y, start)))[0]
         asked = asked._replace(limits=limits[: earlier.surrogate.model.p + 1])
     scales = padded(random.scales.max(axis=0), model.p)

@@ -8,6 +8,7 @@ Those scales are set before the search, which may then drive the outputs further
 is steeper. So a verdict is confirmed only after a review of the results with all that is known.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -72,13 +73,13 @@ def scales_for_results(context: Context, earlier: RangeTraining, asked: ErrorSca
         return asked
     factors = []
     limits = []
-    overspent = False
+    overspent = np.zeros(len(model.results), bool)
     for responses in _responses(context, earlier):
         y = responses.y
         if not np.isfinite(y).all():  # no verdict passes its review while the surrogate does this
             continue
-        allowed, is_overspent = _scales_of_results(context, model, responses, asked)
-        overspent |= is_overspent
+        allowed, too_little = _scales_of_results(context, model, responses, asked)
+        overspent |= too_little
         limits.append(output_limits(model, responses.u, y, allowed))
         sizes = np.minimum(np.abs(y).max(axis=0), np.ptp(y.real, axis=0))
         factors.append(limits[-1] / sizes.clip(TINY))
@@ -88,7 +89,8 @@ def scales_for_results(context: Context, earlier: RangeTraining, asked: ErrorSca
     # absolute tolerance included. The caps then only stop a scale from exceeding them all. Without
     # one the factors are not used, and the value that asks the most sets the caps.
     caps = np.max(limits, axis=0) if asked.relative else np.min(limits, axis=0)
-    found = ForResults(np.min(factors, axis=0).clip(max=1), caps, overspent)
+    names = tuple(compress(model.results, overspent))
+    found = ForResults(np.min(factors, axis=0).clip(max=1), caps, names)
     return asked._replace(for_results=context.team.broadcast(found))
 
 
@@ -121,15 +123,15 @@ def review(context: Context, training: RangeTraining) -> Review:
 
 def _scales_of_results(
     context: Context, model: BilinearSystem, responses: _Responses, asked: ErrorScales
-) -> tuple[Array, bool]:
-    """What the full model's own error leaves of them, and whether that is too little for some."""
+) -> tuple[Array, Array]:
+    """What the full model's own error leaves of them, and for which that is too little."""
     goal = context.plan.goal
     whole = asked.of_results(full_scales_of_results(model, responses.u, responses.y))
     if not (goal.modelling_error and goal.tolerance):
-        return whole, False
+        return whole, np.zeros(len(whole), bool)
     left = whole - np.array(goal.modelling_error.outputs[-len(model.results) :]) / goal.tolerance
     too_little = left < _LEAST_LEFT * whole
-    return np.where(too_little, whole, left), bool(too_little.any())
+    return np.where(too_little, whole, left), too_little
 
 
 def _responses(context: Context, training: RangeTraining) -> list[_Responses]:

@@ -1,5 +1,7 @@
 """Putting what has been found of a candidate over a range into a verdict."""
 
+from itertools import compress
+
 import numpy as np
 
 from tbmor.analysis.simulation.time_grids import obstacle
@@ -104,10 +106,13 @@ def _remarks(context: Context, training: RangeTraining) -> Remarks:
     if schedule is not None and schedule.unfollowed:
         return _of_endless_ringing(schedule, caveats)
     modelling_error = context.plan.goal.modelling_error
-    if modelling_error and _modelling_breaks_tolerance(training):
-        warning = f"the error of {modelling_error.cause} alone takes up the tolerance"
+    if modelling_error and (names := " and ".join(_overspent(training))):
+        cause = modelling_error.cause
+        warning = f"the error of {cause} alone takes up the tolerance of {names}"
         return Remarks(
-            caveats, [f"{warning}. {modelling_error.remedy}"], obstacle=modelling_error.cause
+            caveats,
+            [f"{warning}. {modelling_error.remedy}"],
+            obstacle=f"the error in {names} from {cause}",
         )
     return Remarks(caveats)
 
@@ -134,10 +139,17 @@ def _of_endless_ringing(schedule: Schedule, caveats: list[str]) -> Remarks:
     return Remarks(caveats, [warning], obstacle=cause)
 
 
-def _modelling_breaks_tolerance(training: RangeTraining) -> bool:
+def _overspent(training: RangeTraining) -> list[str]:
+    """The names of the outputs and results whose tolerance the full model's own error takes up."""
     findings = training.lessons.findings
     gauge = training.gauge
-    for_results = gauge.box.scales.for_results
-    if for_results is not None and for_results.overspent:
-        return True
-    return findings is not None and bool(gauge.overspent(findings.sizes(gauge)).any())
+    ports = training.surrogate.model.output_ports
+    names = []
+    if findings is not None:
+        marked = gauge.overspent(findings.sizes(gauge)).any(axis=0)
+        names += [port.name for port in compress(ports, marked)]
+        if marked[len(ports) :].any():
+            names.append("the field")
+    if gauge.box.scales.for_results is not None:
+        names += gauge.box.scales.for_results.overspent
+    return names
