@@ -22,6 +22,7 @@ from tbmor.analysis.validation.comparison import (
     validate_on,
     with_poles,
 )
+from tbmor.analysis.validation.modes import sweeps_of_modes
 from tbmor.analysis.validation.own_rates import Switching
 from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.worst_case.schedule import WorstInput
@@ -34,7 +35,7 @@ from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
-from tbmor.errors import TOLERANCE_MISSED, InputError
+from tbmor.errors import TOLERANCE_MISSED, InputError, TbmorError
 from tbmor.interpolation.methods import check_band
 from tbmor.io.formats import hdf5
 from tbmor.io.formats.output_tables import encode_outputs
@@ -112,6 +113,8 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                 files = team.first(draw)
                 team.first(partial(folder.write_validation, files, record(result)))
                 result = with_poles(scaled, result, arguments.poles, band[0])
+                if arguments.poles:
+                    files |= _plot_of_modes(scaled, rom, claim, unit)
             written = team.first(partial(folder.write_validation, files, record(result)))
     finally:
         folder.release()
@@ -166,6 +169,25 @@ def _plots_and_tables(
     if basis and (field := result.over_range and result.over_range.field):
         files["field.png"] = field_plot(field.reduced, field.gap, basis.mesh())
     return files
+
+
+def _plot_of_modes(
+    engine: Engine, rom: BilinearSystem, claim: Claim, unit: FrequencyUnit
+) -> dict[str, bytes]:
+    """For a model that vibrates, and has ranges. Collective."""
+
+    def draw() -> dict[str, bytes]:
+        from tbmor.analysis.plots.modes import modes_plot  # Matplotlib is slow to load
+
+        return {"modes.png": modes_plot(sweeps, unit)}
+
+    try:
+        with engine.monitor.phase("poles"):
+            sweeps = sweeps_of_modes(engine, rom, claim.box, claim.band[1]) if claim.box else []
+    except TbmorError as error:
+        engine.monitor.note(f"the modes over the range were not computed: {error}")
+        return {}
+    return engine.team.first(draw) if sweeps else {}
 
 
 def _source(report: dict[str, Any]) -> Source:
