@@ -1,6 +1,6 @@
 """What timings.py compares tbmor with. Each runs as a whole process, like tbmor.
 
-python baselines.py expert|pymor STEEL.mat OUTPUT.npz
+python baselines.py expert STEEL.mat OUTPUT.npz
 mpiexec -n 2 python baselines.py solves STEEL.mat POINTS     prints the seconds that they take
 """
 
@@ -16,7 +16,6 @@ import scipy.sparse as sp
 
 Sparse = Any
 BAND, ORDER = (1e-8, 1e2), 112
-OMEGAS = np.geomspace(*BAND, 28)
 SHIFTS = 16  # of the expert: three in two decades
 
 
@@ -28,12 +27,6 @@ def steel_profile(path: str) -> tuple[Sparse, Sparse, list[Sparse], Sparse, Spar
     E, A = (t.matrix.tocsc() for t in system.K)
     N = [t.matrix for N_j in system.N for t in N_j]
     return E, A, N, system.B.terms[0].matrix, system.C.terms[0].matrix
-
-
-def directions(index: int, *sizes: int) -> list[Any]:
-    """The ones that tbmor draws for the seed 0."""
-    generator = np.random.default_rng([0, index])
-    return [x / np.linalg.norm(x) for x in map(generator.random, sizes)]
 
 
 def solutions(E: Sparse, A: Sparse, B: Sparse, C: Sparse, shifts: Any) -> Iterator[Any]:
@@ -84,26 +77,9 @@ def bare_solves(path: str, count: int) -> None:
         print(time.perf_counter() - start)
 
 
-def with_pymor(E: Sparse, A: Sparse, N: list[Sparse], B: Sparse, C: Sparse) -> dict[str, Any]:
-    """Bitangential Hermite interpolation of the linear part at the 28 pairs: order 56."""
-    from pymor.core.logger import set_log_levels
-    from pymor.models.iosys import LTIModel
-    from pymor.reductors.interpolation import LTIBHIReductor
-
-    set_log_levels({"pymor": "ERROR"})
-    model = LTIModel.from_matrices(A, B.toarray(), C.toarray(), E=E)
-    sigma = np.outer(OMEGAS, [1j, -1j]).ravel()
-    pairs = [directions(i // 2, B.shape[1], C.shape[0]) for i in range(len(sigma))]
-    b, c = map(np.array, zip(*pairs, strict=True))
-    rom = LTIBHIReductor(model).reduce(sigma, b, c)
-    matrices = zip("ABCDE", rom.to_abcde_matrices(), strict=True)
-    return {name: X.toarray() if sp.issparse(X) else X for name, X in matrices if X is not None}
-
-
 if __name__ == "__main__":
     peer, source, target = sys.argv[1:]
     if peer == "solves":
         bare_solves(source, int(target))
     else:
-        reduce = {"expert": with_expert, "pymor": with_pymor}[peer]
-        np.savez(target, **reduce(*steel_profile(source)))
+        np.savez(target, **with_expert(*steel_profile(source)))

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent
@@ -23,13 +23,24 @@ def in_project_environment(extras: str = "") -> None:
         )
 
 
-def table(title: str, rows: Iterable[Row]) -> None:
-    """Print rows, each a dictionary, as a Markdown table while they come."""
-    print(f"\n### {title}\n")
+def markdown(rows: Iterable[Row]) -> Iterator[str]:
+    """The lines of a Markdown table. Each row is a dictionary, whose keys are the headings."""
+
+    def line(cells: Iterable[object]) -> str:
+        return "| " + " | ".join(map(str, cells)) + " |"
+
     for i, row in enumerate(rows):
-        lines = [list(row), ["---"] * len(row)] if i == 0 else []
-        for line in [*lines, row.values()]:
-            print("| " + " | ".join(map(str, line)) + " |", flush=True)
+        if i == 0:
+            yield line(row)
+            yield line(["---"] * len(row))
+        yield line(row.values())
+
+
+def table(title: str, rows: Iterable[Row]) -> None:
+    """Print rows as a Markdown table while they come."""
+    print(f"\n### {title}\n")
+    for line in markdown(rows):
+        print(line, flush=True)
 
 
 def timed(*command: object) -> tuple[float, int]:

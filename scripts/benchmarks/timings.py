@@ -3,7 +3,6 @@
 
     timings.py expert STEEL.mat ...   two ranks at order 112 against an expert's one-core script
                                       and against the bare solves, with the errors
-    timings.py pymor STEEL.mat ...    two ranks against pyMOR, on the linear part
     timings.py ranks STEEL.mat ...    one rank against two, at order 112
     timings.py auto STEEL.mat ...     auto at order 112 against stt, with their errors
     timings.py solvers [MODEL ...]    multigrid against MUMPS; without files, for the cooled block
@@ -30,7 +29,7 @@ from launch import FOLDER, Row, in_project_environment, table, timed
 Model = list[Any]  # the flags that name it
 Report = dict[str, Any]
 
-PARTS = ("expert", "pymor", "ranks", "auto", "solvers", "growth")
+PARTS = ("expert", "ranks", "auto", "solvers", "growth")
 STT = "--method stt --points 28 --order 112"
 AUTO = "--order 112"
 GRID = 20  # frequencies of a validation
@@ -90,27 +89,6 @@ class Bench:
                     "err_G1": f"{errors['err_G1']:.1e}",
                     "err_G2": f"{errors['err_G2']:.1e}",
                 }
-
-    def pymor(self, models: list[Model]) -> Iterator[Row]:
-        import numpy as np
-
-        import tbmor
-
-        flags = "--method stt --points 28 --levels 1 --two-sided --order 56"
-        for model in models:
-            (ours,), theirs = (
-                self.medians(partial(self.run, model, 2, flags)),
-                self.peer("pymor", model),
-            )
-            roms = (tbmor.load(self.folder / file) for file in ("run/rom.h5", "peer.npz"))
-            G, H = (tbmor.transfer_function(rom, 1e-3j) for rom in roms)
-            yield {
-                "n": f"{ours['model']['n']:,}",
-                "pyMOR": cost(theirs),
-                "tbmor, 2 ranks": cost(ours),
-                "ratio": f"{theirs['wall'] / ours['wall']:.1f}",
-                "gap in G1(0.001i)": f"{np.linalg.norm(G - H, 2) / np.linalg.norm(G, 2):.0e}",
-            }
 
     def ranks(self, models: list[Model]) -> Iterator[Row]:
         for model in models:
@@ -182,9 +160,9 @@ def main() -> None:
     parts, files = arguments.parts.split(","), [["--model", path] for path in arguments.files]
     if not set(parts) <= set(PARTS):
         parser.error(f"choose parts from {', '.join(PARTS)}")
-    if not files and {"expert", "pymor"} & set(parts):
-        parser.error("expert and pymor need the steel profile's files")
-    in_project_environment("pymor" if "pymor" in parts else "")
+    if not files and "expert" in parts:
+        parser.error("expert needs the steel profile's files")
+    in_project_environment()
     built_in = {name: [["--example", name, "--size", n] for n in SIZES[name]] for name in SIZES}
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.repeat)
