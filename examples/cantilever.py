@@ -1,11 +1,17 @@
 """Print a CalculiX input that exports the matrices of a steel cantilever, in SI units.
 
-It is 0.5 m long and clamped at x = 0. Node 189 is a corner of its tip.
+    python cantilever.py [CELLS_X CELLS_Y CELLS_Z]
+
+It is 0.5 m long and clamped at x = 0. The last node is a corner of its tip: node 189, with the
+default of 20 × 2 × 2 cells.
 """
+
+import sys
 
 import numpy as np
 
-CELLS, SIZE = np.array([20, 2, 2]), np.array([0.5, 0.03, 0.02])
+CELLS = np.array(sys.argv[1:] or [20, 2, 2], int)
+SIZE = np.array([0.5, 0.03, 0.02])
 CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 nodes = {place: number for number, place in enumerate(np.ndindex(*CELLS + 1), 1)}
