@@ -122,6 +122,7 @@ def pymor(folder: Path) -> Iterator[Row]:
         errors = np.linalg.norm(response(result) - exact, 2, axis=(1, 2))
         yield {
             "Program and method": name,
+            "Order": tbmor.load(folder / result).n,
             **cost.columns(),
             "Relative error": f"{(errors / sizes).max():.1e}",
             "Error over the peak": f"{errors.max() / sizes.max():.1e}",
@@ -155,7 +156,8 @@ def simulation(folder: Path) -> Iterator[Row]:
 
     import tbmor
 
-    rom = tbmor.reduce(tbmor.example("cooled-plate", RANGE_STATES), order=RANGE_ORDER)
+    plate = tbmor.example("cooled-plate", RANGE_STATES)
+    rom = tbmor.reduce(plate, method="stt", order=RANGE_ORDER)
     tbmor.save(rom, folder / "rom.fmu")
     times = TIME_STEP * np.arange(TIME_STEPS + 1)
     inputs = 0.5 + 0.5 * np.sin(np.outer(times, [3, 7, 20, 45]))
