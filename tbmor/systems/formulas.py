@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,25 @@ UFUNCS: dict[str, Any] = {
     **{"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "log": np.log},
     **{"sin": np.sin, "cos": np.cos, "tanh": np.tanh},
     "sign": np.sign,  # in derivatives only
+}
+# The derivatives of f = operation(a, b) in a and in b. At a kink they are the means of both sides.
+_SLOPES = {
+    "+": ["1", "1"],
+    "-": ["1", "-1"],
+    "*": ["b", "a"],
+    "/": ["1 / b", "-(f / b)"],
+    "^": ["b * a^(b - 1)", "f * log(a)"],
+    "min": ["0.5 - 0.5 * sign(a - b)", "0.5 + 0.5 * sign(a - b)"],
+    "max": ["0.5 + 0.5 * sign(a - b)", "0.5 - 0.5 * sign(a - b)"],
+    "negative": ["-1"],
+    "abs": ["sign(a)"],
+    "sign": ["0"],
+    "sqrt": ["0.5 / f"],
+    "exp": ["f"],
+    "log": ["1 / a"],
+    "sin": ["cos(a)"],
+    "cos": ["-sin(a)"],
+    "tanh": ["1 - f^2"],
 }
 
 Places = int | np.ndarray  # an index, or several
@@ -127,7 +147,8 @@ def parse(text: Any, longest: int = limits.FORMULA) -> Formula:
 class _Parser:
     """By precedence climbing."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, functions: Sequence[str] = _FUNCTIONS) -> None:
+        self._functions = functions
         found = _TOKEN.finditer(text.translate(_TYPESET).rstrip())
         tokens = [(kind := str(x.lastgroup), x[kind]) for x in found]
         self._text, self._tokens = text, [("end", ""), *reversed(tokens)]
@@ -184,7 +205,7 @@ class _Parser:
         return inner
 
     def _call(self, function: str, depth: int) -> Formula:
-        if function not in _FUNCTIONS:
+        if function not in self._functions:
             raise self._refusal(f"{function!r} is no function{nearest_name(function, _FUNCTIONS)}")
         operands: list[Formula] = []
         while self._tokens[-1][1] == ("," if operands else "("):
@@ -221,41 +242,13 @@ def derivative(formula: Formula, name: str) -> Formula:
 
 def slopes_of(formula: Formula) -> list[Formula]:
     """The derivatives of the formula's outermost operation in each of its operands."""
-    a = formula.operands[0]
-    b = formula.operands[-1]
-    match formula.operation:
-        case "+":
-            return [number(1), number(1)]
-        case "-":
-            return [number(1), number(-1)]
-        case "*":
-            return [b, a]
-        case "/":
-            return [combined("/", 1, b), combined("negative", combined("/", formula, b))]
-        case "^":
-            in_base = combined("*", b, combined("^", a, combined("-", b, 1)))
-            return [in_base, combined("*", formula, combined("log", a))]
-        case "min" | "max":
-            towards_a = 0.5 if formula.operation == "max" else -0.5
-            half = combined("*", towards_a, combined("sign", combined("-", a, b)))
-            return [combined("+", 0.5, half), combined("-", 0.5, half)]
-        case "negative":
-            return [number(-1)]
-        case "abs":
-            return [combined("sign", a)]
-        case "exp":
-            return [formula]
-        case "sqrt":
-            return [combined("/", 0.5, formula)]
-        case "log":
-            return [combined("/", 1, a)]
-        case "sin":
-            return [combined("cos", a)]
-        case "cos":
-            return [combined("negative", combined("sin", a))]
-        case "tanh":
-            return [combined("-", 1, combined("^", formula, 2))]
-    return [number(0)]  # of the sign
+    values = {"a": formula.operands[0], "b": formula.operands[-1], "f": formula}
+    return [substituted(slope, values) for slope in _slopes_of_operation(formula.operation)]
+
+
+@cache
+def _slopes_of_operation(operation: str) -> list[Formula]:
+    return [_Parser(text, (*_FUNCTIONS, "sign")).whole() for text in _SLOPES[operation]]
 
 
 def evaluated(formula: Formula, values: Mapping[str, Any]) -> Any:

@@ -4,12 +4,13 @@ The bounds hold every value, but are too wide where a name appears twice. That e
 the ranges, so bisection makes them as tight as one likes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tbmor.systems.formulas import UFUNCS, Formula
+from tbmor.systems.formulas import Formula
 
 Interval = tuple[Any, Any]  # the low and the high ends: numbers, or arrays of one shape
 
@@ -34,29 +35,17 @@ def largest_size(formula: Formula, ranges: Mapping[str, Interval]) -> Any:
 
 def _operation(formula: Formula, a: Interval, b: Interval) -> Interval:
     """Bounds from those of the first operand, a, and of the last, b."""
-    function = UFUNCS[formula.operation]
-    match formula.operation:
-        case "+" | "min" | "max":
-            return function(a[0], b[0]), function(a[1], b[1])
-        case "-":
-            return a[0] - b[1], a[1] - b[0]
-        case "negative":
-            return -a[1], -a[0]
-        case "*":
-            return _hull([x * y for x in a for y in b])
-        case "/":
-            return _quotient(a, b)
-        case "^":
-            return _power(a, b, formula.operands[1].constant)
-        case "abs":
-            return _hull([abs(x) for x in _with_zero(a)])
-        case "sin":
-            return _wave(function, a, crest=np.pi / 2)
-        case "cos":
-            return _wave(function, a, crest=0.0)
-        case "sqrt" | "log":
-            a = _not_negative(a)
-    return function(a[0]), function(a[1])  # all others rise
+    if formula.operation == "^":
+        return _power(a, b, formula.operands[1].constant)
+    if len(formula.operands) == 2:
+        return _OF_TWO[formula.operation](a, b)
+    return _OF_ONE[formula.operation](a)
+
+
+def _rising(function: Any, *operands: Interval) -> Interval:
+    """Of a function that rises with each of its operands."""
+    lows, highs = zip(*operands, strict=True)
+    return function(*lows), function(*highs)
 
 
 def _hull(values: list[Any]) -> Interval:
@@ -101,3 +90,24 @@ def _wave(function: Any, a: Interval, crest: float) -> Interval:
 
     low, high = _hull([function(a[0]), function(a[1])])
     return np.where(passes(crest + np.pi), -1.0, low), np.where(passes(crest), 1.0, high)
+
+
+_OF_TWO: dict[str, Callable[[Interval, Interval], Interval]] = {
+    "+": partial(_rising, np.add),
+    "-": lambda a, b: (a[0] - b[1], a[1] - b[0]),
+    "*": lambda a, b: _hull([x * y for x in a for y in b]),
+    "/": _quotient,
+    "min": partial(_rising, np.minimum),
+    "max": partial(_rising, np.maximum),
+}
+_OF_ONE: dict[str, Callable[[Interval], Interval]] = {
+    "negative": lambda a: (-a[1], -a[0]),
+    "abs": lambda a: _hull([abs(x) for x in _with_zero(a)]),
+    "sign": partial(_rising, np.sign),
+    "sqrt": lambda a: _rising(np.sqrt, _not_negative(a)),
+    "exp": partial(_rising, np.exp),
+    "log": lambda a: _rising(np.log, _not_negative(a)),
+    "sin": partial(_wave, np.sin, crest=np.pi / 2),
+    "cos": partial(_wave, np.cos, crest=0.0),
+    "tanh": partial(_rising, np.tanh),
+}

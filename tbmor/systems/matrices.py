@@ -58,11 +58,18 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
     if vectors and all(map(_is_petsc_vector, vectors)):  # the columns of B, or the rows of C
         columns = _from_petsc_vectors(vectors, name)
         return columns.T if name in ("C", "Cp", "Cv", "Ca") else columns
-    if not sp.issparse(matrix):
-        try:
-            matrix = np.asarray(matrix)
-        except ValueError:
-            raise InputError(f"{name} has rows of different lengths") from None
+    return _checked(matrix if sp.issparse(matrix) else _as_array(matrix, name), name)
+
+
+def _as_array(rows: Any, name: str) -> Array:
+    try:
+        return np.asarray(rows)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+
+
+def _checked(matrix: Stored, name: str) -> Stored:
+    """A matrix of finite numbers in double precision: an array, or sparse in canonical rows."""
     if matrix.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers")
     if matrix.ndim != 2:
@@ -70,12 +77,17 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
     check_indices(matrix, name)
     matrix = widen(matrix)
     if sp.issparse(matrix):
-        matrix = sp.csr_matrix(matrix)
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
+        matrix = _canonical(sp.csr_matrix(matrix))
     if not np.isfinite(entries(matrix)).all():
         raise InputError(f"{name} contains a NaN or an infinite value")
+    return matrix
+
+
+def _canonical(matrix: Sparse) -> Sparse:
+    """With sorted and distinct columns in each row. If that changes anything, it is a copy."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     return matrix
 
 

@@ -60,7 +60,7 @@ def test_case_control_says_what_a_matrix_is_and_mode_shapes_are_no_loads():
     bulk = STIFFNESS.replace("KAAX", "MATK") + MASS.replace("MAAX", "MATM") + shapes
     text = f"SOL 103\nCEND\nK2GG = MATK\nM2GG = MATM\nBEGIN BULK\n{bulk}ENDDATA\n"
     assert gain("a.bdf", text) == pytest.approx(GAINS[1])
-    with pytest.raises(tbmor.InputError, match="B=dof:"):
+    with pytest.raises(tbmor.InputError, match='"B": "dof:'):
         tbmor.load("a.bdf", map={"C": "dof:9.3"})
 
 

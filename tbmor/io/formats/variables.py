@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -26,13 +27,15 @@ _EXPORTS = ("Abaqus", "CalculiX", "DMIG", "OP4", "ANSYS full", "Harwell-Boeing",
 _PLAIN_SUFFIXES = re.compile(r"(\.(gz|mtx|mm|dat|bin|petsc|npz|npy|txt|mat))+$", re.IGNORECASE)
 _MATRIX_NAME = re.compile(r"(^|[._-])([abcdekmn]|ad|bu|[cn][pv]|tau)_?\d*$", re.IGNORECASE)
 
+Variables = dict[str, Any]
+
 
 @dataclass
 class Contents:
     """Arrays, sparse matrices, lists for cell arrays, labelled matrices, and None for the rest."""
 
     format: str
-    variables: dict[str, Any]
+    variables: Variables
     skipped: list[str] = field(default_factory=list)  # files that hold no matrix
     notes: dict[str, Any] = field(default_factory=dict)  # that tbmor wrote with the matrices
 
@@ -82,33 +85,13 @@ def read_file(path: Path, lazily: bool = False) -> Contents:
 
 
 def _read_file(path: Path, lazily: bool) -> Contents:
-    match kind := sniff(path):
-        case "MATLAB":
-            variables = matlab.read(path)
-            about = (
-                variables.pop(notes.STRUCT) if isinstance(variables.get(notes.STRUCT), dict) else {}
-            )
-            return Contents(kind, variables, notes=about)
-        case "MATLAB v7.3":
-            return Contents(kind, matlab.read_hdf5(path, lazily))
-        case "NumPy":
-            return Contents(kind, numpy_files.read(path))
-        case "Matrix Market":
-            return Contents(kind, {"": matrix_market.read(path)})
-        case "PETSc binary":
-            objects = petsc_binary.read(path, lazily)
-            names = [f"object{i + 1}" for i in range(len(objects))] if len(objects) > 1 else [""]
-            return Contents(kind, dict(zip(names, objects, strict=True)))
-        case "Abaqus" | "CalculiX":
-            return Contents(kind, {"": (abaqus if kind == "Abaqus" else calculix).read(path)})
-        case "Harwell-Boeing":
-            return Contents(kind, harwell_boeing.read(path))
-        case "ANSYS full" | "substructure":
-            return Contents(
-                kind, (substructure if kind == "substructure" else ansys_full).read(path)
-            )
-        case "DMIG" | "OP4":
-            return Contents(kind, (nastran.read_dmig if kind == "DMIG" else nastran.read_op4)(path))
+    kind = sniff(path)
+    if kind == "MATLAB":
+        return _read_matlab(path)
+    if kind in _LAZY_READERS:
+        return Contents(kind, _LAZY_READERS[kind](path, lazily))
+    if kind in _READERS:
+        return Contents(kind, _READERS[kind](path))
     if kind == HDF5:
         raise InputError(
             f"{path} is an HDF5 file, but neither MATLAB v7.3 nor a tbmor model, whose root has "
@@ -119,6 +102,40 @@ def _read_file(path: Path, lazily: bool) -> Contents:
         "own HDF5, MATLAB, Matrix Market, PETSc binary and NumPy files, and the matrices that "
         "Abaqus, ANSYS, CalculiX and Nastran export"
     )
+
+
+def _read_matlab(path: Path) -> Contents:
+    """With the notes that tbmor writes beside the matrices."""
+    variables = matlab.read(path)
+    if isinstance(variables.get(notes.STRUCT), dict):
+        about = variables.pop(notes.STRUCT)
+        return Contents("MATLAB", variables, notes=about)
+    return Contents("MATLAB", variables)
+
+
+def _read_petsc(path: Path, lazily: bool) -> Variables:
+    objects = petsc_binary.read(path, lazily)
+    if len(objects) == 1:
+        return {"": objects[0]}
+    return {f"object{i}": value for i, value in enumerate(objects, 1)}
+
+
+# By the formats that ``sniff`` names. A lone matrix has no name.
+_READERS: dict[str, Callable[[Path], Variables]] = {
+    "NumPy": numpy_files.read,
+    "Matrix Market": lambda path: {"": matrix_market.read(path)},
+    "Abaqus": lambda path: {"": abaqus.read(path)},
+    "CalculiX": lambda path: {"": calculix.read(path)},
+    "Harwell-Boeing": harwell_boeing.read,
+    "ANSYS full": ansys_full.read,
+    "substructure": substructure.read,
+    "DMIG": nastran.read_dmig,
+    "OP4": nastran.read_op4,
+}
+_LAZY_READERS: dict[str, Callable[[Path, bool], Variables]] = {
+    "MATLAB v7.3": matlab.read_hdf5,
+    "PETSc binary": _read_petsc,
+}
 
 
 def read_contents(path: Path, lazily: bool = False) -> Contents:

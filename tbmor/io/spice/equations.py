@@ -22,7 +22,7 @@ from tbmor.engines.serial import SerialWorkspace
 from tbmor.errors import InputError
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.coefficients import Monomial, Relaxing
-from tbmor.systems.functions import MatrixFunction
+from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.relaxation import relaxation_times, with_internal_states
 from tbmor.systems.system import BilinearSystem
@@ -94,29 +94,42 @@ def equations_of(system: BilinearSystem) -> Equations:
 
 
 def _check(system: BilinearSystem) -> None:
-    def refusal(cause: str) -> InputError:
-        return InputError(f"a SPICE subcircuit cannot express this model: {cause}")
+    of_terms = (_unfit_term(label, t) for label, t in system.terms())
+    cause = _too_large(system) or _complex(system) or next(filter(None, of_terms), None)
+    if cause:
+        raise InputError(f"a SPICE subcircuit cannot express this model: {cause}")
 
+
+def _too_large(system: BilinearSystem) -> str | None:
     states = system.n * (1 + len(relaxation_times(system)))
-    if states > LARGEST:
-        count = f"{system.n:,} states"
-        if states > system.n:
-            count += f", or {states:,} with the internal ones of its relaxations"
-        raise refusal(f"it has {count}, and the limit is {LARGEST:,}; reduce it to a lower order")
-    if not system.real or (system.D is not None and np.iscomplexobj(system.D)):
-        raise refusal("it is complex")
-    for label, t in system.terms():
-        c = t.coefficient
-        if isinstance(c, Relaxing):
-            if label == "B":
-                raise refusal(f"the term {t} of B(s) has a relaxation")
-            c = c.factor
-        if not isinstance(c, Monomial) or not c.integral:
-            raise refusal(f"the term {t} of {label}(s) has no whole power of s")
-        if c.delay:
-            raise refusal(f"the term {t} of {label}(s) has a delay; an FMU can hold that")
-        if label == "B" and c.power:
-            raise refusal(f"the term {t} of B(s) needs the derivative of an input")
+    if states <= LARGEST:
+        return None
+    count = f"{system.n:,} states"
+    if states > system.n:
+        count += f", or {states:,} with the internal ones of its relaxations"
+    return f"it has {count}, and the limit is {LARGEST:,}; reduce it to a lower order"
+
+
+def _complex(system: BilinearSystem) -> str | None:
+    has_real_feedthrough = system.D is None or np.isrealobj(system.D)
+    return None if system.real and has_real_feedthrough else "it is complex"
+
+
+def _unfit_term(label: str, t: Term) -> str | None:
+    """Why a term of the function with this ``label`` has no first-order form, if it has none."""
+    term = f"the term {t} of {label}(s)"
+    c = t.coefficient
+    if isinstance(c, Relaxing):
+        if label == "B":
+            return f"{term} has a relaxation"
+        c = c.factor
+    if not isinstance(c, Monomial) or not c.integral:
+        return f"{term} has no whole power of s"
+    if c.delay:
+        return f"{term} has a delay; an FMU can hold that"
+    if label == "B" and c.power:
+        return f"{term} needs the derivative of an input"
+    return None
 
 
 class _FirstOrder:
