@@ -7,6 +7,7 @@ from typing import Any
 from tbmor.automatic.history import History, Stop
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.progress import Judged
+from tbmor.engines.memory import format_bytes
 from tbmor.engines.monitor import Monitor
 
 _REMEDIES = {
@@ -32,6 +33,7 @@ class Estimate:
     unseen_frequencies: list[float]  # of the last batch, which tested the surrogate before it
     floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
     caveats: list[str] = field(default_factory=list)  # what the tolerance does not cover
+    err_memory: float | None = None  # that cutting the surrogate to fit the memory has added
     # Without a range, relative errors:
     err_G1: float | None = None
     err_G2: float | None = None
@@ -43,7 +45,9 @@ class Estimate:
     err_field: float | None = None  # of any state, in its units
 
 
-def estimate_of(plan: Plan, result: Judged, history: History, stop: Stop) -> Estimate:
+def estimate_of(
+    plan: Plan, result: Judged, history: History, stop: Stop, lost_to_cut: float
+) -> Estimate:
     goal = plan.goal
     remarks = result.verdict.remarks
     only_absolute = goal.box is not None and not goal.box.scales.relative
@@ -58,6 +62,7 @@ def estimate_of(plan: Plan, result: Judged, history: History, stop: Stop) -> Est
         unseen_frequencies=unseen,
         floored=remarks.floored,
         caveats=list(remarks.caveats),
+        err_memory=float(lost_to_cut) if plan.room.memory_limited and lost_to_cut else None,
         **result.verdict.reported,
     )
 
@@ -82,6 +87,8 @@ def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Es
         monitor.warn(
             f"the order is {order}, not {goal.order_limit}: the solves found no more directions"
         )
+    if estimate.reached is None and estimate.err_memory:
+        monitor.warn(_describe_lack_of_memory(plan, estimate))
     if estimate.reached is not False or estimate.inherent:
         return
     message = (
@@ -93,3 +100,12 @@ def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Es
     if remedy := _REMEDIES.get(estimate.reason):
         message += f". {remedy}"
     monitor.warn(message)
+    if estimate.reason == Stop.MEMORY.value or estimate.err_memory:
+        monitor.warn(_describe_lack_of_memory(plan, estimate))
+
+
+def _describe_lack_of_memory(plan: Plan, estimate: Estimate) -> str:
+    message = f"the memory held the surrogate to {plan.room.capacity} states"
+    if estimate.err_memory:
+        message += f", which adds about {estimate.err_memory:.1e} to the error"
+    return f"{message}; give the job about {format_bytes(plan.room.lacking_bytes)} more"

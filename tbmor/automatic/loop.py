@@ -232,7 +232,7 @@ class Loop(Generic[Training]):
         assert best is not None
         with self._engine.monitor.phase("bases"):
             V, W = self._sampler.finish(best.candidate.projection)
-        estimate = estimate_of(self._plan, best, self._history, stop)
+        estimate = estimate_of(self._plan, best, self._history, stop, self._lost_to_memory.max())
         warn_of_shortfall(self._engine.monitor, self._plan, best, estimate)
         rom = first_outputs(best.candidate.rom, self._engine.system.p)
         return Outcome(rom, V, W, best.verdict, estimate)

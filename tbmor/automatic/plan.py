@@ -8,6 +8,7 @@ import numpy as np
 
 from tbmor.analysis.integration.spread import CACHE_BYTES
 from tbmor.automatic.goal import Goal
+from tbmor.automatic.sizes import CHUNK, Sizes
 from tbmor.automatic.tuning import PlanTuning, Tuning
 from tbmor.engines import memory
 from tbmor.engines.choice import diffusive
@@ -18,15 +19,7 @@ from tbmor.promise import Promise
 from tbmor.settings import Settings
 from tbmor.systems.system import BilinearSystem
 
-CHUNK = 96  # columns that are absorbed together, at which BLAS has its full speed
-_DENSE_RANKS = 16  # that the work on small matrices keeps busy, whatever the size of the model
 _CAPACITIES = 24  # sizes of the surrogate that are tried against the memory
-
-# The dense memory of a rank, as rows of the surrogate's size: copies of each projected term, and
-# further square matrices. Then the snapshots, of which a band needs a quarter and parameters twice.
-_COPIES_OF_TERMS = 4
-_FURTHER_SQUARES = 24
-_SNAPSHOTS = 16_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +42,7 @@ class Room:
     growth: int  # the columns that a batch of the usual size may add
     extra_bytes: float  # beyond the layout's: for plots, the heap's holes and small factors
     most_bytes: float  # on a rank, with a surrogate of the full capacity
+    lacking_bytes: float  # over all ranks, for a surrogate that needs no cut; a guess
 
 
 @dataclass(frozen=True)
@@ -58,31 +52,24 @@ class Plan:
     room: Room
     demand: Demand  # what the expected surrogate asks of the engine
     layout: Layout
+    typical_point: complex  # in the middle of the band
     remarks: list[str]  # for the user, before the work
     tuning: Tuning
 
-    def growth_from(self, size: int) -> int:
+    def growth_from(self, size: int, batch: int) -> int:
         """The columns that a batch may add. A wide one stands for several, while there is room."""
-        usual_batches = max(self.batches.size // self.tuning.plan.batch, 1)
+        usual_batches = max(batch // self.tuning.plan.batch, 1)
         free = max(self.room.capacity - size, 0)
         return min(self.room.growth * usual_batches, self.room.growth + free)
 
 
-def most_ranks(n: int) -> int:
-    """More would slow a run down, and each would hold a copy of the surrogate."""
-    return max(n // USEFUL_ROWS, _DENSE_RANKS)
-
-
-def plan_for(
-    engine: Engine, promise: Promise, tuning: Tuning | None = None, *, analyse: bool = False
-) -> Plan:
+def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> Plan:
     """Plan a run. Collective.
 
     Args:
         engine: Holds the model, in good units.
         promise: What the user asks for, with the rates at which it is to hold.
         tuning: The constants of the method, if not the usual ones.
-        analyse: Whether the solver analyses K(s) in any case, for a closer forecast of the memory.
 
     Raises:
         InputError: if not even the smallest useful surrogate fits the memory.
@@ -91,28 +78,30 @@ def plan_for(
     settings = promise.settings
     goal = _goal_of(engine.system, promise, tuning.plan)
     real_points = diffusive(engine.space, symmetric=goal.box is None)
-    engine.analyse(goal.band[1] if real_points else 1j * goal.band[1], analyse)
+    typical_point = complex(math.sqrt(math.prod(goal.band)) * (1 if real_points else 1j))
+    engine.analyse(typical_point)
 
     sizing = _Sizing(engine, settings, goal, tuning.plan, real_points)
-    capacity, batch = sizing.capacity_and_batch()
+    batch = sizing.batch()
+    capacity = sizing.capacity(batch)
     if engine.store:  # a resumed run keeps its first choice, as far as that fits
         earlier_capacity, batch = engine.store.settle("plan", engine.team, [capacity, batch])
         capacity = min(capacity, earlier_capacity)
-    demand = sizing.demand(min(sizing.usual, capacity), batch)
+    demand = sizing.demand(min(sizing.sizes.usual, capacity), batch)
     layout = engine.plan_for(demand)
 
     batches = Batches(
-        first=max(settings.points or batch, tuning.plan.smallest_batch),
+        first=sizing.first_batch(batch),
         size=batch,
         real_points=real_points,
         residual=_residual(goal),
         seed=settings.seed,
     )
     remarks = _remarks_on_damping(engine.system)
-    if capacity < min(sizing.usual, sizing.wished):
+    if capacity < min(sizing.sizes.usual, sizing.sizes.wished):
         remarks.insert(0, f"memory is short, so the surrogate keeps {capacity} states at most")
     room = sizing.room(capacity, batch, layout)
-    return Plan(goal, batches, room, demand, layout, remarks, tuning)
+    return Plan(goal, batches, room, demand, layout, typical_point, remarks, tuning)
 
 
 def _goal_of(system: BilinearSystem, promise: Promise, tuning: PlanTuning) -> Goal:
@@ -150,100 +139,116 @@ def _remarks_on_damping(system: BilinearSystem) -> list[str]:
 
 
 class _Sizing:
-    """The memory that a surrogate of some size and a batch of some width need. Collective.
-
-    Attributes:
-        least: The smallest surrogate that leaves a search a choice.
-        usual: The surrogate that is expected.
-        wished: The largest surrogate that could be of use.
-    """
+    """The batches and the surrogate that suit a request and fit the memory. Collective."""
 
     def __init__(
         self, engine: Engine, settings: Settings, goal: Goal, tuning: PlanTuning, real_points: bool
     ) -> None:
         self._engine = engine
+        self._settings = settings
         self._goal = goal
         self._tuning = tuning
-        self._given_batch = settings.batch
-        system = engine.system
-
-        self._loads = system.m + system.p
-        if goal.box:
-            self._loads += 2 * tuning.continued_chains
+        self._real_points = real_points
+        self.sizes = Sizes(engine.system, settings, tuning)
         split_in_two = engine.space.real and not real_points  # into real and imaginary parts
-        self._columns_of_chain = 2 * self._loads if split_in_two else self._loads
-        self._widest = self._widest_batch(real_points)
+        self._columns_of_chain = 2 * self.sizes.loads if split_in_two else self.sizes.loads
 
-        order = settings.order or max(tuning.usual_order, 2 * self._loads)
-        least = math.ceil(tuning.least_surrogate * order)
-        self.usual = max(math.ceil(tuning.usual_surrogate * order), tuning.usual_order)
-        if settings.order:
-            self.least = min(least, system.n)
-            self.wished = min(self.usual, system.n)
-        else:  # the order may well be half of the guess, or reach its limit
-            self.least = min(least // 2, system.n)
-            self.wished = min(2 * tuning.largest_order, system.n)
+    # The batches
 
-    def _widest_batch(self, real_points: bool) -> int:
-        if not real_points:
+    def batch(self) -> int:
+        """The chains in each batch after the first.
+
+        A tolerance is held whatever the batches are, so there they follow the solver groups.
+        Without one the points decide the accuracy, so they follow from the request alone.
+        """
+        if self._settings.batch:
+            return self._settings.batch
+        if self._goal.tolerance is not None:
+            return self._batch_for_the_groups()
+        # Of a smooth response the first batch leaves little, and the next ones mostly test it.
+        return self._tuning.batch if self._real_points else self._batch_for_the_order()
+
+    def first_batch(self, batch: int) -> int:
+        if self._settings.points or self._settings.batch or self._goal.tolerance is not None:
+            return max(self._settings.points or batch, self._tuning.smallest_batch)
+        return self._batch_for_the_order()
+
+    def _batch_for_the_groups(self) -> int:
+        widest = self._widest_batch()
+        if not self._fits(self.sizes.least, widest):
+            return self._tuning.batch
+        groups = self._engine.plan_for(self.demand(self.sizes.least, widest)).groups
+        return max(groups, self._tuning.batch)
+
+    def _batch_for_the_order(self) -> int:
+        """So many chains that their columns would fill the usual surrogate."""
+        filling = self._tuning.usual_surrogate * self.sizes.order / self._columns_of_chain
+        return min(max(math.ceil(filling), self._tuning.batch), self._widest_batch())
+
+    def _widest_batch(self) -> int:
+        if not self._real_points:
             return self._tuning.widest_batch
         # A smooth response takes few rounds anyway, and those of a small model cost little.
         worthwhile = max(self._engine.system.n // USEFUL_ROWS, self._tuning.batch)
         return min(self._tuning.widest_real_batch, worthwhile)
 
+    # The memory
+
     def demand(self, capacity: int, batch: int) -> Demand:
-        system = self._engine.system
         entry_bytes = 8 if self._engine.space.real else 16
-        waiting = min(batch * self._columns_of_chain, capacity // 2 + CHUNK)
-        columns = min(capacity + waiting, system.n)
-        terms = len(system.K) + sum(len(N_j) for N_j in system.N)
-        squares = _COPIES_OF_TERMS * terms + _FURTHER_SQUARES
-        snapshots = _SNAPSHOTS * (self._snapshot_share() + self._loads / CHUNK)
+        first = self.first_batch(batch)
+        solved = max(first * self._columns_of_chain, capacity + batch * self._columns_of_chain)
+        kept_or_waiting = capacity + self._growth(capacity) + CHUNK
+        columns = min(solved, kept_or_waiting, self._engine.system.n)
         return Demand(
-            batch,
+            max(first, batch),
             task_bytes=entry_bytes * self._columns_of_chain,
             kept_bytes=entry_bytes * columns,
-            dense_bytes=entry_bytes * columns * (squares * columns + snapshots),
-            most_tasks=self._given_batch or self._widest,
+            dense_bytes=entry_bytes * self.sizes.dense_entries(columns),
         )
 
-    def _snapshot_share(self) -> float:
-        if self._goal.box is None:
-            return 0.25
-        return 2.0 if self._goal.box.parametric else 1.0
+    def _growth(self, capacity: int) -> int:
+        """Half of the capacity. Where memory has lowered that, a batch still adds what it usually
+        would, since a cut chooses better than a quota for each sample.
+        """
+        usual = min(self.sizes.usual, self.sizes.wished)
+        return max(capacity, usual) // 2
 
-    def capacity_and_batch(self) -> tuple[int, int]:
-        """A batch with a chain for each solver group, and the largest surrogate that then fits."""
-        batch = self._given_batch or self._batch_for_the_groups()
-        sizes = np.geomspace(self.least, self.wished, _CAPACITIES).round().astype(int)
+    def capacity(self, batch: int) -> int:
+        """The largest surrogate that fits, with as few solver groups as that takes."""
+        sizes = np.geomspace(self.sizes.least, self.sizes.wished, _CAPACITIES).round().astype(int)
         sizes = np.unique(sizes).tolist()
         fitting = bisect(sizes, False, key=lambda size: not self._fits(size, batch))
         if fitting:
-            return sizes[fitting - 1], batch
+            return sizes[fitting - 1]
         # The forecast of the factors may be too high, so the least is tried if its columns fit.
-        batch = self._given_batch or self._tuning.smallest_batch
-        if self._layout(self.least, batch) is None:
+        if self._layout(self.sizes.least, batch) is None:
             raise InputError(self._describe_shortage(batch))
-        return self.least, batch
+        return self.sizes.least
 
     def room(self, capacity: int, batch: int, layout: Layout) -> Room:
         n = self._engine.system.n
+        machine = self._engine.machine()
         spare = max(layout.available_bytes - layout.rank_bytes, 0)
         cache = min(CACHE_BYTES, spare) / 3 if self._goal.box else 0.0
         fullest = self._engine.plan_for(self.demand(capacity, batch))
+        overdrawn = fullest.rank_bytes + self._tuning.overhead_bytes - fullest.available_bytes
+        uncut = min(max(self.sizes.usual, 2 * capacity), self.sizes.wished)
+        further = self._bytes_of_surrogate(uncut, batch) - self._bytes_of_surrogate(capacity, batch)
         return Room(
             capacity=capacity,
-            memory_limited=capacity < self.wished,
-            growth=capacity // 2 if capacity < n else n,
+            memory_limited=capacity < self.sizes.wished,
+            growth=self._growth(capacity) if capacity < n else n,
             extra_bytes=self._tuning.overhead_bytes + cache,
-            most_bytes=memory.resident() + fullest.rank_bytes,
+            most_bytes=machine.held_bytes + fullest.rank_bytes,
+            lacking_bytes=further + machine.ranks * max(overdrawn, 0),
         )
 
-    def _batch_for_the_groups(self) -> int:
-        if not self._fits(self.least, self._widest):
-            return self._tuning.batch
-        groups = self._engine.plan_for(self.demand(self.least, self._widest)).groups
-        return max(groups, self._tuning.batch)
+    def _bytes_of_surrogate(self, capacity: int, batch: int) -> float:
+        """Over all ranks: its basis, and each rank's small matrices."""
+        demand = self.demand(capacity, batch)
+        ranks = self._engine.machine().ranks
+        return demand.kept_bytes * self._engine.system.n + ranks * demand.dense_bytes
 
     def _layout(self, capacity: int, batch: int) -> Layout | None:
         """None if the columns alone are too many."""
@@ -259,18 +264,16 @@ class _Sizing:
         return layout.rank_bytes + self._tuning.overhead_bytes < layout.available_bytes
 
     def _describe_shortage(self, batch: int) -> str:
-        engine = self._engine
-        ranks = engine.team.size
-        held = sum(engine.team.allgather(memory.resident()))
-        demand = self.demand(self.least, batch)
-        on_each_rank = demand.dense_bytes + self._tuning.overhead_bytes
-        needed = held + demand.kept_bytes * engine.system.n + ranks * on_each_rank
+        ranks, held, free, _ = self._engine.machine()
+        least = self.sizes.least
+        needed = ranks * (held + self._tuning.overhead_bytes)
+        needed += self._bytes_of_surrogate(least, batch)
         message = (
             f"this job needs at least {memory.format_bytes(needed)} beside its factorisations, but "
-            f"its {ranks} rank(s) have {memory.format_bytes(held + ranks * engine.free_bytes())}; "
+            f"its {ranks} rank(s) have {memory.format_bytes(ranks * (held + free))}; "
             "give it more memory"
         )
-        fitting = next((size for size in range(self.least, 0, -1) if self._layout(size, batch)), 0)
+        fitting = next((size for size in range(least, 0, -1) if self._layout(size, batch)), 0)
         # The next run will not find quite the same memory.
         order = int(0.9 * fitting / self._tuning.least_surrogate)
         return f"{message}, or ask for --order {order} or less" if order else message

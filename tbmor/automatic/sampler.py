@@ -12,8 +12,9 @@ from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.automatic import tangential
 from tbmor.automatic.basis import Basis
 from tbmor.automatic.measure import Measure, Projection, Sample, SampleChain, Sampling, Surrogate
-from tbmor.automatic.plan import CHUNK, Plan
+from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled
+from tbmor.automatic.sizes import CHUNK
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.engines.serial import SerialWorkspace
@@ -144,7 +145,9 @@ class Sampler:
         """Solved blocks wait behind the basis until there are enough to absorb at BLAS's speed."""
         engine = self._engine
         solved_before = len(self._sampling.chains)
-        keeping = _Keeping(allowed, max(self._plan.growth_from(self.size) // len(chains), 2))
+        batch = self._plan.batches.size if solved_before else self._plan.batches.first
+        growth = self._plan.growth_from(self.size, batch)
+        keeping = _Keeping(allowed, max(growth // len(chains), 2))
         guide = self._guide() if engine.iterative and solved_before else None
         blocks = engine.sweep(
             lambda group, i, known: _solve(group, chains[i], known),

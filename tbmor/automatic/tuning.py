@@ -20,7 +20,7 @@ class PlanTuning:
 
     # Chains in a batch, unless there are more ranks to keep at work.
     batch: int = 6
-    # The same where memory is short. Fewer would test too little of the band.
+    # The fewest in the first batch. Fewer would sample too little of the band.
     smallest_batch: int = 4
     # The most chains in a batch, on the imaginary axis and on the real one. So many make a
     # surrogate in one round, and more would be wasted.

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from tbmor.analysis.plots.history import history_plot
-from tbmor.automatic.plan import most_ranks
+from tbmor.automatic.sizes import useful_ranks, working_ranks
 from tbmor.cli import report, signals, slurm
-from tbmor.cli.dry_run import describe_plan
+from tbmor.cli.dry_run.command import Job, allocation_asked, dry_run
 from tbmor.cli.heat_fitting import fit_heat_model
 from tbmor.cli.jobfile import TABLES
 from tbmor.cli.run_options import Output, TimeLimit
 from tbmor.cli.session import Session, merge_source
 from tbmor.cli.summaries.run import summary_of_run
 from tbmor.engines.digest import fingerprint
-from tbmor.engines.engine import Engine
+from tbmor.engines.engine import Engine, Resources
 from tbmor.errors import TOLERANCE_MISSED, InputError
 from tbmor.io.formats import hdf5
 from tbmor.io.models.source import Source
@@ -42,6 +42,11 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     settings = build(Settings, options)
     output = build(Output, options)
     directory = Path(output.directory)
+    asked = allocation_asked(arguments.ranks, arguments.nodes, build(Resources, options).memory)
+    if asked and not arguments.dry_run:
+        raise InputError(
+            "--ranks and --nodes are for --dry-run; mpiexec or srun starts a run's ranks"
+        )
     parallel = session.parallel(arguments.engine)
     if not parallel:
         console.note("running on the serial engine, without PETSc or MPI")
@@ -56,13 +61,10 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         session.open,
         parallel=parallel,
         complex_points=complex_points,
-        most_ranks=most_ranks if planned else None,
+        working_ranks=partial(working_ranks, settings) if planned else None,
     )
     if arguments.dry_run:
-        opened = partial(opened, resources=session.resources(options))
-        source, settings, _ = fit_heat_model(session, source, settings, opened)
-        with opened(source) as engine:
-            console.note(describe_plan(engine, settings))
+        dry_run(session, Job(source, settings, session.resources(options), opened, planned), asked)
         return 0
 
     folder = OutputFolder(directory, session.writer, console)
@@ -82,6 +84,8 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             engine.team.first(lambda: folder.check(names))
             result = reduce_on(engine, settings, checkpoints, modelling_error=modelling_error)
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
+            if planned:
+                content["useful_ranks"] = useful_ranks(session.nonzeros)
             written = _write(engine, folder, result, content, save_bases, session.mesh)
             if isinstance(engine.store, Checkpoints) and not result.resumable:
                 engine.store.remove()

@@ -17,9 +17,10 @@ from tbmor.cli.console import Console
 from tbmor.cli.jobfile import read_job
 from tbmor.engines import memory, open_engine, team_of
 from tbmor.engines.engine import Engine, Resources
+from tbmor.engines.machine import Allocation, allocation_of
 from tbmor.engines.petsc import runtime
 from tbmor.engines.petsc.builds import prefer_complex
-from tbmor.engines.petsc.rows import distribute
+from tbmor.engines.petsc.rows import count_nonzeros, distribute
 from tbmor.engines.team import Team, share
 from tbmor.errors import InputError, TbmorError
 from tbmor.examples import BUILT_IN
@@ -32,6 +33,9 @@ from tbmor.io.runs.writer import Writer
 from tbmor.options.declaration import build, overridden
 from tbmor.systems.mesh import Colouring, Mesh
 from tbmor.systems.system import BilinearSystem
+
+# From a model, the entries of its K(s) and an allocation: how many ranks are to work
+RankRule = Callable[[BilinearSystem, int, Allocation], int]
 
 
 class Spare(Exception):
@@ -49,6 +53,7 @@ class Session:
     approximations: Approximations | None = None  # of that model, if it is a [model.heat]
     colourings: Sequence[Colouring] = ()  # of its regions, if they are shown
     quiet: bool = False  # whether a model is read without a word
+    nonzeros: int = 0  # of the fullest term of K(s), if a rule for the ranks has asked
     spare: Sequence[int] = ()  # the bytes of each rank that has left the team
     failures: Any = None  # the team's communicator for agreeing that all have failed
 
@@ -133,17 +138,21 @@ class Session:
         parallel: bool,
         resources: Resources,
         complex_points: Callable[[BilinearSystem], bool] = lambda _: False,
-        most_ranks: Callable[[int], int] | None = None,
+        working_ranks: RankRule | None = None,
     ) -> Engine:
         """Read the model and lay it out. Nothing but the engine keeps its matrices.
 
         PETSc starts only now, when it is known whether most solves will be at ``complex_points``,
-        and on the ``most_ranks`` for the model's size.
+        and only on the ``working_ranks``. Those that the first model leaves stay for any other.
         """
         with self.console.phase("model"):
             system, comm = self.read(source, in_parts=True).system, None
-            if most_ranks and (count := most_ranks(system.n)) < self.team.size:
-                system, resources = self._keep(count, system, resources)
+            if working_ranks and not self.nonzeros:
+                self.nonzeros = count_nonzeros(system, self.team)
+                allocation = allocation_of(self.team, resources.memory)
+                count = working_ranks(system, self.nonzeros, allocation)
+                if count < self.team.size:
+                    system, resources = self._keep(count, system, resources)
             if parallel:
                 if complex_points(system) and resources.solver != "iterative":
                     prefer_complex()
@@ -158,6 +167,10 @@ class Session:
     ) -> tuple[BilinearSystem, Resources]:
         """Go on with so many ranks, from all nodes alike. The others hand over their rows."""
         team = self.team
+        self.console.note(
+            f"{count} of the {team.size} ranks work; more would slow this job down, or take the "
+            "memory of its surrogate"
+        )
         kept = [i * team.size // count for i in range(count)]
         rows = share(system.n, kept.index(team.rank), count) if team.rank in kept else range(0)
         system = distribute(system, team, rows)

@@ -5,14 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from typing import Annotated, Any, Protocol, Self, TypeVar
 
 import numpy as np
 
 from tbmor.engines import memory
+from tbmor.engines.machine import Machine
 from tbmor.engines.monitor import Monitor
-from tbmor.engines.planning import Demand, Layout
+from tbmor.engines.planning import Analysis, Demand, Layout
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Tally, Workspace
 from tbmor.errors import MemoryShortage, Stopped, TbmorError
@@ -112,6 +114,7 @@ class Engine(ABC):
         self.resources, self.monitor = resources or Resources(), monitor or Monitor()
         self.store: Store | None = None
         self.plan: Layout | None = None
+        self.assumed: Machine | None = None  # which a dry run plans for, in place of this one
         self.restored = 0  # tasks taken from the store
         self.solved = 0  # and those that were not
         self.iterative = ""  # why solves iterate, if they do
@@ -147,10 +150,14 @@ class Engine(ABC):
     def choose_solver(self) -> None:  # noqa: B027
         """Decide whether solves iterate. :mod:`tbmor.engines.scaling` asks, once units are good."""
 
-    def analyse(self, point: complex, always: bool = False) -> None:  # noqa: B027
-        """Let later plans rest on an analysis of K(point): ``always``, or where the guess may be
-        so wrong that it matters.
+    def analyse(self, point: complex) -> None:  # noqa: B027
+        """Let later plans rest on what K(point) is like, and on its analysis where the guess may
+        be so wrong that it matters.
         """
+
+    def analysis_at(self, point: complex) -> Analysis | None:
+        """Of K(point); None if this engine's solver has none without a factorisation."""
+        return None
 
     def free_bytes(self) -> float:
         """What the poorest rank may still take."""
@@ -161,6 +168,18 @@ class Engine(ABC):
             taken = memory.resident() - self._foreign_bytes
             room = min(room, max(self.resources.memory / neighbours - taken, 0))
         return min(self.team.allgather(room))
+
+    def machine(self) -> Machine:
+        """What plans are made for."""
+        if self.assumed is not None:
+            return self.assumed
+        free = self.free_bytes()
+        held = float(np.mean(self.team.allgather(memory.resident())))
+        return Machine(self.team.size, held, free, self._spacings(free))
+
+    def _spacings(self, free: float) -> Sequence[Fraction | int]:
+        """At which every node has its share of the solving ranks, and a rank may take so much."""
+        return (1,)
 
     def search_poles(self, count: int, target: float) -> Array | None:
         """Up to ``count`` poles near ``target``, or None without an eigensolver for this model."""

@@ -10,6 +10,24 @@ from tbmor.engines.team import Team
 _LOOK_EVERY = 0.05  # seconds between readings of the memory, each of which costs a small time step
 
 
+class Stopwatch:
+    """Counts processor time, so that a busy machine does not lengthen a forecast; or wall time,
+    where threads make that shorter.
+    """
+
+    def __init__(self) -> None:
+        self._processor = time.process_time()
+        self._wall = time.perf_counter()
+
+    def lap(self) -> float:
+        """The seconds since the last lap."""
+        processor = time.process_time() - self._processor
+        wall = time.perf_counter() - self._wall
+        self._processor += processor
+        self._wall += wall
+        return min(processor, wall)
+
+
 class Monitor:
     """Records one rank's phases and warnings, silently. Subclass it to show or stop the work."""
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 from tbmor.engines.memory import format_bytes
 from tbmor.errors import InputError
@@ -26,7 +27,14 @@ class Demand:
     kept_bytes: int = 0  # what is kept of all tasks
     rows_per_rank: int = _ROWS_PER_RANK  # with fewer, a task gains nothing from a further rank
     dense_bytes: float = 0.0  # of small matrices, which every rank holds
-    most_tasks: int = 0  # that a round would have on enough ranks, if that is more
+
+
+class Analysis(NamedTuple):
+    """What a direct solver foresees of one factorisation, and how long it took to find that."""
+
+    factor_bytes: float
+    operations: float  # on real numbers
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,7 @@ class Layout:
     budget: float  # what factors may take on a rank
     spacing: Fraction | int = 1
     useful_ranks: int = 1  # beyond these, a run gains little
+    solving_bytes: float = 0.0  # the part of ``rank_bytes`` that only a solving rank needs
 
     def rank_of(self, group: int, member: int = 0) -> int:
         return int((group * self.size + member) * self.spacing)
@@ -115,7 +124,9 @@ def make_plan(
     # The largest group has no larger one to fall back on, so no guess may count against it. Its
     # solver measures what is left once the matrix is there.
     budget = available - kept if size == ranks else _HEADROOM * available - kept - working / size
-    rank_bytes = kept + (factor_bytes + working) / size
-    useful = max(demand.tasks, demand.most_tasks) * (at_best or max(n // MULTIGRID_ROWS, 1))
+    solving = (factor_bytes + working) / size
+    useful = demand.tasks * (at_best or max(n // MULTIGRID_ROWS, 1))
     budget = max(budget, 1e6)
-    return Layout(groups, size, factor_bytes, rank_bytes, available, budget, spacing, useful)
+    return Layout(
+        groups, size, factor_bytes, kept + solving, available, budget, spacing, useful, solving
+    )

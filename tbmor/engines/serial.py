@@ -126,7 +126,7 @@ class SerialEngine(Engine):
 
     def plan_for(self, demand: Demand) -> Layout:
         n, nonzeros = self.system.n, max(entries(t.matrix).size for t in self.system.K)
-        available = self.free_bytes()
+        available = self.machine().free_bytes
         guess = guess_factor_bytes(n, nonzeros, symmetric=False)
         return make_plan(
             demand,

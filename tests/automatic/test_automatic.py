@@ -63,6 +63,18 @@ def test_with_little_memory_the_surrogate_stays_small_and_the_estimate_true(monk
     assert short.estimate.reached and true_error(system, short, 31) <= 1e-4
 
 
+def test_a_surrogate_that_memory_has_cut_says_what_that_cost(monkeypatch):
+    system = tbmor.example("cooled-plate", 400)
+    options = {"order": 20, "band": (0.01, 1e3), "tuning": Tuning(PlanTuning(overhead_bytes=0))}
+    roomy = tbmor.reduce_with_report(system, **options)
+    assert roomy.estimate.err_memory is None
+    monkeypatch.setattr(Engine, "free_bytes", lambda _: 7e6)
+    with pytest.warns(tbmor.ReductionWarning, match=r"adds about .* give the job about \d+ MB"):
+        short = tbmor.reduce_with_report(system, **options)
+    assert 0 < short.estimate.err_memory < true_error(system, short, 31)
+    assert true_error(system, short, 31) < 2 * true_error(system, roomy, 31)
+
+
 def test_a_job_that_cannot_fit_is_refused_before_any_solve_with_what_would(here):
     job = "run --example cooled-plate --size 2500 --order 500 --memory 250MB"
     order = re.search(r"needs at least .* --order (\d+) or less", refusal(job))[1]

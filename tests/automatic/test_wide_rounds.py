@@ -9,7 +9,7 @@ from support import ROOT, WELL_CONDITIONED, cli, model_gap, python, report
 import tbmor
 
 BAND = (1e-2, 1e3)
-ON_TWO = "import tbmor.automatic.plan as p, tbmor.__main__ as m; p._DENSE_RANKS = 2; m.main()"
+ON_TWO = "import tbmor.automatic.sizes as p, tbmor.__main__ as m; p._DENSE_RANKS = 2; m.main()"
 
 
 @pytest.mark.parametrize(("batch", "tolerance"), [(16, 1e-2), (12, 1e-8)])

@@ -81,7 +81,10 @@ class BandMeasure:
         tested_error = error = np.ones(1)
         if earlier is not None:
             tested_error = self._error_of_predecessor(earlier.grid.sampled, grid)
-            error = self._believed_error(tested_error, earlier.tested_error)
+            was_cut = surrogate.model.n < earlier.surrogate.model.n  # then the test is exact
+            error = tested_error
+            if not was_cut:
+                error = self._believed_error(tested_error, earlier.tested_error)
         convergence = Convergence(
             error=error,
             allowed=self._allowed_error(surrogate, grid) / lessons.step_ratio,

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from tbmor.engines import memory
 from tbmor.engines.choice import planar, why_iterative
 from tbmor.engines.engine import Engine, Resources
+from tbmor.engines.machine import even_spacings
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator
 from tbmor.engines.petsc.matrix import COMPLEX, PetscOperator, check_nonzeros, is_symmetric
@@ -17,7 +18,14 @@ from tbmor.engines.petsc.multigrid import MultigridSolver
 from tbmor.engines.petsc.mumps import WORST_FILL, MumpsSolver
 from tbmor.engines.petsc.rows import distribute, fetch_rows
 from tbmor.engines.petsc.team import MpiTeam
-from tbmor.engines.planning import MULTIGRID_ROWS, Demand, Layout, guess_factor_bytes, make_plan
+from tbmor.engines.planning import (
+    MULTIGRID_ROWS,
+    Analysis,
+    Demand,
+    Layout,
+    guess_factor_bytes,
+    make_plan,
+)
 from tbmor.engines.serial import SerialSolver
 from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, meet, overlap, share
@@ -28,6 +36,7 @@ from tbmor.systems.matrices import Array, Piece, Sparse
 from tbmor.systems.system import BilinearSystem
 
 _HIERARCHY = 60.0  # bytes of multigrid and Krylov vectors for each nonzero
+_REAL_FACTORS = 0.6  # of the memory of complex ones, since the indices stay
 _FACTOR_SHARE = 4e8  # bytes of factors for each rank; with fewer, a further one slows MUMPS down
 _MULTIGRID_GROUPS = 8  # further ranks rather join these, since a later round has better guesses
 
@@ -100,6 +109,8 @@ class PetscEngine(Engine):
         super().__init__(space, resources, monitor)
         self._nonzeros = int(team.sum(np.array([float(blocks[t].nnz) for t in system.K])).max())
         self._analysed_bytes = 0.0  # of one factorisation, once MUMPS has said
+        self._analyses: dict[complex, Analysis] = {}
+        self._real_factors = False  # whether those of the next points are known to be
         self._smallest_group = 1
         self.iterative = "as asked" if resources.solver == "iterative" else ""
 
@@ -113,34 +124,33 @@ class PetscEngine(Engine):
     def _factor_bytes(self) -> float:
         guess = guess_factor_bytes(self.system.n, self._nonzeros, self.space.symmetric)
         guess /= 3 if self.resources.out_of_core else 1
+        guess *= _REAL_FACTORS if self._real_factors else 1
         return self._analysed_bytes or (_HIERARCHY * self._nonzeros if self.iterative else guess)
 
     def plan_for(self, demand: Demand) -> Layout:
-        shared = min(max(self.team.size // _MULTIGRID_GROUPS, 2), self.system.n // MULTIGRID_ROWS)
+        machine = self.machine()
+        shared = min(max(machine.ranks // _MULTIGRID_GROUPS, 2), self.system.n // MULTIGRID_ROWS)
         best = None if self.iterative else math.ceil(self._factor_bytes / _FACTOR_SHARE)
         plan = make_plan(
             demand,
             n=self.system.n,
             nonzeros=self._nonzeros,
             factor_bytes=self._factor_bytes,
-            ranks=self.team.size,
-            available=(available := self.free_bytes()),
+            ranks=machine.ranks,
+            available=machine.free_bytes,
             size=self.resources.ranks_per_solve,
             at_least=max(self._smallest_group, shared * bool(self.iterative)),
             at_best=best,
-            spacings=self._spacings(available),
+            spacings=machine.spacings,
         )
         check_nonzeros(self._nonzeros // plan.size)
         return plan
 
-    def _spacings(self, available: float) -> list[Fraction]:
-        """At which every node has its share of the solving ranks, and a rank may take so much."""
+    def _spacings(self, free: float) -> list[Fraction]:
         near = self.team.neighbours()
-        most = memory.available() / max(available, 1) if near[-1] - near[0] < len(near) else 1
-        nodes, limits = zip(*self.team.allgather((len(near), most)), strict=True)
-        node = math.gcd(*nodes)
-        spacings = (Fraction(node, solving) for solving in range(node, 0, -1))
-        return [x for x in spacings if x <= max(min(limits), 1)]
+        most = memory.available() / max(free, 1) if near[-1] - near[0] < len(near) else 1
+        ranks_on_nodes, limits = zip(*self.team.allgather((len(near), most)), strict=True)
+        return [x for x in even_spacings(ranks_on_nodes) if x <= max(min(limits), 1)]
 
     def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace | None]:
         plan, group = self.plan_for(demand), None
@@ -212,16 +222,25 @@ class PetscEngine(Engine):
     def _open(self, system: BilinearSystem) -> "PetscEngine":
         return PetscEngine(system, self.team, self.resources, self.monitor)
 
-    def analyse(self, point: complex, always: bool = False) -> None:
+    def analyse(self, point: complex) -> None:
         if self.iterative or self._analysed_bytes:
             return
+        self._real_factors = self.space.real and not COMPLEX and not point.imag
         terms = self.system.frozen_terms(np.zeros(self.system.m))
-        roomy = WORST_FILL * self._factor_bytes < self.free_bytes()
-        if always or not (roomy or planar(self.team, [self.space.block(t) for _, t in terms])):
+        roomy = WORST_FILL * self._factor_bytes < self.machine().free_bytes
+        if not (roomy or planar(self.team, [self.space.block(t) for _, t in terms])):
+            self._analysed_bytes = self._analysis(point).factor_bytes
+
+    def analysis_at(self, point: complex) -> Analysis | None:
+        return None if self.iterative else self._analysis(point)
+
+    def _analysis(self, point: complex) -> Analysis:
+        if point not in self._analyses:
             solver = self.space.solver(self.system.K.terms)
             assert isinstance(solver, MumpsSolver)
-            self._analysed_bytes = solver.forecast([t.weight(point) for t in self.system.K])
+            self._analyses[point] = solver.forecast([t.weight(point) for t in self.system.K])
             self.space.release()
+        return self._analyses[point]
 
     def search_poles(self, count: int, target: float) -> Array | None:
         if self.iterative:

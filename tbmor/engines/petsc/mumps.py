@@ -12,10 +12,11 @@ from petsc4py import PETSc
 
 from tbmor.engines.choice import planar
 from tbmor.engines.memory import format_bytes, left_below, reusing_large_blocks
+from tbmor.engines.monitor import Stopwatch
 from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
 from tbmor.engines.petsc.runtime import set_up
 from tbmor.engines.petsc.solver import PetscSolver
-from tbmor.engines.planning import guess_factor_bytes
+from tbmor.engines.planning import Analysis, guess_factor_bytes
 from tbmor.engines.team import Team
 from tbmor.errors import MemoryShortage, TbmorError
 from tbmor.systems.matrices import Array, Sparse
@@ -79,14 +80,17 @@ class MumpsSolver(PetscSolver):
         self._budget, self._ceiling, self._limit = budget, ceiling, 0
         self._guess = guess_factor_bytes(blocks[0].shape[1], self._combination.nonzeros, symmetric)
 
-    def forecast(self, weights: Sequence[complex]) -> float:
-        """The bytes that a factorisation would take over the team, from the analysis alone."""
+    def forecast(self, weights: Sequence[complex]) -> Analysis:
+        """What a factorisation would take over the team, from the analysis alone."""
         self.real = self._is_real(weights)
         self._assemble(weights)
+        watch = Stopwatch()
         self._set_up(budget=0.0)
-        needed = self._estimate(total=True)
+        seconds = self.team.broadcast(watch.lap())
+        operations = self._factors.getMumpsRinfog(1) * (4 if COMPLEX else 1)
+        analysis = Analysis(self._estimate(total=True), operations, seconds)
         self._discard()
-        return needed
+        return analysis
 
     def footprint(self) -> float:
         return self._estimate(total=False)

@@ -8,10 +8,30 @@ import scipy.sparse as sp
 
 from tbmor.engines.team import Team, meet, overlap, share
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Array, Deferred, Matrix, Piece, Sparse, as_matrix
+from tbmor.systems.matrices import Array, Deferred, Matrix, Piece, Sparse, as_matrix, entries
 from tbmor.systems.system import BilinearSystem
 
+_SAMPLED_ROWS = 300  # of a matrix that has not been read, to tell how full it is
 _Rows = tuple[Array, Array, Array, int]  # CSR values, columns, row lengths and the width
+
+
+def count_nonzeros(system: BilinearSystem, team: Team) -> int:
+    """About the entries of the fullest term of K, before the system is laid out. Collective."""
+    counts = team.together(lambda: [_own_nonzeros(t.matrix, team) for t in system.K])
+    return int(team.sum(np.array(counts, float)).max())
+
+
+def _own_nonzeros(matrix: Matrix, team: Team) -> float:
+    """A matrix that every rank can reach counts on the first."""
+    if isinstance(matrix, Piece):
+        return matrix.values.nnz
+    if team.rank > 0:
+        return 0
+    if not isinstance(matrix, Deferred):
+        return entries(matrix).size
+    n = matrix.shape[0]
+    middle = range(n // 2, min(n // 2 + _SAMPLED_ROWS, n))
+    return entries(matrix.block(middle, range(n))).size * n / len(middle)
 
 
 def distribute(system: BilinearSystem, team: Team, states: range | None = None) -> BilinearSystem:

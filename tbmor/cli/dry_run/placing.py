@@ -1,0 +1,75 @@
+"""Planning a job for an allocation that this process does not have. Collective."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tbmor.cli.dry_run.forecast import Start
+from tbmor.cli.dry_run.work import Work, work_of
+from tbmor.engines import memory
+from tbmor.engines.engine import Engine
+from tbmor.engines.machine import Allocation, Machine, even_spacings
+from tbmor.errors import InputError
+from tbmor.promise import Promise
+
+AMPLE = 1e15  # bytes of a node whose memory bounds nothing
+_PETSC_BYTES = 4e7  # of its libraries, which a rank loads only if it works
+_STEP = 1.1  # from one size of a node's memory to the next that is tried
+
+
+class Placer(NamedTuple):
+    """Plans one job for any allocation, by the rules that its run will follow.
+
+    Attributes:
+        engine: Holds the model, in good units.
+        working_ranks: Of an allocation.
+        model_bytes: Over all ranks.
+    """
+
+    engine: Engine
+    promise: Promise
+    working_ranks: Callable[[Allocation], int]
+    start: Start
+    model_bytes: float
+
+    def work_on(self, allocation: Allocation) -> Work:
+        self.engine.assumed = self._machine_of(allocation)
+        try:
+            return work_of(self.engine, self.promise)
+        finally:
+            self.engine.assumed = None
+
+    def with_enough_memory(self, allocation: Allocation, least_bytes: float) -> Allocation:
+        """With the smallest nodes, of at least that size, on which memory costs the job nothing."""
+        ample = self.work_on(allocation._replace(node_bytes=AMPLE))
+        gibibytes = math.ceil(least_bytes / 2**30)
+        while gibibytes * 2**30 < AMPLE:
+            tried = allocation._replace(node_bytes=gibibytes * 2**30)
+            if self._is_as_good(tried, ample):
+                return tried
+            gibibytes = math.ceil(_STEP * gibibytes)
+        return allocation
+
+    def _is_as_good(self, allocation: Allocation, ample: Work) -> bool:
+        try:
+            work = self.work_on(allocation)
+        except InputError:  # not even the columns fit
+            return False
+        as_wide = work.layout.groups >= ample.layout.groups
+        return as_wide and work.machine.ranks == ample.machine.ranks and not work.short_of_memory
+
+    def _machine_of(self, allocation: Allocation) -> Machine:
+        ranks = self.working_ranks(allocation)
+        fewest, fuller_nodes = divmod(ranks, allocation.nodes)
+        most = fewest + 1 if fuller_nodes else fewest
+        idle = math.ceil(allocation.ranks / allocation.nodes) - most
+        held = self.start.idle_bytes + _PETSC_BYTES + self.model_bytes / ranks
+        share = (allocation.node_bytes - idle * self.start.idle_bytes) / most
+        return Machine(ranks, held, max(share - held, 0), even_spacings([fewest, most]))
+
+
+def bytes_of_model(engine: Engine, start: Start) -> float:
+    """What the ranks hold beyond their programs."""
+    memory.give_back()
+    own = max(memory.resident() - start.idle_bytes - _PETSC_BYTES, 0)
+    return sum(engine.team.allgather(own))
