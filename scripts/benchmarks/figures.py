@@ -115,7 +115,7 @@ def pymor(folder: Path) -> Iterator[Row]:
         ("tbmor, the default method", ours, "linear/rom.h5"),
         ("pyMOR, balanced truncation", theirs("balancing"), "pymor.npz"),
         ("tbmor, interpolation (`stt`)", recipe, "linear/rom.h5"),
-        ("pyMOR, the same interpolation", theirs("interpolation"), "pymor.npz"),
+        ("pyMOR, interpolation", theirs("interpolation"), "pymor.npz"),
     )
     for name, words, result in programs:
         cost = cost_of(folder, *words)

@@ -2,7 +2,7 @@
 
     python pymor_reductions.py balancing|interpolation MODEL.mat OUTPUT.npz ORDER LOW HIGH
 
-The interpolation has the points and the directions of tbmor's recipe ``stt`` on that band.
+The interpolation is given the points and the directions of tbmor's recipe ``stt`` on that band.
 """
 
 import sys
