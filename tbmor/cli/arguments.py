@@ -134,7 +134,11 @@ def _validate_arguments(parser: argparse.ArgumentParser) -> None:
         help="how many frequencies to compare at (default %(default)s)",
     )
     parser.add_argument(
-        "--poles", type=whole, default=6, metavar="K", help="dominant poles to compare (default 6)"
+        "--poles",
+        type=whole,
+        default=6,
+        metavar="K",
+        help="dominant poles to compare (default 6); 0 also leaves out modes.png",
     )
     parser.add_argument(
         "--sweeps",

@@ -86,7 +86,8 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
             if planned:
                 content["useful_ranks"] = useful_ranks(session.nonzeros)
-            written = _write(engine, folder, result, content, save_bases, session.mesh)
+            plots = engine.team.first(partial(_plots, result, verbose=arguments.verbose))
+            written = _write(engine, folder, result, content, plots, save_bases, session.mesh)
             if isinstance(engine.store, Checkpoints) and not result.resumable:
                 engine.store.remove()
     finally:
@@ -128,11 +129,20 @@ def _or_default_example(source: Source, job_path: str | None, session: Session) 
     return dataclasses.replace(source, example=DEFAULT_EXAMPLE)
 
 
+def _plots(result: Reduction, *, verbose: bool) -> dict[str, bytes]:
+    """The history shows why a tolerance was missed. Otherwise it is a detail, and a slow one."""
+    estimate = result.estimate
+    if estimate is None or not (verbose or estimate.reached is False):
+        return {}
+    return {results.HISTORY: history_plot(estimate.history, estimate.tolerance)}
+
+
 def _write(
     engine: Engine,
     folder: OutputFolder,
     result: Reduction,
     content: dict[str, Any],
+    plots: dict[str, bytes],
     save_bases: bool,
     mesh: Mesh | None,
 ) -> list[str]:
@@ -147,13 +157,9 @@ def _write(
         bases["W"] = result.W
 
     def write(bases_file: Content) -> None:
-        files: dict[str, Content] = {results.ROM: hdf5.encode(result.rom)}
+        files: dict[str, Content] = {results.ROM: hdf5.encode(result.rom), **plots}
         if bases:
             files[results.BASES] = bases_file
-        if result.estimate:
-            files[results.HISTORY] = history_plot(
-                result.estimate.history, result.estimate.tolerance
-            )
         folder.write_run(files, content)
         written.extend(results.own_files(folder.path, results.REPORT))
 

@@ -15,6 +15,7 @@ from tbmor.cli import signals, slurm
 from tbmor.cli.arguments import is_flag
 from tbmor.cli.console import Console
 from tbmor.cli.jobfile import read_job
+from tbmor.cli.summaries.wording import describe_model
 from tbmor.engines import memory, open_engine, team_of
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.machine import Allocation, allocation_of
@@ -109,17 +110,7 @@ class Session:
         if self.quiet:
             return reading
         name = source.example or source.file or (source.heat or {}).get("mesh", "the job file")
-        self.console.note(
-            f"model: {name} ({reading.format}): {system.structure}, "
-            f"{'linear' if system.linear else 'bilinear'}, "
-            f"n = {system.n:,}, m = {system.m}, p = {system.p}"
-        )
-        if system.laws:
-            inputs = ", ".join(x.name for x in system.input_ports)
-            self.console.note(f"  {len(system.laws)} law(s) make those m from the inputs {inputs}")
-        if system.parameters:
-            ranges = (f"{x.name} from {x.low:g} to {x.high:g}" for x in system.parameters)
-            self.console.note(f"  the last inputs are parameters: {', '.join(ranges)}")
+        self.console.note(f"model: {name} ({reading.format}): {describe_model(system)}")
         for note in reading.notes:
             self.console.note(f"  {note}")
         for warning in reading.warnings:

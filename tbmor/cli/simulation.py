@@ -86,9 +86,9 @@ def choose_experiment(
         end = u.times[-1] if end is None else end
     if system.parameters:
         held = _parameter_values(system, dict(arguments.parameter))
-        name += "".join(
-            f", {x.name} = {value:g}" for x, value in zip(system.parameters, held, strict=True)
-        )
+        for parameter, value in zip(system.parameters, held, strict=True):
+            if not parameter.is_load or value != parameter.middle:
+                name += f", {parameter.name} = {value:g}"
         if isinstance(u, InputTable):
             u = u.with_constants(held)
         else:

@@ -167,7 +167,9 @@ def _plots_and_tables(
         t, u = worst.table[:, 0], worst.table[:, 1:][:, rom.given][:, : len(ports)]
         files |= {results.WORST_INPUT: encode_outputs(t, u, ports)} if ports else {}
     if basis and (field := result.over_range and result.over_range.field):
-        files["field.png"] = field_plot(field.reduced, field.gap, basis.mesh())
+        files["field.png"] = field_plot(
+            field.reduced, field.gap, basis.mesh(), words.unit_of_states
+        )
     return files
 
 

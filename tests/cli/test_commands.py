@@ -20,7 +20,7 @@ def test_run_in_an_empty_folder():
     result = cli("run", ranks=2)
     assert "heated rod" in result.stdout.splitlines()[0]
     assert "\r" not in result.stdout and "\033" not in result.stdout and not result.stderr
-    assert sorted(os.listdir("tbmor-output")) == ["history.png", "report.json", "rom.h5"]
+    assert sorted(os.listdir("tbmor-output")) == ["report.json", "rom.h5"]
     content = report()
     assert (
         content["method"] == "auto"
@@ -155,7 +155,7 @@ def test_info_and_convert():
     text = cli("info chain", ranks=2).stdout
     for words in (
         "second-order",
-        "n = 8, m = 2, p = 2",
+        "8 states, 2 inputs and 2 outputs",
         "s^2*M + s*D + K, symmetric",
         "K: 8x8, 22 nonzeros",
     ):

@@ -61,7 +61,7 @@ def test_a_lopsided_placement_is_named():
 
 def test_an_interactive_shell_is_one_rank_and_srun_without_mpi_is_told_its_flag():
     step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
-    assert "n = 5,000" in cli("info heated-rod", env=step | {"SLURM_PTY_PORT": "1"}).stdout
+    assert "5,000 states" in cli("info heated-rod", env=step | {"SLURM_PTY_PORT": "1"}).stdout
     assert "--mpi=pmix" in refusal("info heated-rod", env=step, status=1)
 
 

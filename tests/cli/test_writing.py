@@ -204,7 +204,7 @@ def test_a_users_files_in_the_output_folder_stay(project):
     for name in ("time.png", "bases.h5", "history.png", "worst-input.csv", ".lock"):
         Path("mine", name).write_text("mine")
     before = contents("mine")
-    run = "run job.toml --band 0.1 10 --output mine"
+    run = "run job.toml --band 0.1 10 --output mine --verbose"
     assert "history-1.png" in in_process(run)
     assert "time-1.png" in in_process(f"validate mine {VALIDATE} --input u.csv")
     Path("mine/G1.png").write_text("annotated")

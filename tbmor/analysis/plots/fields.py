@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from tbmor.analysis.plots.validation import png
 from tbmor.systems.matrices import Array
 from tbmor.systems.mesh import Mesh, corners_of
+from tbmor.systems.notation import with_unit
 
 _AZIMUTH = np.radians(-55)  # from which a solid is seen
 _ELEVATION = np.radians(28)
@@ -31,11 +32,13 @@ class View(NamedTuple):
     light: Array
 
 
-def field_plot(reduced: Array, gap: Array, mesh: Mesh | None) -> bytes:
+def field_plot(reduced: Array, gap: Array, mesh: Mesh | None, unit: str = "") -> bytes:
+    """The rebuilt field at the instant of its largest error. ``unit`` is that of the error."""
     reduced = np.nan_to_num(reduced.real)
     gap = np.nan_to_num(abs(gap))
     first = f"The reduced field: at most {reduced.max():.5g}, at node {reduced.argmax()}"
-    second = f"Its error under the worst input found: at most {gap.max():.2g}"
+    largest = with_unit(f"{gap.max():.2g}", unit)
+    second = f"Its error under the worst input found: at most {largest}"
     return _side_by_side({first: reduced, second: gap}, mesh)
 
 

@@ -19,8 +19,8 @@ _LABELS = {
 def history_plot(history: Sequence[Mapping[str, Any]], tolerance: float | None) -> bytes:
     """The errors of the automatic method's two models, against the factorisations spent, as PNG.
 
-    Every run draws this, so it has fixed margins and plain labels: Matplotlib's automatic layout
-    and its typesetting of powers would double the time.
+    It has fixed margins and plain labels: Matplotlib's automatic layout and its typesetting of
+    powers would double the time.
     """
     from matplotlib.figure import Figure  # slow to load, and only rank 0 needs it
 

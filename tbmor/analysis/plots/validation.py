@@ -17,11 +17,13 @@ from tbmor.analysis.validation.worst_input import Worst
 from tbmor.systems.matrices import Array
 from tbmor.systems.notation import FrequencyUnit
 from tbmor.systems.ports import Port
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _SMALLEST = 1e-17
 _MOST_INPUTS = 8
 _MOST_OUTPUTS = 8
+_LANE_HEIGHT = 0.7  # of the distance between two lanes
 
 
 class _Measure(NamedTuple):
@@ -70,7 +72,7 @@ def validation_plots(
         if found.steps:
             figures["switching.png"] = _steps(found.steps, outputs, measure)
         if found.worst:
-            figures["worst.png"] = _worst(found.worst, found.box.varying, inputs, outputs, measure)
+            figures["worst.png"] = _worst(found.worst, found.box, inputs, outputs, measure)
     return {name: png(figure) for name, figure in figures.items()}
 
 
@@ -198,7 +200,7 @@ def _steps(steps: StepErrors, outputs: Sequence[str], measure: _Measure) -> Figu
 
 
 def _worst(
-    worst: Worst, varying: Array, names: Sequence[str], outputs: Sequence[str], measure: _Measure
+    worst: Worst, box: InputRange, names: Sequence[str], outputs: Sequence[str], measure: _Measure
 ) -> Figure:
     """The input switches ever faster towards its end, so the time that is left is the axis."""
     (schedule, u), full, reduced = worst.replay
@@ -207,16 +209,25 @@ def _worst(
     left = np.cumsum(schedule.lengths[shown][::-1])[::-1]  # from the start of each segment
     figure = Figure((10, 6), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(1, 2, 1))
-    for j in np.flatnonzero(varying)[:_MOST_INPUTS]:
-        top.step(left, u[shown, j], where="post", label=names[j])
+    _inputs_in_lanes(top, left, u[shown], box, names)
     _outputs(middle, outputs[i : i + 1], left, full[shown, [i]], reduced[shown, [i]])
     bottom.plot(left, measure.of(worst.errors[shown, i]), "k")
-    top.set(ylabel="inputs", title=f"The worst input found: {measure.at_most(worst.error)}")
+    top.set_title(f"The worst input found: {measure.at_most(worst.error)}")
     middle.set(ylabel="output")
     bottom.set(xscale="log", xlabel="time before the end (s)", ylabel=measure.label)
     bottom.invert_xaxis()
     _finish(top, middle, bottom)
     return figure
+
+
+def _inputs_in_lanes(axes: Any, t: Array, u: Array, box: InputRange, names: Sequence[str]) -> None:
+    """Each input that varies moves between the ends of its range in a lane of its own."""
+    shown = np.flatnonzero(box.varying)[:_MOST_INPUTS]
+    for lane, j in enumerate(shown):
+        share = (u[:, j] - box.low[j]) / (box.high[j] - box.low[j])
+        axes.step(t, _LANE_HEIGHT * (share - 0.5) - lane, where="post")
+    labels = [f"{names[j]}, {box.low[j]:g} to {box.high[j]:g}" for j in shown]
+    axes.set_yticks(-np.arange(len(shown)), labels, fontsize="small")
 
 
 def _finish(*panels: Any) -> None:

@@ -39,6 +39,21 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def describe_model(system: BilinearSystem) -> str:
+    """Its form and its sizes as its user counts them, and on a second line its parameters."""
+    kind = "linear" if system.linear else "bilinear"
+    states = counted(system.n, "state")
+    inputs = counted(len(system.input_ports) - len(system.parameters), "input")
+    outputs = counted(len(system.delivered_ports), "output")
+    text = f"{system.structure}, {kind}, with {states}, {inputs} and {outputs}"
+    ranges = [
+        f"{x.name} from {x.low:g} to {with_unit(f'{x.high:g}', x.unit)}"
+        for x in system.parameters
+        if not x.is_load
+    ]
+    return f"{text}\n  parameters: {', '.join(ranges)}" if ranges else text
+
+
 @dataclass(frozen=True)
 class Wording:
     """What it takes to speak of one reduced model.
