@@ -40,7 +40,7 @@ from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.inputs import initial_state_as_input, without_last_input
 from tbmor.systems.matrices import Array
-from tbmor.systems.notation import named_inputs
+from tbmor.systems.notation import for_inputs
 from tbmor.systems.ports import Validity
 from tbmor.systems.ranges import Pair
 from tbmor.systems.system import BilinearSystem
@@ -431,8 +431,7 @@ def _warn_of_instability(engine: Engine, result: Reduction) -> None:
         advice = "if the full model is stable, try --method auto or a one-sided projection"
     else:
         advice = "if the full model is stable, try --method auto"
-    inputs = "" if stability.input is None else named_inputs(result.rom, stability.input)
-    where = f" for {inputs}" if inputs else ""
+    where = for_inputs(result.rom, stability.input)
     pole = result.settings.frequency_unit.pole(stability.poles[0])
     engine.monitor.warn(
         f"the reduced model is unstable{where}, with a pole at {pole}, so its "

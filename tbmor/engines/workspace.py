@@ -16,7 +16,7 @@ from tbmor.engines.team import Team, hermitian, share
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Array, Stored, widen
-from tbmor.systems.ranges import format_inputs
+from tbmor.systems.notation import for_inputs
 from tbmor.systems.system import BilinearSystem
 
 _NOISE = 1e-14  # ε, and what assembling a matrix and factoring it add
@@ -213,7 +213,7 @@ class Workspace(ABC):
         self._frozen = self._frozen or self.solver([t for _, t in parts])
         self._frozen.factor(
             [factor * t.weight(s) for factor, t in parts],
-            f"the model has a pole at s = {format_number(s)} for {format_inputs(u)}",
+            f"the model has a pole at s = {format_number(s)}{for_inputs(self.system, u)}",
         )
         return self._frozen
 

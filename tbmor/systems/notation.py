@@ -77,3 +77,9 @@ def named_inputs(system: BilinearSystem, u: Array, among: Array | None = None) -
             for j in np.flatnonzero(shown)
         ]
     )
+
+
+def for_inputs(system: BilinearSystem, u: Array | None) -> str:
+    """A part of a sentence, as in `` for P = 5 W``; nothing if there is no input to name."""
+    inputs = "" if u is None else named_inputs(system, u)
+    return f" for {inputs}" if inputs else ""

@@ -1,6 +1,8 @@
 """The closing summaries give the verdict first, in the user's names and units."""
 
 import re
+import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +44,21 @@ def cycle(peak):
     return f"{QUICK} --input cycle.csv --step 0.05"
 
 
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    """The folder of a run to 0.05 K, and what that has said."""
+    folder = tmp_path_factory.mktemp("run")
+    with chdir(folder):
+        tbmor.save(rod(), "rod.h5")
+        return folder, in_process(f"{RANGED} --absolute-tolerance 0.05")
+
+
 @pytest.fixture
-def reduced(here):
-    """What a run to 0.05 K has said."""
-    tbmor.save(rod(), "rod.h5")
-    return in_process(f"{RANGED} --absolute-tolerance 0.05")
+def reduced(first_run, here):
+    """The same, with a copy of its results here."""
+    folder, said = first_run
+    shutil.copytree(folder / "tbmor-output", "tbmor-output")
+    return said
 
 
 def test_both_verdicts_come_first_in_the_users_terms(reduced):
@@ -56,7 +68,7 @@ def test_both_verdicts_come_first_in_the_users_terms(reduced):
     (error,) = numbers(rows["largest error"], " K")
     assert error == pytest.approx(report()["estimate"]["err_absolute"], rel=0.05)
     assert "constant" in rows["stability"]
-    assert "work" not in rows
+    assert "work" not in rows and not Path("tbmor-output/history.png").exists()
 
     verdict, rows = summary(in_process(f"{QUICK} --verbose"))
     found = report(name="validation.json")
@@ -110,6 +122,16 @@ def test_a_miss_names_its_cause_and_each_outputs_own_tolerance(here):
     assert "any output" not in rows["largest error"] and "next" not in rows
 
 
+def test_a_verdict_on_an_unstable_model_names_the_time_that_it_covers(here):
+    system = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]], N=[[[1.0]]], inputs=["gain"])
+    tbmor.save(system, "growing.h5")
+    in_process("run --model growing.h5 --input-range=0:2 --band 0.1 10", status=3)
+    verdict, rows = summary(in_process(f"{QUICK} --poles 0"))
+    assert verdict.startswith("The tolerance is held for a short time only, up to t = ")
+    assert "settle" not in rows["tested with"]
+    assert "UNSTABLE, with a pole at 1 1/s, for gain = 2" in rows["stability"]
+
+
 def test_frequencies_come_back_in_hertz_if_they_were_given_so(here):
     omega = 2 * np.pi * np.array([5.0, 40.0])
     M, K, D = np.eye(2), np.diag(omega**2), np.diag(2 * 0.02 * omega)
@@ -120,7 +142,7 @@ def test_frequencies_come_back_in_hertz_if_they_were_given_so(here):
     for text in (said, said_again):
         assert "rad/s" not in text
         assert summary(text)[1]["least stable pole"] == "5 Hz with 2% damping"
-    assert "from 1 to 100 Hz" in summary(said)[0]
+        assert "sines from 1 to 100 Hz" in summary(text)[0]
     assert "Hz" not in in_process("validate --grid 3 --band 10 100 --verbose")
 
 

@@ -22,7 +22,6 @@ _HIGHEST_FLOOR = 1e-2
 _HIGHEST_ROUNDING = 1e-4  # of that product, however small the tolerance is
 _JUST_BELOW = 1 - 1e-9  # keeps a channel above a floor that is its own size, despite rounding
 _BALANCINGS = 30  # steps of Sinkhorn's iteration
-_LISTED_SPANS = 3  # more are only counted
 
 
 def rounding_level(tolerance: float | None) -> float:
@@ -116,16 +115,3 @@ def spans(omegas: Array, marked: Array) -> list[tuple[float, float]]:
     firsts = omegas[marked & ~padded[:-2]]
     lasts = omegas[marked & ~padded[2:]]
     return list(zip(firsts.tolist(), lasts.tolist(), strict=True))
-
-
-def format_spans(found: list[tuple[float, float]]) -> str:
-    """Where some :func:`spans` lie, as part of a sentence."""
-    if len(found) > _LISTED_SPANS:
-        return f"in {len(found)} places from {found[0][0]:.3g} to {found[-1][1]:.3g} rad/s"
-    return " and ".join(_format_span(first, last) for first, last in found) + " rad/s"
-
-
-def _format_span(first: float, last: float) -> str:
-    if f"{first:.3g}" == f"{last:.3g}":
-        return f"at {first:.3g}"
-    return f"from {first:.3g} to {last:.3g}"

@@ -15,7 +15,7 @@ from tbmor.systems.admissible import warn_if_outside
 from tbmor.systems.functions import MatrixFunction
 from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array, dense
-from tbmor.systems.ranges import format_inputs
+from tbmor.systems.notation import for_inputs
 from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
@@ -161,7 +161,7 @@ class StateSpace:
             matrix = rate * np.eye(self.size) - point.A
             if rate == 0 and is_singular(matrix):
                 raise InputError(
-                    f"the model has no steady state at {format_inputs(u)}; give the state"
+                    f"the model has no steady state{for_inputs(self.system, u)}; give the state"
                 )
             change = np.linalg.solve(matrix, point.f - rate * (z - known))
             if iteration > 0 and abs(change).max() <= _CONVERGED * abs(z).max():

@@ -49,7 +49,7 @@ from tbmor.interpolation.methods import check_band, frequencies
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
 from tbmor.systems.admissible import range_of
 from tbmor.systems.matrices import Array
-from tbmor.systems.notation import named_inputs
+from tbmor.systems.notation import for_inputs
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.result_errors import by_row
 from tbmor.systems.system import BilinearSystem
@@ -329,8 +329,7 @@ def with_poles(engine: Engine, result: Validation, count: int, target: float) ->
         monitor.note(f"the full model's poles were not computed: {error}")
         return result
     if np.any(found.real > 1e-9 * np.abs(found) + 1e-2 * target):
-        inputs = "" if verdict.input is None else named_inputs(engine.system, verdict.input)
-        where = f" for {inputs}" if inputs else ""
+        where = for_inputs(engine.system, verdict.input)
         monitor.warn(f"the full model itself has a pole in the right half-plane{where}")
     return replace(result, poles=(found, nearest(verdict.poles, count, target)))
 

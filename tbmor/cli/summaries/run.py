@@ -85,10 +85,8 @@ def _verdict(result: Reduction, report: Mapping[str, Any], words: Wording) -> st
 
 
 def _responses(result: Reduction, estimate: Estimate, words: Wording) -> str:
-    """What is judged without a range."""
     assert result.settings.band is not None
-    sines = f"its response to sines from {words.unit.band(*result.settings.band)}"
-    return sines if estimate.err_step is None else f"{sines}, and to steps"
+    return words.responses(result.settings.band, with_steps=estimate.err_step is not None)
 
 
 def _rows_of_errors(result: Reduction, estimate: Estimate, words: Wording) -> dict[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 from tbmor.analysis.frequency.channels import spans
 from tbmor.analysis.validation.comparison import Claim
 from tbmor.analysis.validation.load_cycle import LoadCycle
-from tbmor.analysis.validation.over_range import RangeErrors
+from tbmor.analysis.validation.over_range import RangeErrors, StepErrors
 from tbmor.analysis.validation.own_rates import Switching
 from tbmor.analysis.validation.result import Validation
 from tbmor.cli.simulation import Experiment
@@ -45,7 +45,10 @@ def summary_of_validation(
 ) -> Summary:
     """``files`` has the folder, and the names that were written into it."""
     found = result.over_range
-    tests = _tests_over_range(found, words) if found else _tests_over_band(result, claim, words)
+    if found:
+        tests = _tests_over_range(found, words, settles=result.stability.stable is not False)
+    else:
+        tests = _tests_over_band(result, claim, words)
     if experiment and result.cycle and result.cycle.share is not None:
         tests["your input"] = _Test(experiment.name, result.cycle.share, experiment.name)
     worst = max(tests.values(), key=lambda test: test.error)
@@ -96,16 +99,31 @@ def _verdict(result: Validation, claim: Claim, words: Wording) -> str:
         )
     return (
         f"The tolerance is held{_restriction(result, words)}: the reduced model stayed within "
-        f"{tolerances} at {words.places}, in all tests against the full model. Its largest error "
-        f"is {size}."
+        f"{tolerances} {_subject(result, claim, words)}, in all tests against the full model. Its "
+        f"largest error is {size}."
     )
+
+
+def _subject(result: Validation, claim: Claim, words: Wording) -> str:
+    if result.over_range:
+        return f"at {words.places}"
+    return f"in {words.responses(claim.band, with_steps=result.channel_steps is not None)}"
 
 
 def _restriction(result: Validation, words: Wording) -> str:
     """What a verdict is limited to, if the tests leave out inputs that a user may expect."""
-    if result.over_range:
-        return "" if result.over_range.steps else FOR_SINES
-    return "" if words.rom.linear else " for small inputs only"
+    found = result.over_range
+    if found is None:
+        return "" if words.rom.linear else " for small inputs only"
+    if found.steps is None:
+        return FOR_SINES
+    if result.stability.stable is False:
+        return f" for a short time only, {_duration(found.steps)}, since the full model is unstable"
+    return ""
+
+
+def _duration(steps: StepErrors) -> str:
+    return f"up to t = {rounded(steps.schedule.edges[-1], 2)} s"
 
 
 def _size(error: float, result: Validation, claim: Claim, words: Wording) -> str:
@@ -122,15 +140,16 @@ def _size(error: float, result: Validation, claim: Claim, words: Wording) -> str
 # Over a range
 
 
-def _tests_over_range(found: RangeErrors, words: Wording) -> dict[str, _Test]:
+def _tests_over_range(found: RangeErrors, words: Wording, *, settles: bool) -> dict[str, _Test]:
     """Each of the errors that ``found.largest`` is the largest of."""
     tests = {"sines": _frozen_sines(found, words)}
     if found.steps:
         errors = found.steps.errors
         corner, _, output = np.unravel_index(np.argmax(errors), errors.shape)
         inputs = named_inputs(words.rom, found.steps.corners[corner].u, words.rom.given)
+        duration = "until they settle" if settles else _duration(found.steps)
         tests["steps"] = _Test(
-            f"steps to {counted(len(errors), 'corner')} of the ranges, followed until they settle",
+            f"steps to {counted(len(errors), 'corner')} of the ranges, followed {duration}",
             float(errors.max()),
             f"a step{_after(' to ', inputs)}, {_place(int(output), words)}",
         )

@@ -111,6 +111,11 @@ class Wording:
     def places(self) -> str:
         return f"every output and every {self.state}" if self.field else "every output"
 
+    def responses(self, band: tuple[float, float], *, with_steps: bool) -> str:
+        """What is judged without a range."""
+        sines = f"its response to sines from {self.unit.band(*band)}"
+        return f"{sines}, and to steps" if with_steps else sines
+
     def tolerances(self, *, of_full_scale: bool) -> str:
         """As in ``0.1 K and 0.1% of full scale``."""
         parts = []
