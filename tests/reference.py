@@ -6,8 +6,10 @@ function's derivatives, so products and inverses of such blocks differentiate ea
 
 import itertools
 import math
+from functools import lru_cache
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 import tbmor
@@ -45,19 +47,26 @@ def on_jordan_block(F, s, size):
     return total
 
 
+@lru_cache(maxsize=32)
+def _level(system, s, order):
+    """The factors of K, and the blocks of B, C and each N_j that this derivative uses."""
+    K, B, C, *N = (
+        on_jordan_block(F, s, order + 1) for F in (system.K, system.B, system.C, *system.N)
+    )
+    last_rows = [(N_j + 0 * K)[-system.n :].copy() for N_j in N]
+    return la.lu_factor(K), B[:, : system.m], C[-system.p :], last_rows
+
+
 def G(system, points, scalings=None, orders=None):
     """The modified transfer function; the regular one for no scalings."""
     n, product = system.n, np.eye(system.m)
     for level, (s, order) in enumerate(zip(points, orders or [0] * len(points), strict=True)):
-        K, B, C, *N = (
-            on_jordan_block(F, complex(s), order + 1)
-            for F in (system.K, system.B, system.C, *system.N)
-        )
-        rhs = B[:, : system.m] if level == 0 else np.eye(len(K), n)
-        states = np.linalg.solve(K, rhs @ product) * math.factorial(order)
+        factors, B, C, N = _level(system, complex(s), int(order))
+        rhs = B if level == 0 else np.eye(len(B), n)
+        states = la.lu_solve(factors, rhs @ product) * math.factorial(order)
         if level == len(points) - 1:
-            return C[-system.p :] @ states
-        blocks = [(N_j + 0 * K)[-n:] @ states for N_j in N]
+            return C @ states
+        blocks = [N_j @ states for N_j in N]
         product = (
             np.hstack(blocks) if scalings is None else np.tensordot(scalings[level], blocks, 1)
         )
@@ -268,28 +277,33 @@ def worst_error(system, rom, pairs, hold, segments=120, steps=4):
         steps = max(math.ceil(hold / (h := min(delays) / 5)), 4)
     models = [Discrete(x, h if delays else hold / steps, steps) for x in (system, rom)]
 
-    def ascend(weights):
-        """The outputs of both models under the input that it ends with."""
-        signal = corners[generator.integers(len(corners), size=segments)]
-        for _ in range(4):
-            adjoints = [[w @ x.C] for w, x in zip(weights, models, strict=True)]
-            for u in signal[:0:-1]:
-                for z, x in zip(adjoints, models, strict=True):
-                    z.append(z[-1] @ x.map(u))
-            states = [x.start for x in models]
-            for i in range(segments):
-                tried = [
-                    [x.map(u) @ s for x, s in zip(models, states, strict=True)] for u in corners
-                ]
-                gains = [
-                    sum(z[-1 - i] @ s for z, s in zip(adjoints, each, strict=True))
-                    for each in tried
-                ]
-                signal[i], states = corners[best := np.argmax(np.real(gains))], tried[best]
+    def sweep(choices, weights):
+        """Improve the corners that ``choices`` numbers, by ascent and segment, in place."""
+        adjoints = [[w @ x.C] for w, x in zip(weights, models, strict=True)]
+        for column in choices.T[:0:-1]:
+            for z, x in zip(adjoints, models, strict=True):
+                pairs = zip(z[-1], corners[column], strict=True)
+                z.append(np.array([row @ x.map(u) for row, u in pairs]))
+        states = [np.tile(x.start, (len(choices), 1)) for x in models]
+        for i in range(segments):
+            tried = [  # for each model, by corner, ascent and state
+                np.array([s @ x.map(u).T for u in corners])
+                for x, s in zip(models, states, strict=True)
+            ]
+            gains = sum((z[-1 - i] * s).sum(axis=2) for z, s in zip(adjoints, tried, strict=True))
+            choices[:, i] = gains.real.argmax(axis=0)
+            states = [s[choices[:, i], range(len(choices))] for s in tried]
+
+    def outputs(signal):
         feedthrough = 0 if system.D is None else np.vstack([signal[:1], signal]) @ system.D.T
         return np.array([x.replay(signal) for x in models]) + feedthrough
 
-    weights = [sign * c for c in np.eye(system.p) for sign in (1, -1)]
-    y, small = np.hstack([ascend((c, -k * c)) for c in weights for k in (0, 1)])
+    # Each output is driven up and down: by itself, and less that of the reduced model.
+    rows = [sign * c for c in np.eye(system.p) for sign in (1, -1)]
+    weights = np.array([(c, -k * c) for c in rows for k in (0, 1)]).swapaxes(0, 1)
+    choices = np.array([generator.integers(len(corners), size=segments) for _ in weights[0]])
+    for _ in range(4):
+        sweep(choices, weights)
+    y, small = np.hstack([outputs(corners[own]) for own in choices])
     swing = np.maximum(np.ptp(y.real, axis=0), np.ptp(y.imag, axis=0))
     return (abs(y - small).max(axis=0) / np.minimum(abs(y).max(axis=0), swing)).max()

@@ -33,20 +33,29 @@ ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_pml": "ob1",  # or each start spends 0.2 s on looking for a fast network
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "OMPI_MCA_orte_execute_quiet": "1",
 }
 
 
+def _folders_of_build(kind):
+    return [sorted(Path(f"/usr/lib/{name}dir").glob(f"*/*-{kind}")) for name in ("petsc", "slepc")]
+
+
+def has_builds():
+    """Whether this Python can choose between Debian's real and complex PETSc and SLEPc."""
+    own = importlib.util.find_spec("petsc4py")
+    is_debians = own is not None and own.origin.startswith("/usr/lib/petsc")
+    return is_debians and all(_folders_of_build("real") + _folders_of_build("complex"))
+
+
 def build(kind):
     """The environment that chooses Debian's real or complex PETSc and SLEPc, or a skip."""
-    builds = [
-        sorted(Path(f"/usr/lib/{name}dir").glob(f"*/*-{kind}")) for name in ("petsc", "slepc")
-    ]
-    own = importlib.util.find_spec("petsc4py")
-    if not all(builds) or not (own and own.origin.startswith("/usr/lib/petsc")):
+    if not has_builds():
         pytest.skip("needs Debian's real and complex builds side by side")
-    return {"PETSC_DIR": str(builds[0][-1]), "SLEPC_DIR": str(builds[1][-1])}
+    petsc, slepc = _folders_of_build(kind)
+    return {"PETSC_DIR": str(petsc[-1]), "SLEPC_DIR": str(slepc[-1])}
 
 
 def start(*words, ranks=None, env=None, **options):

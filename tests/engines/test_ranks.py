@@ -7,23 +7,20 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
-from support import ROOT, build, cli, gap, model_gap, python, refusal, report
+from support import ROOT, build, cli, gap, has_builds, model_gap, python, refusal, report
 
 import tbmor
 from tbmor.engines.planning import Layout
 
 RECIPE = "run --model model.h5 --method stt --band 0.5 8 --points 3 --two-sided"
 BLOCK = "run --example cooled-block --size 27000 --method stt --points 2 --no-checkpoints"
-SEVERAL = [
-    pytest.param(*x, marks=pytest.mark.alone) for x in ((2, None), (3, None), (2, "complex"))
-]
 
 
-@pytest.mark.parametrize(("ranks", "kind"), [(1, None), *SEVERAL])
-def test_every_collective_test_passes_on_the_petsc_engine(ranks, kind):
-    env = {"TBMOR_TEST_ON_MPI": "1"} | (build(kind) if kind else {})
+@pytest.mark.parametrize("ranks", [1, *(pytest.param(x, marks=pytest.mark.alone) for x in (2, 3))])
+def test_every_collective_test_passes_on_the_petsc_engine(ranks):
+    """Two ranks take the complex build, where Debian's are at hand, and the others the default."""
+    env = {"TBMOR_TEST_ON_MPI": "1"} | (build("complex") if ranks == 2 and has_builds() else {})
     words = ["-m", "mpi4py", "-m", "pytest", "-qx", "-m", "collective", "-p", "no:cacheprovider"]
-    words += ["-k", "not thermal and not large_model"] * bool(kind)  # slow, and on real points
     result = python(*words, ranks=ranks, env=env, cwd=ROOT, timeout=600)
     assert result.stdout.count(" passed") == ranks
 
