@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.automatic.measure import HOPELESS
+from tbmor.systems.notation import FrequencyUnit
 from tbmor.systems.ranges import InputRange
 
 
@@ -22,6 +23,7 @@ class Goal:
     two_sided: bool | None  # None leaves the choice to the search
     modelling_error: ModellingError | None = None  # which takes a part of the tolerance
     has_ports: bool = False  # the uniform state is then pinned, so that heat is conserved
+    frequency_unit: FrequencyUnit = FrequencyUnit.RADIANS  # for messages
 
     @property
     def band(self) -> tuple[float, float]:

@@ -31,6 +31,7 @@ class SampleChain(NamedTuple):
     states: Array | None = None
     adjoints: Array | None = None
     scales: Array | None = None  # what each output's error is divided by at u, if that is known
+    before: Array | None = None  # the inputs under which those chains have ended, if not u
 
 
 class Sample(NamedTuple):

@@ -116,6 +116,7 @@ def _goal_of(system: BilinearSystem, promise: Promise, tuning: PlanTuning) -> Go
         two_sided=settings.two_sided,
         modelling_error=promise.modelling_error,
         has_ports=promise.has_ports,
+        frequency_unit=settings.frequency_unit,
     )
 
 

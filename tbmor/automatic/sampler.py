@@ -276,7 +276,7 @@ def _solve(space: Workspace, chain: SampleChain, known: Array | None) -> Array:
     assert known is not None and chain.states is not None and chain.adjoints is not None
     ends = np.cumsum([chain.states.shape[1], chain.adjoints.shape[1]])
     states, adjoints, guess = np.split(known, ends, axis=1)
-    switch = Switch(chain.u, states, adjoints)
+    switch = Switch(chain.u, states, adjoints, chain.before)
     return solve_sample(space, chain.s, switch, guess if guess.shape[1] else None)
 
 

@@ -93,6 +93,7 @@ class Walk:
     p: int
     continued: Array | None = None
     guess: Array | None = None
+    before: Array | None = None  # the inputs of those other chains, if not the frozen ones
 
     def __post_init__(self) -> None:
         side, ports = ("left", "outputs") if self.left else ("right", "inputs")

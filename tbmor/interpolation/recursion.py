@@ -56,7 +56,8 @@ def _recursion(
         loads = space.apply(ports, s, walk.directions, order=order, adjoint=left)
         if u is None or walk.continued is None or not walk.continued.shape[1]:
             return loads
-        further = left_behind(space, s, u, walk.continued, order=order, adjoint=left)
+        before = u if walk.before is None else walk.before
+        further = left_behind(space, s, before, walk.continued, order=order, adjoint=left)
         return np.hstack([loads, further])
 
     def N(s: complex, level: int) -> Callable[[int, Array], Array]:

@@ -27,6 +27,7 @@ class Switch(NamedTuple):
     u: Array
     states: Array
     adjoints: Array
+    before: Array | None = None  # the inputs until the switch, where they matter
 
 
 def is_paired(space: Workspace, s: complex) -> bool:
@@ -49,6 +50,7 @@ def solve_sample(
     paired = is_paired(space, s)
     states = None if switch is None else switch.states
     adjoints = None if switch is None else switch.adjoints
+    before = None if switch is None else switch.before
     right_guess = left_guess = None
     if guess is not None:
         right_columns = system.m if states is None else system.m + states.shape[1]
@@ -56,8 +58,8 @@ def solve_sample(
 
     chain = Chain([s])
     walks = [
-        Walk(chain, False, system.m, system.p, continued=states, guess=right_guess),
-        Walk(chain, True, system.m, system.p, continued=adjoints, guess=left_guess),
+        Walk(chain, False, system.m, system.p, continued=states, guess=right_guess, before=before),
+        Walk(chain, True, system.m, system.p, continued=adjoints, guess=left_guess, before=before),
     ]
     solved = solve_walks(space, walks, None if switch is None else switch.u)
     return split([levels[0][0] for levels in solved], paired)

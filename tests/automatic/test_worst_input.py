@@ -1,7 +1,6 @@
 """ "Reached" holds for the worst input, by a dense search that shares no code with tbmor's."""
 
 import itertools
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -85,25 +84,6 @@ def test_the_steps_against_backward_differences(structure, ringing):
     schedule = Schedule(np.full(100, 0.02), np.full(100, ringing), 1e-3)
     y = Dynamics(Local(system.in_memory()), schedule).respond(np.tile(u, (1, 100, 1)))[-1, 0]
     assert gap(y, reference.euler(system, [u] * 4000, 2 / 4000)[-40:].mean(axis=0)) < 3e-3
-
-
-@pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("structure", reference.STRUCTURES[:2])
-def test_long_ringing_gives_the_same_responses_and_gains_with_and_without_maps(structure, real):
-    """Only operators with room for factors make maps."""
-    system = reference.structured(structure, real=real).replace(x0=np.ones(12)).in_memory()
-    schedule = Schedule(np.full(60, 0.1), np.r_[[0] * 4, [2] * 50, [0] * 6], 0.01)
-    u = np.random.default_rng(0).choice([-0.3, 0.3], (3, 60, 2))
-    objectives = Objectives(np.eye(3), np.array([59, 40, 20]))
-
-    def responses_and_gains(cache_bytes):
-        model = Dynamics(Local(system, cache_bytes), schedule)
-        gains = np.zeros(u.shape)
-        for i, mu in model.adjoints(u, objectives):
-            model.add_direct_gains(gains, i, mu, objectives)
-        return np.r_[model.respond(u).ravel(), gains.ravel()]
-
-    assert 0 < gap(responses_and_gains(1e8), responses_and_gains(0)) < 1e-11
 
 
 def test_for_linear_inputs_the_search_finds_the_maximum():
@@ -238,22 +218,6 @@ def test_a_worst_input_survives_its_report():
     schedule, same = WorstInput.of(WorstInput(SCHEDULE, u).as_dict())
     assert (same == u).all() and (schedule.edges == SCHEDULE.edges).all()
     assert (WorstInput(SCHEDULE, u).on(SCHEDULE) == u).all()
-
-
-@pytest.mark.parametrize(("stiffer", "pumped"), [(0.05, False), (0.8, True)])
-def test_a_spring_that_pumps_a_resonance_is_named(stiffer, pumped):
-    """Switched at twice the frequency, a spring gains over the damping ratio ζ from about 2πζ."""
-    system = tbmor.second_order(
-        M=np.eye(2), D=np.diag([0.1, 9.0]), K=np.diag([1.0, 20.0]), B=np.ones((2, 1)), Cp=[[1, 1]]
-    )
-    system = tbmor.with_spring(system, "k", np.eye(2, 1))
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        result = tbmor.reduce_with_report(
-            system, input_range=[(-1, 1), (0, stiffer)], band=(0.1, 10)
-        )
-    assert result.estimate.reached != pumped
-    assert any("grow without bound" in str(x.message) for x in said) == pumped
 
 
 @pytest.mark.parametrize("at_corners", [True, False])

@@ -52,9 +52,13 @@ class Local:
         self._tally = tally or Tally()
         self.sparse = all(sp.issparse(t.matrix) for t in system.K)
         self._factorings: dict[tuple[Term, ...], _Factoring] = {}
+        # For callers that make whole segments of time into matrices; each tells its ``nbytes``.
+        self.maps: LRUCache = LRUCache(cache_bytes, lambda kept: kept.nbytes)
 
     def sharing_factors(self, system: BilinearSystem) -> "Local":
         """For the same model with other outputs."""
+        if system is self.system:
+            return self
         other = Local(system, self.cache_bytes, self._tally)
         other._factorings = self._factorings
         return other

@@ -68,6 +68,14 @@ def dissipative(
     return True
 
 
+def energy_ignores_inputs(system: BilinearSystem) -> bool:
+    """Whether the bilinear terms of a dissipative model change only its losses, as dampers and
+    films do. It is then stable however its inputs switch. A spring that switches can add energy.
+    """
+    lossy_power = _LOSSY_POWER[system.structure]
+    return all(t.monomial().power == lossy_power for N_j in system.N for t in N_j)
+
+
 def hysteretic(system: BilinearSystem) -> bool:
     """Whether a small second-order model is dissipative but for a stiffness K + iH with H ≥ 0.
 

@@ -15,6 +15,7 @@ from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.stability.poles import undelayed_poles
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.gauge import extents
+from tbmor.analysis.worst_case.mapped import comparable_dynamics
 from tbmor.analysis.worst_case.schedule import Schedule, step_schedule
 from tbmor.analysis.worst_case.steps import SPACING, channel_steps, relative_step_errors
 from tbmor.analysis.worst_case.tuning import SearchTuning
@@ -44,8 +45,8 @@ def errors_by_channel(engine: Engine, rom: BilinearSystem, rates: Rates) -> Arra
     schedule = step_schedule(rom, rates, poles, SPACING, SearchTuning())
 
     def compare(space: Workspace) -> Array:
-        full = channel_steps(operators_of(space), schedule)
-        reduced = channel_steps(Local(rom, CACHE_BYTES), schedule)
+        models = comparable_dynamics(operators_of(space), Local(rom, CACHE_BYTES), schedule)
+        full, reduced = map(channel_steps, models)
         rows = space.team.norms(space.ports(space.system.C, 1.0))
         return relative_step_errors(full, reduced, rows)
 

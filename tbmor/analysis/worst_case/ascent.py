@@ -21,6 +21,7 @@ from tbmor.analysis.integration.moment import Moment
 from tbmor.analysis.integration.operators import ALL, Rows
 from tbmor.analysis.worst_case.crossings import Crossed
 from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
+from tbmor.analysis.worst_case.mapped import AnyDynamics
 from tbmor.systems.admissible import bilinear_inputs, search_levels
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
@@ -40,6 +41,11 @@ class Trials(NamedTuple):
 
     def objectives(self, p: int, sign: int = 1) -> Objectives:
         return Objectives(sign * self.phase[:, None] * np.eye(p)[self.output], self.end)
+
+    def objectives_of(self, models: Sequence[AnyDynamics]) -> list[Objectives]:
+        """For the first model's output, less the second's if there is one."""
+        signs = zip(models, (1, -1), strict=False)
+        return [self.objectives(model.system.p, sign) for model, sign in signs]
 
     def both_ways(self) -> "Trials":
         """These trials, and then the same with the opposite objectives."""
@@ -103,17 +109,16 @@ class Moves:
         return u, rises
 
 
-def linear_sweep(models: Sequence[Dynamics], moves: Moves, trials: Trials) -> Swept:
+def linear_sweep(models: Sequence[AnyDynamics], moves: Moves, trials: Trials) -> Swept:
     """Set the inputs that act through B alone to their best values.
 
     The objective is the first model's output, less the second's if there is one. Trials whose
     bilinear inputs are the same share all their factors, and are solved as one block.
     """
     gains = np.zeros(trials.u.shape)
-    for model, objectives in _with_objectives(models, trials):
-        for i, mu in model.adjoints(trials.u, objectives):
-            model.add_direct_gains(gains, i, mu, objectives)
-    u = _with_best_linear_inputs(models[0], moves, trials.u, models[0].team.broadcast(gains))
+    for model, objectives in zip(models, trials.objectives_of(models), strict=True):
+        gains += model.direct_gains(trials.u, objectives)
+    u = with_best_linear_inputs(models[0].system, moves, trials.u, models[0].team.broadcast(gains))
     return Swept(u, [model.respond(u) for model in models])
 
 
@@ -121,12 +126,12 @@ def full_sweep(models: Sequence[Dynamics], moves: Moves, trials: Trials) -> Swep
     """:func:`linear_sweep`, and then the bilinear inputs, segment by segment from the start."""
     direct_gains = np.zeros(trials.u.shape)
     adjoints: list[dict[int, Array]] = []
-    for model, objectives in _with_objectives(models, trials):
+    for model, objectives in zip(models, trials.objectives_of(models), strict=True):
         adjoints.append(dict(model.adjoints(trials.u, objectives)))
         for i, mu in adjoints[-1].items():
             model.add_direct_gains(direct_gains, i, mu, objectives)
     direct_gains = models[0].team.broadcast(direct_gains)
-    u = _with_best_linear_inputs(models[0], moves, trials.u, direct_gains)
+    u = with_best_linear_inputs(models[0].system, moves, trials.u, direct_gains)
 
     moments = [model.start(len(u)) for model in models]
     outputs: list[list[Array]] = [[] for _ in models]
@@ -139,17 +144,10 @@ def full_sweep(models: Sequence[Dynamics], moves: Moves, trials: Trials) -> Swep
     return Swept(u, [np.array(own) for own in outputs])
 
 
-def _with_objectives(
-    models: Sequence[Dynamics], trials: Trials
-) -> list[tuple[Dynamics, Objectives]]:
-    signs = zip(models, (1, -1), strict=False)
-    return [(model, trials.objectives(model.system.p, sign)) for model, sign in signs]
-
-
-def _with_best_linear_inputs(model: Dynamics, moves: Moves, u: Array, gains: Array) -> Array:
+def with_best_linear_inputs(system: BilinearSystem, moves: Moves, u: Array, gains: Array) -> Array:
     """Of inputs that are judged separately, only the one that is on in a signal moves."""
     on = u.any(axis=1, keepdims=True) | ~moves.box.naming
-    return moves.best(gains, model.system.laws.complete(u), moves.linear & on)[0]
+    return moves.best(gains, system.laws.complete(u), moves.linear & on)[0]
 
 
 class _Segment:

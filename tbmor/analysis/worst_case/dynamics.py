@@ -10,23 +10,18 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from cachetools import LRUCache
 
 from tbmor.analysis.integration.adjoint import Adjoint, Gains, gains_through_B, gains_through_N
 from tbmor.analysis.integration.integrator import Integrator
-from tbmor.analysis.integration.local import Local
 from tbmor.analysis.integration.moment import Moment
 from tbmor.analysis.integration.operators import ALL, Operators, Rows
 from tbmor.analysis.integration.stepper import Stepper
 from tbmor.analysis.integration.tableaux import Tableau
 from tbmor.analysis.simulation.time_grids import longest_step
-from tbmor.analysis.worst_case.crossings import ByMap, BySteps, Crossed, Crossing, mean_of
+from tbmor.analysis.worst_case.crossings import Crossed, Crossing, mean_of
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array
-
-_USES_OF_MAP = 2  # segments for each map that there may be; with fewer, making them does not pay
-_LARGEST_MAP = 2e7  # bytes
 
 
 class Objectives(NamedTuple):
@@ -39,28 +34,40 @@ class Objectives(NamedTuple):
         ending = self.end == i
         return self.weights * ending[:, None] if ending.any() else None
 
+    def seeds(self, stretch: slice) -> Array | None:
+        """The weights by signal and segment of a stretch; None if no objective lies in it."""
+        if not ((stretch.start <= self.end) & (self.end < stretch.stop)).any():
+            return None
+        ending = self.end[:, None] == np.arange(stretch.start, stretch.stop)
+        return self.weights[:, None] * ending[:, :, None]
+
+
+class Trace(NamedTuple):
+    outputs: Array  # the means, by segment, signal and output
+    states: Array  # x in the last segment of each stretch, by stretch, signal and state
+
 
 class Dynamics:
+    """By the integrator's steps, for a model of any size. :mod:`.mapped` has a quicker way for a
+    small model that rings.
+    """
+
     def __init__(self, operators: Operators, schedule: Schedule) -> None:
         self.system = operators.system
         self.team = operators.team
         self.schedule = schedule
         self._integrator = Integrator(operators, float(schedule.lengths.max()))
-        self._maps = _room_for_maps(self._integrator, schedule)
         delay = longest_step(self.system)
         crossing_of = cache(self._crossing)
         self._methods = [schedule.steps_of(i, delay) for i in range(len(schedule))]
         self._crossings = [
-            crossing_of(float(length), *method, rings=bool(rings))
-            for length, method, rings in zip(
-                schedule.lengths, self._methods, schedule.ringing, strict=True
-            )
+            crossing_of(float(length), *method)
+            for length, method in zip(schedule.lengths, self._methods, strict=True)
         ]
 
-    def _crossing(self, length: float, tableau: Tableau, count: int, *, rings: bool) -> Crossing:
-        integrator = self._integrator
-        steps = BySteps(integrator, integrator.step_of(tableau, length / count), count)
-        return ByMap(integrator, steps, self._maps) if rings and self._maps is not None else steps
+    def _crossing(self, length: float, tableau: Tableau, count: int) -> Crossing:
+        step = self._integrator.step_of(tableau, length / count)
+        return Crossing(self._integrator, step, count)
 
     # Forwards
 
@@ -88,6 +95,19 @@ class Dynamics:
             crossed = self.cross(i, moment, u)
             moment = crossed.moment
             yield crossed.mean[0], self.outputs(i, crossed, u)
+
+    def trace(self, u: Array) -> Trace:
+        lasts = set(self.schedule.lasts.tolist())
+        outputs = []
+        states = []
+        for i, (x, y) in enumerate(self.segments(u)):
+            outputs.append(y)
+            if i in lasts:
+                states.append(x)
+        return Trace(np.array(outputs), np.array(states))
+
+    def mean_states(self, u: Array) -> Array:
+        return np.array([x for x, _ in self.segments(u)])
 
     def respond(self, u: Array) -> Array:
         """The mean outputs. They are infinite if the matrix of a step is singular."""
@@ -152,6 +172,21 @@ class Dynamics:
         for i in reversed(range(len(self.schedule))):
             yield i, self._crossings[i].backward(adjoint, u[:, i], objectives.seed(i))
 
+    def adjoint_states(self, u: Array, objectives: Objectives) -> Array:
+        """The objectives' derivatives in a load that is held over the last segment of each stretch,
+        by stretch, signal and state.
+        """
+        lasts = set(self.schedule.lasts.tolist())
+        states = [mu.sum(axis=0) for i, mu in self.adjoints(u, objectives) if i in lasts]
+        return np.array(states[::-1])
+
+    def direct_gains(self, u: Array, objectives: Objectives) -> Array:
+        """The objectives' derivatives through B and D, with the axes of the signals."""
+        gains = np.zeros(u.shape)
+        for i, mu in self.adjoints(u, objectives):
+            self.add_direct_gains(gains, i, mu, objectives)
+        return gains
+
     def add_direct_gains(self, gains: Array, i: int, mu: Array, objectives: Objectives) -> None:
         """Add what the segment i gives to the objectives' derivatives through B and D. ``gains``
         has the axes of the signals. These derivatives do not depend on the states.
@@ -168,19 +203,3 @@ class Dynamics:
     def bilinear_gains(self, i: int, mu: Array) -> Gains:
         """The function that gives the derivatives through N, for the stages of the segment i."""
         return gains_through_N(self._integrator, self._crossings[i].step, mu)
-
-
-def _room_for_maps(integrator: Integrator, schedule: Schedule) -> LRUCache | None:
-    """A place for the maps of the ringing segments, if those are worth making."""
-    operators = integrator.operators
-    system = integrator.system
-    if not isinstance(operators, Local) or integrator.equations.delayed:
-        return None
-    ringing = schedule.lengths[schedule.ringing > 0]
-    corners = 2 ** sum(bool(N_j) for N_j in system.N)
-    maps = corners * len(np.unique(ringing))
-    map_bytes = 16 * ((integrator.equations.degree + 1) * system.n) ** 2
-    fits = map_bytes < _LARGEST_MAP and maps * map_bytes < 2 * operators.cache_bytes
-    if operators.sparse or not fits or len(ringing) < _USES_OF_MAP * maps:
-        return None
-    return LRUCache(max(operators.cache_bytes, map_bytes), lambda matrix: matrix.nbytes)

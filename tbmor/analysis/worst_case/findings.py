@@ -64,6 +64,10 @@ class Findings(NamedTuple):
         """How near each signal takes each output to its peak under all signals."""
         return _without_rounding(self.peaks / self.sizes(gauge).peaks.clip(TINY))
 
+    def furthest_first(self, gauge: Gauge) -> Array:
+        """The numbers of the signals, from the one that drives all outputs together furthest."""
+        return np.argsort(-self.shares_of_peaks(gauge).sum(axis=1), kind="stable")
+
     def worst_first(self, gauge: Gauge) -> "Findings":
         return self.rows(np.argsort(-self.shares(gauge).max(axis=1), kind="stable"))
 

@@ -12,14 +12,19 @@ from tbmor.analysis.integration.spread import (
     operators_of,
     stepping_demand,
 )
-from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.mapped import (
+    AnyDynamics,
+    MappedDynamics,
+    comparable_dynamics,
+    full_model_suits_maps,
+)
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.engines.engine import Engine
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.system import BilinearSystem
 
-Work = Callable[[Sequence[Dynamics]], Any]  # on the reference and on the reduced model
+Work = Callable[[Sequence[AnyDynamics]], Any]  # on the reference and on the reduced model
 
 
 class Pair(NamedTuple):
@@ -31,6 +36,7 @@ class Pair(NamedTuple):
         workers: How many works can run at a time.
         in_step: Whether signals with different bilinear inputs may run together. If not, the
             reference holds the factors of one matrix at a time.
+        mapped: Whether the models cross by maps, so that a sweep has a window.
     """
 
     system: BilinearSystem
@@ -38,12 +44,13 @@ class Pair(NamedTuple):
     deal: Callable[[list[Work]], list[Any]]
     workers: int
     in_step: bool
+    mapped: bool
 
 
 def small_pair(
     team: Team,
-    reference: Dynamics,
-    reduced: Dynamics,
+    reference: AnyDynamics,
+    reduced: AnyDynamics,
     poll: Callable[[], object] = lambda: None,
 ) -> Pair:
     """The ranks share the works out, and ``poll`` for a request to stop after each round."""
@@ -56,7 +63,8 @@ def small_pair(
             poll()
         return results
 
-    return Pair(reference.system, reference.schedule, deal, team.size, in_step=True)
+    mapped = isinstance(reference, MappedDynamics)
+    return Pair(reference.system, reference.schedule, deal, team.size, in_step=True, mapped=mapped)
 
 
 @contextmanager
@@ -66,9 +74,9 @@ def full_pair(
     """The engine's solver groups share the works out. Collective."""
 
     @cache
-    def models(group: Workspace) -> list[Dynamics]:
-        both = operators_of(group, cache_bytes), Local(rom, cache_bytes / 2)
-        return [Dynamics(operators, schedule) for operators in both]
+    def models(group: Workspace) -> list[AnyDynamics]:
+        reduced = Local(rom, cache_bytes / 2)
+        return comparable_dynamics(operators_of(group, cache_bytes), reduced, schedule)
 
     def deal(works: list[Work]) -> list[Any]:
         demand = stepping_demand(len(works))
@@ -76,5 +84,6 @@ def full_pair(
 
     engine.release()
     in_step = keeps_many_factors(engine.system.n, engine.resources.ranks_per_solve or 1)
-    yield Pair(engine.system, schedule, deal, engine.team.size, in_step)
+    mapped = full_model_suits_maps(engine.system, schedule)
+    yield Pair(engine.system, schedule, deal, engine.team.size, in_step, mapped)
     engine.release()

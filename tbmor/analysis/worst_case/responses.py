@@ -7,6 +7,7 @@ import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.mapped import dynamics_of
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.systems.matrices import Array
 
@@ -20,10 +21,10 @@ def rows_of_outputs(operators: Local, signals: Sequence[WorstInput]) -> Array:
     """The mean outputs that go with :func:`rows_of_inputs`. Any loop is closed."""
     responses: list[Array] = []
     for schedule, group in groupby(signals, key=lambda signal: signal.schedule):
-        dynamics = Dynamics(operators, schedule)
         u = np.array([signal.u for signal in group])
         if operators.system.laws.sources:
+            dynamics = Dynamics(operators, schedule)
             responses += [dynamics.respond_closed(signal) for signal in u]
         else:
-            responses += list(dynamics.respond(u).swapaxes(0, 1))
+            responses += list(dynamics_of(operators, schedule).respond(u).swapaxes(0, 1))
     return np.concatenate(responses)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.worst_case.ascent import Swept, Trials
-from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import extents
+from tbmor.analysis.worst_case.mapped import AnyDynamics
 from tbmor.analysis.worst_case.pairs import Pair, Work
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
@@ -20,7 +20,7 @@ _BLOCK_BYTES = 1e8  # of the adjoint states and the outputs of the trials that r
 class Simulation(NamedTuple):
     """What is done with a block of trials."""
 
-    run: Callable[[Sequence[Dynamics], Trials], Swept]
+    run: Callable[[Sequence[AnyDynamics], Trials], Swept]
     moves_bilinear_inputs: bool  # then it keeps all adjoint states, and each trial goes its own way
 
 
@@ -31,7 +31,7 @@ def run_trials(pair: Pair, trials: Trials, simulation: Simulation, elsewhere: fl
     as large at another time.
     """
 
-    def run(block: Trials, models: Sequence[Dynamics]) -> Findings:
+    def run(block: Trials, models: Sequence[AnyDynamics]) -> Findings:
         with np.errstate(all="ignore"):
             u, (y, reduced_y) = simulation.run(models, block)
             gaps = np.nan_to_num(y - reduced_y, nan=np.inf, posinf=np.inf, neginf=-np.inf)
@@ -76,7 +76,7 @@ def _affordable_block(pair: Pair, keeps_adjoints: bool) -> int:
     segments = len(pair.schedule)
     entries = 4 * segments * (pair.system.p + pair.system.m) + 32 * n
     if keeps_adjoints:
-        entries += 3 * segments * n
+        entries += 3 * n * (len(pair.schedule.stretches) if pair.mapped else segments)
     return max(int(_BLOCK_BYTES / (8 * entries)), 1)
 
 

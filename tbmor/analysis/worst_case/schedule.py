@@ -30,6 +30,9 @@ _QUARTER_TURN = math.pi / 2  # radians of the fastest resonance in a segment, an
 _STEP_DAMPING = 1e-4  # the damping ratio that SDIRK4 adds in steps of a quarter turn
 _ECHOES = 30  # of a delay that are followed; a longer segment takes the delay for zero
 _SHORT_DELAY = 8  # a delay that fits so often into the shortest segment is taken for zero too
+STRETCH = 32  # the most segments in a stretch; a power of two
+_STRETCHES_PER_OCTAVE = 8  # a stretch is at least this many times shorter than its distance
+_LONG = 100  # ringing segments, from which on it pays to cross by maps
 _MOST_STEPS = 64  # in a segment
 
 
@@ -62,6 +65,34 @@ class Schedule:
     @property
     def ringing_time(self) -> float:
         return float(self.lengths[self.ringing > 0].sum())
+
+    @property
+    def rings_long(self) -> bool:
+        return bool(np.count_nonzero(self.ringing) >= _LONG)
+
+    @cached_property
+    def stretches(self) -> list[slice]:
+        """Runs of ringing segments of one length, which shorten towards the end. Any other segment
+        is a stretch of its own.
+        """
+        stretches = []
+        stop = len(self)
+        while stop:
+            most = min((len(self) - stop) // _STRETCHES_PER_OCTAVE, STRETCH)
+            start = stop - 1
+            while start and stop - start < most and self._continues_ringing(start):
+                start -= 1
+            stretches.append(slice(start, stop))
+            stop = start
+        return stretches[::-1]
+
+    @cached_property
+    def lasts(self) -> Array:
+        """The last segment of each stretch."""
+        return np.array([stretch.stop - 1 for stretch in self.stretches])
+
+    def _continues_ringing(self, i: int) -> bool:
+        return self.ringing[i - 1] and self.ringing[i] and self.lengths[i - 1] == self.lengths[i]
 
     def covers(self, other: "Schedule") -> bool:
         """Whether it lasts, and follows resonances, for at least half as long as another."""

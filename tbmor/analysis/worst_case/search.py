@@ -7,6 +7,7 @@ lower bound; without bilinear inputs it is the maximum. Everything here is colle
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -14,13 +15,18 @@ from tbmor.analysis.worst_case.ascent import Moves, Swept, Trials, full_sweep, l
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import Gauge
+from tbmor.analysis.worst_case.mapped import AnyDynamics, MappedDynamics
+from tbmor.analysis.worst_case.mapped_ascent import mapped_sweep
 from tbmor.analysis.worst_case.pairs import Pair
 from tbmor.analysis.worst_case.running import Simulation, run_trials
 from tbmor.analysis.worst_case.signals import parameter_groups
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.systems.matrices import Array
 
-_OPERATIONS_OF_SEGMENT = 60  # times n², for its solves and products in both directions
+# Times n², for a segment's solves and products in both directions. Maps are twice as wide as the
+# model, and a product with one vector waits for the memory, so they count for more than they are.
+_OPERATIONS_OF_SEGMENT = 60
+_OPERATIONS_OF_MAPPED_SEGMENT = 200
 
 
 class Search:
@@ -49,12 +55,17 @@ class Search:
         """
         if self._moves.linear.any():
             found = self._with_best_linear_inputs(found)
-        if at_corners and self._moves.linear.any() and self._moves.bilinear.any():
-            found = self._with_held_corners(found)
+            if at_corners and self._moves.bilinear.any():
+                found = self._with_held_corners(found)
+            found = self._with_linear_extremes(found)
         if self._moves.bilinear.any():
+            window = self._tuning.window
             found = self._with_full_scales(found)  # those that random signals show are too small
             if self._tuning.sweeps:
-                found = self._ascend(self._starts(found), found, self._tuning.sweeps, enough)
+                starts = self._starts(found, enough)
+                found = self._ascend(starts, found, self._tuning.sweeps, window, enough)
+            if self._tuning.sweeps and self._pair.mapped:
+                found = self._with_wider_windows(found, enough)
         return found.worst_first(self._gauge)
 
     def review(self, found: Findings) -> Findings:
@@ -65,24 +76,26 @@ class Search:
         show best what the surrogate lacks. The worst of all these then take one sweep.
         """
         finalists = self._tuning.finalists
-        reach = found.shares_of_peaks(self._gauge).sum(axis=1)
-        rows = np.union1d(range(finalists), np.argsort(-reach)[:finalists])
+        rows = np.union1d(range(finalists), found.furthest_first(self._gauge)[:finalists])
         trials = found.trials(rows, found.shares(self._gauge)[rows].argmax(axis=1))
         replayed = self._run(trials, Simulation(_replay, moves_bilinear_inputs=False))
         found = Findings.joined([replayed, found.without_errors()])
-        leaders = found.trials(*self._leaders(found, found.shares(self._gauge), finalists))
-        return self._ascend(leaders, found, sweeps=1).worst_first(self._gauge)
+        found = self._ascend(self._finalists(found), found, 1, self._tuning.window)
+        return found.worst_first(self._gauge)
 
     # The inputs that act linearly
 
     def _with_best_linear_inputs(self, found: Findings) -> Findings:
-        """For every output, on one signal's bilinear inputs: its worst error, and its extremes."""
+        """Every output's worst error, on one signal's bilinear inputs."""
         worst = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
-        parts = [found, self._run(worst.both_ways(), self._linear_ascent())]
-        if self._box.scales.relative:
-            furthest = self._all_outputs_on_one_signal(found, found.shares_of_peaks(self._gauge))
-            parts.append(self._extremes(furthest, self._linear_ascent()))
-        return Findings.joined(parts)
+        return Findings.joined([found, self._run(worst.both_ways(), self._linear_ascent())])
+
+    def _with_linear_extremes(self, found: Findings) -> Findings:
+        """Every output's highest and lowest value, on one signal's bilinear inputs."""
+        if not self._box.scales.relative:
+            return found
+        furthest = self._all_outputs_on_one_signal(found, found.shares_of_peaks(self._gauge))
+        return Findings.joined([found, self._extremes(furthest, self._linear_ascent())])
 
     def _with_held_corners(self, found: Findings) -> Findings:
         """Every output's worst error while the bilinear inputs are held at their low ends, and at
@@ -124,7 +137,7 @@ class Search:
         if not starts:
             return found
         trials = found.trials(*np.transpose(list(starts.values())))
-        extremes = self._extremes(trials, self._full_ascent())
+        extremes = self._extremes(trials, self._full_ascent(self._tuning.window))
         sought = np.tile(trials.output, 2)[:, None] == np.arange(self._pair.system.p)
         return Findings.joined([found, extremes._replace(scale_sought=sought)])
 
@@ -141,7 +154,7 @@ class Search:
         which is cheap, and the reference measures them.
         """
 
-        def run(models: Sequence[Dynamics], trials: Trials) -> Swept:
+        def run(models: Sequence[AnyDynamics], trials: Trials) -> Swept:
             reference, reduced = models
             u, (reduced_y,) = ascent.run([reduced], trials)
             u = reference.team.broadcast(u)
@@ -154,12 +167,14 @@ class Search:
 
     # The ascent in all inputs
 
-    def _starts(self, found: Findings) -> Trials:
+    def _starts(self, found: Findings, enough: float) -> Trials:
         """The worst signals of the outputs that are furthest off, then the same in the opposite
         direction, and then likewise each output's next worst signal.
         """
-        count = max(self._tuning.fewest_starts, self._affordable_starts())
         shares = found.shares(self._gauge)
+        count = self._tuning.fewest_starts
+        if shares.max() < enough:
+            count = max(count, self._affordable_starts())
         rounds: list[Trials] = []
         while sum(len(trials.u) for trials in rounds) < count:
             leading = max(count // 2, self._tuning.fewest_starts)
@@ -170,13 +185,17 @@ class Search:
     def _affordable_starts(self) -> int:
         n = self._pair.system.n
         schedule = self._pair.schedule
-        factorisations = np.count_nonzero(schedule.ringing == 0)
-        operations = factorisations * n**3 + _OPERATIONS_OF_SEGMENT * len(schedule) * n**2
+        if self._pair.mapped:  # a stretch outside the window costs about as much as a segment in it
+            segments = min(len(schedule), self._tuning.window + len(schedule.stretches))
+            operations = _OPERATIONS_OF_MAPPED_SEGMENT * segments * n**2
+        else:
+            factorisations = np.count_nonzero(schedule.ringing == 0)
+            operations = factorisations * n**3 + _OPERATIONS_OF_SEGMENT * len(schedule) * n**2
         wished = self._tuning.starts_per_input * self._moves.bilinear.sum()
         return int(min(wished, self._tuning.operations / operations))
 
     def _ascend(
-        self, trials: Trials, found: Findings, sweeps: int, enough: float = 1.0
+        self, trials: Trials, found: Findings, sweeps: int, window: int, enough: float = 1.0
     ) -> Findings:
         """Sweep until the largest error stops to grow. The first sweep says little about a start,
         so all take a second one; after that, the better half goes on each time.
@@ -185,7 +204,7 @@ class Search:
             return Findings.joined([self._run(trials, self._linear_ascent()), found])
         largest = 0.0
         for sweep in range(sweeps):
-            swept = self._run(trials, self._full_ascent())
+            swept = self._run(trials, self._full_ascent(window))
             own = np.arange(len(swept.u))
             found = Findings.joined([swept, found])
             shares = found.shares(self._gauge)[own, trials.output]
@@ -200,6 +219,31 @@ class Search:
                 found = self._without(found, going_on)
         return found
 
+    def _with_wider_windows(self, found: Findings, enough: float) -> Findings:
+        """Switches long before the end matter if they feed a resonance that rings until then."""
+        window = self._tuning.window
+        while window < len(self._pair.schedule) and found.shares(self._gauge).max() < enough:
+            window *= self._tuning.widening
+            finalists = self._finalists(found)
+            before = found.errors[:, finalists.output].max(axis=0)
+            found = self._ascend(finalists, found, 1, window)
+            after = found.errors[:, finalists.output].max(axis=0)
+            if (after <= self._tuning.least_gain_of_window * before).all():
+                break
+            if self._box.scales.relative:
+                found = self._with_extremes_in(found, finalists.output, window)
+        return found
+
+    def _with_extremes_in(self, found: Findings, outputs: Array, window: int) -> Findings:
+        """Such switches may raise the full scales as well."""
+        signals = found.peaks[:, outputs].argmax(axis=0)
+        extremes = self._extremes(found.trials(signals, outputs), self._full_ascent(window))
+        return Findings.joined([found, extremes])
+
+    def _finalists(self, found: Findings) -> Trials:
+        shares = found.shares(self._gauge)
+        return found.trials(*self._leaders(found, shares, self._tuning.finalists))
+
     def _without(self, found: Findings, superseded: Array) -> Findings:
         """Drop the signals that the next sweep will improve, so that the worst ones stay distinct.
         A sweep raises only one output at one time, so the worst signal of all is kept.
@@ -213,10 +257,13 @@ class Search:
             lambda models, x: linear_sweep(models, self._moves, x), moves_bilinear_inputs=False
         )
 
-    def _full_ascent(self) -> Simulation:
-        return Simulation(
-            lambda models, x: full_sweep(models, self._moves, x), moves_bilinear_inputs=True
-        )
+    def _full_ascent(self, window: int) -> Simulation:
+        def sweep(models: Sequence[AnyDynamics], trials: Trials) -> Swept:
+            if isinstance(models[0], MappedDynamics):
+                return mapped_sweep(cast(list[MappedDynamics], models), self._moves, trials, window)
+            return full_sweep(cast(list[Dynamics], models), self._moves, trials)
+
+        return Simulation(sweep, moves_bilinear_inputs=True)
 
     # Choosing and running
 
@@ -249,5 +296,5 @@ class Search:
         return run_trials(self._pair, trials, simulation, elsewhere)
 
 
-def _replay(models: Sequence[Dynamics], trials: Trials) -> Swept:
+def _replay(models: Sequence[AnyDynamics], trials: Trials) -> Swept:
     return Swept(trials.u, [model.respond(trials.u) for model in models])

@@ -9,6 +9,8 @@ from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _VALUES = 2  # of the bilinear inputs, in one set's segments of one length
+# The segments in which the bilinear inputs of a ringing model switch, for the signals in turn.
+_SWITCHED_SEGMENTS = (32, 32, 256, 256)
 _SWITCHING = (0.9, 0.4, 0.12)  # the chances of a switch at each segment, for the signals in turn
 
 
@@ -25,6 +27,10 @@ def random_sets(
     A set has ``size`` signals, or one for each separate input if that is more. In its segments of
     one length the bilinear inputs take only a few values, corners and inner points, since each
     costs a factorisation. The other inputs switch between their ends.
+
+    Where the model rings for long, the bilinear inputs switch only in the last segments, and in the
+    first ones if there is an initial state. Elsewhere they are all low in every second signal, and
+    all high in the others. That is far cheaper, and lets the resonances build up.
     """
     size = max(size, len(box.turns()))
     count = len(parameters) * size
@@ -41,6 +47,10 @@ def random_sets(
     coins = generator.random((*shape, system.m))[signals, last_switch]
 
     from_pools = pools[length_numbers, signals // size * _VALUES + choices]
+    if schedule.rings_long:
+        for i, switched in enumerate(np.resize(_SWITCHED_SEGMENTS, count)):
+            first_held = switched if system.initial else 0
+            from_pools[i, first_held:-switched] = box.high if i % 2 else box.low
     from_ends = np.where(coins < 0.5, box.low, box.high)
     if np.any(box.separate):
         from_ends[:, 0] = box.high  # so that each signal shows which input is on

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.operators import Operators
 from tbmor.analysis.integration.spread import CACHE_BYTES
 from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.stability.poles import undelayed_poles
-from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.gauge import NOISE
-from tbmor.analysis.worst_case.schedule import Schedule, Spacing, step_schedule
+from tbmor.analysis.worst_case.mapped import AnyDynamics, dynamics_of
+from tbmor.analysis.worst_case.schedule import Spacing, step_schedule
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.system import BilinearSystem
@@ -27,18 +26,16 @@ class ChannelSteps(NamedTuple):
     states: Array  # for each of those inputs, the largest norm of the state
 
 
-def channel_steps(operators: Operators, schedule: Schedule) -> ChannelSteps:
-    """Collective over the operators' team."""
-    m = operators.system.m
-    u = np.broadcast_to(np.eye(m + 1, m)[:, None], (m + 1, len(schedule), m))
-    outputs = []
-    states = np.zeros(m + 1)
+def channel_steps(dynamics: AnyDynamics) -> ChannelSteps:
+    """Collective over the model's team."""
+    m = dynamics.system.m
+    u = np.broadcast_to(np.eye(m + 1, m)[:, None], (m + 1, len(dynamics.schedule), m))
     with np.errstate(all="ignore"):
-        for x, y in Dynamics(operators, schedule).segments(u):
-            outputs.append(np.vstack([y[:m] - y[m], y[m]]))
-            moved = np.vstack([x[:m] - x[m], x[m]])
-            states = np.fmax(states, np.sqrt(operators.team.sum((abs(moved) ** 2).sum(axis=1))))
-    return ChannelSteps(np.array(outputs), states)
+        y, x = dynamics.trace(u)
+        y[:, :m] -= y[:, m:]
+        x[:, :m] -= x[:, m:]
+        norms = np.sqrt(dynamics.team.sum((abs(x) ** 2).sum(axis=2)))
+    return ChannelSteps(y, np.fmax.reduce(norms, axis=0))
 
 
 def relative_step_errors(reference: ChannelSteps, reduced: ChannelSteps, rows: Array) -> Array:
@@ -61,6 +58,8 @@ def step_errors(reference: BilinearSystem, rom: BilinearSystem, rates: Rates) ->
     """
     poles = np.concatenate([undelayed_poles(reference), undelayed_poles(rom)])
     schedule = step_schedule(reference, rates, poles, SPACING, SearchTuning())
-    full, small = (channel_steps(Local(x, CACHE_BYTES), schedule) for x in (reference, rom))
+    full, small = (
+        channel_steps(dynamics_of(Local(x, CACHE_BYTES), schedule)) for x in (reference, rom)
+    )
     rows = np.max([np.linalg.norm(t.matrix, axis=1) for t in reference.C], axis=0)
     return relative_step_errors(full, small, rows)

@@ -28,3 +28,10 @@ class SearchTuning:
     least_gain: float = 1.03
     # An error that is this much larger at another time moves the objective there.
     other_time_ratio: float = 1.5
+    # Where a model rings, the bilinear inputs first move only in this many segments before the
+    # end. Before those, they mostly do best at the corner that lets the resonances build up.
+    window: int = 256
+    # The finalists' window then grows by this factor, for as long as that raises their error by the
+    # second factor. Unless the switches pump a resonance, each further window gains half as much.
+    widening: int = 4
+    least_gain_of_window: float = 1.1

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.ranged.tuning import RangeTuning
 from tbmor.engines.engine import Engine
@@ -33,6 +34,13 @@ class Context(NamedTuple):
     def sets_for(self, box: InputRange) -> int:
         """How many sets of random signals a test has."""
         return self.tuning.sets_with_parameters if box.parametric else self.tuning.sets
+
+    def sets_on(self, schedule: Schedule, box: InputRange) -> int:
+        """The same on a given schedule."""
+        if not schedule.rings_long:
+            return self.sets_for(box)
+        tuning = self.tuning
+        return tuning.ringing_sets_with_parameters if box.parametric else tuning.ringing_sets
 
     def generator(self, draw: int, purpose: str) -> np.random.Generator:
         """Random numbers that are the same on every rank, and new for each ``draw``."""

@@ -9,7 +9,13 @@ from tbmor.analysis.simulation.time_grids import obstacle
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import resonances, undelayed_poles
 from tbmor.analysis.worst_case.gauge import Gauge
-from tbmor.analysis.worst_case.schedule import ABOVE_TOP, coarse_schedule_for
+from tbmor.analysis.worst_case.mapped import suits_maps
+from tbmor.analysis.worst_case.schedule import (
+    ABOVE_TOP,
+    Schedule,
+    coarse_schedule_for,
+    schedule_for,
+)
 from tbmor.analysis.worst_case.signals import random_sets
 from tbmor.automatic.points import Points
 from tbmor.automatic.ranged.context import Context
@@ -68,7 +74,8 @@ def _run_random(
     model = observed.model
     box = scope.box
     gauge = Gauge(box, reserved=scope.reserved)
-    schedule = coarse_schedule_for(model, box, scope.rates, poles, context.plan.tuning.search)
+    schedule = _schedule_of_random_signals(context, model, scope, poles)
+    parameters = parameters[: context.sets_on(schedule, box)]
     sets = random_sets(model, box, schedule, parameters, context.tuning.signals, generator)
     objectives = [random_objectives(len(u), model.p, schedule, generator) for u in sets]
 
@@ -83,6 +90,19 @@ def _run_random(
         scales = np.max([part.scales for part in parts], axis=0)
         parts = [part._replace(scales=scales) for part in parts]
     return SignalSet.joined(parts)
+
+
+def _schedule_of_random_signals(
+    context: Context, model: BilinearSystem, scope: Scope, poles: Array
+) -> Schedule:
+    """They follow the resonances where maps make that cheap. They then show what a switch does to a
+    model in full swing, which no frozen response can.
+    """
+    tuning = context.plan.tuning.search
+    ringing = context.team.broadcast(schedule_for(model, scope.box, scope.rates, poles, tuning))
+    if suits_maps(model, ringing):
+        return ringing
+    return coarse_schedule_for(model, scope.box, scope.rates, poles, tuning)
 
 
 def run_worst(
@@ -151,6 +171,11 @@ def random_error(context: Context, training: RangeTraining, model: Local) -> flo
     if random is None:
         return 0.0
     return random.error_of(model, context.team, training.observed.fixed_outputs)
+
+
+def least_margin(context: Context, training: RangeTraining) -> float:
+    """By which the worst input is known to beat the random signals, before any verdict."""
+    return context.tuning.ringing_margin if training.switches_while_ringing else 1.0
 
 
 def training_error(

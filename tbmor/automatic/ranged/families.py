@@ -3,8 +3,8 @@
 A family is a :class:`Projection` whose leading vectors give a projection of each order. To add one,
 write a function of the :class:`Ingredients`, and name it in :func:`families_for`. The function runs
 on one rank, and must not communicate. Its V starts with the pinned columns, and its bases are real
-if the ingredients are; they need be neither orthonormal nor complete. Whatever else it needs, such
-as the surrogate's matrices, becomes a further ingredient in :func:`ingredients_of`.
+if the ingredients are; they need be neither orthonormal nor complete. Whatever else it needs
+becomes a further ingredient in :func:`ingredients_of`.
 
 The families are tried in their order. Unless the model has parameters or resonances, the first that
 gives a stable candidate within the aim is the last.
@@ -19,15 +19,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.analysis.stability.frozen import frozen
 from tbmor.automatic.measure import Projection
-from tbmor.automatic.projections import balancing, leading_directions
+from tbmor.automatic.mode_bases import modes_with_static_vectors
+from tbmor.automatic.projections import balancing, leading_directions, orthonormal
 from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
-from tbmor.automatic.ranged.training import Gramians, RangeTraining
+from tbmor.automatic.ranged.training import Gramians, RangeTraining, Scope
 from tbmor.automatic.ranged.tuning import RangeTuning
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import gram_factor
+from tbmor.systems.admissible import enclosing
 from tbmor.systems.matrices import TINY, Array
+from tbmor.systems.system import BilinearSystem
 
 
 class Ingredients(NamedTuple):
@@ -38,6 +42,8 @@ class Ingredients(NamedTuple):
     Q: Array
     mass: Array  # which pairs them
     tuning: RangeTuning
+    model: BilinearSystem  # the surrogate
+    scope: Scope
 
 
 Family = Callable[[Ingredients], Projection]
@@ -62,12 +68,35 @@ def orthogonal(x: Ingredients) -> Projection:
     return Projection(leading_directions(x.pinned, x.P, x.tuning.adjoint_share * x.Q))
 
 
+def modal(x: Ingredients) -> Projection:
+    """Modes with static vectors, in the middle of the range. The loads are those of the inputs,
+    and those that the bilinear terms make of the states.
+    """
+    box = enclosing(x.model, x.scope.box)
+    low, top = x.scope.rates.band
+    rate = np.sqrt(low * top)
+    of_inputs = x.model.B(rate) * box.amplitude
+    of_states = [
+        size * N_j(rate) @ x.P for size, N_j in zip(box.amplitude, x.model.N, strict=True) if N_j
+    ]
+    of_switches = np.hstack([x.P[:, :0], *of_states])
+    loads = np.hstack([_of_norm_one(of_inputs), _of_norm_one(of_switches)])
+    loads = gram_factor(loads, np.isrealobj(x.pinned))
+    held = frozen(x.model, x.scope.box.middle)
+    V = modes_with_static_vectors(held, low, x.pinned, (x.P, x.Q), loads)
+    return orthogonal(x) if V is None else Projection(orthonormal(V))
+
+
+def _of_norm_one(columns: Array) -> Array:
+    return columns / (la.norm(columns) + TINY)
+
+
 def families_for(context: Context, training: RangeTraining) -> list[Family]:
     """Those that the goal allows, the most promising first."""
     two_sided = context.plan.goal.two_sided
     surrogate = training.surrogate
-    if two_sided is None and surrogate.dissipative and surrogate.model.structure == "second-order":
-        two_sided = False  # a passive structure keeps its symmetric matrices
+    if not two_sided and surrogate.dissipative and surrogate.model.structure == "second-order":
+        return [modal, orthogonal]  # a passive structure keeps its symmetric matrices
     if two_sided is None:
         return [balanced, balanced_with_mixed_gramians, orthogonal]
     return [balanced, balanced_with_mixed_gramians] if two_sided else [orthogonal]
@@ -95,4 +124,12 @@ def ingredients_of(
         return factor / (la.norm(factor - pinned @ (hermitian(pinned) @ factor)) + TINY)
 
     mass = gramians.mass_matrix(training)
-    return Ingredients(pinned, normalised(P), normalised(Q), mass, context.tuning)
+    return Ingredients(
+        pinned,
+        normalised(P),
+        normalised(Q),
+        mass,
+        context.tuning,
+        training.surrogate.model,
+        training.scope,
+    )

@@ -2,6 +2,7 @@
 the worst input that a search finds. Collective.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -10,8 +11,8 @@ import numpy as np
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.stability.constant_inputs import stability_over
 from tbmor.analysis.stability.poles import Stability
-from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
+from tbmor.analysis.worst_case.mapped import dynamics_of
 from tbmor.analysis.worst_case.pairs import Pair, small_pair
 from tbmor.analysis.worst_case.schedule import Schedule, schedule_for
 from tbmor.analysis.worst_case.search import Search
@@ -31,9 +32,6 @@ from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.outputs import first_outputs
 
 _SIGNALS_OF_SET = 2  # among the starts of the search
-_LONG = 400  # ringing segments, beyond which a signal is dear and the search takes fewer sets
-_LONG_SETS = 1
-_LONG_SETS_WITH_PARAMETERS = 3
 
 
 def judge(
@@ -60,13 +58,16 @@ def judge(
         if at_any_state <= context.tuning.other_state_ratio * worst_error(searched):
             break
     verdict = verdict_of(context, candidate, searched, stability, max(frozen_error, at_any_state))
-    if pumping.grows_under_switching(context, candidate, searched):
-        return pumping.with_obstacle(verdict), searched
+    pumping_frequency = pumping.frequency_that_pumps(context, candidate, searched)
+    if pumping_frequency is not None:
+        return pumping.with_obstacle(context, verdict, pumping_frequency), searched
     if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
         return verdict, searched
     learnt = _with_new_margin(context, candidate, searched, verdict)
     if candidate.meets(context.plan.goal.tolerance or 0.0):
-        learnt = replace(learnt, lessons=learnt.lessons._replace(failed_order=candidate.order))
+        step = context.tuning.ringing_order_step if learnt.switches_while_ringing else 1
+        least_order = math.ceil(step * candidate.order)
+        learnt = replace(learnt, lessons=learnt.lessons._replace(least_order=least_order))
     return verdict, with_worst_signals(context, learnt)
 
 
@@ -148,9 +149,7 @@ def _schedule_and_known(
 
 def _random_starts(context: Context, training: RangeTraining, schedule: Schedule) -> Array:
     box = training.scope.box
-    sets = context.sets_for(box)
-    if np.count_nonzero(schedule.ringing) > _LONG:
-        sets = _LONG_SETS_WITH_PARAMETERS if box.parametric else _LONG_SETS
+    sets = context.sets_on(schedule, box)
     generator = context.generator(training.draw, "starts")
     parameters = box.draw(sets, generator, box.held)
     model = training.observed.model
@@ -166,7 +165,7 @@ def surrogate_pair(
     reference = observed.operators.sharing_factors(first_outputs(observed.model, count))
     rom = first_outputs(training.with_present_outputs(candidate), count)
     reduced = Local(rom, reference.cache_bytes / 2)
-    models = Dynamics(reference, schedule), Dynamics(reduced, schedule)
+    models = dynamics_of(reference, schedule), dynamics_of(reduced, schedule)
     return small_pair(context.team, *models, poll=partial(context.poll, candidate.order))
 
 

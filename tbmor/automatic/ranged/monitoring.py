@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.mapped import dynamics_of
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.measure import HOPELESS, Candidate
 from tbmor.automatic.ranged.context import Context
@@ -59,15 +59,15 @@ def _simulate(
     context: Context, training: RangeTraining, candidate: Candidate, schedule: Schedule, u: Array
 ) -> _States:
     surrogate = training.observed.operators
-    reference = Dynamics(surrogate, schedule)
-    reduced = Dynamics(Local(candidate.rom, surrogate.cache_bytes), schedule)
+    reference = dynamics_of(surrogate, schedule)
+    reduced = dynamics_of(Local(candidate.rom, surrogate.cache_bytes), schedule)
     V = candidate.projection.V
     V = np.pad(V, ((0, surrogate.system.n - len(V)), (0, 0)))  # of an earlier surrogate, maybe
 
     def simulate(rows: Array) -> _States:
         with np.errstate(all="ignore"):
-            states = np.array([x for x, _ in reference.segments(u[rows])])
-            rebuilt = np.array([x for x, _ in reduced.segments(u[rows])]) @ V.T
+            states = reference.mean_states(u[rows])
+            rebuilt = reduced.mean_states(u[rows]) @ V.T
             return _States(_bounded(states), _bounded(states - rebuilt))
 
     parts = context.team.map(simulate, rows_by_rank(len(u), context.team))

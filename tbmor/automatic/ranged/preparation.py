@@ -14,7 +14,12 @@ from tbmor.automatic.measure import ROUNDING, Convergence, Surrogate
 from tbmor.automatic.projections import project
 from tbmor.automatic.ranged import feedback, instability, results
 from tbmor.automatic.ranged.context import Context
-from tbmor.automatic.ranged.experiments import count_resonances, run_experiments, training_error
+from tbmor.automatic.ranged.experiments import (
+    count_resonances,
+    least_margin,
+    run_experiments,
+    training_error,
+)
 from tbmor.automatic.ranged.families import families_for, ingredients_of
 from tbmor.automatic.ranged.training import Lessons, Observed, RangeTraining, Scope, observed_at
 from tbmor.systems.matrices import Array
@@ -37,7 +42,7 @@ def train(
     else:
         scales = _scales_of_round(context, observed, earlier, box.scales)
         scope = earlier.scope._replace(box=replace(earlier.scope.box, scales=scales))
-        lessons = earlier.lessons._replace(outdated=True, failed_order=0)
+        lessons = earlier.lessons._replace(outdated=True, least_order=0)
         draw = earlier.draw + 1
     if not surrogate.dissipative:
         suspect = instability.suspicion_of(context, surrogate.model, scope)
@@ -111,7 +116,7 @@ def _error_of_previous(
     elif surrogate.field is not None:
         rows = surrogate.field.at(training.observed.states)
         previous = with_outputs(previous, rows[:, : previous.n])
-    return training_error(context, training, previous, margin=1.0)
+    return training_error(context, training, previous, least_margin(context, training))
 
 
 def _allowed_error(context: Context, training: RangeTraining) -> float:
@@ -124,7 +129,8 @@ def _allowed_error(context: Context, training: RangeTraining) -> float:
         whole = context.team.first(partial(family, ingredients_of(context, training)))
         projection = whole.leading(goal.order_limit)
         rom = project(training.observed.model, projection.left, projection.V)
-        reachable = max(reachable, min(training_error(context, training, rom, margin=1.0), 1.0))
+        error = training_error(context, training, rom, least_margin(context, training))
+        reachable = max(reachable, min(error, 1.0))
     return context.tuning.surrogate_share * reachable + ROUNDING
 
 

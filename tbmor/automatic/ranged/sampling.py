@@ -49,7 +49,8 @@ def next_chains(context: Context, training: RangeTraining, count: int) -> list[S
         points = drawer.across((scope.rates.low, _SHORTEST_STEP * scope.rates.top), count)
         axis = 1 + 0j
     else:
-        band = scope.rates.low, ABOVE_TOP * scope.rates.top
+        reach = context.tuning.reach_of_blows if training.switches_while_ringing else ABOVE_TOP
+        band = scope.rates.low, reach * scope.rates.top
         points = drawer.onto_resonances(drawer.across(band, count), experiments.poles, band)
         axis = 1j
     points.sort(key=lambda point: abs(point.rate))
@@ -70,11 +71,13 @@ def _chain_at(
         return SampleChain(s, point.u, none, none)
     count = context.plan.tuning.plan.continued_chains
     box = training.scope.box
+    switching = box.varying & ~box.held
+    before = np.where(switching, box.low + box.high - point.u, point.u)
     if training.surrogate.field:  # adjoint states make no state more exact
         states, _ = _typical_states(point.home, box, 2 * count, generator)
-        return SampleChain(s, point.u, states, none, point.home.scales)
+        return SampleChain(s, point.u, states, none, point.home.scales, before)
     states, adjoints = _typical_states(point.home, box, count, generator)
-    return SampleChain(s, point.u, states, adjoints / abs(s), point.home.scales)
+    return SampleChain(s, point.u, states, adjoints / abs(s), point.home.scales, before)
 
 
 def _typical_states(
@@ -88,6 +91,8 @@ def _typical_states(
     alike = groups == groups[row]
     states, adjoints, rates = signals.snapshots
     weights = generator.standard_normal((count, len(rates), alike.sum())) / np.sqrt(alike.sum())
+    if signals.schedule.rings_long:  # thousands of segments are then one and the same motion
+        weights /= np.sqrt(len(signals.schedule))
     mixed_states = np.tensordot(weights, states[:, alike], 2).T
     mixed_adjoints = np.tensordot(weights * rates[:, None], adjoints[:, alike], 2).T
     return mixed_states * signals.sizes[row], mixed_adjoints / signals.sizes[row]

@@ -7,8 +7,9 @@ import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.integration.operators import Rows
-from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
+from tbmor.analysis.worst_case.dynamics import Objectives
 from tbmor.analysis.worst_case.gauge import NOISE, Gauge, extents
+from tbmor.analysis.worst_case.mapped import dynamics_of
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.analysis.worst_case.signals import largest_in_group, parameter_groups
 from tbmor.automatic.measure import HOPELESS
@@ -16,7 +17,6 @@ from tbmor.engines.team import Team
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.system import BilinearSystem
 
-_RINGING_SNAPSHOTS = 600  # of one signal; as many as the largest order has directions
 _OVERFLOW = 1e75  # a larger state is of no use, and its square may not be finite
 
 
@@ -65,7 +65,7 @@ class SignalSet(NamedTuple):
 
     def error_of(self, model: Local, team: Team, outputs: Rows) -> float:
         """Another model's largest error in these outputs, over its scale. Collective."""
-        dynamics = Dynamics(model, self.schedule)
+        dynamics = dynamics_of(model, self.schedule)
 
         def error(rows: Array) -> float:
             with np.errstate(all="ignore"):
@@ -98,30 +98,26 @@ def run_signals(
         objectives: Whose adjoint states are kept. Their weights count for outputs of scale one.
         scales: Of the errors, by signal and output. By default the signals together show them.
     """
-    dynamics = Dynamics(model, schedule)
-    weights = _snapshot_weights(schedule)
-    kept = weights > 0
+    dynamics = dynamics_of(model, schedule)
     with np.errstate(all="ignore"):
-        states, outputs = [], []
-        for keep, (x, y) in zip(kept, dynamics.segments(u), strict=True):
-            outputs.append(y)
-            if keep:
-                states.append(finite(x))
+        outputs, states = dynamics.trace(u)
+        states = finite(states)
         sizes = np.linalg.norm(states, axis=2).max(axis=0)[:, None] + TINY
         if scales is None:
             sizes = largest_in_group(sizes, parameter_groups(u, gauge.box))
-            reached = extents(np.array(outputs), dynamics.initial_outputs(u))
+            reached = extents(outputs, dynamics.initial_outputs(u))
             noisy = gauge._replace(noise=noise_of(model.system) * sizes)
             scales = noisy.scales(noisy.sizes(u, reached))
         scaled = objectives._replace(weights=objectives.weights * sizes / scales)
-        adjoints = [finite(mu.sum(axis=0)) for i, mu in dynamics.adjoints(u, scaled) if kept[i]]
-    weights = weights[kept, None, None]
+        adjoints = finite(dynamics.adjoint_states(u, scaled))
+    # The last segment of a stretch stands for all of it.
+    weights = np.sqrt(np.diff(schedule.lasts, prepend=-1))[:, None, None]
     snapshots = Snapshots(
-        states=np.array(states) * (weights / sizes),
-        adjoints=np.conj(adjoints[::-1]) * weights,
-        rates=1 / schedule.lengths[kept],
+        states=states * (weights / sizes),
+        adjoints=adjoints.conj() * weights,
+        rates=1 / schedule.lengths[schedule.lasts],
     )
-    return SignalSet(schedule, u, np.array(outputs), scales, sizes[:, 0], snapshots)
+    return SignalSet(schedule, u, outputs, scales, sizes[:, 0], snapshots)
 
 
 def random_objectives(
@@ -129,17 +125,6 @@ def random_objectives(
 ) -> Objectives:
     """A random sum of all outputs at the end, for each signal."""
     return Objectives(generator.standard_normal((signals, p)), np.full(signals, len(schedule) - 1))
-
-
-def _snapshot_weights(schedule: Schedule) -> Array:
-    """For each segment. Of the many in which a model rings, a random choice stands for all."""
-    weights = np.ones(len(schedule))
-    ringing = np.flatnonzero(schedule.ringing)
-    if len(ringing) > _RINGING_SNAPSHOTS:
-        chosen = np.random.default_rng(0).choice(ringing, _RINGING_SNAPSHOTS, replace=False)
-        weights[ringing] = 0
-        weights[chosen] = np.sqrt(len(ringing) / _RINGING_SNAPSHOTS)
-    return weights
 
 
 def noise_of(system: BilinearSystem) -> Array:

@@ -19,6 +19,7 @@ from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.measure import Candidate, Convergence, Surrogate
 from tbmor.automatic.ranged.frozen_responses import FrozenResponses
 from tbmor.automatic.ranged.signal_sets import SignalSet, noise_of
+from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import first_outputs, with_outputs
 from tbmor.systems.ranges import InputRange
@@ -95,7 +96,7 @@ class Lessons(NamedTuple):
 
     margin: float  # the worst input's error, over that of the random signals
     order: int = 0  # of the last candidate
-    failed_order: int = 0  # of a candidate of this surrogate that had looked good, and failed
+    least_order: int = 0  # since a smaller candidate of this surrogate had looked good, and failed
     schedule: Schedule | None = None
     findings: Findings | None = None  # of the last verdict, on that schedule; the worst first
     outdated: bool = False  # whether those findings stem from an earlier surrogate
@@ -131,6 +132,20 @@ class RangeTraining:
     def in_time(self) -> bool:
         """Whether the model can be searched in time. If not, there are only frozen responses."""
         return self.experiments.random is not None
+
+    @property
+    def switches(self) -> bool:
+        """Whether any bilinear input may change in time."""
+        box = self.scope.box
+        return bool((box.varying & ~box.held & bilinear_inputs(self.observed.model)).any())
+
+    @property
+    def switches_while_ringing(self) -> bool:
+        """Such a switch turns the model's full swing into a blow, which reaches far above the band.
+        Blows at the right moments then add up, as random ones never do.
+        """
+        random = self.experiments.random
+        return random is not None and random.schedule.rings_long and self.switches
 
     def with_present_outputs(self, candidate: Candidate) -> BilinearSystem:
         """A candidate of this surrogate or of an earlier one, with the states observed now."""

@@ -10,6 +10,9 @@ class RangeTuning:
     # Sets of random signals. Each has one value of the parameters, so those need more sets.
     sets: int = 4
     sets_with_parameters: int = 20
+    # The same where resonances ring for thousands of segments, so that each signal is dear.
+    ringing_sets: int = 2
+    ringing_sets_with_parameters: int = 6
     # The signals in a set, which share its factorisations.
     signals: int = 8
     # The worst signals of a verdict that join the training set.
@@ -24,12 +27,18 @@ class RangeTuning:
     # The most that verdicts may make of it. A larger gap is no matter of how well the inputs are
     # aligned, and is closed by training on the worst signals themselves.
     largest_margin: float = 20.0
+    # The ratio where bilinear inputs switch while the model rings. It is about the same for every
+    # such model, and a verdict is too dear there to learn it from. The surrogate needs it too.
+    ringing_margin: float = 12.0
 
     # Sampling
 
     # The share of the tolerance by which two surrogates in a row may differ on the training set.
     # The newer one is then far better than that.
     surrogate_share: float = 0.5
+    # Times the top rate: the fastest samples, where bilinear inputs switch while the model rings.
+    # They resolve the modes up to about twice as far, which is as far as the search follows them.
+    reach_of_blows: float = 6.0
     # A field's error at its worst state, over the norm of those where the basis peaks.
     peak_share: float = 0.03
 
@@ -40,6 +49,9 @@ class RangeTuning:
     aim: float = 0.65
     # The factor to within which the lowest order is found.
     order_step: float = 1.03
+    # Where bilinear inputs switch while the model rings, each candidate has its own worst inputs,
+    # which the last one's do not foretell. So its order is at least this factor above a failed one.
+    ringing_order_step: float = 1.1
     # The chains that the Gramians are made of: sets for each set of random signals, and the chains
     # in a set. With parameters there are many sets anyway, and a set has fewer chains.
     gramian_sets: int = 2

@@ -104,7 +104,7 @@ def _remarks(context: Context, training: RangeTraining) -> Remarks:
         return Remarks(caveats, [warning], obstacle=cause)
     schedule = training.lessons.schedule
     if schedule is not None and schedule.unfollowed:
-        return _of_endless_ringing(schedule, caveats)
+        return _of_endless_ringing(context, schedule, caveats)
     modelling_error = context.plan.goal.modelling_error
     if modelling_error and (names := " and ".join(_overspent(training))):
         cause = modelling_error.cause
@@ -130,8 +130,10 @@ def _caveats(training: RangeTraining) -> list[str]:
     return []
 
 
-def _of_endless_ringing(schedule: Schedule, caveats: list[str]) -> Remarks:
-    cause = f"a resonance at {schedule.unfollowed:.3g} rad/s that has next to no damping"
+def _of_endless_ringing(context: Context, schedule: Schedule, caveats: list[str]) -> Remarks:
+    assert schedule.unfollowed is not None
+    frequency = context.plan.goal.frequency_unit.frequency(schedule.unfollowed)
+    cause = f"a resonance at {frequency} that has next to no damping"
     warning = (
         f"{cause} was followed only up to t = {schedule.ringing_time:.3g}, and a longer drive may "
         "break the tolerance; --rayleigh adds damping"
