@@ -1,6 +1,6 @@
 """An orthonormal basis that is spread over the ranks, and the system's terms projected onto it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -38,6 +38,7 @@ class Basis:
         capacity: The columns to reserve memory for. More are possible, at the cost of a copy.
         units: The user's unit of each state on this rank, if the basis is to serve a field.
         further_pinned: This rank's rows of one more state to pin.
+        domains: Masks of this rank's rows. If there are any, each column of U lies in one of them.
 
     Attributes:
         size: The number of columns of U.
@@ -50,10 +51,12 @@ class Basis:
         capacity: int,
         units: Array | None = None,
         further_pinned: Array | None = None,
+        domains: Sequence[Array] = (),
     ) -> None:
         self.space = space
         self.size = 0
         self._units = units
+        self._domains = domains
         dtype = float if space.real else complex
         theta = _random_signs(space.rows).astype(dtype, order="F")
         self._store = np.empty((len(space.rows), SKETCH + capacity), dtype, order="F")
@@ -78,6 +81,10 @@ class Basis:
         if self._units is None:
             return None
         return Field(self.space.team, self.space.rows, self.U, self._units)
+
+    def domain_projectors(self) -> list[Array]:
+        """For each domain, the matrix that keeps that part of a state in U's coordinates."""
+        return [self.space.team.inner(self.U[rows], self.U[rows]) for rows in self._domains]
 
     def model(self, sketched: bool = False) -> BilinearSystem:
         """The projection onto U, or if ``sketched`` onto [Θ, U]. Its matrices are views."""
@@ -110,17 +117,31 @@ class Basis:
     def absorb(self, count: int, select: Selection | None = None) -> None:
         """Extend U by the columns in :meth:`room_for`, whose norms are at most one.
 
-        This is block Gram-Schmidt, twice (Barlow and Smoktunowicz, Numer. Math. 123, 2013):
+        Args:
+            count: The number of columns.
+            select: Chooses the directions to keep. Without it, all are kept.
+        """
+        old_size = self.size
+        self._extend(count, select)
+        if self._domains and self.size > old_size:
+            self._split_by_domain(old_size)
+
+    def _split_by_domain(self, first: int) -> None:
+        """Replace the columns of U from the ``first`` on by their parts in each domain."""
+        columns = self.U[:, first:].copy()
+        self._change_basis(first, np.zeros((columns.shape[1], 0)))
+        for rows in self._domains:
+            self.room_for(columns.shape[1])[:] = columns * rows[:, None]
+            self._extend(columns.shape[1], None)
+
+    def _extend(self, count: int, select: Selection | None) -> None:
+        """This is block Gram-Schmidt, twice (Barlow and Smoktunowicz, Numer. Math. 123, 2013):
 
             columns = U · first_overlap + Q · R         with an orthonormal Q,
             new     = (Q − U · overlap) · normaliser    with overlap = Uᴴ Q.
 
         The second pass removes the rounding that the first has magnified. It is made on the small
         projected matrices, and then on the long columns only for the directions that are kept.
-
-        Args:
-            count: The number of columns.
-            select: Chooses the directions to keep. Without it, all are kept.
         """
         team = self.space.team
         U = self.U

@@ -72,6 +72,7 @@ class Surrogate(NamedTuple):
     sketched: BilinearSystem  # the same, with the rows and columns of some random vectors in front
     dissipative: bool  # all over the range, if there is one
     pinned: Array  # orthonormal columns that every candidate's V starts with; real if the model is
+    domains: list[Array]  # projectors onto those of a coupled model, which V must keep apart
     sampling: Sampling
     field: Field | None  # if the tolerance is to hold at every state
     previous: "Surrogate | None"  # before the last batch, or before the basis was cut to fit

@@ -4,13 +4,15 @@ Each right basis starts with the ``pinned`` directions, such as those of the ini
 every projection starts exactly where the full model does.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg as la
 
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import left_singular, svd
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Array, unstrided
+from tbmor.systems.matrices import TINY, Array, unstrided
 from tbmor.systems.system import BilinearSystem
 
 
@@ -29,6 +31,16 @@ def leading_directions(pinned: Array, *factors: Array) -> Array:
         return left_singular(columns)[0]
     others, _ = left_singular(without(pinned, columns))
     return orthonormal(np.hstack([pinned, others]))
+
+
+def by_domain(domains: Sequence[Array], *factors: Array) -> Sequence[Array]:
+    """The parts of some snapshots in each domain, or without domains the snapshots themselves. The
+    domains have units of their own, so each part gets the norm one.
+    """
+    if not domains:
+        return factors
+    parts = [projector @ np.hstack(factors) for projector in domains]
+    return [part / (la.norm(part) + TINY) for part in parts]
 
 
 def balancing(pinned: Array, P: Array, Q: Array, pairing: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from tbmor.analysis.frequency.channels import SHIFT
 from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.automatic import tangential
 from tbmor.automatic.basis import Basis
+from tbmor.automatic.domains import domains_of
 from tbmor.automatic.measure import Measure, Projection, Sample, SampleChain, Sampling, Surrogate
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled
@@ -56,7 +57,8 @@ class Sampler:
         units = engine.space.own(engine.units) if with_field else None
         columns = plan.room.capacity + 2 * plan.room.growth + CHUNK
         uniform = engine.space.own(1 / engine.units) if plan.goal.has_ports else None
-        self._basis = Basis(engine.space, columns, units, uniform)
+        domains = [] if plan.goal.two_sided else domains_of(engine.space)
+        self._basis = Basis(engine.space, columns, units, uniform, domains)
         self._sampling = Sampling()
         self._surrogate: Surrogate | None = None
 
@@ -120,6 +122,7 @@ class Sampler:
             sketched=self._basis.model(sketched=True),
             dissipative=engine.team.first(partial(dissipative, model, self._plan.goal.box)),
             pinned=np.eye(model.n, self._basis.pinned_count, dtype=self._basis.U.dtype),
+            domains=self._basis.domain_projectors(),
             sampling=self._sampling,
             field=self._basis.field(),
             previous=previous,

@@ -18,7 +18,7 @@ from tbmor.automatic.band.objective import Objective, common_error, mean_of_leve
 from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import Family
 from tbmor.automatic.points import side_by_side
-from tbmor.automatic.projections import balancing, leading_directions, project
+from tbmor.automatic.projections import balancing, by_domain, leading_directions, project
 from tbmor.engines.tsqr import gram_factor
 from tbmor.systems.matrices import TINY, Array
 
@@ -32,6 +32,7 @@ class Projector:
 
     reference: Reference
     pinned: Array  # the surrogate's; a real array for a real model
+    domains: list[Array]  # the surrogate's
     aim: float  # for the errors; zero asks for the most accurate candidate of an order
     poll: Callable[[int], bool]  # is told each order that is tried, and says whether to hurry
 
@@ -112,7 +113,8 @@ def _decomposition(projector: Projector, weights: _BySide, order: int) -> Array:
 
     X, Z = reference.snapshots(reference.sampled)
     factors = reference.team.map(gram_factor_of, [(X, weights.right), (Z, weights.left)])
-    return reference.team.first(lambda: leading_directions(projector.pinned, *factors)[:, :order])
+    parts = by_domain(projector.domains, *factors)
+    return reference.team.first(lambda: leading_directions(projector.pinned, *parts)[:, :order])
 
 
 def _blame(misfit: Misfit) -> _BySide:

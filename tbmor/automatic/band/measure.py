@@ -165,7 +165,7 @@ class BandMeasure:
 
     def _projector(self, surrogate: Surrogate, grid: Grid, aim: float = 0.0) -> Projector:
         reference = grid.reference(self.engine.team, self.plan.tuning.band.grid)
-        return Projector(reference, surrogate.pinned, aim, self.poll)
+        return Projector(reference, surrogate.pinned, surrogate.domains, aim, self.poll)
 
     def _aim(self, training: BandTraining) -> float:
         """What the surrogate's own error leaves of the tolerance; zero without one."""

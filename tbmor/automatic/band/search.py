@@ -43,6 +43,8 @@ def families_for(projector: Projector, surrogate: Surrogate, plan: Plan) -> list
 def _needs_one_side(surrogate: Surrogate) -> bool:
     """Whether the model has a structure that only one-sided projections keep."""
     model = surrogate.model
+    if surrogate.domains:
+        return True
     return surrogate.dissipative or dissipative(model, delays=False) or hysteretic(model)
 
 
@@ -111,6 +113,8 @@ class BandSearch:
         if order >= n:
             return projector.candidate(Projection(np.eye(n, dtype=projector.pinned.dtype)))
         starts = [family(order) for family in self.families]
+        if projector.domains:  # a descent would mix them
+            return self._best_of(starts)
         descended = [
             descend(projector, start, flops / len(starts), self.tuning.descent) for start in starts
         ]

@@ -22,7 +22,7 @@ import scipy.linalg as la
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.automatic.measure import Projection
 from tbmor.automatic.mode_bases import modes_with_static_vectors
-from tbmor.automatic.projections import balancing, leading_directions, orthonormal
+from tbmor.automatic.projections import balancing, by_domain, leading_directions, orthonormal
 from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import Gramians, RangeTraining, Scope
@@ -41,8 +41,9 @@ class Ingredients(NamedTuple):
     P: Array  # the Gramians' factors, each of norm one beyond those columns
     Q: Array
     mass: Array  # which pairs them
-    tuning: RangeTuning
     model: BilinearSystem  # the surrogate
+    domains: list[Array]  # its projectors onto the domains of a coupled model
+    tuning: RangeTuning
     scope: Scope
 
 
@@ -65,7 +66,8 @@ def balanced_with_mixed_gramians(x: Ingredients) -> Projection:
 
 def orthogonal(x: Ingredients) -> Projection:
     """Proper orthogonal decomposition. It is one-sided, and so keeps a dissipative model stable."""
-    return Projection(leading_directions(x.pinned, x.P, x.tuning.adjoint_share * x.Q))
+    snapshots = by_domain(x.domains, x.P, x.tuning.adjoint_share * x.Q)
+    return Projection(leading_directions(x.pinned, *snapshots))
 
 
 def modal(x: Ingredients) -> Projection:
@@ -95,6 +97,8 @@ def families_for(context: Context, training: RangeTraining) -> list[Family]:
     """Those that the goal allows, the most promising first."""
     two_sided = context.plan.goal.two_sided
     surrogate = training.surrogate
+    if surrogate.domains:
+        return [orthogonal]
     if not two_sided and surrogate.dissipative and surrogate.model.structure == "second-order":
         return [modal, orthogonal]  # a passive structure keeps its symmetric matrices
     if two_sided is None:
@@ -123,13 +127,13 @@ def ingredients_of(
     def normalised(factor: Array) -> Array:
         return factor / (la.norm(factor - pinned @ (hermitian(pinned) @ factor)) + TINY)
 
-    mass = gramians.mass_matrix(training)
     return Ingredients(
-        pinned,
-        normalised(P),
-        normalised(Q),
-        mass,
-        context.tuning,
-        training.surrogate.model,
-        training.scope,
+        pinned=pinned,
+        P=normalised(P),
+        Q=normalised(Q),
+        mass=gramians.mass_matrix(training),
+        model=training.surrogate.model,
+        domains=training.surrogate.domains,
+        tuning=context.tuning,
+        scope=training.scope,
     )
