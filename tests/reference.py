@@ -16,12 +16,12 @@ import tbmor
 
 
 def derivative(f, s, order, radius=0.1, nodes=32):
-    """Of a scalar function, by Cauchy's integral."""
+    """By Cauchy's integral."""
     if order == 0:
         return f(s)
     roots = np.exp(2j * np.pi * np.arange(nodes) / nodes)
     return (
-        np.mean([f(s + radius * w) * w**-order for w in roots])
+        np.mean([f(s + radius * w) * w**-order for w in roots], axis=0)
         * math.factorial(order)
         / radius**order
     )

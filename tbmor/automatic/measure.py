@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from tbmor.analysis.field import Field
 from tbmor.analysis.stability.poles import Stability
 from tbmor.analysis.worst_case.schedule import WorstInput
+from tbmor.interpolation.derivatives import Derivatives
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
@@ -32,6 +33,7 @@ class SampleChain(NamedTuple):
     adjoints: Array | None = None
     scales: Array | None = None  # what each output's error is divided by at u, if that is known
     before: Array | None = None  # the inputs under which those chains have ended, if not u
+    derivatives: Derivatives | None = None  # only at a real point, and without a range
 
 
 class Sample(NamedTuple):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbmor.analysis.integration.spread import CACHE_BYTES
+from tbmor.automatic.derivative_plan import derivatives_for
 from tbmor.automatic.goal import Goal
 from tbmor.automatic.sizes import CHUNK, Sizes
 from tbmor.automatic.tuning import PlanTuning, Tuning
@@ -15,6 +16,7 @@ from tbmor.engines.choice import diffusive
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import USEFUL_ROWS, Demand, Layout
 from tbmor.errors import InputError
+from tbmor.interpolation.derivatives import Derivatives
 from tbmor.promise import Promise
 from tbmor.settings import Settings
 from tbmor.systems.system import BilinearSystem
@@ -31,6 +33,7 @@ class Batches:
     real_points: bool  # for as long as the surrogate shows no resonance
     residual: float  # of iterative solves
     seed: int
+    derivatives: Derivatives | None  # if single real points with derivatives come first
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,11 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     settings = promise.settings
     goal = _goal_of(engine.system, promise, tuning.plan)
     real_points = diffusive(engine.space, symmetric=goal.box is None)
-    typical_point = complex(math.sqrt(math.prod(goal.band)) * (1 if real_points else 1j))
+    derivatives = None
+    if not real_points and not engine.iterative:
+        derivatives = derivatives_for(engine.system, settings, tuning.plan)
+    middle = math.sqrt(math.prod(goal.band))
+    typical_point = complex(middle if real_points or derivatives else 1j * middle)
     engine.analyse(typical_point)
 
     sizing = _Sizing(engine, settings, goal, tuning.plan, real_points)
@@ -96,6 +103,7 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
         real_points=real_points,
         residual=_residual(goal),
         seed=settings.seed,
+        derivatives=derivatives,
     )
     remarks = _remarks_on_damping(engine.system)
     if capacity < min(sizing.sizes.usual, sizing.sizes.wished):

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,17 +12,19 @@ from tbmor.analysis.frequency.channels import SHIFT
 from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.automatic import tangential
 from tbmor.automatic.basis import Basis
-from tbmor.automatic.domains import domains_of
 from tbmor.automatic.measure import Measure, Projection, Sample, SampleChain, Sampling, Surrogate
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled
 from tbmor.automatic.sizes import CHUNK
 from tbmor.engines import memory
+from tbmor.engines.domains import domains_of
 from tbmor.engines.engine import Engine
+from tbmor.engines.planning import Demand
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError, SingularError
 from tbmor.interpolation.columns import join
+from tbmor.interpolation.derivatives import solve_derivatives
 from tbmor.interpolation.samples import Switch, is_paired, solve_sample
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.system import BilinearSystem
@@ -52,6 +55,7 @@ class Sampler:
         self._measure = measure
         engine.accuracy = plan.batches.residual
         engine.prepare(plan.demand)
+        self._prepared = plan.demand  # what the solver groups were formed for
         box = plan.goal.box
         with_field = box is not None and box.scales.field is not None
         units = engine.space.own(engine.units) if with_field else None
@@ -81,7 +85,8 @@ class Sampler:
 
     def extend(self, chains: list[SampleChain], allowed: Array) -> Surrogate:
         """Solve the chains, and keep what the surrogate needs to stay within ``allowed``."""
-        chains = self._as_in_an_earlier_run(chains)
+        if not chains[0].derivatives:  # those points follow from the band alone
+            chains = self._as_in_an_earlier_run(chains)
         solved_before = len(self._sampling.chains)
         try:
             self._add(chains, allowed)
@@ -155,7 +160,7 @@ class Sampler:
         blocks = engine.sweep(
             lambda group, i, known: _solve(group, chains[i], known),
             [f"sample-{solved_before + i}-{_digest(chain)}" for i, chain in enumerate(chains)],
-            self._plan.demand,
+            self._demand_of(chains),
             guess=lambda i: self._known_columns(chains[i], guide),
         )
         waiting: list[_Waiting] = []
@@ -172,6 +177,17 @@ class Sampler:
                 waiting = []
         if waiting:
             self._absorb(waiting, keeping)
+
+    def _demand_of(self, chains: Sequence[SampleChain]) -> Demand:
+        """All ranks may share the one factorisation of a chain with derivatives."""
+        demand = self._plan.demand
+        if derivatives := chains[0].derivatives:
+            task_bytes = self._basis.U.itemsize * derivatives.columns(self._engine.system)
+            demand = replace(demand, tasks=1, task_bytes=task_bytes)
+        if demand != self._prepared:
+            self._engine.release()
+            self._prepared = demand
+        return demand
 
     def _guide(self) -> Workspace:
         """The surrogate, whose answers iterative solves start from."""
@@ -230,10 +246,15 @@ class Sampler:
         for chain, stored in zip(chains, blocks, strict=True):
             right_columns = model.m if chain.states is None else model.m + chain.states.shape[1]
             X, Z = np.split(join(stored, is_paired(space, chain.s)), [right_columns], axis=1)
+            if chain.derivatives:
+                Z = Z[:, : model.p]
             samples.append(Sample(chain, X, Z, field_rows))
 
         points = Points.of(chains)
         with np.errstate(all="ignore"):
+            if chains[0].derivatives:  # which serve all the band, so this point cannot judge them
+                self._record(model, points, samples)
+                return np.eye(model.n - old_size)
             weighted = self._measure.weigh(model, self._sampling.chains, samples, keeping.allowed)
             self._record(model, points, samples)
             return space.team.first(
@@ -274,6 +295,8 @@ def _padded(columns: Array, height: int) -> Array:
 
 def _solve(space: Workspace, chain: SampleChain, known: Array | None) -> Array:
     """The sample of a chain, from the columns of :meth:`Sampler._known_columns`."""
+    if chain.derivatives:
+        return solve_derivatives(space, chain.s, chain.derivatives)
     if chain.u is None:
         return solve_sample(space, chain.s, guess=known)
     assert known is not None and chain.states is not None and chain.adjoints is not None
@@ -295,5 +318,7 @@ def _digest(chain: SampleChain) -> str:
     """Names a chain's checkpoint."""
     continued = _continued(chain)
     counts = [] if continued is None else [continued.shape[1]]
+    if chain.derivatives:
+        counts += chain.derivatives
     numbers = np.array([chain.s, *_frozen_inputs(chain), *counts], complex)
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]

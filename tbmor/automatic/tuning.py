@@ -26,6 +26,17 @@ class PlanTuning:
     # surrogate in one round, and more would be wasted.
     widest_batch: int = 24
     widest_real_batch: int = 18
+    # From so many states on, a factorisation costs as much as dozens of solves. Over a band, the
+    # first batches are then single real points with many derivatives.
+    dear_states: int = 20_000
+    # That needs a band whose ends lie within these ratios. Real points cannot single out a narrower
+    # one, and a few of them cannot cover a wider one.
+    bands_for_derivatives: tuple[float, float] = (4.0, 1e4)
+    # The derivatives at one point, whose solves then cost about as much as its factorisation. They
+    # all stay in the surrogate, so their columns are limited too; and too few would not pay.
+    most_derivatives: int = 12
+    columns_of_derivatives: int = 120
+    fewest_derivatives: int = 4
     # Over a range: the chains of the surrogate that each side of a sample continues.
     continued_chains: int = 10
     # The order limit without --order. A larger dense model is no longer quick to simulate.

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from tbmor.analysis.plots.history import history_plot
+from tbmor.automatic.derivative_plan import derivatives_for
 from tbmor.automatic.sizes import useful_ranks, working_ranks
+from tbmor.automatic.tuning import PlanTuning
 from tbmor.cli import report, signals, slurm
 from tbmor.cli.dry_run.command import Job, allocation_asked, dry_run
 from tbmor.cli.heat_fitting import fit_heat_model
@@ -54,7 +56,10 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     console.wall_time = min(build(TimeLimit, options).wall_time, end_of_job)
 
     def complex_points(system: BilinearSystem) -> bool:
-        return settings.kind != "auto" or system.structure != "first-order"
+        if settings.kind != "auto":
+            return True
+        with_derivatives = derivatives_for(system, settings, PlanTuning()) is not None
+        return system.structure != "first-order" and not with_derivatives
 
     planned = settings.kind == "auto" and not (settings.batch or options.get("ranks_per_solve"))
     opened = partial(

@@ -2,6 +2,9 @@
 
 A symmetric definite model of first order is sampled at real points. The real point ``stretch`` · ω
 then stands for the frequency ω, for as long as it shows the surrogate's error there.
+
+Where the factorisations of any other model are dear, the first batches are one real point each,
+with many derivatives. Points on the imaginary axis follow only if those were not enough.
 """
 
 import numpy as np
@@ -28,6 +31,8 @@ def first_chains(plan: Plan, real: bool) -> list[SampleChain]:
     """
     low, top = plan.goal.band
     tuning = plan.tuning.band.points
+    if batch := _with_derivatives(plan, 0):
+        return batch
     count = plan.batches.first if real else plan.batches.first // 2
     shifts = np.random.default_rng(plan.batches.seed).uniform(-1, 1, count - 2)
     places = np.arange(count) + tuning.jitter * np.pad(shifts, 1)
@@ -44,6 +49,8 @@ def next_chains(plan: Plan, training: BandTraining, count: int, team: Team) -> l
     tuning = plan.tuning.band.points
     stretch = tuning.stretch
     surrogate = training.surrogate
+    if batch := _with_derivatives(plan, len(surrogate.sampling.chains)):
+        return batch
     eligible = grids.within(_band_to_sample(plan, training), training.grid.sampled.points.omegas)
     omegas = training.grid.sampled.points.omegas[eligible]
     residuals = _residuals(training.grid.sampled, surrogate.sketched)[eligible]
@@ -66,6 +73,15 @@ def next_chains(plan: Plan, training: BandTraining, count: int, team: Team) -> l
         blind = _real_points_are_blind(training, omegas[chosen], residuals[chosen], tuning, team)
         points = np.where(blind, points, stretch * omegas[chosen])
     return [SampleChain(complex(s)) for s in points]
+
+
+def _with_derivatives(plan: Plan, solved: int) -> list[SampleChain]:
+    """The batch after so many ``solved`` chains, if it has derivatives; otherwise nothing."""
+    derivatives = plan.batches.derivatives
+    shares = plan.tuning.band.points.points_of_derivatives
+    if derivatives is None or solved >= len(shares):
+        return []
+    return [SampleChain(complex(shares[solved] * plan.goal.band[1]), derivatives=derivatives)]
 
 
 def _real_points_are_blind(

@@ -15,6 +15,9 @@ class PointTuning:
     blindness: float = 300.0
     # That is not needed while the squared residual is below this share of the allowed error.
     harmless_residual: float = 0.01
+    # The real points of chains with derivatives, as shares of the band's top. The first lies high,
+    # where most modes are. Each of the others lies well apart from the last, so that it tests it.
+    points_of_derivatives: tuple[float, ...] = (1 / 3, 1 / 12, 2 / 3, 1 / 50)
     # The seed moves the first points by up to this share of their spacing.
     jitter: float = 0.2
     # The error that the surrogate is allowed, as a share of the result's.

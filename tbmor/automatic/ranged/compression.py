@@ -12,7 +12,7 @@ from tbmor.automatic.orders import best_of, lowest
 from tbmor.automatic.projections import project
 from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
-from tbmor.automatic.ranged.experiments import least_margin, training_error
+from tbmor.automatic.ranged.experiments import training_error
 from tbmor.automatic.ranged.families import families_for, ingredients_of
 from tbmor.automatic.ranged.training import Gramians, RangeTraining
 from tbmor.systems.system import BilinearSystem
@@ -123,6 +123,5 @@ class _Trial:
         projection = family.leading(order)
         rom = project(training.observed.model, projection.left, projection.V)
         enough = np.inf if self._aim is None else _CLEARLY_MISSED * self._aim
-        margin = max(training.lessons.margin, least_margin(self._context, training))
-        error = training_error(self._context, training, rom, margin, enough)
+        error = training_error(self._context, training, rom, training.lessons.margin, enough)
         return Candidate(projection, rom, np.array([error]))

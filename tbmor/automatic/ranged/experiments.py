@@ -173,11 +173,6 @@ def random_error(context: Context, training: RangeTraining, model: Local) -> flo
     return random.error_of(model, context.team, training.observed.fixed_outputs)
 
 
-def least_margin(context: Context, training: RangeTraining) -> float:
-    """By which the worst input is known to beat the random signals, before any verdict."""
-    return context.tuning.ringing_margin if training.switches_while_ringing else 1.0
-
-
 def training_error(
     context: Context,
     training: RangeTraining,

@@ -84,7 +84,7 @@ def run_frozen(
         noise = noise_of(model)[:, None] * norms(sampled.X @ all_drives)[:, None]
         own_scales = _scales_from_peaks(np.fmax(finite(abs(H)), noise), points, box)
     else:
-        own_scales = _SWING * scales[:, :, None]
+        own_scales = _SWING * scales[:, :, None].clip(max=HOPELESS)  # the surrogate may blow up
     ceilings = _SWING * box.scales.of(np.full(model.p, np.inf))[:, None]
     return FrozenResponses(sampled, all_drives, H, own_scales, ceilings)
 

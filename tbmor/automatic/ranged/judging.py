@@ -175,10 +175,11 @@ def _with_new_margin(
     """Learn from a failure how much worse the worst input is than the random signals.
 
     The first failure teaches no ratio. It may stem from a few directions that no random signal
-    excites, and those are mended by its worst signals alone.
+    excites, and those are mended by its worst signals alone. Where switches strike a model that
+    rings, no such few directions exist.
     """
     is_first_failure = training.experiments.worst is None
-    if is_first_failure:
+    if is_first_failure and not training.switches_while_ringing:
         return training
     rom = Local(training.with_present_outputs(candidate), training.observed.operators.cache_bytes)
     ratio = verdict.error / (random_error(context, training, rom) + TINY)

@@ -16,7 +16,6 @@ from tbmor.automatic.ranged import feedback, instability, results
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.experiments import (
     count_resonances,
-    least_margin,
     run_experiments,
     training_error,
 )
@@ -116,7 +115,8 @@ def _error_of_previous(
     elif surrogate.field is not None:
         rows = surrogate.field.at(training.observed.states)
         previous = with_outputs(previous, rows[:, : previous.n])
-    return training_error(context, training, previous, least_margin(context, training))
+    margin = context.tuning.ringing_margin if training.switches_while_ringing else 1.0
+    return training_error(context, training, previous, margin)
 
 
 def _allowed_error(context: Context, training: RangeTraining) -> float:
@@ -129,7 +129,7 @@ def _allowed_error(context: Context, training: RangeTraining) -> float:
         whole = context.team.first(partial(family, ingredients_of(context, training)))
         projection = whole.leading(goal.order_limit)
         rom = project(training.observed.model, projection.left, projection.V)
-        error = training_error(context, training, rom, least_margin(context, training))
+        error = training_error(context, training, rom, margin=1.0)
         reachable = max(reachable, min(error, 1.0))
     return context.tuning.surrogate_share * reachable + ROUNDING
 

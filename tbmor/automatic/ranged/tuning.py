@@ -27,15 +27,15 @@ class RangeTuning:
     # The most that verdicts may make of it. A larger gap is no matter of how well the inputs are
     # aligned, and is closed by training on the worst signals themselves.
     largest_margin: float = 20.0
-    # The ratio where bilinear inputs switch while the model rings. It is about the same for every
-    # such model, and a verdict is too dear there to learn it from. The surrogate needs it too.
-    ringing_margin: float = 12.0
 
     # Sampling
 
     # The share of the tolerance by which two surrogates in a row may differ on the training set.
     # The newer one is then far better than that.
     surrogate_share: float = 0.5
+    # Where bilinear inputs switch while the model rings, that difference counts so many times on
+    # the random signals. No verdict against a surrogate can teach what that surrogate lacks.
+    ringing_margin: float = 12.0
     # Times the top rate: the fastest samples, where bilinear inputs switch while the model rings.
     # They resolve the modes up to about twice as far, which is as far as the search follows them.
     reach_of_blows: float = 6.0

@@ -15,6 +15,7 @@ from tbmor.promise import Promise
 # The points that the automatic method usually takes. Resonances may need many times as many.
 _USUAL_REAL_POINTS = 24
 _USUAL_IMAGINARY_POINTS = 30
+_USUAL_POINTS_WITH_DERIVATIVES = 3
 # The operations on small matrices in a whole run, in cubes of the usual surrogate's size. They
 # count as if they were as fast as those of a large product.
 _DENSE_OVER_BAND = 8_000
@@ -70,6 +71,9 @@ def _of_automatic_method(engine: Engine, promise: Promise) -> Work:
     count = f"{batches.size} at a time, as the errors require"
     if batches.first != batches.size:
         count = f"{batches.first}, and then {count}"
+    if batches.derivatives:
+        points = "real, with many derivatives; on the imaginary axis only if those are not enough"
+        count = f"one at a time, and on that axis {count}"
     columns = (
         f"{demand.task_bytes // entry_bytes} tried at each point, about "
         f"{demand.kept_bytes // entry_bytes} held and {plan.room.capacity} kept at most, "
@@ -80,7 +84,7 @@ def _of_automatic_method(engine: Engine, promise: Promise) -> Work:
         demand=demand,
         layout=plan.layout,
         point=plan.typical_point,
-        loads=sizes.loads,
+        loads=batches.derivatives.columns(engine.system) if batches.derivatives else sizes.loads,
         rounds=_usual_rounds(plan),
         dense_operations=(_DENSE_OVER_RANGE if plan.goal.box else _DENSE_OVER_BAND) * surrogate**3,
         filled=1.0 if plan.room.capacity < surrogate else _USUALLY_FILLED,
@@ -96,6 +100,8 @@ def _usual_rounds(plan: Plan) -> list[int]:
     test that. Over a range a last one confirms.
     """
     batches = plan.batches
+    if batches.derivatives:
+        return [1] * _USUAL_POINTS_WITH_DERIVATIVES
     points = _USUAL_REAL_POINTS if batches.real_points else _USUAL_IMAGINARY_POINTS
     fewest = 1 if plan.goal.tolerance is None else 2
     further = max(math.ceil((points - batches.first) / batches.size), fewest)

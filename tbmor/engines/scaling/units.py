@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from tbmor.engines.choice import LARGE
+from tbmor.engines.domains import domains_of
 from tbmor.engines.engine import Engine
 from tbmor.engines.scaling import pairing, probing
 from tbmor.engines.workspace import Workspace
@@ -49,14 +50,15 @@ class Units(NamedTuple):
 def in_good_units(engine: Engine, one_sided: bool = False) -> Iterator[tuple[Engine, Units | None]]:
     """The engine itself if its units are good, else one for the scaled system. Collective.
 
-    For a projection that has to be ``one_sided`` in the user's units too, R is S.
+    For a projection that has to be ``one_sided`` in the user's units too, R is S. So it is for a
+    coupled model, each of whose domains has to stay symmetric.
     """
     if engine.well_scaled:
         yield engine, None
         return
     with engine.monitor.phase("scaling"):
         units = find_units(engine.space, bool(engine.iterative) or engine.system.n >= LARGE)
-    if one_sided and units and units.R is not units.S:
+    if units and units.R is not units.S and (one_sided or domains_of(engine.space)):
         units = Units(mean := np.sqrt(np.abs(units.R * units.S)), mean)
     with engine.variant(units.of(engine.system)) if units else nullcontext(engine) as scaled:
         scaled.well_scaled, scaled.units = True, units.S if units else scaled.units
