@@ -24,7 +24,7 @@ def rod(outputs=("near [K]", "far [K]")):
     B = np.column_stack([20 * np.eye(n)[2], np.zeros(n)])
     N = [None, -sp.diags(np.linspace(0, 1, n) ** 2)]
     system = tbmor.first_order(A=A, B=B, C=np.eye(n)[[8, 20]], N=N)
-    return system.replace(inputs=["P [W]", "h"], outputs=outputs)
+    return system.replace(inputs=["P [kW]", "h"], outputs=outputs)
 
 
 def summary(said):
@@ -64,7 +64,7 @@ def reduced(first_run, here):
 def test_both_verdicts_come_first_in_the_users_terms(reduced):
     verdict, rows = summary(reduced)
     assert verdict.startswith("The tolerance is reached") and "within 0.05 K" in verdict
-    assert rows["input ranges"] == "P 0 to 10 W, h 0 to 2"
+    assert rows["input ranges"] == "P 0 to 10 kW, h 0 to 2"
     (error,) = numbers(rows["largest error"], " K")
     assert error == pytest.approx(report()["estimate"]["err_absolute"], rel=0.05)
     assert "constant" in rows["stability"]

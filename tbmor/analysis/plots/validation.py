@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from tbmor.analysis.frequency.response import Errors
 from tbmor.analysis.validation.load_cycle import LoadCycle
@@ -23,6 +24,7 @@ from tbmor.systems.system import BilinearSystem
 _SMALLEST = 1e-17
 _MOST_INPUTS = 8
 _MOST_OUTPUTS = 8
+_SEVERAL_DECADES = 100  # the ratio of the ends of an axis
 _LANE_HEIGHT = 0.7  # of the distance between two lanes
 
 
@@ -83,11 +85,26 @@ def _label(port: Port) -> str:
 
 
 def png(figure: Figure) -> bytes:
+    for axes in figure.axes:
+        _simplify_ticks(axes.xaxis)
+        _simplify_ticks(axes.yaxis)
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(image, format="png", dpi=110)
     return image.getvalue()
+
+
+def _simplify_ticks(axis: Any) -> None:
+    """Matplotlib spends most of a picture's time on the small ticks of logarithmic axes, and on
+    typesetting their powers. An axis of several decades needs neither.
+    """
+    if axis.get_scale() != "log":
+        return
+    low, high = sorted(axis.get_view_interval())
+    if high > _SEVERAL_DECADES * low:
+        axis.set_minor_locator(NullLocator())
+        axis.set_major_formatter("{x:g}")
 
 
 def _panels() -> tuple[Figure, Any, Any]:
@@ -171,7 +188,7 @@ def _over_range(
         for axes, x in zip(panels, [rates / unit.size, *inputs.T[varying]], strict=False):
             axes.semilogy(x, measure.of(errors), marker, markersize=4, alpha=0.6, label=label)
     panels[0].set(xscale="log", xlabel=f"frequency ({unit.value})", ylabel=measure.label)
-    panels[0].set_ylim(measure.of(np.array([1e-5, 3]) * found.largest))
+    panels[0].set_ylim(np.array([1e-5, 3]) * measure.of(np.array(found.largest)))
     panels[0].legend(fontsize="small")
     for axes, j in zip(panels[1:], varying, strict=False):
         wide = found.box.high[j] > 100 * found.box.low[j] > 0
