@@ -1,9 +1,9 @@
 """The dry run itself: measure this model here, and say what its job will be like. Collective."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from tbmor.automatic.sizes import useful_ranks, working_ranks
@@ -11,27 +11,22 @@ from tbmor.cli import slurm
 from tbmor.cli.console import format_seconds
 from tbmor.cli.dry_run.forecast import (
     Memory,
-    Start,
     Times,
     factor_bytes_of,
     forecast_memory,
     forecast_times,
 )
 from tbmor.cli.dry_run.placing import AMPLE, Placer, bytes_of_model
+from tbmor.cli.dry_run.preparing import prepared
 from tbmor.cli.dry_run.work import Work, work_of
-from tbmor.cli.heat_fitting import fit_heat_model
 from tbmor.cli.report import table
 from tbmor.cli.session import Session
-from tbmor.engines import memory
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.machine import Allocation, allocation_of
 from tbmor.engines.memory import format_bytes
-from tbmor.engines.monitor import Stopwatch
 from tbmor.engines.pace import Pace, measure_pace
-from tbmor.engines.scaling.units import in_good_units
 from tbmor.errors import InputError
 from tbmor.io.models.source import Source
-from tbmor.promise import promise_for
 from tbmor.settings import Settings
 
 _SPARE_MEMORY = 1.3  # times the forecast, to ask for
@@ -87,38 +82,19 @@ def dry_run(session: Session, job: Job, asked: Allocation | None) -> None:
     here = job.resources
     if asked:  # the limit is that of the other machine
         here = replace(here, memory=None if math.isinf(slurm.memory()) else slurm.memory())
-    idle_bytes = memory.resident()
-    imports = time.process_time()
-    watch = Stopwatch()
-
-    def opened(source: Source) -> Engine:
-        return job.open(source, resources=here)
-
-    source, settings, _ = fit_heat_model(session, job.source, job.settings, opened)
-    study = watch.lap()
-    with opened(source) as engine:
+    opened = partial(job.open, resources=here)
+    with prepared(session, job.source, job.settings, opened) as (engine, promise, start):
         if asked and asked.ranks > 1 and engine.name == "serial":
             raise InputError("a plan for several ranks needs the PETSc engine")
-        reading = watch.lap()
-        with in_good_units(engine, settings.one_sided) as (scaled, _):
-            scaling = watch.lap()
-            promise = promise_for(scaled, settings)
-            built = reading if source.example else 0.0  # each rank builds its own rows
-            start = Start(
-                idle_bytes,
-                serial_seconds=imports + reading - built,
-                shared_seconds=(built + scaling) * engine.team.size,
-                study_seconds=study + watch.lap(),
-            )
 
-            def rule(allocation: Allocation) -> int:
-                if not job.chooses_ranks:
-                    return allocation.ranks
-                return working_ranks(job.settings, engine.system, session.nonzeros, allocation)
+        def rule(allocation: Allocation) -> int:
+            if not job.chooses_ranks:
+                return allocation.ranks
+            return working_ranks(job.settings, engine.system, session.nonzeros, allocation)
 
-            placer = Placer(scaled, promise, rule, start, bytes_of_model(scaled, start))
-            useful = useful_ranks(session.nonzeros) if job.chooses_ranks else None
-            session.console.note(_described(placer, asked, present, useful))
+        placer = Placer(engine, promise, rule, start, bytes_of_model(engine, start))
+        useful = useful_ranks(session.nonzeros) if job.chooses_ranks else None
+        session.console.note(_described(placer, asked, present, useful))
     session.console.note("dry run: nothing was written")
 
 

@@ -23,13 +23,15 @@ class Start(NamedTuple):
         idle_bytes: Of a rank that holds neither PETSc nor a part of the model.
         serial_seconds: What more ranks do not shorten: the imports, and reading a file.
         shared_seconds: What they do shorten.
-        study_seconds: What one solver group has done.
+        study_seconds: What one solver group has done ...
+        study_points: ... and what it has left out, as so many points.
     """
 
     idle_bytes: float
     serial_seconds: float
     shared_seconds: float
     study_seconds: float
+    study_points: int
 
 
 class Memory(NamedTuple):
@@ -84,8 +86,11 @@ def forecast_times(work: Work, engine: Engine, start: Start, pace: Pace) -> Time
     basis_entries = work.filled * work.demand.kept_bytes / 8 * engine.system.n / 2  # on average
     basis_operations = _BASIS_OPERATIONS * solved_columns * basis_entries
     dense_share = _SERIAL_SHARE + (1 - _SERIAL_SHARE) / ranks
+    study = start.study_seconds / gain
+    if start.study_points:
+        study += pace.analysis + start.study_points * pace.point / gain
     return Times(
-        start=start.serial_seconds + start.shared_seconds / ranks + start.study_seconds / gain,
+        start=start.serial_seconds + start.shared_seconds / ranks + study,
         solves=pace.analysis + turns * pace.point / gain,
         basis=basis_operations * pace.operation / ranks,
         search=work.dense_operations * pace.operation * dense_share,

@@ -1,0 +1,64 @@
+"""Going as far as a run goes before its plan, and timing that. Collective."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from tbmor.analysis.rates.study import Rates
+from tbmor.cli.dry_run.forecast import Start
+from tbmor.cli.heat_fitting import fit_heat_model
+from tbmor.cli.session import Session
+from tbmor.engines import memory
+from tbmor.engines.engine import Engine
+from tbmor.engines.monitor import Stopwatch
+from tbmor.engines.petsc.rows import count_nonzeros
+from tbmor.engines.scaling.units import in_good_units
+from tbmor.examples import scenario_of
+from tbmor.io.models.source import Source
+from tbmor.promise import Promise, promise_for, require_promise
+from tbmor.settings import Settings
+
+_STUDIED_NONZEROS = 3e6  # of K(s); with more, the study of the rates is too long for a login node
+_POINTS_OF_STUDY = 5  # that take as long as its few factorisations and its dozens of solves
+_ANY_BAND = (1.0, 1e3)  # a plan is the same for all
+
+
+@contextmanager
+def prepared(
+    session: Session, source: Source, settings: Settings, opened: Callable[[Source], Engine]
+) -> Iterator[tuple[Engine, Promise, Start]]:
+    """The model in good units, what its run will promise, and what it took to get there."""
+    idle_bytes = memory.resident()
+    imports = time.process_time()
+    watch = Stopwatch()
+    source, settings, _ = fit_heat_model(session, source, settings, opened)
+    heat_study = watch.lap()
+    with opened(source) as engine:
+        reading = watch.lap()
+        building = reading if source.example else 0.0  # each rank builds its own rows
+        with in_good_units(engine, settings.one_sided) as (scaled, _):
+            scaling = watch.lap()
+            promise, study_points = _promise(scaled, settings)
+            start = Start(
+                idle_bytes,
+                serial_seconds=imports + reading - building,
+                shared_seconds=(building + scaling) * engine.team.size,
+                study_seconds=heat_study + watch.lap(),
+                study_points=study_points,
+            )
+            yield scaled, promise, start
+
+
+def _promise(engine: Engine, settings: Settings) -> tuple[Promise, int]:
+    """Also returns the work that has been left out, in points."""
+    system = engine.system
+    scenario = scenario_of(system)
+    band = settings.band or (scenario.band if scenario else None)
+    needs_a_study = settings.kind != "chains" and (band is None or settings.box(system))
+    if not needs_a_study or count_nonzeros(system, engine.team) <= _STUDIED_NONZEROS:
+        return promise_for(engine, settings), 0
+    require_promise(system, settings)
+    engine.monitor.note("the model is large, so the study of its rates is left to the run")
+    band = band or _ANY_BAND
+    return Promise(replace(settings, band=band), Rates(*band)), _POINTS_OF_STUDY
