@@ -40,6 +40,7 @@ class Estimate:
     err_channel: float | None = None
     err_step: float | None = None  # of a linear model without a band
     # Over a range:
+    replayed: bool = False  # whether the worst input has run on the full model itself
     err_range: float | None = None  # as a share of the full scale
     err_absolute: float | None = None  # of any output, in its units
     err_field: float | None = None  # of any state, in its units
@@ -62,6 +63,7 @@ def estimate_of(
         unseen_frequencies=unseen,
         floored=remarks.floored,
         caveats=list(remarks.caveats),
+        replayed=remarks.replayed,
         err_memory=float(lost_to_cut) if plan.room.memory_limited and lost_to_cut else None,
         **result.verdict.reported,
     )

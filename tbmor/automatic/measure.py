@@ -134,6 +134,7 @@ class Remarks:
     warnings: Sequence[str] = ()
     floored: Sequence[tuple[float, float]] = ()  # frequencies at which a floor stands in
     obstacle: str = ""  # a property of the full model that no setting can overcome
+    replayed: bool = False  # whether the worst input has run on the full model itself
 
 
 @dataclass(frozen=True)

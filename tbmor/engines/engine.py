@@ -1,8 +1,9 @@
 """The engine: deals tasks to solver groups and brings their columns back to all ranks."""
 
+import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -117,6 +118,7 @@ class Engine(ABC):
         self.assumed: Machine | None = None  # which a dry run plans for, in place of this one
         self.restored = 0  # tasks taken from the store
         self.solved = 0  # and those that were not
+        self.shortest_round = math.inf  # of all sweeps, in seconds on this rank
         self.iterative = ""  # why solves iterate, if they do
         self.accuracy = _EXACT  # their relative residual; set it before groups are formed
         self.held_bytes = 0  # of what a demand keeps, for each state: taken already, so not free
@@ -132,11 +134,11 @@ class Engine(ABC):
     def _form_groups(self, demand: Demand) -> tuple[Layout, Workspace | None]: ...
 
     @abstractmethod
-    def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
-        """Move the blocks of the first ``count`` groups to the rows of ``space``, one by one."""
+    def _gather(self, block: Array | None, groups: Sequence[int]) -> Iterator[Array]:
+        """Move the blocks of these groups to the rows of ``space``, one by one."""
 
-    def _scatter(self, blocks: Sequence[Array]) -> Array | None:
-        """The reverse of :meth:`_gather`: block i goes to the rows of group i."""
+    def _scatter(self, blocks: Mapping[int, Array]) -> Array | None:
+        """The reverse of :meth:`_gather`: each block goes to the rows of its group."""
         return blocks[0]
 
     @abstractmethod
@@ -228,7 +230,7 @@ class Engine(ABC):
         def guesses(batch: Sequence[int], count: int) -> Array | None:
             blocks = [guess(i) for i in batch[:count]] if guess else []
             known = [block for block in blocks if block is not None]
-            return self._scatter(known) if 0 < len(known) == len(blocks) else None
+            return self._scatter(dict(enumerate(known))) if 0 < len(known) == len(blocks) else None
 
         def task(batch: Sequence[int], group: Workspace, index: int, start: Any) -> Array | None:
             if index >= len(batch):
@@ -249,9 +251,11 @@ class Engine(ABC):
             )
             batch, pending = pending[:count], pending[count:]
             self.solved += len(batch)
-            yield from zip(batch, self._gather(block, len(batch)), strict=True)
+            yield from zip(batch, self._gather(block, range(len(batch))), strict=True)
             del block
-            self._longest_round = max(self._longest_round or 0, time.monotonic() - start)
+            seconds = time.monotonic() - start
+            self._longest_round = max(self._longest_round or 0, seconds)
+            self.shortest_round = min(self.shortest_round, seconds)
             self.monitor.progress(what, len(keys) - len(pending), len(keys))
         self.stop_if_asked(None)
 
@@ -272,6 +276,35 @@ class Engine(ABC):
             results += [result for each in self.team.allgather(mine or []) for result in each]
             self.monitor.progress(what, len(results), count)
         return results
+
+    def on_every_group(self, work: Callable[[Workspace, int], T], demand: Demand) -> list[T]:
+        """Run ``work(group, its index)`` once, and give every rank all the results."""
+
+        def task(group: Workspace, index: int, _: None) -> list[T]:
+            result = work(group, index)
+            return [result] if group.team.rank == 0 else []
+
+        self.stop_if_asked(None)
+        mine, _ = self._in_groups(demand, task)
+        return [result for each in self.team.allgather(mine or []) for result in each]
+
+    def pass_to(
+        self, work: Callable[[Workspace, int, Array], Array], blocks: Mapping[int, Array]
+    ) -> dict[int, Array]:
+        """Move blocks from the rows of ``space`` to the groups of these indices, and bring back
+        ``work(group, its index, its block)``. The groups must have been formed.
+        """
+        assert self.plan is not None
+        index, _ = self.plan.place_of(self.team.rank)
+        block = self._scatter(blocks)
+
+        def task() -> Array | None:
+            if self._group is None or block is None:
+                return None
+            return work(self._group, index, block)
+
+        groups = sorted(blocks)
+        return dict(zip(groups, self._gather(self.team.together(task), groups), strict=True))
 
     @contextmanager
     def variant(self, system: BilinearSystem) -> Iterator["Engine"]:

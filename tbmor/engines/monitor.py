@@ -35,7 +35,13 @@ class Monitor:
         self.warnings: list[str] = []
         self._phases: dict[str, tuple[float, int]] = {}
         self._seen, self._looked = 0, 0.0
+        self._started = time.monotonic()
         self.current = "starting"  # the phase that began last
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the work began."""
+        return time.monotonic() - self._started
 
     def note(self, message: str) -> None:
         """Something that the user may like to know."""

@@ -2,22 +2,23 @@
 
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from tbmor.engines.kept_factors import KeptFactors
 from tbmor.engines.operator import row_sums
+from tbmor.engines.solver import Solver
 from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import left_singular
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import TINY, Array
 
 _CAPACITY = 40  # basis vectors; a product with more would cost as much as a sparse solve
 _RECENT = 24  # solutions whose span survives when the basis is full
 _CORRECTIONS = 6  # for one system; beyond that, new factors are cheaper
-_THIN = 100  # entries of the factors a row, as on 2-D meshes; MUMPS then spends a solve on overhead
 _TRIFLE = 2e5  # bytes; factors so small are made faster than a basis is used
-_SMALL = 2000  # states; the factors of so few are cheap for any solver, thin or not
 # A residual must be this small against the part of the load that changes the solution, since time
 # steps add up their errors. Responses then agree with those of direct solves to about 1e-8.
 _RESIDUAL = 1e-6
@@ -29,35 +30,44 @@ class RecyclingSolver:
 
     The answer is a Galerkin solution in a small basis. While its residual is too large, old factors
     turn that residual into a further basis vector. Successive time steps mostly need none or one.
+    Multigrid starts from that Galerkin solution instead.
+
+    ``many`` is that of :class:`KeptFactors`.
     """
 
-    def __init__(self, space: Workspace, terms: Sequence[Term]) -> None:
+    def __init__(self, space: Workspace, terms: Sequence[Term], *, many: bool = False) -> None:
         self._space, self._team, self._terms = space, space.team, terms
-        self._direct = space.solver(terms, light=space.system.n <= _SMALL)
+        self._factors = KeptFactors(space, terms, many=many)
         self._row_sums = np.array([row_sums(space.block(t)) for t in terms])
         self._Q: Array = np.empty((len(space.rows), 0))
         self._projected: Array = np.zeros((len(terms), 0, 0))
         self._recent: deque[Array] = deque(maxlen=_RECENT)
+
+    def solve_each(
+        self, weights: Array, blocks: Sequence[Array], where: str, transpose: bool
+    ) -> list[Array]:
+        """:meth:`solve` for each block, with its row of weights."""
+        pairs = zip(weights, blocks, strict=True)
+        return [self.solve(own, b, where, transpose) for own, b in pairs]
 
     def solve(self, weights: Array, b: Array, where: str, transpose: bool = False) -> Array:
         """For a block b, and weights that come often enough to repay their own factors.
 
         ``where`` names the matrix in an error.
         """
-        first = self._direct.weights is None
-        self._direct.factor(weights.tolist(), where)
-        if first and self._team.size == 1 and self._is_thin():
-            self._direct.close()
-            self._direct = self._space.solver(self._terms, light=True)
-            self._direct.factor(weights.tolist(), where)
-        x = self._direct.solve(b, transpose)
-        return x.real if self._is_real(weights, b) else x
+        solver = self._factors.of(tuple(weights.tolist()), where)
+        if not self._is_real(weights, b):
+            return solver.solve(b, transpose)
+        if self._space.accuracy and b.shape[1] <= _CORRECTIONS:
+            return self._iterated(solver, weights, b, transpose)
+        return solver.solve(b, transpose).real
 
     def solve_near(self, weights: Array, b: Array, before: Array, where: str) -> Array:
         """For one vector b, whose solution is a small change of ``before``."""
-        other_factors = self._direct.weights not in (None, tuple(weights))
-        if other_factors and (self._team.size > 1 or self._direct.footprint() > _TRIFLE):
-            x = self._recycled(weights, b, before, self._is_real(weights, b))
+        old = self._factors.latest
+        has_other_factors = old is not None and old.weights != tuple(weights)
+        if old and has_other_factors and (self._team.size > 1 or old.footprint() > _TRIFLE):
+            x = self._recycled(old, weights, b, before)
             if x is not None:
                 return x
         return self.solve(weights, b[:, None], where)[:, 0]
@@ -65,26 +75,35 @@ class RecyclingSolver:
     def _is_real(self, weights: Array, b: Array) -> bool:
         return self._space.real and np.isrealobj(weights) and np.isrealobj(b)
 
-    def _is_thin(self) -> bool:
-        return (
-            self._space.system.n > _SMALL
-            and self._direct.fill() <= _THIN
-            and 3 * self._direct.footprint() < self._space.budget
-        )
+    def _iterated(self, solver: Solver, weights: Array, b: Array, transpose: bool) -> Array:
+        """Start from the model that is reduced to the latest solutions, and add the new ones."""
+        self._make_room(real=True)
+        small = np.tensordot(weights, self._projected, 1)
+        start = None
+        with suppress(np.linalg.LinAlgError):
+            y = np.linalg.solve(small.T if transpose else small, self._team.inner(self._basis, b))
+            start = self._basis @ y
+        x = solver.solve(b, transpose, start).real
+        for column in x.T:
+            self._extend(column)
+        self._recent.extend(self._team.inner(self._basis, x / self._team.norms(x).clip(TINY)).T)
+        return x
 
-    def _correction(self, residual: Array, real: bool) -> Array:
-        x = self._direct.estimate(residual[:, None])[:, 0]
-        return x.real if real else x
-
-    def _recycled(self, weights: Array, b: Array, before: Array, real: bool) -> Array | None:
-        scale = np.abs(weights) @ self._row_sums
-        parts = list(zip(weights, self._terms, strict=True))
+    def _make_room(self, real: bool) -> None:
+        """For a few more basis vectors."""
         if self._Q.shape[1] == 0 or (not real and np.isrealobj(self._Q)):
-            self._Q = np.empty((len(b), _CAPACITY), float if real else complex, order="F")
-            self._projected = np.zeros((len(weights), 0, 0), self._Q.dtype)
+            height = len(self._space.rows)
+            self._Q = np.empty((height, _CAPACITY), float if real else complex, order="F")
+            self._projected = np.zeros((len(self._terms), 0, 0), self._Q.dtype)
             self._recent.clear()
         elif len(self._basis.T) + _CORRECTIONS > _CAPACITY:
             self._restart()
+
+    def _recycled(self, old: Solver, weights: Array, b: Array, before: Array) -> Array | None:
+        real = self._is_real(weights, b)
+        scale = np.abs(weights) @ self._row_sums
+        parts = list(zip(weights, self._terms, strict=True))
+        self._make_room(real)
         projected_b = self._team.inner(self._basis, b[:, None])[:, 0]
         for step in range(_CORRECTIONS + 1):
             try:
@@ -103,7 +122,9 @@ class RecyclingSolver:
                 return x
             if step == _CORRECTIONS or not np.isfinite(error):
                 break
-            if (q := self._extend(self._correction(residual, real))) is None:
+            correction = old.estimate(residual[:, None])[:, 0]
+            q = self._extend(correction.real if real else correction)
+            if q is None:
                 break
             projected_b = np.r_[projected_b, self._team.inner(q, b[:, None])[0]]
         return None

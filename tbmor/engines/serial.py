@@ -143,7 +143,7 @@ class SerialEngine(Engine):
         self.space.budget = plan.budget
         return plan, self.space
 
-    def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
+    def _gather(self, block: Array | None, groups: Sequence[int]) -> Iterator[Array]:
         assert block is not None
         yield block
 

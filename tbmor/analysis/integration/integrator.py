@@ -44,6 +44,10 @@ class Step:
     lagging: list[tuple[Group, int]]  # those that act on the past, with their places in a stage
     outputs: list[tuple[Group, int]]  # the groups of C, with their places
 
+    def weights(self, u: Array) -> Array:
+        """Of the terms in K_u(σ), with a row for each row of channels."""
+        return self.constant + u.dot(self.coupling)
+
 
 class Drive(NamedTuple):
     """What the channels u, with a row for each signal, make of a stage's equation."""
@@ -76,7 +80,8 @@ class Integrator:
         ]
         if not self._implicit:
             raise InputError("a model whose terms are all delayed cannot be simulated")
-        self._factor = operators.factoring([t for group in self._implicit for t in group.terms])
+        self.terms = tuple(t for group in self._implicit for t in group.terms)  # of K_u(σ)
+        self._factor = operators.factoring(self.terms)
 
     def start(self, count: int) -> Moment:
         """The initial state, for so many signals."""
@@ -115,7 +120,7 @@ class Integrator:
         lagging = []
         for group, _ in step.lagging:
             lagging.append(group.weights(u))
-        matrix = self._factor(step.constant + u.dot(step.coupling))
+        matrix = self._factor(step.weights(u))
         return Drive(u, self.load(u, earlier), matrix, present, lagging)
 
     def load(self, u: Array, earlier: EarlierInputs | None) -> Array:

@@ -1,7 +1,8 @@
 """The operators of a large model, whose rows are spread over a solver group. Collective."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,18 +41,29 @@ def operators_of(space: Workspace, cache_bytes: float = 0.0) -> Operators:
 
     Args:
         space: The model.
-        cache_bytes: For the factors of a small model, where inputs return to the same values.
+        cache_bytes: For the factors of a small model, where inputs return to the same values. If
+            it is not zero, a large model keeps as many factors as its group's memory allows.
     """
     system = space.system
-    stored = max(entries(space.block(t)).size for t in system.K)
-    fill = space.team.sum(np.array([float(stored)]))[0] / system.n**2
-    if system.n <= DENSE_STATES or fill >= _DENSE_FILL:
+    if _is_dense(space):
         whole = system.map(lambda _, t: whole_matrix(space, t))
     elif cache_bytes and keeps_many_factors(system.n, space.team.size):
         whole = system.map(lambda _, t: sp.csr_matrix(_gathered(space, t)))
     else:
-        return Spread(space)
+        return Spread(space, partial(RecyclingSolver, space, many=cache_bytes > 0))
     return Local(whole, cache_bytes, space.tally)
+
+
+def is_large(space: Workspace) -> bool:
+    """Whether the model's factors are sparse, and dear enough to be made by its own solver."""
+    return space.system.n > _LOCAL_STATES and not _is_dense(space)
+
+
+def _is_dense(space: Workspace) -> bool:
+    n = space.system.n
+    stored = max(entries(space.block(t)).size for t in space.system.K)
+    fill = space.team.sum(np.array([float(stored)]))[0] / n**2
+    return n <= DENSE_STATES or fill >= _DENSE_FILL
 
 
 def keeps_many_factors(n: int, ranks: int) -> bool:
@@ -72,16 +84,29 @@ def _gathered(space: Workspace, t: Term) -> Stored:
     return matrix.T.conj() if sp.issparse(matrix) else hermitian(matrix)
 
 
+class StepSolver(Protocol):
+    """Solves with combinations of some terms."""
+
+    def solve_each(
+        self, weights: Array, blocks: Sequence[Array], where: str, transpose: bool
+    ) -> list[Array]: ...
+
+
 class Spread:
-    """It holds the factors of one matrix at a time. So signals that run together should share
-    their bilinear inputs.
+    """Signals that run together should share their bilinear inputs, since they then share a solve.
+
+    Args:
+        space: The model.
+        make_solver: For some terms. By default it holds the factors of one matrix at a time.
     """
 
-    def __init__(self, space: Workspace) -> None:
+    def __init__(
+        self, space: Workspace, make_solver: Callable[[Sequence[Term]], StepSolver] | None = None
+    ) -> None:
         self.system = space.system
         self.team = space.team
         self._space = space
-        self._solvers: dict[tuple[Term, ...], RecyclingSolver] = {}
+        self._solver_of = cache(make_solver or partial(RecyclingSolver, space))
 
     def own(self, state: Array) -> Array:
         return self._space.own(state)
@@ -90,10 +115,7 @@ class Spread:
         return _SpreadSum(self._space, terms)
 
     def factoring(self, terms: Sequence[Term]) -> Callable[[Array], Factored]:
-        key = tuple(terms)
-        if key not in self._solvers:
-            self._solvers[key] = RecyclingSolver(self._space, terms)
-        return partial(_SpreadFactored, self._solvers[key])
+        return partial(_SpreadFactored, self._solver_of(tuple(terms)))
 
     def peak(self, x: Array) -> float:
         mine = np.nan_to_num(np.abs(x).max(initial=0), nan=np.inf, posinf=np.inf)
@@ -135,14 +157,14 @@ class _SpreadSum:
 
 
 class _SpreadFactored:
-    """The factors are made when they are needed, since the next weights replace them."""
+    """The factors are made when they are needed, since the next weights may replace them."""
 
-    def __init__(self, solver: RecyclingSolver, weights: Array) -> None:
+    def __init__(self, solver: StepSolver, weights: Array) -> None:
         self._solver = solver
         self._weights = weights
 
     def solve(self, b: Array, near: Array | None = None) -> Array:
-        if near is not None and len(b) == 1:
+        if near is not None and len(b) == 1 and isinstance(self._solver, RecyclingSolver):
             return self._solver.solve_near(self._weights[0], b[0], near[0], SINGULAR_STEP)[None]
         return self._solve(b, transpose=False)
 
@@ -151,10 +173,9 @@ class _SpreadFactored:
 
     def _solve(self, b: Array, transpose: bool) -> Array:
         if len(self._weights) == 1:
-            return self._solver.solve(self._weights[0], b.T, SINGULAR_STEP, transpose).T
+            return self._solver.solve_each(self._weights, [b.T], SINGULAR_STEP, transpose)[0].T
         groups = list(rows_by_weights(self._weights).values())
-        blocks = [
-            self._solver.solve(self._weights[rows[0]], b[rows].T, SINGULAR_STEP, transpose).T
-            for rows in groups
-        ]
-        return np.concatenate(blocks)[np.argsort(np.concatenate(groups))]
+        weights = self._weights[[rows[0] for rows in groups]]
+        blocks = [b[rows].T for rows in groups]
+        solved = self._solver.solve_each(weights, blocks, SINGULAR_STEP, transpose)
+        return np.hstack(solved).T[np.argsort(np.concatenate(groups))]

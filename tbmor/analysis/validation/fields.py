@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.operators import Operators
 from tbmor.analysis.integration.spread import CACHE_BYTES, Spread
 from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.relayed import can_relay, relayed
 from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
+from tbmor.engines.recycling import RecyclingSolver
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import with_outputs
@@ -48,10 +52,10 @@ def field_errors(
 ) -> FieldErrors:
     """All ranks share the steps, so that each reads only its own rows of the basis."""
 
-    def compare(space: Workspace) -> FieldErrors:
+    def compare(space: Workspace, operators: Operators) -> FieldErrors:
         V = basis(space.rows)
         units = space.own(engine.units)
-        full = Dynamics(Spread(space), schedule)
+        full = Dynamics(operators, schedule)
         reduced = Dynamics(Local(rom, CACHE_BYTES), schedule)
         record = _Record(space, full.start(1).state[0][0].real * units)
         for signal in u[:, None]:
@@ -60,8 +64,14 @@ def field_errors(
                 record.add(x[0] * units, V @ coordinates[0])
         return record.result()
 
+    def on_one_group(space: Workspace) -> FieldErrors:
+        return compare(space, Spread(space, partial(RecyclingSolver, space, many=True)))
+
     with np.errstate(all="ignore"):
-        return engine.solo(compare, Demand(1, 64, 8 * rom.n, rows_per_rank=1))
+        if can_relay(engine):
+            with relayed(engine, schedule, u, many=True) as operators:
+                return compare(engine.space, operators)
+        return engine.solo(on_one_group, Demand(1, 64, 8 * rom.n, rows_per_rank=1))
 
 
 class _Record:

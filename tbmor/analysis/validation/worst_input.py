@@ -1,16 +1,18 @@
 """The validation's own search for the worst input, on the full model. Collective."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.spread import operators_of, stepping_demand
+from tbmor.analysis.integration.operators import Operators
+from tbmor.analysis.integration.spread import CACHE_BYTES, operators_of, stepping_demand
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import Gauge
-from tbmor.analysis.worst_case.pairs import full_pair
+from tbmor.analysis.worst_case.relayed import searching_pair
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
 from tbmor.analysis.worst_case.search import Search
 from tbmor.analysis.worst_case.tuning import SearchTuning
@@ -77,7 +79,7 @@ def search_full_model(
 ) -> Findings:
     """From the signals u, and with the loop open. The worst findings come first."""
     tuning = SearchTuning(fewest_starts=STARTS, sweeps=sweeps)
-    with full_pair(engine, rom, schedule) as pair:
+    with searching_pair(engine, rom, schedule, u) as pair:
         search = Search(pair, gauge, tuning)
         return search.worst_case(search.replay(u))
 
@@ -85,9 +87,14 @@ def search_full_model(
 def replay_all(engine: Engine, rom: BilinearSystem, signals: list[WorstInput]) -> list[Replay]:
     """With the loop closed, if there is one."""
 
+    @cache
+    def full(space: Workspace) -> Operators:
+        """In a closed loop no matrix comes twice, so none is worth keeping."""
+        return operators_of(space, 0.0 if rom.laws.sources else CACHE_BYTES)
+
     def replay(space: Workspace, i: int) -> Replay:
         schedule, u = signals[i]
-        models = Dynamics(operators_of(space), schedule), Dynamics(Local(rom), schedule)
+        models = Dynamics(full(space), schedule), Dynamics(Local(rom), schedule)
         if rom.laws.sources:
             return Replay(signals[i], *(model.respond_closed(u) for model in models))
         return Replay(signals[i], *(model.respond(u[None])[:, 0] for model in models))

@@ -83,6 +83,7 @@ def full_pair(
         return engine.deal(lambda group, i: works[i](models(group)), demand, what="signals")
 
     engine.release()
+    engine.prepare(stepping_demand(engine.team.size))  # later works may be more than the first
     in_step = keeps_many_factors(engine.system.n, engine.resources.ranks_per_solve or 1)
     mapped = full_model_suits_maps(engine.system, schedule)
     yield Pair(engine.system, schedule, deal, engine.team.size, in_step, mapped)

@@ -8,12 +8,13 @@ from tbmor.analysis.integration.local import Local
 from tbmor.analysis.validation.fields import observing
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.pairs import full_pair
+from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.analysis.worst_case.search import Search
 from tbmor.automatic.measure import HOPELESS, Candidate, Remarks, Surrogate, Verdict
-from tbmor.automatic.ranged import feedback, judging, monitoring, results
+from tbmor.automatic.ranged import feedback, full_replay, judging, monitoring, results
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import RangeTraining, observed_at
-from tbmor.automatic.ranged.verdicts import verdict_of
+from tbmor.automatic.ranged.verdicts import verdict_of, worst_error
 from tbmor.systems.outputs import first_outputs
 
 
@@ -28,11 +29,12 @@ def confirm(
 
     That takes hundreds of factorisations. So a large model whose surrogate is sure to be stable is
     solved along the worst signals instead, and the ascent goes on against the surrogate that this
-    gives. A field needs that surrogate in any case, to be evaluated at all its states.
+    gives. The full model then replays the worst signal, if that is affordable. A field needs the
+    better surrogate in any case, to be evaluated at all its states.
     """
     if training.lessons.findings is None or verdict.error >= HOPELESS:
         return verdict, training  # there is no signal to go on from
-    is_small = context.engine.system.n <= context.tuning.replayed_states
+    is_small = _is_small(context, training)
     better = training
     if (training.surrogate.dissipative and not is_small) or training.surrogate.field:
         better = _with_better_surrogate(context, training, sample_more)
@@ -42,6 +44,11 @@ def confirm(
         review = _review_in_full if in_full else _review_on_surrogate
         lessons = training.lessons._replace(findings=review(context, candidate, better))
         better = replace(better, lessons=lessons)
+        replayed = None if in_full else _replayed(context, candidate, better)
+        if replayed is not None:
+            in_full = True
+            lessons = lessons._replace(findings=replayed)
+            better = replace(better, lessons=lessons)
         rom = first_outputs(
             better.with_present_outputs(candidate), better.observed.searched_outputs
         )
@@ -53,11 +60,21 @@ def confirm(
     reviewed = verdict_of(context, candidate, better, verdict.stability, beyond)
     worse = max(reviewed, verdict, key=lambda each: each.error)
     remarks = _with_findings_of_review(context, better, worse.remarks, closed)
+    remarks = replace(remarks, replayed=in_full)
     for name, error in of_results.singular.items():
         remarks = _with_singular_result(context, remarks, name, error)
     return replace(worse, remarks=remarks), replace(
         training, lessons=lessons, draw=training.draw + 1
     )
+
+
+def _is_small(context: Context, training: RangeTraining) -> bool:
+    """Whether an ascent on the full model costs less than the search has."""
+    schedule = training.lessons.schedule
+    most = context.tuning.replayed_states
+    if schedule is not None and schedule.rings_long:
+        most = min(most, context.tuning.replayed_ringing_states)
+    return context.engine.system.n <= most
 
 
 def _with_better_surrogate(
@@ -90,6 +107,19 @@ def _review_on_surrogate(
     assert schedule is not None and findings is not None
     pair = judging.surrogate_pair(context, candidate, training, schedule)
     return Search(pair, training.gauge, context.plan.tuning.search).review(findings)
+
+
+def _replayed(context: Context, candidate: Candidate, training: RangeTraining) -> Findings | None:
+    """None if a replay would take too long, or the candidate has failed without one."""
+    schedule, findings = training.lessons.schedule, training.lessons.findings
+    assert schedule is not None and findings is not None
+    tolerance = context.plan.goal.tolerance
+    signal = WorstInput(schedule, findings.u[0])
+    if tolerance is not None and worst_error(training) > context.tuning.local_maximum * tolerance:
+        return None
+    if not full_replay.is_affordable(context, signal):
+        return None
+    return full_replay.with_replay(context, candidate, training, signal)
 
 
 def _with_findings_of_review(

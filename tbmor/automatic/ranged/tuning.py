@@ -77,6 +77,10 @@ class RangeTuning:
     clearly_failed: float = 1.5
     # Up to so many states, an ascent on the full model costs less than the search did.
     replayed_states: int = 2_000
+    # The same where a signal rings for thousands of steps, which only dense maps cross quickly.
+    replayed_ringing_states: int = 400
+    # A larger model replays the worst input if that adds at most this share to the run's time.
+    replay_share: float = 0.5
     # An unstable model is matched at rates from this multiple of its growth upwards.
     outrun: float = 4.0
 

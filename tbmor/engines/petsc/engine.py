@@ -186,7 +186,7 @@ class PetscEngine(Engine):
         )
         return True
 
-    def _gather(self, block: Array | None, count: int) -> Iterator[Array]:
+    def _gather(self, block: Array | None, groups: Sequence[int]) -> Iterator[Array]:
         assert self.plan is not None
         n, size, mine = self.system.n, self.plan.size, self.space.rows
         outgoing, width = {}, None
@@ -197,23 +197,23 @@ class PetscEngine(Engine):
                     outgoing[rank] = np.asfortranarray(block[overlap(held, theirs)])
         widths = self.team.allgather(width)
         holders = [rank for rank in range(size) if meet(share(n, rank, size), mine)]
-        sources = [self.plan.rank_of(group, rank) for group in range(count) for rank in holders]
+        sources = [self.plan.rank_of(group, rank) for group in groups for rank in holders]
         parts = self.team.exchange(outgoing, sources)
-        for group in range(count):
+        for i, group in enumerate(groups):
             columns, dtype = widths[self.plan.rank_of(group)]  # type: ignore[misc]
-            own = parts[group * len(holders) : (group + 1) * len(holders)]
+            own = parts[i * len(holders) : (i + 1) * len(holders)]
             yield own[0] if len(own) == 1 else np.vstack([np.empty((0, columns), dtype), *own])
 
-    def _scatter(self, blocks: Sequence[Array]) -> Array | None:
+    def _scatter(self, blocks: Mapping[int, Array]) -> Array | None:
         assert self.plan is not None
         n, size, mine, team = self.system.n, self.plan.size, self.space.rows, self.team
         outgoing = {
             self.plan.rank_of(group, rank): np.asfortranarray(block[overlap(mine, theirs)])
-            for group, block in enumerate(blocks)
+            for group, block in blocks.items()
             for rank in range(size)
             if meet(mine, theirs := share(n, rank, size))
         }
-        served = self.plan.place_of(team.rank)[0] < len(blocks)
+        served = self.plan.place_of(team.rank)[0] in blocks
         wanted = self._group.rows if self._group and served else range(0)
         sources = [rank for rank in range(team.size) if meet(share(n, rank, team.size), wanted)]
         parts = team.exchange(outgoing, sources)
