@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from tbmor.analysis.frequency.channels import NOISE
 from tbmor.automatic.band import levels
@@ -144,6 +143,8 @@ def _minimise(
         return found.value, np.nan_to_num(chart.slope(found), nan=0, posinf=0, neginf=0)
 
     if chart.size:
+        from scipy.optimize import minimize  # slow to load, and most runs need no descent
+
         options = {"maxfun": evaluations, "maxiter": evaluations, "maxcor": evaluations, "gtol": 0}
         minimize(
             value_and_slope, np.zeros(chart.size), jac=True, method="L-BFGS-B", options=options

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from tbmor.errors import InputError
 from tbmor.io.formats.finite_elements.cards import Card, read_cards
@@ -144,6 +143,8 @@ def _placed(points: Array, placement: Card | None) -> Array:
     start, end = np.reshape(rows[1][:6], (2, 3))
     if (start == end).all():
         raise placement.refusal("the two points of its axis are the same")
+    from scipy.spatial.transform import Rotation  # slow to load, and few decks turn a part
+
     axis = (end - start) / np.linalg.norm(end - start)
     return start + Rotation.from_rotvec(np.radians(rows[1][6]) * axis).apply(points - start)
 
