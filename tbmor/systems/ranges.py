@@ -75,10 +75,6 @@ def format_pairs(pairs: Sequence[Pair] | Mapping[str, Pair]) -> str:
     return words[0] if len(set(words)) == 1 else ",".join(words)
 
 
-def format_inputs(u: Array) -> str:
-    return f"u = ({', '.join(f'{x:.4g}' for x in u)})"
-
-
 class ForResults(NamedTuple):
     """What a model's results ask of each output's scale.
 

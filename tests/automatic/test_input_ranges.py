@@ -78,7 +78,7 @@ def test_a_model_without_a_form_in_time_is_judged_frozen_and_says_so():
     plate = tbmor.example("cooled-plate", 100).in_memory()
     system = plate.replace(K=[tbmor.term(plate.K.terms[0].matrix, power=0.7), plate.K.terms[1]])
     result = tbmor.reduce_with_report(system, band=(0.1, 1e3), input_range=(0, 50), tolerance=1e-3)
-    assert result.estimate.reached and "frozen responses only" in result.estimate.caveats[0]
+    assert result.estimate.reached and "inputs that switch" in result.estimate.caveats[0]
     held = dict(enumerate([50, 0, 20, 3]))
     G, small = (reference.G(tbmor.fix(x, held), [2j]) for x in (system, result.rom))
     assert result.rom.n < 50 and gap(small, G) < 1e-3
@@ -87,7 +87,7 @@ def test_a_model_without_a_form_in_time_is_judged_frozen_and_says_so():
 @pytest.mark.parametrize(("name", "pairs"), [("cooled-plate", "-5:5"), ("heated-rod", "0:2")])
 def test_an_unstable_input_is_named(name, pairs, here):
     result = cli(f"run --example {name} --size 64 --input-range={pairs}", status=3, ranks=2)
-    assert f"full model is unstable at u = ({-5 if 'plate' in name else 2}," in result.stderr
+    assert f"full model is unstable for u1 = {-5 if 'plate' in name else 2}," in result.stderr
     assert result.stderr.count("warning") == 1 and "NOT reached" in result.stdout
 
 

@@ -222,7 +222,7 @@ def test_the_input_limit_does_not_follow_an_outputs_units():
 
 def test_a_channel_that_is_zero_costs_no_states_and_is_named():
     result = tbmor.reduce_with_report(tbmor.example("mass-spring"), tolerance=1e-3)
-    assert result.rom.n < 20 and "from input 2 to output 1" in result.estimate.caveats[0]
+    assert result.rom.n < 20 and "of y1 to u2" in result.estimate.caveats[0]
 
 
 def test_an_entry_that_is_exactly_zero_has_no_plain_error_but_a_floored_one():

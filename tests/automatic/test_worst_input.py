@@ -196,7 +196,7 @@ def test_the_one_unstable_corner_among_thousands_is_found():
 
 
 def test_a_narrowed_band_is_the_one_that_is_saved():
-    with pytest.warns(tbmor.ReductionWarning, match="unstable at"):
+    with pytest.warns(tbmor.ReductionWarning, match="full model is unstable for"):
         result = tbmor.reduce_with_report(tbmor.example("cooled-plate", 36), input_range=(-5, 5))
     growth = tbmor.stability(frozen(result.rom, np.full(4, -5.0))).poles[0].real
     assert result.rom.validity.band == result.settings.band and result.settings.band[0] > growth

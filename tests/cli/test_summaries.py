@@ -125,7 +125,8 @@ def test_a_miss_names_its_cause_and_each_outputs_own_tolerance(here):
 def test_a_verdict_on_an_unstable_model_names_the_time_that_it_covers(here):
     system = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]], N=[[[1.0]]], inputs=["gain"])
     tbmor.save(system, "growing.h5")
-    in_process("run --model growing.h5 --input-range=0:2 --band 0.1 10", status=3)
+    said = in_process("run --model growing.h5 --input-range=0:2 --band 0.1 10", status=3)
+    assert summary(said)[0].endswith("the full model is unstable for gain = 2.")
     verdict, rows = summary(in_process(f"{QUICK} --poles 0"))
     assert verdict.startswith("The tolerance is held for a short time only, up to t = ")
     assert "settle" not in rows["tested with"]

@@ -105,10 +105,12 @@ def _caveats(training: BandTraining, judged_on: Grid, tuning: GridTuning) -> lis
     caveats = []
     zero = np.argwhere(judged_on.scales.zero_channels)
     if len(zero):
-        i, j = zero[0] + 1
+        i, j = zero[0]
+        model = training.surrogate.model
         caveats.append(
-            f"{len(zero)} channel(s) that cannot be told from zero, such as from input {j} to "
-            f"output {i}; their errors are relative to the largest channel"
+            f"{len(zero)} response(s) that cannot be told from zero, such as that of "
+            f"{model.output_ports[i].name} to {model.channels[j].name}; their errors are relative "
+            "to the largest response"
         )
     count = len(judged_on.sampled.points)
     if len(training.grid.sampled.points) == tuning.most:

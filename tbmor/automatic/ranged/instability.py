@@ -6,8 +6,7 @@ from tbmor.analysis.stability.constant_inputs import climb
 from tbmor.analysis.stability.poles import Stability, grows, unstable_pole_near
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import Scope
-from tbmor.systems.coefficients import format_number
-from tbmor.systems.ranges import format_inputs
+from tbmor.systems.notation import for_inputs
 from tbmor.systems.system import BilinearSystem
 
 _STARTS = 2  # of the climb towards the surrogate's rightmost pole
@@ -43,11 +42,12 @@ def narrowed_by(context: Context, scope: Scope, suspect: Stability) -> Scope | N
     return scope._replace(rates=narrowed, instability=instability)
 
 
-def describe(instability: Stability, scope: Scope) -> tuple[str, str]:
+def describe(context: Context, instability: Stability, scope: Scope) -> tuple[str, str]:
     """The obstacle, and a warning that says what follows from it."""
-    obstacle = f"the full model is unstable at {format_inputs(np.array(instability.input))}"
+    obstacle = f"the full model is unstable{for_inputs(context.engine.system, instability.input)}"
+    pole = context.plan.goal.frequency_unit.pole(instability.poles[0])
     warning = (
-        f"{obstacle}, with a pole at {format_number(instability.poles[0])}, so the reduced model "
-        f"holds for times up to about {1 / scope.rates.low:.2g}; narrow --input-range"
+        f"{obstacle}, with a pole at {pole}, so the reduced model holds for times up to about "
+        f"{1 / scope.rates.low:.2g} s; narrow --input-range"
     )
     return obstacle, warning

@@ -100,7 +100,7 @@ def _remarks(context: Context, training: RangeTraining) -> Remarks:
     caveats = _caveats(training)
     scope = training.scope
     if scope.instability:
-        cause, warning = instability.describe(scope.instability, scope)
+        cause, warning = instability.describe(context, scope.instability, scope)
         return Remarks(caveats, [warning], obstacle=cause)
     schedule = training.lessons.schedule
     if schedule is not None and schedule.unfollowed:
@@ -119,7 +119,7 @@ def _remarks(context: Context, training: RangeTraining) -> Remarks:
 
 def _caveats(training: RangeTraining) -> list[str]:
     if why := obstacle(training.observed.model):
-        return [f"judged on frozen responses only, since {why}"]
+        return [f"inputs that switch, since {why}"]
     schedule = training.lessons.schedule
     if training.scope.rates.at_origin and schedule is not None:
         return [
