@@ -7,8 +7,8 @@
 #SBATCH --job-name=tbmor
 #SBATCH --nodes=1
 #SBATCH --ntasks=16
-#SBATCH --mem=0
-#SBATCH --time=02:00:00
+#SBATCH --mem=52G
+#SBATCH --time=00:30:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append

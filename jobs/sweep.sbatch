@@ -8,8 +8,8 @@
 #SBATCH --array=20-100:20
 #SBATCH --nodes=1
 #SBATCH --ntasks=6
-#SBATCH --mem=16G
-#SBATCH --time=01:00:00
+#SBATCH --mem=3G
+#SBATCH --time=00:15:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append

@@ -94,7 +94,7 @@ def test_bad_job_files(text, message):
 
 def test_the_shipped_job_files_are_valid():
     jobs = [read_job(path) for path in (ROOT / "jobs").glob("*.toml")]
-    assert len(jobs) == 3 and all(job["model"]["example"] for job in jobs)
+    assert len(jobs) == 4 and all(job["model"]["example"] for job in jobs)
 
 
 def test_validate_and_what_a_new_run_outdates():

@@ -3,12 +3,15 @@
 import re
 
 import pytest
-from support import WELL_CONDITIONED, cli, in_process, report
+from support import ROOT, WELL_CONDITIONED, cli, in_process, report
 
 import tbmor
 from tbmor.automatic.sizes import working_ranks
+from tbmor.cli.jobfile import read_job
 from tbmor.engines import pace
 from tbmor.engines.machine import Allocation
+from tbmor.engines.petsc.rows import count_nonzeros
+from tbmor.engines.team import Team
 from tbmor.settings import Settings
 
 GB = 1e9
@@ -69,6 +72,19 @@ def test_fewer_ranks_work_before_the_surrogate_shrinks():
     assert ranks(24, 1, 100 * GB) == 24
     assert ranks(640, 10, 100 * GB) == ranks(64, 1, 100 * GB) < 64
     assert 1 == ranks(64, 1, 1.3 * GB) < ranks(64, 1, 6 * GB) < ranks(64, 2, 6 * GB)
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "jobs").glob("*.sbatch")), ids=lambda x: x.stem)
+def test_all_ranks_of_a_shipped_job_work_within_its_memory(script):
+    asked = directives_of(script.read_text())
+    job = read_job(script.with_suffix(".toml"))
+    system = tbmor.example(job["model"]["example"], job["model"]["size"])
+    nodes = int(asked["nodes"])
+    ranks = int(asked.get("ntasks") or nodes * int(asked["ntasks-per-node"]))
+    node_bytes = 64 * GB if asked["mem"] == "0" else bytes_in(asked["mem"])
+    allocation = Allocation(ranks, nodes, node_bytes)
+    nonzeros = count_nonzeros(system, Team())
+    assert working_ranks(Settings(**job["reduction"]), system, nonzeros, allocation) == ranks
 
 
 def test_a_point_that_would_take_long_is_not_tried(comm, monkeypatch):

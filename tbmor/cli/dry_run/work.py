@@ -1,6 +1,7 @@
 """What a run would do on the machine that its engine plans for. Collective."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from tbmor.automatic.plan import Plan, plan_for
@@ -63,6 +64,8 @@ def _of_automatic_method(engine: Engine, promise: Promise) -> Work:
     surrogate = min(sizes.usual, sizes.wished)
     batches = plan.batches
     demand = plan.demand
+    layout = plan.layout
+    loads = sizes.loads
     entry_bytes = 8 if engine.space.real else 16
 
     points = "on the imaginary axis"
@@ -74,6 +77,9 @@ def _of_automatic_method(engine: Engine, promise: Promise) -> Work:
     if batches.derivatives:
         points = "real, with many derivatives; on the imaginary axis only if those are not enough"
         count = f"one at a time, and on that axis {count}"
+        loads = batches.derivatives.columns(engine.system)
+        demand = replace(demand, tasks=1, task_bytes=entry_bytes * loads)
+        layout = engine.plan_for(demand)
     columns = (
         f"{demand.task_bytes // entry_bytes} tried at each point, about "
         f"{demand.kept_bytes // entry_bytes} held and {plan.room.capacity} kept at most, "
@@ -82,9 +88,9 @@ def _of_automatic_method(engine: Engine, promise: Promise) -> Work:
     return Work(
         machine=engine.machine(),
         demand=demand,
-        layout=plan.layout,
+        layout=layout,
         point=plan.typical_point,
-        loads=batches.derivatives.columns(engine.system) if batches.derivatives else sizes.loads,
+        loads=loads,
         rounds=_usual_rounds(plan),
         dense_operations=(_DENSE_OVER_RANGE if plan.goal.box else _DENSE_OVER_BAND) * surrogate**3,
         filled=1.0 if plan.room.capacity < surrogate else _USUALLY_FILLED,
