@@ -22,12 +22,18 @@ import scipy.linalg as la
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.automatic.measure import Projection
 from tbmor.automatic.mode_bases import modes_with_static_vectors
-from tbmor.automatic.projections import balancing, by_domain, leading_directions, orthonormal
+from tbmor.automatic.projections import (
+    balancing,
+    by_domain,
+    leading_directions,
+    orthonormal,
+    without,
+)
 from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
+from tbmor.automatic.ranged.signal_sets import Snapshots
 from tbmor.automatic.ranged.training import Gramians, RangeTraining, Scope
 from tbmor.automatic.ranged.tuning import RangeTuning
-from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import gram_factor
 from tbmor.systems.admissible import enclosing
 from tbmor.systems.matrices import TINY, Array
@@ -40,6 +46,7 @@ class Ingredients(NamedTuple):
     pinned: Array  # orthonormal columns that every V starts with, such as the initial states
     P: Array  # the Gramians' factors, each of norm one beyond those columns
     Q: Array
+    smooth: Gramians  # the same, without what the worst signals have added
     mass: Array  # which pairs them
     model: BilinearSystem  # the surrogate
     domains: list[Array]  # its projectors onto the domains of a coupled model
@@ -70,6 +77,13 @@ def orthogonal(x: Ingredients) -> Projection:
     return Projection(leading_directions(x.pinned, *snapshots))
 
 
+def orthogonal_and_smooth(x: Ingredients) -> Projection:
+    """The same from the smooth snapshots alone, which bring in the modes one after another. Those
+    of the worst signals are mixtures of many modes, and a mixture rings at a frequency of its own.
+    """
+    return orthogonal(x._replace(P=x.smooth.P, Q=x.smooth.Q))
+
+
 def modal(x: Ingredients) -> Projection:
     """Modes with static vectors, in the middle of the range. The loads are those of the inputs,
     and those that the bilinear terms make of the states.
@@ -97,13 +111,18 @@ def families_for(context: Context, training: RangeTraining) -> list[Family]:
     """Those that the goal allows, the most promising first."""
     two_sided = context.plan.goal.two_sided
     surrogate = training.surrogate
-    if surrogate.domains:
-        return [orthogonal]
-    if not two_sided and surrogate.dissipative and surrogate.model.structure == "second-order":
-        return [modal, orthogonal]  # a passive structure keeps its symmetric matrices
-    if two_sided is None:
-        return [balanced, balanced_with_mixed_gramians, orthogonal]
-    return [balanced, balanced_with_mixed_gramians] if two_sided else [orthogonal]
+    balancing_families: list[Family] = [balanced, balanced_with_mixed_gramians]
+    if two_sided:
+        return balancing_families
+
+    one_sided: list[Family] = [orthogonal]
+    if training.switches_while_ringing and training.experiments.worst is not None:
+        one_sided.append(orthogonal_and_smooth)
+    if surrogate.dissipative and surrogate.model.structure == "second-order":
+        return [modal, *one_sided]  # a passive structure keeps its symmetric matrices
+    if two_sided is None and not surrogate.domains:
+        return balancing_families + one_sided
+    return one_sided
 
 
 def ingredients_of(
@@ -114,23 +133,28 @@ def ingredients_of(
     """
     _, random, worst, responses = training.experiments
     box = training.scope.box
-    size = None if random is None or box.parametric else random.sizes.max()
-    snapshots = [responses.snapshots(box, size)]
-    if worst is not None:
-        snapshots.append(worst.snapshots)
-    if random is not None and not training.gramians:
-        snapshots.append(random.snapshots)
-    of_experiments = [gramians.of_snapshots(context, training, each) for each in snapshots]
-    P, Q = gramians.merged(context, [*training.gramians, *further, *of_experiments])
     pinned = training.surrogate.pinned
 
+    def of(snapshots: Snapshots) -> Gramians:
+        return gramians.of_snapshots(context, training, snapshots)
+
     def normalised(factor: Array) -> Array:
-        return factor / (la.norm(factor - pinned @ (hermitian(pinned) @ factor)) + TINY)
+        return factor / (la.norm(without(pinned, factor)) + TINY)
+
+    size = None if random is None or box.parametric else random.sizes.max()
+    of_chains = list(training.gramians[:1])
+    if random is not None and not of_chains:
+        of_chains = [of(random.snapshots)]
+    smooth = gramians.merged(context, [*of_chains, *further, of(responses.snapshots(box, size))])
+    P, Q = smooth
+    if worst is not None:
+        P, Q = gramians.merged(context, [smooth, *training.gramians[1:], of(worst.snapshots)])
 
     return Ingredients(
         pinned=pinned,
         P=normalised(P),
         Q=normalised(Q),
+        smooth=Gramians(normalised(smooth.P), normalised(smooth.Q)),
         mass=gramians.mass_matrix(training),
         model=training.surrogate.model,
         domains=training.surrogate.domains,
