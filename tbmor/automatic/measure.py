@@ -79,6 +79,10 @@ class Surrogate(NamedTuple):
     field: Field | None  # if the tolerance is to hold at every state
     previous: "Surrogate | None"  # before the last batch, or before the basis was cut to fit
 
+    @property
+    def is_passive_structure(self) -> bool:
+        return self.dissipative and self.model.structure == "second-order"
+
 
 class Convergence(NamedTuple):
     """How far a surrogate can be trusted. Arrays have an entry for each kind of error."""

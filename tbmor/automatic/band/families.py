@@ -16,9 +16,17 @@ import scipy.linalg as la
 from tbmor.automatic.band.misfit import Misfit, Reference, SecondMisfit
 from tbmor.automatic.band.objective import Objective, common_error, mean_of_levels
 from tbmor.automatic.measure import Candidate, Projection
+from tbmor.automatic.mode_bases import modes_with_static_vectors
 from tbmor.automatic.orders import Family
 from tbmor.automatic.points import side_by_side
-from tbmor.automatic.projections import balancing, by_domain, leading_directions, project
+from tbmor.automatic.projections import (
+    balancing,
+    by_domain,
+    leading_directions,
+    orthonormal,
+    project,
+)
+from tbmor.engines.team import hermitian
 from tbmor.engines.tsqr import gram_factor
 from tbmor.systems.matrices import TINY, Array
 
@@ -150,6 +158,30 @@ def _blame_for_G2(reference: Reference, second: SecondMisfit) -> _BySide:
 
 def _shares(sizes: Array) -> Array:
     return sizes / sizes.max(initial=TINY)
+
+
+def modal_family(projector: Projector) -> Family:
+    """For a passive structure: its modes, with the static deflections under its ports' loads."""
+    nested = projector.reference.team.first(partial(_modal_basis, projector))
+    return cache(lambda order: projector.candidate(nested.leading(order)))
+
+
+def _modal_basis(projector: Projector) -> Projection:
+    """For G1 the deflections of the narrower side are enough."""
+    reference = projector.reference
+    system = reference.system
+    omegas = abs(reference.sampled.points.omegas)
+    rate = float(omegas[omegas > 0].min())
+    B, Ch = system.B(rate), hermitian(system.C(rate))
+    loads = np.hstack([B, Ch])
+    if system.linear:
+        loads = B if system.m <= system.p else Ch
+    loads = gram_factor(loads / np.linalg.norm(loads, axis=0).clip(TINY), projector.real)
+    X, Z = map(side_by_side, reference.snapshots(reference.sampled))
+    V = modes_with_static_vectors(system, rate, projector.pinned, (X, Z), loads)
+    if V is None:
+        V = leading_directions(projector.pinned, gram_factor(X, projector.real))
+    return Projection(orthonormal(V))
 
 
 def balanced_family(projector: Projector) -> Family:

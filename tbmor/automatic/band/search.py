@@ -12,7 +12,12 @@ import numpy as np
 
 from tbmor.analysis.stability.dissipativity import dissipative, hysteretic
 from tbmor.automatic.band.descent import descend
-from tbmor.automatic.band.families import Projector, balanced_family, orthogonal_family
+from tbmor.automatic.band.families import (
+    Projector,
+    balanced_family,
+    modal_family,
+    orthogonal_family,
+)
 from tbmor.automatic.band.tuning import BandTuning
 from tbmor.automatic.measure import Candidate, Projection, Surrogate
 from tbmor.automatic.orders import Family, best_of, lowest
@@ -31,6 +36,8 @@ def families_for(projector: Projector, surrogate: Surrogate, plan: Plan) -> list
     if plan.goal.two_sided:
         return [balanced_family(projector)]
     families = [orthogonal_family(projector, plan.tuning.band.orders.reweightings)]
+    if surrogate.is_passive_structure:
+        families.append(modal_family(projector))
     if plan.goal.two_sided is not None:
         return families
     # Over the many decades of a diffusion's steps, two sides save a quarter of the order.

@@ -118,8 +118,8 @@ def families_for(context: Context, training: RangeTraining) -> list[Family]:
     one_sided: list[Family] = [orthogonal]
     if training.switches_while_ringing and training.experiments.worst is not None:
         one_sided.append(orthogonal_and_smooth)
-    if surrogate.dissipative and surrogate.model.structure == "second-order":
-        return [modal, *one_sided]  # a passive structure keeps its symmetric matrices
+    if surrogate.is_passive_structure:
+        return [modal, *one_sided]  # which keep its matrices symmetric
     if two_sided is None and not surrogate.domains:
         return balancing_families + one_sided
     return one_sided
