@@ -1,9 +1,10 @@
 """The search for the input under which a reduced model is furthest from its reference.
 
 Random signals give the starts. The inputs that act linearly are then set to their best values for
-every output, and the outputs that are furthest off go on to Krotov's ascent in all inputs. The same
-ascent, on the outputs themselves, finds their full scales. The result is a local maximum, and so a
-lower bound; without bilinear inputs it is the maximum. Everything here is collective.
+every output, also with the bilinear inputs held at their ends. The outputs that are furthest off go
+on to Krotov's ascent in all inputs. The same ascent, on the outputs themselves, finds their full
+scales. The result is a local maximum, and so a lower bound; without bilinear inputs it is the
+maximum. Everything here is collective.
 """
 
 from collections.abc import Sequence

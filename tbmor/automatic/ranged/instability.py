@@ -21,18 +21,14 @@ def suspicion_of(context: Context, model: BilinearSystem, scope: Scope) -> Stabi
 
 
 def narrowed_by(context: Context, scope: Scope, suspect: Stability) -> Scope | None:
-    """Ask the full model about a small one's unstable pole, which may be an artefact.
-
-    Returns:
-        If the full model has that pole, and it grows much faster than any known so far, the scope
-        for times that are shorter than its growth. Otherwise None.
+    """If the full model shares a small one's unstable pole: the scope for times that are shorter
+    than its growth. Otherwise None, and the scope stays as it is.
     """
-    if suspect.stable is not False or suspect.input is None:
+    if not _is_worth_looking_up(context, scope, suspect):
         return None
+    assert suspect.input is not None
     rates = scope.rates
     outrun = context.tuning.outrun
-    if scope.instability and outrun * suspect.poles[0].real < 2 * rates.low:
-        return None
     pole = unstable_pole_near(context.engine, suspect.poles[0], suspect.input, rates.band)
     if pole is None:
         return None
@@ -40,6 +36,14 @@ def narrowed_by(context: Context, scope: Scope, suspect: Stability) -> Scope | N
     narrowed = rates._replace(low=low, top=max(rates.top, outrun * low), slowest=None, growing=True)
     instability = Stability(False, np.array([pole]), suspect.caveat, suspect.input)
     return scope._replace(rates=narrowed, instability=instability)
+
+
+def _is_worth_looking_up(context: Context, scope: Scope, suspect: Stability) -> bool:
+    """Whether the small model is unstable, and much more so than the scope allows for already."""
+    if suspect.stable is not False or suspect.input is None:
+        return False
+    lowest_rate = context.tuning.outrun * suspect.poles[0].real
+    return not scope.instability or lowest_rate >= 2 * scope.rates.low
 
 
 def describe(context: Context, instability: Stability, scope: Scope) -> tuple[str, str]:
