@@ -31,7 +31,7 @@ HEAT_SINK = "heat_sink.toml"
 JOBS = (
     HEAT_SINK,
     "--example cooled-plate --size 10000 --input-range example",
-    "--example cooled-block --size 64000",
+    "--example cooled-block --size 125000",
     "--example heated-rod --size 5000",
     "--example damped-column --size 3000 --input-range example",
 )
