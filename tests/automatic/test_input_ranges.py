@@ -94,7 +94,8 @@ def test_an_unstable_input_is_named(name, pairs, here):
 def test_run_resume_and_validate_on_any_ranks(here):
     cli(PLATE, "--engine", "serial", "--output", "whole")
     refusal(PLATE, "--wall-time", 0, ranks=2, status=75)
-    assert "0:100" in cli(PLATE, ranks=3).stdout and report()["solver"]["from_checkpoints"] == 2
+    assert "u1 0 to 100" in cli(PLATE, ranks=3).stdout
+    assert report()["solver"]["from_checkpoints"] == 2
     assert report()["order"] == report("whole")["order"] and report()["err_range"] < 1e-3
     assert model_gap("tbmor-output/rom.h5", "whole/rom.h5") < 1e-3
     cli("validate --grid 12", ranks=2)
