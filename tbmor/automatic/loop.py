@@ -156,11 +156,16 @@ class Loop(Generic[Training]):
                 # A surprise has joined the training set, which thereby asks for more. Without
                 # one, only a lower aim gives a better candidate.
                 if verdict.foreseen:
-                    tightening *= self._tuning.tightening
+                    tightening *= self._lower_aim(verdict)
                 last = judged
         if self._goal.tolerance is None and not judged.verdict.remarks.obstacle:
             return min(attempts, key=lambda attempt: attempt[0].verdict.error)
         return judged, training
+
+    def _lower_aim(self, failed: Verdict) -> float:
+        """The factor on the aim: as much as the verdict has missed by, and a little more."""
+        missed_by = failed.error / (self._goal.tolerance or failed.error)
+        return max(self._tuning.tightening / missed_by, self._tuning.most_tightening)
 
     def _is_worth_retrying(self, judged: Judged, last: Judged | None, training: Training) -> bool:
         candidate, verdict, _ = judged

@@ -62,8 +62,9 @@ class LoopTuning:
     stricter: float = 3.0
     # Candidates that are judged on one surrogate. Each costs less than a batch of a large model.
     attempts: int = 5
-    # The aim of a further attempt, over that of the last.
-    tightening: float = 0.75
+    # The aim of a further attempt, over that of the last: after a near miss, and after a wide one.
+    tightening: float = 0.95
+    most_tightening: float = 0.75
     # A verdict counts as foreseen while its error is within this factor of the training error.
     foreseen: float = 2.0
     # So many factorisations serve about as many sharp resonances as the largest order holds.
