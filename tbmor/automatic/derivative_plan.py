@@ -1,7 +1,8 @@
 """Whether a run starts with many derivatives at a few real points, and how many.
 
-This follows from the model's sizes and the request alone. So it is the same on any machine, and is
-known before a build of PETSc is chosen.
+This follows from the model's sizes and the request. So it is the same on any machine, and is known
+before a build of PETSc is chosen. The plan takes none for a diffusion, whose points are real
+anyway, nor where solves iterate.
 """
 
 from tbmor.automatic.tuning import PlanTuning

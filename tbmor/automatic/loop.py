@@ -128,7 +128,7 @@ class Loop(Generic[Training]):
         return training
 
     def _has_converged(self, training: Training) -> bool:
-        """No batch can bring back more than the cut before the next one takes away again."""
+        """Whether the error is allowed; or is near a cut's loss, which no batch wins back."""
         allowed = training.convergence.allowed / self._strictness
         attainable = 2 * self._lost_to_memory
         return bool((training.convergence.error <= np.maximum(allowed, attainable)).all())
@@ -136,8 +136,8 @@ class Loop(Generic[Training]):
     # Searching
 
     def _compress_and_judge(self, training: Training) -> tuple[Judged, Training]:
-        """Until a candidate passes, or a further one would do no better. Returns the last one; or
-        without a tolerance, when there is no further round to learn for, the best.
+        """Compress and judge, until a candidate passes or a further one would do no better. Returns
+        the last attempt; or without a tolerance, the most accurate one.
         """
         self._sampler.free_factors()
         self._engine.monitor.note("searching for the reduced model")
@@ -153,8 +153,8 @@ class Loop(Generic[Training]):
                 attempts.append((judged, training))
                 if not self._is_worth_retrying(judged, last, training):
                     break
-                # A surprise has joined the training set, which thereby asks for more. Without
-                # one, only a lower aim gives a better candidate.
+                # An unforeseen failure has joined the training set, which is enough. A foreseen
+                # one needs a lower aim.
                 if verdict.foreseen:
                     tightening *= self._lower_aim(verdict)
                 last = judged
@@ -226,7 +226,7 @@ class Loop(Generic[Training]):
         if self._plan.room.memory_limited and (self._lost_to_memory > allowed).any():
             return Stop.MEMORY
         found_new_inputs = verdict.worst_input and self._training_missed_the_failure(judged)
-        # The rounds have then converged on other inputs than these, which means little.
+        # The convergence was measured without those inputs, so the rounds are counted afresh.
         may_go_on = found_new_inputs and exhausted is not Stop.FACTORISATIONS
         if may_go_on and self._history.start_afresh():
             return None

@@ -20,14 +20,14 @@ _EXHAUSTED = 1e-7  # of the loads' deflections: a smaller remainder is rounding
 def modes_with_static_vectors(
     model: BilinearSystem, rate: float, pinned: Array, snapshots: tuple[Array, Array], loads: Array
 ) -> Array | None:
-    """A basis whose leading columns serve each order; None unless the model stores energy.
+    """A basis whose leading columns serve each order; None unless K + rate² M is definite.
 
     Args:
         model: Small, dense and of second order.
         rate: Below the slowest elastic mode. It gives a free structure a stiffness.
         pinned: Orthonormal columns that the basis starts with. They are real if the basis is to be.
         snapshots: Typical states and adjoint states, as columns. A mode counts by the product of
-            its parts in both.
+            its parts in both, over its frequency: a slow mode rings for longer.
         loads: Columns at their typical sizes, whose deflections are the static vectors.
     """
     mass = _hermitian_part(model.K(0, 2) / 2, pinned)

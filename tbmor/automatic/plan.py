@@ -15,10 +15,12 @@ from tbmor.engines import memory
 from tbmor.engines.choice import diffusive
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import USEFUL_ROWS, Demand, Layout
+from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError
 from tbmor.interpolation.derivatives import Derivatives
 from tbmor.promise import Promise
 from tbmor.settings import Settings
+from tbmor.systems.relaxation import relaxation_times
 from tbmor.systems.system import BilinearSystem
 
 _CAPACITIES = 24  # sizes of the surrogate that are tried against the memory
@@ -79,7 +81,7 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     """
     tuning = tuning or Tuning()
     settings = promise.settings
-    goal = _goal_of(engine.system, promise, tuning.plan)
+    goal = _goal_of(engine.space, promise, tuning.plan)
     real_points = diffusive(engine.space, symmetric=goal.box is None)
     derivatives = None
     if not real_points and not engine.iterative:
@@ -112,8 +114,12 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     return Plan(goal, batches, room, demand, layout, typical_point, remarks, tuning)
 
 
-def _goal_of(system: BilinearSystem, promise: Promise, tuning: PlanTuning) -> Goal:
+def _goal_of(space: Workspace, promise: Promise, tuning: PlanTuning) -> Goal:
+    system = space.system
     settings = promise.settings
+    two_sided = settings.two_sided
+    if two_sided is None and space.symmetric and relaxation_times(system):
+        two_sided = False  # a viscoelastic structure stays symmetric, and so passive
     assert promise.rates is not None
     return Goal(
         rates=promise.rates,
@@ -121,7 +127,7 @@ def _goal_of(system: BilinearSystem, promise: Promise, tuning: PlanTuning) -> Go
         tolerance=settings.target,
         absolute_tolerance=settings.absolute_tolerance,
         order_limit=settings.order or tuning.largest_order,
-        two_sided=settings.two_sided,
+        two_sided=two_sided,
         modelling_error=promise.modelling_error,
         has_ports=promise.has_ports,
         frequency_unit=settings.frequency_unit,

@@ -60,6 +60,7 @@ class Sampler:
         with_field = box is not None and box.scales.field is not None
         units = engine.space.own(engine.units) if with_field else None
         columns = plan.room.capacity + 2 * plan.room.growth + CHUNK
+        # The uniform temperature is pinned, so that a model with ports conserves heat.
         uniform = engine.space.own(1 / engine.units) if plan.goal.has_ports else None
         domains = [] if plan.goal.two_sided else domains_of(engine.space)
         self._basis = Basis(engine.space, columns, units, uniform, domains)
@@ -91,7 +92,8 @@ class Sampler:
         try:
             self._add(chains, allowed)
         except SingularError:  # these points are our own choice, and one has met a pole
-            remaining = chains[len(self._sampling.chains) - solved_before :]
+            done = set(map(_digest, self._sampling.chains[solved_before:]))
+            remaining = [chain for chain in chains if _digest(chain) not in done]
             self._add([chain._replace(s=chain.s * (1 + 2 * SHIFT)) for chain in remaining], allowed)
         if not self.size:
             raise InputError("B and C are zero, so there is nothing to reduce")
@@ -252,7 +254,8 @@ class Sampler:
 
         points = Points.of(chains)
         with np.errstate(all="ignore"):
-            if chains[0].derivatives:  # which serve all the band, so this point cannot judge them
+            # Derivatives serve the whole band, so the errors at their point cannot rank them.
+            if chains[0].derivatives:
                 self._record(model, points, samples)
                 return np.eye(model.n - old_size)
             weighted = self._measure.weigh(model, self._sampling.chains, samples, keeping.allowed)

@@ -1,8 +1,8 @@
 """The *domains* of a coupled model, such as a shell and the air behind it.
 
 In displacements and pressures, the stiffness of such a model couples the air to the shell and the
-mass couples the shell to the air. No projection that mixes the two keeps it stable. One whose basis
-vectors each lie in a single domain gives a model of the same form, and so does (Freund, in Model
+mass couples the shell to the air. A projection that mixes the two is often unstable. A basis whose
+vectors each lie in one domain keeps the model's form, and with that its stability (Freund, in Model
 Order Reduction, Springer, 2008).
 """
 
@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.matrices import Array, Sparse
 
-_MOST_DOMAINS = 4  # each multiplies the basis; more are no fields, but a flow or a cascade
+_MOST_DOMAINS = 4  # each multiplies the basis, and more suggest a flow or a cascade
 _ROUNDING = 1e-9  # of the largest entry: the asymmetry that assembling and scaling leave
 
 

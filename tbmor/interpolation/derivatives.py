@@ -7,7 +7,8 @@ method instead. With K(σ + |σ| t) = Σ K_i tⁱ, the Taylor coefficients of x 
     x_k = −K_0⁻¹ (K_1 x_{k−1} + K_2 x_{k−2} + …).
 
 That maps the *stack* (x_{k−1}, x_{k−2}, …) to the next one, and each stack is made orthogonal to
-those before it (Bai and Su, SIAM J. Sci. Comput. 26, 2005).
+those before it (Bai and Su, SIAM J. Sci. Comput. 26, 2005). If K(s) is no polynomial, as with
+delays, only the first three derivatives are exact; the further columns are still good directions.
 """
 
 from math import factorial
@@ -68,7 +69,7 @@ class _Arnoldi:
 
     @property
     def is_finished(self) -> bool:
-        """Whether it has all its derivatives, or the last one has brought no new direction."""
+        """Whether it has all its derivatives, or has no columns, as with ports that are zero."""
         return len(self._stacks) > self._count or not self._stacks[-1].shape[1]
 
     def first_request(self) -> Solve:
@@ -94,8 +95,9 @@ class _Arnoldi:
         stack[:rows] = solved
         if self._stacks:
             stack[rows:] = self._stacks[-1][: (self._degree - 1) * rows]
-        for earlier in 2 * self._stacks:  # the second pass removes the rounding of the first
-            stack -= earlier @ team.inner(earlier, stack)
+        for _ in range(2):  # the second pass removes the rounding of the first
+            for earlier in self._stacks:
+                stack -= earlier @ team.inner(earlier, stack)
         self._stacks.append(orthonormalise(team, stack)[0])
         return self._stacks[-1][:rows]
 

@@ -87,7 +87,7 @@ def test_multigrid_starts_each_step_from_the_earlier_ones(comm):
 
 def reduced(share):
     """As if the plate were too large for an ascent on the full model."""
-    tuning = Tuning(ranged=RangeTuning(replayed_states=0, replay_share=share))
+    tuning = Tuning(ranged=RangeTuning(full_ascent_states=0, replay_share=share))
     options = {"band": (0.1, 10), "input_range": (0, 20), "tolerance": 1e-2}
     return tbmor.reduce_with_report(PLATE, tuning=tuning, **options)
 

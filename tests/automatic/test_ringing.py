@@ -128,9 +128,9 @@ def test_a_structure_with_a_switching_damper_stays_symmetric_and_holds_the_toler
     assert worst_error(system.in_memory(), too_small, pairs, np.pi / 4, 300) > 1e-2
 
 
-@pytest.mark.parametrize(("stiffer", "pumped"), [(0.05, False), (0.8, True)])
+@pytest.mark.parametrize(("stiffer", "pumped"), [(0.3, False), (0.4, True), (0.8, True)])
 def test_a_spring_that_pumps_a_resonance_is_named_with_its_frequency(stiffer, pumped):
-    """Switched at twice the frequency, a spring gains over the damping ratio ζ from about 2πζ."""
+    """Switched at twice the frequency, a spring gains over the damping ratio ζ from about 7ζ."""
     system = tbmor.second_order(
         M=np.eye(2), D=np.diag([0.1, 9.0]), K=np.diag([1.0, 20.0]), B=np.ones((2, 1)), Cp=[[1, 1]]
     )
@@ -145,3 +145,17 @@ def test_a_spring_that_pumps_a_resonance_is_named_with_its_frequency(stiffer, pu
     if pumped:
         frequency = float(re.search(r"about (\S+) rad/s", result.estimate.reason)[1])
         assert frequency == pytest.approx(2 * np.sqrt(1 + stiffer / 2), rel=0.15)
+
+
+def test_a_spring_that_pumps_two_modes_together_is_named():
+    """It couples the modes at 1 and 1.7 rad/s, and changes the stiffness of neither."""
+    coupling = np.array([[0.0, 1.0], [1.0, 0.0]])
+    system = tbmor.second_order(
+        M=np.eye(2), D=0.04 * np.eye(2), K=np.diag([1, 1.7**2]), B=np.ones((2, 1)), Cp=[[1, 1]]
+    )
+    system = tbmor.with_spring(system, "k", coupling)
+    with pytest.warns(tbmor.ReductionWarning, match="switching them at about 2.7 rad/s"):
+        result = tbmor.reduce_with_report(
+            system, input_range=[(-1, 1), (-0.1, 0.1)], band=(0.1, 10)
+        )
+    assert not result.estimate.reached

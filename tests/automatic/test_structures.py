@@ -79,6 +79,16 @@ def test_derivatives_save_factorisations_and_the_axis_follows_if_they_fall_short
     assert reference.band_error(system, result.rom, np.linspace(0.2, top, 100)) <= 1e-3
 
 
+def test_a_viscoelastic_structure_stays_symmetric():
+    elastic = string(60)
+    prony = tbmor.term(chain(60), scale=0.3, relaxation=0.5)
+    system = elastic.replace(K=[*elastic.K, prony])
+    result = tbmor.reduce_with_report(system, band=(0.2, 3), tolerance=1e-2)
+    assert result.estimate.reached
+    for term in result.rom.K:
+        assert np.allclose(term.matrix, term.matrix.T, rtol=0, atol=1e-12 * la.norm(term.matrix))
+
+
 def test_a_shell_with_air_stays_stable(comm):
     system = shell_and_air()
     result = tbmor.reduce_with_report(system, band=(0.5, 6), comm=comm)

@@ -141,24 +141,37 @@ def test_a_resonant_drive_is_covered_and_validate_finds_a_model_that_lacks_it(he
 def test_a_model_that_counts_as_large_is_confirmed_by_further_samples(comm):
     system = ladder()
     pairs = (-0.2, 0.2)
-    tuning = Tuning(ranged=RangeTuning(replayed_states=0))
+    tuning = Tuning(ranged=RangeTuning(full_ascent_states=0))
     options = {"band": (0.3, 4), "input_range": pairs, "tuning": tuning, "comm": comm}
     result = tbmor.reduce_with_report(system, **options)
     assert result.estimate.reached
     assert reference.worst_error(system, result.rom, pairs, np.pi / 4, 160) <= 1e-3
 
 
-@pytest.mark.parametrize("replayed_states", [0, 2000], ids=["by samples", "in full"])
-def test_the_confirmation_refutes_what_a_poor_surrogate_has_passed(replayed_states):
+@pytest.mark.parametrize("full_ascent_states", [0, 2000], ids=["by samples", "in full"])
+def test_the_confirmation_refutes_what_a_poor_surrogate_has_passed(full_ascent_states):
     """The search starts on a surrogate that has not converged at all."""
     system = tbmor.example("cooled-plate", 144)
-    hasty = RangeTuning(surrogate_share=300.0, replayed_states=replayed_states)
+    hasty = RangeTuning(surrogate_share=300.0, full_ascent_states=full_ascent_states)
     tuning = replace(Tuning(ranged=hasty), plan=replace(Tuning().plan, continued_chains=1))
     options = {"band": (0.1, 1e3), "input_range": (0, 100), "tuning": tuning, "batch": 4}
     result = tbmor.reduce_with_report(system, **options)
     verdicts = [entry["err_range"] for entry in result.estimate.history if "order" in entry]
     assert result.estimate.reached and verdicts[0] > 1e-3
     assert reference.worst_error(system, result.rom, (0, 100), np.pi / 1e3) <= 1e-3
+
+
+def test_a_surrogate_that_has_not_converged_cannot_confirm_itself():
+    tuning = Tuning(
+        plan=replace(Tuning().plan, continued_chains=1),
+        loop=replace(Tuning().loop, most_factorisations=8),
+        ranged=RangeTuning(full_ascent_states=0, replay_share=0.0, sets=1),
+    )
+    options = {"band": (0.1, 1e3), "input_range": (0, 100), "tuning": tuning, "batch": 4}
+    with pytest.warns(tbmor.ReductionWarning, match="limit of 8 factorisations"):
+        result = tbmor.reduce_with_report(tbmor.example("cooled-plate", 100), **options)
+    assert result.estimate.history[-1]["intermediate_error"] > 1e-3
+    assert not result.estimate.reached
 
 
 def test_a_model_in_kelvin_is_as_exact_as_one_in_degrees_of_rise():
@@ -222,14 +235,16 @@ def test_a_worst_input_survives_its_report():
 
 @pytest.mark.parametrize("at_corners", [True, False])
 def test_an_output_that_is_wrong_only_without_its_film_is_found(at_corners):
-    """The film takes all heat from the state that the other model lacks, unless it is off."""
+    """The film takes all heat from the state that the other model lacks, unless it is off. With the
+    film on, the error has the opposite sign.
+    """
     systems = [
-        tbmor.first_order(A=[[-1.0]], N=[None, [[-1e4]]], B=[[gain, 0]], C=[[1.0]])
-        for gain in (1.0, 0.0)
+        tbmor.first_order(A=[[-1.0]], N=[None, [[-1e4]]], B=[[gain, 0]], C=[[1.0]], D=[[direct, 0]])
+        for gain, direct in ((1.0, 0.0), (0.0, 0.01))
     ]
     full, other = (Dynamics(Local(x.in_memory()), SCHEDULE) for x in systems)
     gauge = Gauge(box_of(systems[0], [(0, 1), (0, 1)]))
     search = Search(small_pair(Team(), full, other), gauge, SearchTuning(sweeps=0))
     with_film = search.replay(np.ones((1, len(SCHEDULE), 2)))
     found = search.worst_case(with_film, at_corners=at_corners).errors.max()
-    assert (found > 0.9) == at_corners
+    assert (found > 0.85) == at_corners

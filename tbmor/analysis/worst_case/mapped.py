@@ -183,7 +183,11 @@ AnyDynamics = Dynamics | MappedDynamics
 
 def suits_maps(system: BilinearSystem, schedule: Schedule) -> bool:
     """For a projection. The answer is the same for all projections of one model."""
-    return schedule.rings_long and not any(t.monomial().delay for _, t in system.terms())
+    return schedule.rings_long and not has_delays(system)
+
+
+def has_delays(system: BilinearSystem) -> bool:
+    return any(t.monomial().delay for _, t in system.terms())
 
 
 def full_model_suits_maps(system: BilinearSystem, schedule: Schedule) -> bool:

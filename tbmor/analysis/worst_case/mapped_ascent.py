@@ -20,7 +20,7 @@ from tbmor.analysis.worst_case.maps import Map
 from tbmor.systems.admissible import enclosing
 from tbmor.systems.matrices import Array
 
-# Of the objective: the most that all moves together may have gained which were too small to make.
+# The moves that are too small to try may together forgo this share of the objective.
 _FORGONE = 0.01
 
 

@@ -198,6 +198,11 @@ def step_schedule(
     return Schedule(lengths, ringing.astype(int), rates.hold, unfollowed=unfollowed)
 
 
+def fastest_resonance(poles: Array, rates: Rates) -> float:
+    """The highest frequency of a sharp pole that a switch can reach; zero if there is none."""
+    return float(_Resonances(poles, rates, decays=1.0).fastest_after(0.0))
+
+
 def _ending_finely(
     system: BilinearSystem,
     box: InputRange,

@@ -24,8 +24,8 @@ from tbmor.analysis.worst_case.signals import parameter_groups
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.systems.matrices import Array
 
-# Times n², for a segment's solves and products in both directions. Maps are twice as wide as the
-# model, and a product with one vector waits for the memory, so they count for more than they are.
+# The estimated operations for a segment, over n². Maps count for more, since the memory limits
+# their speed.
 _OPERATIONS_OF_SEGMENT = 60
 _OPERATIONS_OF_MAPPED_SEGMENT = 200
 
@@ -60,11 +60,10 @@ class Search:
                 found = self._with_held_corners(found)
             found = self._with_linear_extremes(found)
         if self._moves.bilinear.any():
-            window = self._tuning.window
             found = self._with_full_scales(found)  # those that random signals show are too small
             if self._tuning.sweeps:
                 starts = self._starts(found, enough)
-                found = self._ascend(starts, found, self._tuning.sweeps, window, enough)
+                found = self._ascend(starts, found, self._tuning.sweeps, enough)
             if self._tuning.sweeps and self._pair.mapped:
                 found = self._with_wider_windows(found, enough)
         return found.worst_first(self._gauge)
@@ -81,7 +80,7 @@ class Search:
         trials = found.trials(rows, found.shares(self._gauge)[rows].argmax(axis=1))
         replayed = self._run(trials, Simulation(_replay, moves_bilinear_inputs=False))
         found = Findings.joined([replayed, found.without_errors()])
-        found = self._ascend(self._finalists(found), found, 1, self._tuning.window)
+        found = self._ascend(found.trials(*self._finalists(found)), found, 1)
         return found.worst_first(self._gauge)
 
     # The inputs that act linearly
@@ -109,7 +108,7 @@ class Search:
         parts = [found]
         for ends in (self._box.low, self._box.high):
             held = trials._replace(u=np.where(self._moves.bilinear, ends, trials.u))
-            parts.append(self._run(held, self._linear_ascent()))
+            parts.append(self._run(held.both_ways(), self._linear_ascent()))
         return Findings.joined(parts)
 
     def _all_outputs_on_one_signal(self, found: Findings, scores: Array) -> Trials:
@@ -129,18 +128,22 @@ class Search:
         signals, outputs = self._leaders(found, shares, self._tuning.fewest_starts)
         outputs = self._scale_setters(found, signals, outputs)
         groups = parameter_groups(found.u, self._box)
-        starts = {}
+        wanted = {}
         for signal, output in zip(signals, outputs, strict=True):
-            alike = groups == groups[signal]
-            if not found.scale_sought[alike, output].any():
-                peaks = np.where(alike, found.peaks[:, output], -1)
-                starts[groups[signal], output] = np.argmax(peaks), output
-        if not starts:
+            if not found.scale_sought[groups == groups[signal], output].any():
+                wanted[groups[signal], output] = signal, output
+        if not wanted:
             return found
-        trials = found.trials(*np.transpose(list(starts.values())))
+        trials = self._peak_trials(found, *np.transpose(list(wanted.values())))
         extremes = self._extremes(trials, self._full_ascent(self._tuning.window))
         sought = np.tile(trials.output, 2)[:, None] == np.arange(self._pair.system.p)
         return Findings.joined([found, extremes._replace(scale_sought=sought)])
+
+    def _peak_trials(self, found: Findings, signals: Array, outputs: Array) -> Trials:
+        """For each output: of the signals with its own signal's parameters, that of its peak."""
+        groups = parameter_groups(found.u, self._box)
+        alike = groups[:, None] == groups[signals]
+        return found.trials(np.where(alike, found.peaks[:, outputs], -1).argmax(axis=0), outputs)
 
     def _scale_setters(self, found: Findings, signals: Array, outputs: Array) -> Array:
         """The states of a field have the full scale of the one that swings most."""
@@ -196,7 +199,7 @@ class Search:
         return int(min(wished, self._tuning.operations / operations))
 
     def _ascend(
-        self, trials: Trials, found: Findings, sweeps: int, window: int, enough: float = 1.0
+        self, trials: Trials, found: Findings, sweeps: int, enough: float = 1.0
     ) -> Findings:
         """Sweep until the largest error stops to grow. The first sweep says little about a start,
         so all take a second one; after that, the better half goes on each time.
@@ -205,7 +208,7 @@ class Search:
             return Findings.joined([self._run(trials, self._linear_ascent()), found])
         largest = 0.0
         for sweep in range(sweeps):
-            swept = self._run(trials, self._full_ascent(window))
+            swept = self._run(trials, self._full_ascent(self._tuning.window))
             own = np.arange(len(swept.u))
             found = Findings.joined([swept, found])
             shares = found.shares(self._gauge)[own, trials.output]
@@ -225,25 +228,22 @@ class Search:
         window = self._tuning.window
         while window < len(self._pair.schedule) and found.shares(self._gauge).max() < enough:
             window *= self._tuning.widening
-            finalists = self._finalists(found)
-            before = found.errors[:, finalists.output].max(axis=0)
-            found = self._ascend(finalists, found, 1, window)
-            after = found.errors[:, finalists.output].max(axis=0)
-            if (after <= self._tuning.least_gain_of_window * before).all():
+            signals, outputs = self._finalists(found)
+            before = found.errors[signals, outputs]
+            swept = self._run(found.trials(signals, outputs), self._full_ascent(window))
+            after = swept.errors[np.arange(len(outputs)), outputs]
+            has_gained = (after > self._tuning.least_gain_of_window * before).any()
+            parts = [swept, found]
+            if has_gained and self._box.scales.relative:  # they may raise the full scales as well
+                starts = self._peak_trials(found, signals, outputs)
+                parts.append(self._extremes(starts, self._full_ascent(window)))
+            found = Findings.joined(parts)
+            if not has_gained:
                 break
-            if self._box.scales.relative:
-                found = self._with_extremes_in(found, finalists.output, window)
         return found
 
-    def _with_extremes_in(self, found: Findings, outputs: Array, window: int) -> Findings:
-        """Such switches may raise the full scales as well."""
-        signals = found.peaks[:, outputs].argmax(axis=0)
-        extremes = self._extremes(found.trials(signals, outputs), self._full_ascent(window))
-        return Findings.joined([found, extremes])
-
-    def _finalists(self, found: Findings) -> Trials:
-        shares = found.shares(self._gauge)
-        return found.trials(*self._leaders(found, shares, self._tuning.finalists))
+    def _finalists(self, found: Findings) -> tuple[Array, Array]:
+        return self._leaders(found, found.shares(self._gauge), self._tuning.finalists)
 
     def _without(self, found: Findings, superseded: Array) -> Findings:
         """Drop the signals that the next sweep will improve, so that the worst ones stay distinct.

@@ -46,7 +46,6 @@ def confirm(
         better = replace(better, lessons=lessons)
         replayed = None if in_full else _replayed(context, candidate, better)
         if replayed is not None:
-            in_full = True
             lessons = lessons._replace(findings=replayed)
             better = replace(better, lessons=lessons)
         rom = first_outputs(
@@ -56,24 +55,28 @@ def confirm(
         of_results = results.review(context, better)
         at_any_state = monitoring.error_at_any_state(context, better, candidate)
         beyond = max(closed.error, of_results.error, at_any_state)
+    tolerance = context.plan.goal.tolerance
+    if tolerance is not None and not in_full:  # one batch cannot mend a surrogate that is far off
+        beyond = max(beyond, float(training.convergence.error.max()))
 
     reviewed = verdict_of(context, candidate, better, verdict.stability, beyond)
     worse = max(reviewed, verdict, key=lambda each: each.error)
     remarks = _with_findings_of_review(context, better, worse.remarks, closed)
-    remarks = replace(remarks, replayed=in_full)
+    remarks = replace(remarks, replayed=in_full or replayed is not None)
     for name, error in of_results.singular.items():
         remarks = _with_singular_result(context, remarks, name, error)
-    return replace(worse, remarks=remarks), replace(
-        training, lessons=lessons, draw=training.draw + 1
-    )
+    training = replace(training, lessons=lessons, draw=training.draw + 1)
+    if tolerance is not None and tolerance < worse.error < HOPELESS:
+        training = judging.with_worst_signals(context, training)  # for the next batch to follow
+    return replace(worse, remarks=remarks), training
 
 
 def _is_small(context: Context, training: RangeTraining) -> bool:
     """Whether an ascent on the full model costs less than the search has."""
     schedule = training.lessons.schedule
-    most = context.tuning.replayed_states
+    most = context.tuning.full_ascent_states
     if schedule is not None and schedule.rings_long:
-        most = min(most, context.tuning.replayed_ringing_states)
+        most = min(most, context.tuning.full_ascent_ringing_states)
     return context.engine.system.n <= most
 
 

@@ -1,13 +1,14 @@
 """The families of bases that are tried over a range.
 
-A family is a :class:`Projection` whose leading vectors give a projection of each order. To add one,
-write a function of the :class:`Ingredients`, and name it in :func:`families_for`. The function runs
-on one rank, and must not communicate. Its V starts with the pinned columns, and its bases are real
-if the ingredients are; they need be neither orthonormal nor complete. Whatever else it needs
-becomes a further ingredient in :func:`ingredients_of`.
+A family is a function of the :class:`Ingredients`. It returns a :class:`Projection` whose leading
+vectors give a projection of each order. To add one, write it here and name it in
+:func:`families_for`. It runs on one rank, and must not communicate. Its V starts with the pinned
+columns, and its bases are real if the ingredients are; they need be neither orthonormal nor
+complete. Whatever else it needs becomes a further ingredient in :func:`ingredients_of`.
 
 The families are tried in their order. Unless the model has parameters or resonances, the first that
-gives a stable candidate within the aim is the last.
+gives a stable candidate within the aim is the last. The very first also says how exact a surrogate
+has to be for an order limit; see :mod:`.preparation`.
 
 No descent improves them, as it does over a band: it fits the signals at hand, and gains nothing on
 others.
@@ -90,10 +91,12 @@ def modal(x: Ingredients) -> Projection:
     """
     box = enclosing(x.model, x.scope.box)
     low, top = x.scope.rates.band
-    rate = np.sqrt(low * top)
-    of_inputs = x.model.B(rate) * box.amplitude
+    mid_band = np.sqrt(low * top)
+    of_inputs = x.model.B(mid_band) * box.amplitude
     of_states = [
-        size * N_j(rate) @ x.P for size, N_j in zip(box.amplitude, x.model.N, strict=True) if N_j
+        size * N_j(mid_band) @ x.P
+        for size, N_j in zip(box.amplitude, x.model.N, strict=True)
+        if N_j
     ]
     of_switches = np.hstack([x.P[:, :0], *of_states])
     loads = np.hstack([_of_norm_one(of_inputs), _of_norm_one(of_switches)])

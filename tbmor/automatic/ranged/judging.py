@@ -58,17 +58,26 @@ def judge(
         if at_any_state <= context.tuning.other_state_ratio * worst_error(searched):
             break
     verdict = verdict_of(context, candidate, searched, stability, max(frozen_error, at_any_state))
-    pumping_frequency = pumping.frequency_that_pumps(context, candidate, searched)
-    if pumping_frequency is not None:
-        return pumping.with_obstacle(context, verdict, pumping_frequency), searched
-    if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
+    tolerance = context.plan.goal.tolerance
+    growth = pumping.growth_under_switching(context, candidate, searched)
+    if growth and growth.of_surrogate:
+        return pumping.with_obstacle(context, verdict, growth.frequency), searched
+    if growth:  # the full model does not grow, as far as the surrogate shows
+        verdict = hopeless_verdict(candidate, searched, stability)
+        return verdict, with_worst_signals(context, _above(candidate.order, searched))
+    if verdict.passes(tolerance) or verdict.error >= HOPELESS:
         return verdict, searched
     learnt = _with_new_margin(context, candidate, searched, verdict)
-    if candidate.meets(context.plan.goal.tolerance or 0.0):
+    if candidate.meets(tolerance or 0.0):
+        # It had looked good and has failed, so no lower order of this surrogate is worth a verdict.
         step = context.tuning.ringing_order_step if learnt.switches_while_ringing else 1
-        least_order = math.ceil(step * candidate.order)
-        learnt = replace(learnt, lessons=learnt.lessons._replace(least_order=least_order))
+        learnt = _above(math.ceil(step * candidate.order) - 1, learnt)
     return verdict, with_worst_signals(context, learnt)
+
+
+def _above(order: int, training: RangeTraining) -> RangeTraining:
+    """For which later candidates are larger than this order."""
+    return replace(training, lessons=training.lessons._replace(least_order=order + 1))
 
 
 def _with_instability(

@@ -4,14 +4,17 @@ A spring that is varied at twice a resonance's frequency does that. The full sca
 as large as the signals were long, and no tolerance has a meaning. Collective.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.stability.dissipativity import energy_ignores_inputs
-from tbmor.analysis.worst_case.mapped import dynamics_of
-from tbmor.analysis.worst_case.schedule import Schedule
+from tbmor.analysis.worst_case.mapped import dynamics_of, has_delays
+from tbmor.analysis.worst_case.schedule import Schedule, fastest_resonance
+from tbmor.analysis.worst_case.square_waves import suspect_waves
 from tbmor.automatic.measure import Candidate, Verdict
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import RangeTraining
@@ -19,40 +22,72 @@ from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 
 _LAST_PART = 0.25  # of a signal's duration: about three time constants of the slowest pole
-_LEAST_REPEATS = 3  # of that part
+_REPEATS = 3  # of that part, or so many more of a shorter one
 _GROWTH = 10.0  # times an output's peak; a drift or an undamped resonance reaches four times
 _INSTANTS = 2**15  # at which a signal is read for its spectrum
 
 
-def frequency_that_pumps(
-    context: Context, candidate: Candidate, training: RangeTraining
-) -> float | None:
-    """The frequency at which the bilinear inputs switch in a signal that makes the surrogate grow
-    exponentially; None if no such signal is found.
+class Growth(NamedTuple):
+    """Of a candidate, under a signal whose bilinear inputs switch mainly at this frequency."""
 
-    Two signals are tried, each with its last part repeated: the one with the largest error, and the
-    one that drives the outputs furthest. The candidate, which is stable at constant inputs, must
-    grow too. Otherwise the cause may be an unstable pole that only the surrogate has.
+    frequency: float
+    of_surrogate: bool  # whether that grows too; if not, the projection is to blame
+
+
+def growth_under_switching(
+    context: Context, candidate: Candidate, training: RangeTraining
+) -> Growth | None:
+    """None unless a signal is found under which the candidate grows exponentially.
+
+    The surrogate's growth alone does not count, since it may have unstable poles that the full
+    model lacks.
+    """
+    if training.lessons.findings is None or not _could_be_pumped(candidate, training):
+        return None
+    reduced = Local(
+        training.with_present_outputs(candidate), training.observed.operators.cache_bytes
+    )
+
+    def worst_growth() -> Growth | None:
+        found = [*_under_square_waves(reduced, training), *_under_worst_signals(reduced, training)]
+        return max(found, key=lambda growth: growth.of_surrogate, default=None)
+
+    return context.team.first(worst_growth)
+
+
+def _under_square_waves(reduced: Local, training: RangeTraining) -> Iterator[Growth]:
+    """Waves that are tuned to the resonances, at the extreme values of any parameters."""
+    box = training.scope.box
+    rates = training.scope.rates
+    fastest = fastest_resonance(training.experiments.all_poles, rates)
+    if not fastest or has_delays(reduced.system):
+        return
+    switching = box.varying & ~box.held & bilinear_inputs(reduced.system)
+    corners = [np.where(box.held, each.u, box.low) for each in training.experiments.poles]
+    for low in np.unique(corners, axis=0):
+        for wave in suspect_waves(
+            reduced, low, np.where(switching, box.high, low), rates.hold, fastest
+        ):
+            if wave.pumps(reduced):
+                yield Growth(wave.frequency, wave.pumps(training.observed.operators))
+
+
+def _under_worst_signals(reduced: Local, training: RangeTraining) -> Iterator[Growth]:
+    """A model can be pumped without any resonance too. So two signals of the search are repeated:
+    the one with the largest error, and the one that drives the outputs furthest.
     """
     schedule, findings = training.lessons.schedule, training.lessons.findings
-    if schedule is None or findings is None or not _could_be_pumped(training):
-        return None
+    assert schedule is not None and findings is not None
     gauge = training.gauge
-    sizes = findings.sizes(gauge)
-    bounds = _GROWTH * np.maximum(sizes.peaks, gauge.full_scales(sizes))
-    surrogate = training.observed.operators
-    reduced = Local(training.with_present_outputs(candidate), surrogate.cache_bytes)
-
-    def frequency_of(row: int) -> float | None:
+    full_scales = gauge.full_scales(findings.sizes(gauge))
+    for row in sorted({0, findings.furthest_first(gauge)[0]}):
         u = findings.u[row]
-        switched = u[:, bilinear_inputs(surrogate.system)]
-        part = _last_part(schedule, switched)
-        if all(_grows(model, schedule, u, part, bounds[row]) for model in (reduced, surrogate)):
-            return _strongest_frequency(schedule.lengths[part], switched[part])
-        return None
-
-    found = context.team.map(frequency_of, sorted({0, findings.furthest_first(gauge)[0]}))
-    return next((frequency for frequency in found if frequency is not None), None)
+        switched = u[:, bilinear_inputs(reduced.system)]
+        part = _whole_cycles(_last_part(schedule), switched)
+        if _grows(reduced, schedule, u, part, full_scales[row]):
+            frequency = _strongest_frequency(schedule.lengths[part], switched[part])
+            surrogate = training.observed.operators
+            yield Growth(frequency, _grows(surrogate, schedule, u, part, full_scales[row]))
 
 
 def with_obstacle(context: Context, verdict: Verdict, frequency: float) -> Verdict:
@@ -67,36 +102,48 @@ def with_obstacle(context: Context, verdict: Verdict, frequency: float) -> Verdi
     return replace(verdict, remarks=replace(verdict.remarks, warnings=warnings, obstacle=obstacle))
 
 
-def _could_be_pumped(training: RangeTraining) -> bool:
+def _could_be_pumped(candidate: Candidate, training: RangeTraining) -> bool:
     model = training.observed.model
     if training.scope.instability:  # it grows anyway, and the run says so
         return False
     if model.laws.sources:  # the signals are those of the open loop
         return False
-    if training.surrogate.dissipative and energy_ignores_inputs(model):
+    is_dissipative = training.surrogate.dissipative and candidate.projection.one_sided
+    if is_dissipative and energy_ignores_inputs(model):
         return False  # that energy falls under any input
     return training.switches
 
 
-def _last_part(schedule: Schedule, switched: Array) -> Array:
-    """The last segments, from no earlier than the first switch of these bilinear inputs. If
-    resonances ring, these are the segments in which they are followed.
+def _last_part(schedule: Schedule) -> Array:
+    """The segments of the last half in which a resonance rings; or else all of the last quarter."""
+    edges = schedule.edges
+    ringing = np.flatnonzero((schedule.ringing > 0) & (edges[1:] > edges[-1] / 2))
+    early = np.count_nonzero(edges[:-1] < (1 - _LAST_PART) * edges[-1])
+    first = ringing[0] if len(ringing) else min(early, len(schedule) - 1)
+    return np.arange(first, len(schedule))
+
+
+def _whole_cycles(part: Array, switched: Array) -> Array:
+    """Those of these segments that lie between the first and the last rise of the bilinear input
+    that rises most often. Repeated, they stay in step with the swing that they pump. If it rises
+    less than twice, all of them.
     """
-    early = schedule.edges[:-1] < (1 - _LAST_PART) * schedule.edges[-1]
-    ringing = np.flatnonzero((schedule.ringing > 0) & (schedule.edges[1:] > schedule.edges[-1] / 2))
-    first = ringing[0] if len(ringing) else min(np.count_nonzero(early), len(schedule) - 1)
-    first_switch = (switched != switched[0]).any(axis=1).argmax()
-    return np.arange(max(first, first_switch), len(schedule))
+    rises = np.diff(switched[part], axis=0) > 0
+    after_rises = 1 + np.flatnonzero(rises[:, rises.sum(axis=0).argmax()])
+    return part[after_rises[0] : after_rises[-1]] if len(after_rises) > 1 else part
 
 
-def _grows(model: Local, schedule: Schedule, u: Array, part: Array, bounds: Array) -> bool:
-    """Whether an output leaves its bound, if the signal u goes on by repeating a part of itself."""
-    repeats = max(_LEAST_REPEATS, len(schedule) // len(part))
-    segments = np.r_[np.arange(len(schedule)), np.tile(part, repeats)]
+def _grows(model: Local, schedule: Schedule, u: Array, part: Array, full_scales: Array) -> bool:
+    """Whether repeating a part of the signal u takes an output far beyond both its full scale and
+    its peak under u itself.
+    """
+    repeats = _REPEATS * len(_last_part(schedule)) // len(part)
+    segments = np.r_[np.arange(part[-1] + 1), np.tile(part, repeats)]
     longer = Schedule(schedule.lengths[segments], schedule.ringing[segments], schedule.hold)
     with np.errstate(all="ignore"):
-        y = dynamics_of(model, longer).respond(u[None, segments])
-    return not (abs(y[:, 0, : len(bounds)]) <= bounds).all()
+        y = abs(dynamics_of(model, longer).respond(u[None, segments])[:, 0, : len(full_scales)])
+        bounds = _GROWTH * np.maximum(y[: part[-1] + 1].max(axis=0), full_scales)
+    return not (np.isfinite(y) & (y <= bounds)).all()
 
 
 def _strongest_frequency(lengths: Array, switched: Array) -> float:

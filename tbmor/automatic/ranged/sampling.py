@@ -37,8 +37,9 @@ def first_chains(context: Context, box: InputRange, initial_states: Array) -> li
 
 
 def next_chains(context: Context, training: RangeTraining, count: int) -> list[SampleChain]:
-    """Random points, which do as well as those of the largest residuals. They are real unless the
-    model rings. Each continues from random sums of the states that signals have led to.
+    """Random points, which do as well as those of the largest residuals. They are real for a
+    diffusion that does not ring. Each continues from random sums of the states that signals have
+    led to.
     """
     experiments = training.experiments
     scope = training.scope
@@ -72,6 +73,7 @@ def _chain_at(
     count = context.plan.tuning.plan.continued_chains
     box = training.scope.box
     switching = box.varying & ~box.held
+    # The inputs mirrored in their ranges, so that the chain includes a switch.
     before = np.where(switching, box.low + box.high - point.u, point.u)
     if training.surrogate.field:  # adjoint states make no state more exact
         states, _ = _typical_states(point.home, box, 2 * count, generator)
@@ -138,8 +140,8 @@ def _output_sizes(model: BilinearSystem, sample: Sample, driven: Array) -> Array
 def _with_inputs_at_size(
     box: InputRange, sample: Sample, amplitudes: Array, driven: Array
 ) -> Array:
-    """An input counts at its full size, but at most at that which makes the states as large as they
-    get: a bilinear one acts far more strongly where it is frozen at zero than where it is on.
+    """Each input's column is scaled by its amplitude, but to no more than the largest driven state.
+    A bilinear input acts far more strongly where it is frozen at zero than where it is on.
     """
     of_inputs, continued = np.split(sample.X, [len(amplitudes)], axis=1)
     largest_state = np.linalg.norm(driven, axis=0).max() or np.inf

@@ -76,9 +76,9 @@ class RangeTuning:
     # Times the tolerance. A candidate that is off by more will be replaced, so its ascent ends.
     clearly_failed: float = 1.5
     # Up to so many states, an ascent on the full model costs less than the search did.
-    replayed_states: int = 2_000
+    full_ascent_states: int = 2_000
     # The same where a signal rings for thousands of steps, which only dense maps cross quickly.
-    replayed_ringing_states: int = 400
+    full_ascent_ringing_states: int = 400
     # A larger model replays the worst input if that adds at most this share to the run's time.
     replay_share: float = 0.5
     # An unstable model is matched at rates from this multiple of its growth upwards.
