@@ -23,7 +23,7 @@ from tbmor.engines.team import hermitian
 from tbmor.systems.matrices import Array
 
 _PAIRS = 4  # of modes, for which a wave is suggested
-_HIGHEST_HARMONIC = 7  # of a wave, where the pumping frequency itself is too fast to be admissible
+_HIGHEST_HARMONIC = 7  # if the pumping frequency is too fast, a wave may be so many times slower
 _NEUTRAL = 1e-6  # of an eigenvalue's modulus: a conserved quantity and its rounding
 
 
@@ -40,7 +40,8 @@ class SquareWave(NamedTuple):
 
     def pumps(self, model: Local) -> bool:
         there, back = (_state_map(model, self.half_period, u) for u in (self.first, self.second))
-        return bool(abs(la.eigvals(np.nan_to_num(back @ there))).max() > 1 + _NEUTRAL)
+        period = back @ there
+        return not np.isfinite(period).all() or abs(la.eigvals(period)).max() > 1 + _NEUTRAL
 
 
 def suspect_waves(
@@ -71,7 +72,7 @@ def suspect_waves(
     strengths = (2 / np.pi) * np.sqrt(forth * back).real / harmonics
     decays = np.sqrt(abs(np.outer(poles.real, poles.real))).clip(_NEUTRAL * fastest)
     is_possible = (differences > decays) & (harmonics <= _HIGHEST_HARMONIC)
-    threats = np.where(is_possible, strengths / decays, 0)  # a pair grows from about one on
+    threats = np.where(is_possible, strengths / decays, 0)  # above about one, a pair grows
 
     waves = []
     for pair in np.argsort(-threats, axis=None, kind="stable")[:_PAIRS]:

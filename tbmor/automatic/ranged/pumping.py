@@ -22,13 +22,13 @@ from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 
 _LAST_PART = 0.25  # of a signal's duration: about three time constants of the slowest pole
-_REPEATS = 3  # of that part, or so many more of a shorter one
+_REPEATS = 3  # of that part; a shorter one is repeated more often
 _GROWTH = 10.0  # times an output's peak; a drift or an undamped resonance reaches four times
 _INSTANTS = 2**15  # at which a signal is read for its spectrum
 
 
 class Growth(NamedTuple):
-    """Of a candidate, under a signal whose bilinear inputs switch mainly at this frequency."""
+    """A candidate's growth, under bilinear inputs that switch mainly at this frequency."""
 
     frequency: float
     of_surrogate: bool  # whether that grows too; if not, the projection is to blame
@@ -63,8 +63,8 @@ def _under_square_waves(reduced: Local, training: RangeTraining) -> Iterator[Gro
     if not fastest or has_delays(reduced.system):
         return
     switching = box.varying & ~box.held & bilinear_inputs(reduced.system)
-    corners = [np.where(box.held, each.u, box.low) for each in training.experiments.poles]
-    for low in np.unique(corners, axis=0):
+    low_ends = [np.where(box.held, each.u, box.low) for each in training.experiments.poles]
+    for low in np.unique(low_ends, axis=0):
         for wave in suspect_waves(
             reduced, low, np.where(switching, box.high, low), rates.hold, fastest
         ):
@@ -80,7 +80,8 @@ def _under_worst_signals(reduced: Local, training: RangeTraining) -> Iterator[Gr
     assert schedule is not None and findings is not None
     gauge = training.gauge
     full_scales = gauge.full_scales(findings.sizes(gauge))
-    for row in sorted({0, findings.furthest_first(gauge)[0]}):
+    worst_row = 0
+    for row in sorted({worst_row, findings.furthest_first(gauge)[0]}):
         u = findings.u[row]
         switched = u[:, bilinear_inputs(reduced.system)]
         part = _whole_cycles(_last_part(schedule), switched)
@@ -94,9 +95,9 @@ def with_obstacle(context: Context, verdict: Verdict, frequency: float) -> Verdi
     at = context.plan.goal.frequency_unit.frequency(float(f"{frequency:.2g}"))
     obstacle = f"the model is unstable when its inputs switch at about {at}"
     warning = (
-        f"the model is stable at the constant inputs that were tried, but switching them at about "
-        f"{at} makes it grow without bound, so no tolerance holds; narrow --input-range, or add "
-        "damping"
+        "the model is stable at the constant inputs that were tried, but switching them at about "
+        f"{at} makes its close approximations grow without bound, so no tolerance holds; narrow "
+        "--input-range, or add damping"
     )
     warnings = [*verdict.remarks.warnings, warning]
     return replace(verdict, remarks=replace(verdict.remarks, warnings=warnings, obstacle=obstacle))
@@ -115,7 +116,7 @@ def _could_be_pumped(candidate: Candidate, training: RangeTraining) -> bool:
 
 
 def _last_part(schedule: Schedule) -> Array:
-    """The segments of the last half in which a resonance rings; or else all of the last quarter."""
+    """From the first ringing segment of the second half to the end; or else the last quarter."""
     edges = schedule.edges
     ringing = np.flatnonzero((schedule.ringing > 0) & (edges[1:] > edges[-1] / 2))
     early = np.count_nonzero(edges[:-1] < (1 - _LAST_PART) * edges[-1])
