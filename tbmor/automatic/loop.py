@@ -8,6 +8,7 @@
 What an error is, is the business of a :class:`Measure`. Everything here is collective.
 """
 
+from dataclasses import replace
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -159,7 +160,10 @@ class Loop(Generic[Training]):
                     tightening *= self._lower_aim(verdict)
                 last = judged
         if self._goal.tolerance is None and not judged.verdict.remarks.obstacle:
-            return min(attempts, key=lambda attempt: attempt[0].verdict.error)
+            best, its_training = min(attempts, key=lambda attempt: attempt[0].verdict.error)
+            # Once the last attempt has brought no surprise, a further round would bring none.
+            foreseen = best.verdict.foreseen or judged.verdict.foreseen
+            return best._replace(verdict=replace(best.verdict, foreseen=foreseen)), its_training
         return judged, training
 
     def _lower_aim(self, failed: Verdict) -> float:

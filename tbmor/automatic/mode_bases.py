@@ -13,7 +13,7 @@ from tbmor.engines.tsqr import left_singular
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
 
-_MODES_FOR_EACH_STATIC = 6  # more static vectors ring by themselves, and take the place of modes
+_MODES_FOR_EACH_STATIC = 4  # more static vectors ring by themselves, and take the place of modes
 _EXHAUSTED = 1e-7  # of the loads' deflections: a smaller remainder is rounding
 
 
