@@ -400,7 +400,13 @@ def _validity(result: Reduction) -> Validity:
         return Validity((min(sizes), max(sizes)))
     if estimate is None or result.rates is None:
         return Validity(settings.band)
-    errors = [estimate.err_range, estimate.err_G1, estimate.err_G2, estimate.err_channel]
+    errors = [
+        estimate.err_range,
+        estimate.err_G1,
+        estimate.err_G2,
+        estimate.err_channel,
+        estimate.err_step,
+    ]
     small_inputs = result.input_limit is not None
     return Validity(
         band=settings.band,

@@ -54,6 +54,11 @@ _LARGE, _STEPS_IF_LARGE = 50_000, 100  # states, and the default steps beyond th
 def validate(arguments: argparse.Namespace, session: Session) -> int:
     directory, team, console = Path(arguments.directory), session.team, session.console
     limits.check_count("--poles", arguments.poles, 0, 1000)
+    if arguments.no_simulation and _asks_for_response(arguments):
+        raise InputError(
+            "--input, --end and --step ask for a time response, which --no-simulation skips; "
+            "leave out one or the other"
+        )
     report = team.first(lambda: results.read_report(directory))
     rom = team.first(lambda: hdf5.read(directory / results.ROM).in_memory())
     source, band = _source(report), check_band(arguments.band or report["band"])
@@ -80,6 +85,7 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             box = asked.box(engine.system)
             experiment = _experiment(arguments, engine, rom, ranged=bool(box))
             estimate = report.get("estimate") or {}
+            cause = str(estimate.get("reason")) if estimate.get("inherent") else ""
             tolerance = asked.target if asked.absolute_tolerance else estimate.get("tolerance")
             words = Wording(
                 rom=rom,
@@ -97,10 +103,11 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
                     "tolerance": estimate.get("tolerance"),
                     "absolute_tolerance": asked.absolute_tolerance,
                     "within_tolerance": result.within_tolerance,
+                    "inherent_cause": cause or None,
                 }
 
             switching = _switching(arguments, report)
-            claim = Claim(band, switching, box, tolerance, basis, _modelling_error(report))
+            claim = Claim(band, switching, box, tolerance, basis, _modelling_error(report), cause)
             known = None if arguments.input_range else _known(report, rom)
             sweeps = _sweeps(arguments, engine.system)
             effort = Effort(arguments.grid, sweeps, known, arguments.small_signal)
@@ -259,13 +266,17 @@ def _modelling_error(report: dict[str, Any]) -> ModellingError | None:
         raise InputError(f"the modelling error in {results.REPORT} is damaged") from None
 
 
+def _asks_for_response(arguments: argparse.Namespace) -> bool:
+    return any(value is not None for value in (arguments.input, arguments.end, arguments.step))
+
+
 def _experiment(
     arguments: argparse.Namespace, engine: Engine, rom: BilinearSystem, ranged: bool
 ) -> Experiment | None:
     """Without a range, a known model gets its own input by default, with the step that goes with
     it. Any other input needs a flag.
     """
-    asked = any(value is not None for value in (arguments.input, arguments.end, arguments.step))
+    asked = _asks_for_response(arguments)
     if arguments.no_simulation or (ranged and not asked):
         return None
     if not asked and engine.system.example is None:
@@ -301,7 +312,7 @@ def _content(
             "error": worst.error,
             "output": worst.output + 1,
             "time": worst.time,
-            "full_scale": worst.scales[worst.output],
+            "full_scale": worst.full_scales[worst.output],
             "parameters": worst.replay.signal.u[0][
                 engine.system.m - len(engine.system.parameters) :
             ],

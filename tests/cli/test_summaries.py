@@ -1,5 +1,6 @@
 """The closing summaries give the verdict first, in the user's names and units."""
 
+import json
 import re
 import shutil
 from contextlib import chdir
@@ -163,3 +164,28 @@ def test_a_pole_is_written_by_its_frequency_and_damping():
 )
 def test_rounding_never_moves_an_error_across_its_tolerance(value, limit, text):
     assert beside(value, limit) == text
+
+
+def test_validate_repeats_what_the_run_has_found_in_the_full_model(reduced):
+    changed = report()
+    changed["estimate"] |= {"reached": False, "inherent": True, "reason": "it is pumped"}
+    changed["modelling_error"] = {
+        "outputs": [0, 1e-4],
+        "field": 0,
+        "cause": "patches",
+        "remedy": "",
+    }
+    Path("tbmor-output/report.json").write_text(json.dumps(changed))
+    verdict, rows = summary(in_process(f"{QUICK} --poles 0"))
+    assert verdict.startswith("The tolerance is held in these tests only")
+    assert "did NOT reach" in verdict and verdict.endswith("it is pumped.")
+    assert rows["modelling"].endswith("0 K in near, 0.0001 K in far")
+
+
+def test_without_simulation_results_are_excepted_and_an_input_is_refused(here):
+    lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]], outputs=["T"])
+    tbmor.save(tbmor.with_results(lag, {"twice": "2 * T"}), "lag.h5")
+    in_process("run --model lag.h5 --input-range=0:1 --band 0.1 10")
+    verdict, _ = summary(in_process(f"{QUICK} --poles 0 --no-simulation"))
+    assert "every output (except twice," in verdict
+    assert "--no-simulation skips" in in_process(f"{QUICK} --no-simulation --input step", status=2)

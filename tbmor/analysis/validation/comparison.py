@@ -26,8 +26,13 @@ from tbmor.analysis.stability.poles import (
 )
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.fields import Basis
-from tbmor.analysis.validation.load_cycle import LoadCycle, share_of_tolerance
+from tbmor.analysis.validation.load_cycle import (
+    LoadCycle,
+    error_over_scale,
+    objections_to_parameters,
+)
 from tbmor.analysis.validation.over_range import (
+    Modelling,
     RangeChecks,
     RangeErrors,
     compare_fields,
@@ -47,11 +52,11 @@ from tbmor.errors import InputError, SingularError, TbmorError
 from tbmor.hints import Band, Communicator, InputSignal, Ranges
 from tbmor.interpolation.methods import check_band, frequencies
 from tbmor.settings import DEFAULT_TOLERANCE, Settings
-from tbmor.systems.admissible import range_of
+from tbmor.systems.admissible import excursion, range_of
 from tbmor.systems.matrices import Array
 from tbmor.systems.notation import for_inputs
 from tbmor.systems.ranges import InputRange
-from tbmor.systems.result_errors import by_row
+from tbmor.systems.result_errors import by_output_and_result, by_row
 from tbmor.systems.system import BilinearSystem
 
 DEFAULT_GRID = 50
@@ -66,7 +71,8 @@ class Claim(NamedTuple):
     box: InputRange | None = None
     tolerance: float | None = None
     basis: Basis | None = None  # V, if the claim covers a field
-    modelling_error: ModellingError | None = None  # which takes a part of the tolerance
+    modelling_error: ModellingError | None = None  # which is added to every error found
+    inherent_cause: str = ""  # what in the full model has kept the run from its tolerance
 
 
 class Effort(NamedTuple):
@@ -213,10 +219,12 @@ def validate_on(
     result = Validation(errors, norms, verdict, spuriously_unstable, tolerance=claim.tolerance)
     if users:
         with monitor.phase("simulation"):
-            result = _with_responses(engine, rom, result, users)
+            result = _with_responses(engine, rom, claim, result, users)
     if claim.box:
         with monitor.phase("input range"):
-            return _with_range(result, rom, _over_range(engine, rom, claim, effort, growth))
+            parameters = _parameters_of_users_input(result, claim.box)
+            found = _over_range(engine, rom, claim, effort, growth, parameters)
+            return _with_range(result, rom, found)
     has_steps = growth is None and verdict.stable is not None  # hysteretic damping has none
     if system.linear and effort.sweeps is not None and has_steps:
         with monitor.phase("steps"):
@@ -261,25 +269,52 @@ def _growth_of_full_model(
 
 
 def _with_responses(
-    engine: Engine, rom: BilinearSystem, result: Validation, users: UsersInput
+    engine: Engine, rom: BilinearSystem, claim: Claim, result: Validation, users: UsersInput
 ) -> Validation:
     exact = respond(engine, users.u, users.times, controlled=users.controlled)
 
     def of_reduced() -> tuple[Trajectory, list[str]]:
-        with SerialEngine(rom) as small:
+        with SerialEngine(_without_ranges_of_feedback(rom)) as small:
             return respond(small, users.u, users.times, like=exact), small.monitor.warnings
 
     reduced, objections = engine.team.first(of_reduced)
+    assert exact.u is not None
+    if not objections and (strayed := excursion(rom, exact.u, exact.t)):
+        objections = [strayed]
+    if claim.box:
+        objections = [*objections, *objections_to_parameters(claim.box, exact)]
     outputs = as_delivered(engine.system, exact).y, as_delivered(rom, reduced).y
-    cycle = LoadCycle(exact.t, *outputs, objections)
+    lost = ~np.isfinite(exact.y).all(axis=1)
+    cycle = LoadCycle(exact.t, *outputs, lost, objections)
     return replace(result, responses=(exact, reduced), cycle=cycle)
+
+
+def _without_ranges_of_feedback(rom: BilinearSystem) -> BilinearSystem:
+    """Its simulation objects to the user's inputs only. Whether an output that is fed back leaves
+    its range is for the full model to say, or a wrong model could excuse itself.
+    """
+    made = rom.validity
+    if not (made and made.input_range and rom.laws.sources):
+        return rom
+    pairs = zip(made.input_range, rom.given, strict=True)
+    ranges = tuple(pair if is_given else (-np.inf, np.inf) for pair, is_given in pairs)
+    return rom.replace(validity=made._replace(input_range=ranges))
+
+
+def _parameters_of_users_input(result: Validation, box: InputRange) -> Array | None:
+    """Its first row, if it counts in the verdict and needs full scales of its own."""
+    if not (result.responses and result.cycle and box.parametric) or result.cycle.objections:
+        return None
+    exact, _ = result.responses
+    assert exact.u is not None
+    return exact.u[0].real.clip(box.low, box.high)
 
 
 def _with_range(result: Validation, rom: BilinearSystem, found: RangeErrors) -> Validation:
     """The user's own input counts as one more test, if it stays within the range."""
     cycle = result.cycle
     if cycle:
-        cycle = replace(cycle, share=share_of_tolerance(cycle, rom, found))
+        cycle = replace(cycle, share=error_over_scale(cycle, rom, found))
     return replace(result, over_range=found, cycle=cycle)
 
 
@@ -294,18 +329,29 @@ def _channel_steps(engine: Engine, rom: BilinearSystem, claim: Claim) -> Array |
 
 
 def _over_range(
-    engine: Engine, rom: BilinearSystem, claim: Claim, effort: Effort, growth: float | None
+    engine: Engine,
+    rom: BilinearSystem,
+    claim: Claim,
+    effort: Effort,
+    growth: float | None,
+    parameters: Array | None,
 ) -> RangeErrors:
     assert claim.box is not None
     if growth is None:
         rates = _rates(engine, claim)
     else:  # it never comes to rest, so it is followed for the time of its growth
         rates = Rates(max(claim.band[0], growth), claim.band[1], growing=True)
-    gauge = Gauge(claim.box)
-    if claim.modelling_error and claim.tolerance:
-        reserved = by_row(rom, claim.modelling_error.by_output) / claim.tolerance
-        gauge = gauge._replace(reserved=reserved)
-    checks = RangeChecks(gauge, rates, effort.grid, effort.sweeps, effort.known)
+    modelling = _modelling(rom, claim.modelling_error)
+    checks = RangeChecks(
+        gauge=Gauge(claim.box),
+        rates=rates,
+        points=effort.grid,
+        sweeps=effort.sweeps,
+        known=effort.known,
+        modelling=modelling,
+        reserved=modelling.rows / claim.tolerance if claim.tolerance else 0.0,
+        parameters=parameters,
+    )
     if claim.basis and effort.sweeps is not None:
         found = compare_fields(engine, rom, claim.basis, checks)
     else:
@@ -314,6 +360,13 @@ def _over_range(
         for message in describe_undefined(rom, found.results):
             engine.monitor.warn(message)
     return found
+
+
+def _modelling(rom: BilinearSystem, error: ModellingError | None) -> Modelling:
+    if error is None:
+        return Modelling()
+    _, of_results = by_output_and_result(rom, error.outputs, hidden=0.0)
+    return Modelling(by_row(rom, error.by_output), of_results)
 
 
 def with_poles(engine: Engine, result: Validation, count: int, target: float) -> Validation:

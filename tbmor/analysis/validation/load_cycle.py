@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmor.analysis.simulation.trajectories import Trajectory
 from tbmor.analysis.validation.over_range import RangeErrors
 from tbmor.systems.matrices import TINY, Array
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 
@@ -19,6 +21,7 @@ class LoadCycle:
         t: The times.
         full: The full model's outputs.
         reduced: The reduced model's.
+        lost: Marks the times from which the full model's response has grown without bound.
         objections: Why the reduced model was not made for this input, if it was not.
         share: The largest error, as the tolerance is compared with it. None if the tolerance does
             not cover this input.
@@ -27,15 +30,22 @@ class LoadCycle:
     t: Array
     full: Array
     reduced: Array
+    lost: Array
     objections: Sequence[str] = ()
     share: float | None = None
 
     @property
+    def skipped(self) -> Array:
+        """Marks where a result has no value on the full model, if it has one at another time."""
+        defined = np.isfinite(self.full)
+        return ~defined & ~self.lost[:, None] & defined.any(axis=0)
+
+    @property
     def gaps(self) -> Array:
-        """Zero where the full model's output is undefined, and infinite where only the other is."""
+        """Zero where they are ``skipped``. Elsewhere, a value that is not finite makes them so."""
         with np.errstate(invalid="ignore"):
             gaps = np.nan_to_num(abs(self.reduced - self.full), nan=np.inf, posinf=np.inf)
-        return np.where(np.isfinite(self.full), gaps, 0.0)
+        return np.where(self.skipped, 0.0, gaps)
 
     @property
     def errors(self) -> Array:
@@ -59,18 +69,38 @@ class LoadCycle:
             return np.sort(np.argsort(-self.errors / self.sizes, kind="stable")[:count])
 
 
-def share_of_tolerance(cycle: LoadCycle, rom: BilinearSystem, found: RangeErrors) -> float | None:
-    """The cycle's largest error over its scale, if the range that was ``found`` covers it."""
-    if cycle.objections or found.full_scales is None or np.any(found.box.separate):
+def objections_to_parameters(box: InputRange, response: Trajectory) -> list[str]:
+    """The full scales belong to one value of the parameters."""
+    assert response.u is not None
+    u = response.u.real[np.isfinite(response.u).all(axis=1)]
+    values = u[:, box.held & box.varying]
+    if not np.allclose(values, values[:1], atol=0):
+        return ["a parameter changes in time, so no tolerance holds"]
+    return []
+
+
+def error_over_scale(cycle: LoadCycle, rom: BilinearSystem, found: RangeErrors) -> float | None:
+    """The cycle's largest error, in the form that is compared with the tolerance.
+
+    It includes the modelling error. The cycle's parameters are those that were tried first. Where
+    the cycle moves an output further than the other tests did, that is the output's full scale.
+
+    Returns:
+        None if the tolerance does not cover this input, or no test has shown the full scales.
+    """
+    if cycle.objections or found.first_full_scales is None:
         return None
-    if rom.results and found.results is None:
+    if np.any(found.box.separate):  # the tolerance is for one input at a time
+        return None
+    if rom.results and found.results is None:  # the steps have made the full model grow unbounded
         return None
     rule = found.box.scales
     of_rows, of_results = np.split(cycle.sizes, [np.count_nonzero(rom.shown)])
-    full_scales = found.full_scales[: rom.p].copy()
+    full_scales = found.first_full_scales[: rom.p].copy()
     full_scales[rom.shown] = np.maximum(full_scales[rom.shown], of_rows)
     scales = rule.of(full_scales)[rom.shown]
     if found.results:
-        scales = np.r_[scales, rule.of_results(np.maximum(found.results.full_scales, of_results))]
+        of_results = np.maximum(found.results.first_full_scales, of_results)
+        scales = np.r_[scales, rule.of_results(of_results)]
     with np.errstate(over="ignore"):
-        return float((cycle.errors / scales).max())
+        return float(((cycle.errors + found.modelling.of_delivered(rom)) / scales).max())

@@ -35,7 +35,8 @@ from tbmor.engines.engine import Engine
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import with_outputs
-from tbmor.systems.ranges import InputRange
+from tbmor.systems.ranges import InputRange, padded
+from tbmor.systems.result_errors import by_output_and_result
 from tbmor.systems.system import BilinearSystem
 
 _SEED = 2**40  # no reduction draws these samples, whatever its own seed
@@ -46,15 +47,36 @@ _STATES = 8  # of a field, whose worst inputs are sought as if they were outputs
 _SWING = 2.0  # a frozen response is that to a whole swing, and an error in time belongs to half
 
 
+class Modelling(NamedTuple):
+    """The full model's own error, in the outputs' units. It is added to every error found."""
+
+    rows: Array | float = 0.0  # of C, and last of a field
+    results: Array | float = 0.0
+
+    def of_rows(self, count: int) -> Array:
+        """Rows beyond the model's own are states of its field."""
+        return padded(self.rows, count)
+
+    def of_delivered(self, rom: BilinearSystem) -> Array:
+        return np.r_[self.of_rows(rom.p)[rom.shown], np.resize(self.results, len(rom.results))]
+
+    @property
+    def of_field(self) -> float:
+        return float(np.ravel(self.rows)[-1])
+
+
 class RangeChecks(NamedTuple):
     """What is tried.
 
     Attributes:
-        gauge: The range, and what the full model's own error takes of the scales.
+        gauge: Has the range.
         rates: Which the signals have.
         points: About the number of frozen responses.
         sweeps: Of the ascent. None tries nothing in time.
         known: The reduction's own worst input.
+        modelling: The full model's own error.
+        reserved: What that takes of each output's scale. It only guides the search.
+        parameters: A row of inputs whose parameters are tried first, and searched at.
     """
 
     gauge: Gauge
@@ -62,24 +84,30 @@ class RangeChecks(NamedTuple):
     points: int
     sweeps: int | None
     known: WorstInput | None = None
+    modelling: Modelling = Modelling()
+    reserved: Array | float = 0.0
+    parameters: Array | None = None
 
 
 class StepErrors(NamedTuple):
     schedule: Schedule
     corners: list[CornerSteps]
     errors: Array  # by corner, segment and output
+    drifts: bool  # whether a pole at the origin may keep them from settling
 
 
 @dataclass(frozen=True)
 class RangeErrors:
     """Errors as shares of each output's full scale at the same values of the parameters, or of
-    the smaller scale that an absolute tolerance sets. Monitored states count as outputs.
+    the smaller scale that an absolute tolerance sets. Monitored states count as outputs. The
+    shares include the ``modelling`` error.
 
     Attributes:
         frozen_points: The frozen responses, with ``frozen`` as their errors by point.
         plain: The largest error, if outputs that are constant but for rounding count too.
-        gaps: Each output's largest error in time, in its units.
-        full_scales: Of the outputs, in their units.
+        gaps: Each output's largest error in time, in its units, without the modelling error.
+        full_scales: Of the outputs, in their units; the largest for any value of the parameters.
+        first_full_scales: Those for the parameters that were tried first.
     """
 
     box: InputRange
@@ -91,17 +119,36 @@ class RangeErrors:
     plain: float = 0.0
     gaps: Array | None = None
     full_scales: Array | None = None
+    first_full_scales: Array | None = None
     results: ResultErrors | None = None
+    modelling: Modelling = Modelling()
+
+    @property
+    def share_of_field(self) -> float:
+        if not (self.worst and self.field):
+            return 0.0
+        return float((self.field.error + self.modelling.of_field) / self.worst.scales[-1])
+
+    def full_scales_of_delivered(self, rom: BilinearSystem) -> Array:
+        """Of the outputs that the model delivers; NaN where no signal has shown one."""
+        of_rows = np.full(rom.p, np.nan) if self.full_scales is None else self.full_scales[: rom.p]
+        of_results = self.results.full_scales if self.results else np.full(len(rom.results), np.nan)
+        return np.r_[of_rows[rom.shown], of_results]
+
+    def scales_of_delivered(self, rom: BilinearSystem) -> Array:
+        """What their errors are divided by; NaN as for their full scales."""
+        rule = self.box.scales
+        full_scales = self.full_scales_of_delivered(rom)
+        of_rows, of_results = by_output_and_result(rom, full_scales, hidden=np.nan)
+        return np.r_[rule.of(of_rows)[rom.shown], rule.of_results(of_results)]
 
     @property
     def largest(self) -> float:
-        errors = [self.frozen.max()]
+        errors = [self.frozen.max(), self.share_of_field]
         if self.steps:
             errors.append(self.steps.errors.max())
         if self.worst:
             errors += [self.worst.error, self.worst.replayed or 0]
-        if self.worst and self.field:
-            errors.append(self.field.error / self.worst.scales[-1])
         if self.results:
             errors.append(self.results.shares.max())
         return float(max(errors))
@@ -111,9 +158,12 @@ class RangeErrors:
         """The largest as a share of the full scale, whatever an absolute tolerance says."""
         if self.box.scales.limits is None or self.gaps is None or self.full_scales is None:
             return self.largest
-        of_field = self.field.error / self.full_scales[-1] if self.field else 0
+        of_rows = (self.gaps + self.modelling.of_rows(len(self.gaps))) / self.full_scales
+        of_field = 0.0
+        if self.field:
+            of_field = (self.field.error + self.modelling.of_field) / self.full_scales[-1]
         of_results = self.results.relative.max() if self.results else 0
-        return float(max((self.gaps / self.full_scales).max(), of_field, of_results))
+        return float(max(of_rows.max(), of_field, of_results))
 
 
 def compare_fields(
@@ -146,9 +196,11 @@ def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> Ra
     box = checks.gauge.box
     generator = np.random.default_rng(_SEED)
     corners = _corners(engine.system, box, generator)
+    if checks.parameters is not None:
+        corners = np.vstack([np.where(box.held, checks.parameters, corners[0]), corners])
     responses = frozen_pair(engine, rom, box, checks.rates.band, corners, checks.points, generator)
     if checks.sweeps is None:
-        return _frozen_only(engine, checks.gauge, corners, responses)
+        return _frozen_only(engine, checks, corners, responses)
 
     poles = _poles(engine, rom, box, corners[0])
     schedule = step_schedule(rom, rates_of_steps(checks.rates), poles, SPACING, SearchTuning())
@@ -156,29 +208,43 @@ def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> Ra
     evidence = _Evidence(corners, np.array([each.extents for each in steps]))
     gauge = _with_noise(engine, checks.gauge, evidence.sizes(checks.gauge), responses)
     gaps = np.array([each.gaps for each in steps])
+    modelling = checks.modelling.of_rows(rom.p)
 
     worst = None
     largest_gaps = gaps.max(axis=(0, 1))
     if np.isfinite([each.full for each in steps]).all():
-        first_errors = (gaps / evidence.scales(gauge)[:, None]).max(axis=(1, 2))
-        suspects = corners[np.argsort(-first_errors)[: _SUSPECTS if box.parametric else 1]]
+        first_errors = ((gaps + modelling) / evidence.scales(gauge)[:, None]).max(axis=(1, 2))
+        suspects = corners[_suspects(checks, first_errors)]
         worst, evidence, found_gaps = _worst(engine, rom, checks, gauge, suspects, evidence)
         largest_gaps = np.maximum(largest_gaps, found_gaps)
+
+    drifts = bool(checks.rates.at_origin)
 
     def errors_for(gauge: Gauge) -> RangeErrors:
         scales = evidence.scales(gauge)[: len(corners)]
         with np.errstate(all="ignore"):
-            of_steps = StepErrors(schedule, steps, gaps / scales[:, None])
-        of_frozen = _frozen_errors(responses, _SWING * scales, box)
-        return RangeErrors(box, responses, of_frozen, of_steps, worst)
+            of_steps = StepErrors(schedule, steps, (gaps + modelling) / scales[:, None], drifts)
+            of_frozen = _frozen_errors(responses, _SWING * scales, box, modelling / scales)
+        return RangeErrors(box, responses, of_frozen, of_steps, worst, modelling=checks.modelling)
 
+    full_scales = gauge.full_scales(evidence.sizes(gauge))
     return replace(
         errors_for(gauge),
         plain=max(errors_for(gauge).largest, errors_for(checks.gauge).largest),
         gaps=largest_gaps,
-        full_scales=gauge.full_scales(evidence.sizes(gauge)).max(axis=0),
+        full_scales=full_scales.max(axis=0),
+        first_full_scales=full_scales[0],
         results=_of_results(engine, rom, checks, schedule, steps, worst) if rom.results else None,
     )
+
+
+def _suspects(checks: RangeChecks, errors: Array) -> list[int]:
+    """The corners at whose parameters the ascent runs, from the errors of their steps."""
+    count = _SUSPECTS if checks.gauge.box.parametric else 1
+    suspects = np.argsort(-errors)[:count].tolist()
+    if checks.parameters is not None and 0 not in suspects:
+        suspects.append(0)  # steps alone may show too small a full scale
+    return suspects
 
 
 def _of_results(
@@ -200,7 +266,10 @@ def _of_results(
     if checks.known:
         replays += replay_all(engine, rom, [checks.known])
     box = checks.gauge.box
-    return errors_of_results(engine.team, rom, box, checks.rates, replays, worst.searched)
+    modelling = checks.modelling.results
+    return errors_of_results(
+        engine.team, rom, box, checks.rates, replays, worst.searched, modelling
+    )
 
 
 class _Evidence(NamedTuple):
@@ -215,11 +284,11 @@ class _Evidence(NamedTuple):
     def scales(self, gauge: Gauge) -> Array:
         return gauge.scales(self.sizes(gauge))
 
-    def scales_of(self, gauge: Gauge, u: Array) -> Array:
+    def full_scales_of(self, gauge: Gauge, u: Array) -> Array:
         """For a signal that has the parameters of some row."""
         rows = np.vstack([self.parameters, u.max(axis=0)])
         groups = parameter_groups(rows[:, None], gauge.box)
-        return self.scales(gauge)[np.argmax(groups == groups[-1])]
+        return gauge.full_scales(self.sizes(gauge))[np.argmax(groups == groups[-1])]
 
     def with_signals(self, u: Array, reached: Array) -> "_Evidence":
         return _Evidence(np.r_[self.parameters, u.max(axis=1)], np.r_[self.extents, reached])
@@ -249,26 +318,39 @@ def _with_noise(engine: Engine, gauge: Gauge, sizes: Sizes, responses: FrozenPai
     return gauge._replace(noise=np.where(quiet, responses.noise, 0.0))
 
 
-def _frozen_errors(responses: FrozenPair, scales: Array, box: InputRange) -> Array:
-    """By point. At a resonance they are relative to the response itself."""
+def _frozen_errors(
+    responses: FrozenPair, scales: Array, box: InputRange, modelling: Array
+) -> Array:
+    """By point. At a resonance they are relative to the response itself.
+
+    The ``scales``, and the shares that the ``modelling`` error adds, are by corner and output.
+    """
     own = box.scales.of(abs(responses.full).swapaxes(1, 2)).swapaxes(1, 2)
     with np.errstate(all="ignore"):
         gaps = abs(responses.reduced - responses.full)
         errors = gaps / np.maximum(scales[responses.corner, :, None], own)
+        errors += modelling[responses.corner, :, None]
     return np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(axis=(1, 2))
 
 
 def _frozen_only(
-    engine: Engine, gauge: Gauge, corners: Array, responses: FrozenPair
+    engine: Engine, checks: RangeChecks, corners: Array, responses: FrozenPair
 ) -> RangeErrors:
     """Without signals the frozen responses show the full scales, and each is a whole swing."""
+    gauge = checks.gauge
     sizes = abs(responses.full).max(axis=2)
     peaks = np.array([sizes[responses.corner == i].max(axis=0) for i in range(len(corners))])
     evidence = _Evidence(corners, extents(peaks[None], np.zeros_like(peaks)))
     noisy = _with_noise(engine, gauge, evidence.sizes(gauge), responses)
-    errors = _frozen_errors(responses, evidence.scales(noisy), gauge.box)
-    plain = _frozen_errors(responses, evidence.scales(gauge), gauge.box)
-    return RangeErrors(gauge.box, responses, errors, plain=float(max(plain.max(), errors.max())))
+    modelling = checks.modelling.of_rows(sizes.shape[1])
+
+    def errors_for(scales: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return _frozen_errors(responses, scales, gauge.box, modelling / scales)
+
+    errors = errors_for(evidence.scales(noisy))
+    plain = float(max(errors_for(evidence.scales(gauge)).max(), errors.max()))
+    return RangeErrors(gauge.box, responses, errors, plain=plain, modelling=checks.modelling)
 
 
 def _starts(
@@ -299,7 +381,8 @@ def _worst(
     poles = _poles(engine, rom, gauge.box, suspects[0])
     schedule = schedule_for(rom, gauge.box, checks.rates, poles, SearchTuning())
     starts = _starts(rom, checks, schedule, suspects, STARTS)
-    findings = search_full_model(engine, rom, gauge, schedule, starts, checks.sweeps or 0)
+    guide = gauge._replace(reserved=checks.reserved)
+    findings = search_full_model(engine, rom, guide, schedule, starts, checks.sweeps or 0)
     signals = [WorstInput(schedule, findings.u[0])]
     if checks.known:
         signals.append(checks.known)
@@ -309,7 +392,12 @@ def _worst(
         evidence = evidence.with_signals(findings.u, findings.extents)
         gaps.append(findings.errors.max(axis=0))
 
-    cases = [Worst(x, evidence.scales_of(gauge, x.signal.u)) for x in replays]
+    def case_of(replay: Replay) -> Worst:
+        full_scales = evidence.full_scales_of(gauge, replay.signal.u)
+        scales = gauge.box.scales.of(full_scales)
+        return Worst(replay, scales, full_scales, checks.modelling.of_rows(rom.p))
+
+    cases = [case_of(replay) for replay in replays]
     worst = max(cases, key=lambda case: case.error)
     replayed = cases[-1].error if checks.known else None
     searched = [WorstInput(schedule, u) for u in findings.u]

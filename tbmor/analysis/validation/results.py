@@ -33,9 +33,10 @@ class ResultErrors(NamedTuple):
 
     Attributes:
         gaps: In the result's unit.
-        relative: Over its full scale.
-        shares: Over its scale.
+        relative: With its modelling error added, over its full scale.
+        shares: The same over its scale.
         full_scales: In the result's unit; the largest for any value of the parameters.
+        first_full_scales: Those for the parameters of the first signal.
         undefined: At how many of the ``instants`` the full model gives it no finite value.
     """
 
@@ -43,6 +44,7 @@ class ResultErrors(NamedTuple):
     relative: Array
     shares: Array
     full_scales: Array
+    first_full_scales: Array
     undefined: Array
     instants: int
 
@@ -54,9 +56,12 @@ def errors_of_results(
     rates: Rates,
     replays: Sequence[Replay],
     searched: Sequence[WorstInput],
+    modelling: Array | float,
 ) -> ResultErrors:
     """Each value of the parameters among the ``replays`` has full scales of its own. They come
     from those, and from the reduced model under further signals, such as the ``searched`` ones.
+
+    ``modelling`` is the full model's own error in each result.
     """
     signals = [replay.signal for replay in replays] + list(searched)
     parameters = np.array([signal.u.max(axis=0) for signal in signals])
@@ -81,11 +86,13 @@ def errors_of_results(
         with np.errstate(all="ignore"):
             all_u = np.r_[u, rows_of_inputs(further)[finite]]
             scales = full_scales_of_results(rom, all_u, np.r_[full, y[finite]])
-            shares = gaps / box.scales.of_results(scales)
+            totals = gaps + modelling
+            shares = totals / box.scales.of_results(scales)
             undefined = np.isnan(by_instant).sum(axis=0)
-            return ResultErrors(gaps, gaps / scales, shares, scales, undefined, len(u))
+            return ResultErrors(gaps, totals / scales, shares, scales, scales, undefined, len(u))
 
-    return _joined(team.map(of_group, np.unique(of_replays).tolist()))
+    in_order = list(dict.fromkeys(of_replays.tolist()))
+    return _joined(team.map(of_group, in_order))
 
 
 def _joined(parts: Sequence[ResultErrors]) -> ResultErrors:
@@ -94,7 +101,8 @@ def _joined(parts: Sequence[ResultErrors]) -> ResultErrors:
     largest = np.max([[part.gaps, part.relative, part.shares] for part in parts], axis=0)
     gaps, relative, shares = np.where(undefined == instants, np.inf, largest)
     full_scales = np.max([part.full_scales for part in parts], axis=0)
-    return ResultErrors(gaps, relative, shares, full_scales, undefined, instants)
+    first = parts[0].full_scales
+    return ResultErrors(gaps, relative, shares, full_scales, first, undefined, instants)
 
 
 def _signals_for_scales(

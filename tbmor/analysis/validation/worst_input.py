@@ -42,6 +42,8 @@ class Worst(NamedTuple):
 
     replay: Replay
     scales: Array  # of the outputs' errors, at this signal's parameters
+    full_scales: Array  # of the outputs, at the same parameters
+    modelling: Array | float = 0.0  # each output's modelling error, which counts on top
     replayed: float | None = None  # the error under the reduction's own worst input
     searched: Sequence[WorstInput] = ()  # all the signals that the search has ended with
 
@@ -49,7 +51,7 @@ class Worst(NamedTuple):
     def errors(self) -> Array:
         """By segment and output."""
         with np.errstate(all="ignore"):
-            return self.replay.gaps / self.scales
+            return (self.replay.gaps + self.modelling) / self.scales
 
     @property
     def error(self) -> float:

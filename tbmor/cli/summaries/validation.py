@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.frequency.channels import spans
+from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.comparison import Claim
 from tbmor.analysis.validation.load_cycle import LoadCycle
 from tbmor.analysis.validation.over_range import RangeErrors, StepErrors
@@ -17,9 +18,10 @@ from tbmor.cli.summaries.layout import Summary
 from tbmor.cli.summaries.wording import FOR_SINES, FULL_SCALE, Wording, beside, counted
 from tbmor.io.runs.results import WORST_INPUT
 from tbmor.systems.admissible import bilinear_inputs
+from tbmor.systems.matrices import Array
 from tbmor.systems.notation import listed, named_inputs, rounded, with_unit
 
-_OUTPUTS = 8  # that are listed; of more, those with the largest errors
+_OUTPUTS = 8  # that are listed; of more, those with the largest errors for their scales
 
 
 class _Test(NamedTuple):
@@ -46,7 +48,7 @@ def summary_of_validation(
     """``files`` has the folder, and the names that were written into it."""
     found = result.over_range
     if found:
-        tests = _tests_over_range(found, words, settles=result.stability.stable is not False)
+        tests = _tests_over_range(found, words, is_stable=result.stability.stable is not False)
     else:
         tests = _tests_over_band(result, claim, words)
     if experiment and result.cycle and result.cycle.share is not None:
@@ -57,7 +59,7 @@ def summary_of_validation(
     if found and found.gaps is not None and not np.any(found.box.separate):
         rows["largest errors"] = _errors_by_output(result, found, words)
     if claim.modelling_error and found:
-        rows["modelling"] = f"the error of {claim.modelling_error.cause} counts on top of these"
+        rows["modelling"] = _modelling(claim.modelling_error, found, words)
     rows["worst case"] = worst.worst
     rows["tested with"] = "\n".join(test.tried for test in tests.values())
     if found:
@@ -97,29 +99,42 @@ def _verdict(result: Validation, claim: Claim, words: Wording) -> str:
             f"The tolerance is NOT held: the reduced model should be within {tolerances}, but its "
             f"largest error is {size}."
         )
-    return (
-        f"The tolerance is held{_restriction(result, words)}: the reduced model stayed within "
-        f"{tolerances} {_subject(result, claim, words)}, in all tests against the full model. Its "
-        f"largest error is {size}."
+    verdict = (
+        f"The tolerance is held{_restriction(result, claim, words)}: the reduced model stayed "
+        f"within {tolerances} {_subject(result, claim, words)}, in all tests against the full "
+        f"model. Its largest error is {size}."
     )
+    if claim.inherent_cause:
+        verdict += (
+            " But the run did NOT reach the tolerance, and these tests cannot overrule that. "
+            f"The cause: {claim.inherent_cause}."
+        )
+    return verdict
 
 
 def _subject(result: Validation, claim: Claim, words: Wording) -> str:
-    if result.over_range:
-        return f"at {words.places}"
-    return f"in {words.responses(claim.band, with_steps=result.channel_steps is not None)}"
+    found = result.over_range
+    if found:
+        subject = f"at {words.places}"
+    else:
+        subject = f"in {words.responses(claim.band, with_steps=result.channel_steps is not None)}"
+    if words.rom.results and not (found and found.results):
+        subject += (
+            f" (except {listed(list(words.rom.results))}, which only a test in time can check)"
+        )
+    return subject
 
 
-def _restriction(result: Validation, words: Wording) -> str:
+def _restriction(result: Validation, claim: Claim, words: Wording) -> str:
     """What a verdict is limited to, if the tests leave out inputs that a user may expect."""
     found = result.over_range
-    if found is None:
-        return "" if words.rom.linear else " for small inputs only"
-    if found.steps is None:
+    if found is None and not words.rom.linear:
+        return " for small inputs only"
+    if found and found.steps is None:
         return FOR_SINES
-    if result.stability.stable is False:
+    if found and found.steps and result.stability.stable is False:
         return f" for a short time only, {_duration(found.steps)}, since the full model is unstable"
-    return ""
+    return " in these tests only" if claim.inherent_cause else ""
 
 
 def _duration(steps: StepErrors) -> str:
@@ -140,13 +155,14 @@ def _size(error: float, result: Validation, claim: Claim, words: Wording) -> str
 # Over a range
 
 
-def _tests_over_range(found: RangeErrors, words: Wording, *, settles: bool) -> dict[str, _Test]:
+def _tests_over_range(found: RangeErrors, words: Wording, *, is_stable: bool) -> dict[str, _Test]:
     """Each of the errors that ``found.largest`` is the largest of."""
     tests = {"sines": _frozen_sines(found, words)}
     if found.steps:
         errors = found.steps.errors
         corner, _, output = np.unravel_index(np.argmax(errors), errors.shape)
         inputs = named_inputs(words.rom, found.steps.corners[corner].u, words.rom.given)
+        settles = is_stable and not found.steps.drifts
         duration = "until they settle" if settles else _duration(found.steps)
         tests["steps"] = _Test(
             f"steps to {counted(len(errors), 'corner')} of the ranges, followed {duration}",
@@ -156,9 +172,10 @@ def _tests_over_range(found: RangeErrors, words: Wording, *, settles: bool) -> d
     if found.worst:
         tests["worst input"] = _worst_input(found, words)
     if found.results:
-        name = list(words.rom.results)[int(np.argmax(found.results.shares))]
+        names = list(words.rom.results)
+        name = names[int(np.argmax(found.results.shares))]
         tests["results"] = _Test(
-            "the same steps and worst inputs, for the outputs that formulas compute",
+            f"the same steps and worst inputs, for {listed(names)}",
             float(found.results.shares.max()),
             f"a step or a worst input, seen in {name}",
         )
@@ -181,8 +198,8 @@ def _worst_input(found: RangeErrors, words: Wording) -> _Test:
     assert worst is not None
     error = worst.error
     output = worst.output
-    if found.field and found.field.error / worst.scales[-1] > error:
-        error = found.field.error / worst.scales[-1]
+    if found.share_of_field > error:
+        error = found.share_of_field
         output = words.rom.p
     parameters = named_inputs(words.rom, worst.replay.signal.u[0], found.box.held)
     return _Test(
@@ -195,8 +212,10 @@ def _worst_input(found: RangeErrors, words: Wording) -> _Test:
 def _place(output: int, words: Wording) -> str:
     """A row of C. Those beyond the model's own are states of its field."""
     rom = words.rom
-    if output >= rom.p or not rom.shown[output]:
+    if output >= rom.p:
         return f"seen at a {words.state}"
+    if not rom.shown[output]:
+        return f"seen in {rom.output_ports[output].name}, an output that only formulas use"
     return f"seen in {rom.output_ports[output].name}"
 
 
@@ -208,11 +227,36 @@ def _errors_by_output(result: Validation, found: RangeErrors, words: Wording) ->
     errors = result.output_errors(words.rom)
     assert errors is not None
     ports = words.rom.delivered_ports
-    order = np.arange(len(ports)) if len(ports) <= _OUTPUTS else np.argsort(-errors)
+    order = np.arange(len(ports))
+    if len(ports) > _OUTPUTS:
+        with np.errstate(over="ignore"):
+            order = np.argsort(-errors / found.scales_of_delivered(words.rom), kind="stable")
     text = listed([f"{words.error_of_output(errors[i], i)} in {ports[i].name}" for i in order])
     if found.field:
         text += f", {words.error_of_field(found.field.error)} at any {words.state}"
     return text
+
+
+def _modelling(error: ModellingError, found: RangeErrors, words: Wording) -> str:
+    amounts = _by_output(np.array(error.outputs), "in", words)
+    if found.field:
+        amounts += f", {words.error_of_field(error.field)} at any {words.state}"
+    return f"the verdict adds the error of {error.cause} to each test's: {amounts}"
+
+
+def _by_output(values: Array, preposition: str, words: Wording) -> str:
+    pairs = zip(values.tolist(), words.rom.delivered_ports, strict=True)
+    return listed(
+        [f"{with_unit(rounded(x, 2), port.unit)} {preposition} {port.name}" for x, port in pairs]
+    )
+
+
+def _full_scales(found: RangeErrors, words: Wording) -> str:
+    values = found.full_scales_of_delivered(words.rom)
+    if found.steps is None or np.any(found.box.separate) or not np.isfinite(values).all():
+        return FULL_SCALE
+    start = "depending on the parameters, up to " if found.box.parametric else ""
+    return f"{FULL_SCALE}\n{start}{_by_output(values, 'for', words)}"
 
 
 def _rows_of_range(found: RangeErrors, claim: Claim, words: Wording) -> dict[str, str]:
@@ -222,7 +266,7 @@ def _rows_of_range(found: RangeErrors, claim: Claim, words: Wording) -> dict[str
     if found.steps is None or claim.switching is Switching.UNKNOWN:
         rows.pop("switching", None)
     if words.tolerance or not words.absolute_tolerance:
-        rows["full scale"] = FULL_SCALE
+        rows["full scale"] = _full_scales(found, words)
     return rows
 
 
@@ -292,6 +336,15 @@ def _load_cycle(cycle: LoadCycle, experiment: Experiment, claim: Claim, words: W
         lines.append(
             f"{ports[i].name} runs from {with_unit(span, ports[i].unit)}; its largest error is "
             f"{words.error_of_output(errors[i], i)}, at t = {rounded(times[i])} s"
+        )
+        if skipped := np.count_nonzero(cycle.skipped[:, i]):
+            lines.append(
+                f"at {counted(int(skipped), 'instant')} the full model gives {ports[i].name} no "
+                "value, so it was not compared there"
+            )
+    if cycle.lost.any():
+        lines.append(
+            f"the full model grows without bound by t = {rounded(cycle.t[cycle.lost][0])} s"
         )
     if len(ports) > _OUTPUTS:
         lines.append(f"those are the worst of {len(ports)} outputs; validation.json has all")
