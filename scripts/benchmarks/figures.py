@@ -47,13 +47,7 @@ TIME_STEP = 1e-3
 
 class Cost(NamedTuple):
     seconds: float
-    peak_bytes: int
-
-    def columns(self) -> Row:
-        return {
-            "Processor time": f"{self.seconds:.1f} s",
-            "Peak memory": f"{self.peak_bytes / 1e9:.2f} GB",
-        }
+    peak_bytes: int  # never less than the size of this script's own process
 
 
 def cost_of(folder: Path, *words: object) -> Cost:
@@ -81,7 +75,8 @@ def jobs(folder: Path) -> Iterator[Row]:
             "`tbmor run` with": f"`{job}`",
             "States": f"{report['model']['n']:,}",
             "Order": report["order"],
-            **cost.columns(),
+            "Processor time": f"{cost.seconds:.1f} s",
+            "Peak memory": f"{cost.peak_bytes / 1e9:.2f} GB",
         }
 
 
@@ -123,7 +118,7 @@ def pymor(folder: Path) -> Iterator[Row]:
         yield {
             "Program and method": name,
             "Order": tbmor.load(folder / result).n,
-            **cost.columns(),
+            "Processor time": f"{cost.seconds:.1f} s",
             "Relative error": f"{(errors / sizes).max():.1e}",
             "Error over the peak": f"{errors.max() / sizes.max():.1e}",
         }
@@ -182,6 +177,7 @@ def processor_time(run: Callable[[], None]) -> float:
     return time.process_time() - start
 
 
+# In this order: jobs gives peaks of memory, so it must run while this process is still small.
 TABLES = {table.__name__: table for table in (jobs, pymor, balancing, simulation)}
 
 
@@ -219,7 +215,7 @@ def main() -> None:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     in_project_environment("heat,fmu,pymor")
     warnings.simplefilter("ignore")
-    for name in arguments.tables:
+    for name in sorted(arguments.tables, key=list(TABLES).index):
         with tempfile.TemporaryDirectory() as folder:
             rows = TABLES[name](Path(folder))
             table = "".join(f"{line}\n" for line in markdown(rows))
