@@ -20,10 +20,10 @@ ARGUMENTS = frozenset(
     }
 )
 
-_START = r"(?<![^\s(])"  # a flag is a word of its own, and no part of a name or a path
+_START = r"(?<!\S)"  # a flag is a word of its own, and no part of a name or a path
 _END = r"(?=[,;:.)]?(?:\s|$))"
 _NUMBER = r"\d+(?:\.\d+)?(?:e[+-]?\d+)?|LOW|HIGH"
-_LABEL = r"\S+?"
+_LABEL = r"(?:[^\s()]|\([^\s()]*\))+?"  # its own parentheses come in pairs
 _CHOICE = r"auto|stt|direct|iterative|mirror|keep|\w+-linux"
 
 # The forms of a flag with a value, and how Python writes each. The first that fits is taken.
@@ -38,6 +38,10 @@ _FORMS = {
     r"--no-two-sided": "two_sided=False",
     r"--field": "field=True",
 }
+
+# Users' text, which stays as it is: a part of a path with spaces, between two of its separators.
+# The stroke in rad/s is none.
+_WITHIN_PATH = re.compile(r"((?<!rad)[/\\][^/\\,;:]* --[^/\\,;:]*(?=[/\\]))")
 
 _on_command_line = ContextVar("on_command_line", default=False)
 
@@ -56,6 +60,12 @@ def for_caller(message: str) -> str:
     """The message with its options as the present caller writes them."""
     if _on_command_line.get():
         return message
+    parts = _WITHIN_PATH.split(message)
+    parts[::2] = map(_with_arguments, parts[::2])
+    return "".join(parts)
+
+
+def _with_arguments(message: str) -> str:
     for form, spelling in _FORMS.items():
         message = re.sub(_START + form + _END, f"`{spelling}`", message)
     return re.sub(_START + r"--([a-z-]+)" + _END, _as_argument, message)

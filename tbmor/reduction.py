@@ -64,9 +64,13 @@ class Reduction:
         estimate: For the automatic method: ``reached`` says whether the tolerance is reached,
             ``reason`` why the search ended, and ``caveats`` what the tolerance does not cover.
             Its ``err_range``, ``err_absolute``, ``err_field``, ``err_G1``, ``err_G2``,
-            ``err_channel`` and ``err_step`` mean the same as in a :class:`Validation`.
-        rates: The rates that the automatic method judged the model at.
-        input_limit: Without a range: about the size of the inputs that G1 and G2 describe.
+            ``err_channel`` and ``err_step`` mean the same as in a :class:`Validation`, except
+            that ``err_channel`` covers the entries of the second transfer function too, and that
+            the errors over a range include the ``modelling_error``.
+        rates: The slowest and the fastest changes of the inputs that the automatic method judged
+            the model for, as frequencies in rad/s.
+        input_limit: Without a range, a bilinear model is made for small inputs only. This is about
+            the largest size that they may have.
         worst_input: With a range: the input that gave the estimate.
         separate_inputs: Whether the inputs had no range, and were judged one at a time.
         modelling_error: The full model's own error, which the estimate includes.
@@ -125,8 +129,9 @@ def reduce(
 
     Args:
         system: The full model.
-        input_range: The values that each input can take. The tolerance then holds for any signal
-            within these ranges. For a tolerance, a bilinear model needs this or a ``band``.
+        input_range: The values that each input can take. The tolerance is then meant for any
+            signal within these ranges, and is tested by a search for the worst one. That is no
+            proof. For a tolerance, a bilinear model needs this or a ``band``.
         tolerance: The error that may be left. With ranges it is a share of each output's full
             scale, which is how far the inputs can move that output. Without them it is relative to
             each response. The default is 0.001, unless ``absolute_tolerance`` or ``order`` is
@@ -142,7 +147,8 @@ def reduce(
             interpolate at fixed frequencies and promise no error.
         points: For a recipe, the number of frequencies, which are spread over the band on a
             logarithmic scale. For ``"auto"``, the size of its first batch of samples.
-        levels: How many transfer functions a recipe interpolates.
+        levels: How many of the series of transfer functions a recipe interpolates. The first is the
+            linear response, and each further one passes through the bilinear terms once more.
         derivatives: The order up to which a recipe also matches derivatives, at each level.
         two_sided: Whether to project from the left with a basis of its own. By default a recipe
             does not, and ``"auto"`` chooses.
@@ -154,7 +160,8 @@ def reduce(
             of PETSc matrices brings its own communicator.
         resources: How those ranks may use the machine.
         checkpoints: A folder from which the same call resumes after an interruption.
-        tuning: Other constants for the automatic method, for experiments with it.
+        tuning: Other constants for the automatic method, for experiments with it. The class is
+            ``tbmor.automatic.tuning.Tuning``.
 
     Returns:
         The reduced model. If the tolerance is out of reach, it is the best one that was found.
@@ -233,7 +240,7 @@ def _reduce_for_caller(
     checkpoints: FilePath | None,
     tuning: Tuning | None,
 ) -> Reduction:
-    """On an engine of its own, and with Python's warnings."""
+    """Open an engine, reduce on it, and pass on the run's warnings as Python warnings."""
     require_promise(system, settings)
     folder = None if checkpoints is None else Path(checkpoints)
     with open_engine(system, comm, resources=resources) as engine:
@@ -314,7 +321,7 @@ def _is_over_range(system: BilinearSystem, settings: Settings) -> bool:
 
 
 def _reduce(engine: Engine, promise: Promise, inputs: int, tuning: Tuning | None) -> Reduction:
-    """``inputs`` counts the user's own."""
+    """``inputs`` is the number of inputs, without the one that stands for an initial state."""
     settings = promise.settings
     if settings.kind == "auto":
         return _reduce_automatically(engine, promise, tuning)
@@ -371,7 +378,7 @@ def _reduce_automatically(engine: Engine, promise: Promise, tuning: Tuning | Non
 
 
 def _with_input_limit(engine: Engine, result: Reduction) -> Reduction:
-    """For a bilinear model that was judged by G1 and G2 alone: how far those carry."""
+    """Add the size up to which inputs count as small, if a bilinear model has no range."""
     settings = result.settings
     band = settings.band
     if band is None or engine.system.linear or (result.estimate and settings.input_range):

@@ -101,6 +101,10 @@ def test_python_is_told_of_arguments_and_the_command_line_of_flags(here):
         ("--order 9 exceeds", "`order=9` exceeds"),
         ("cannot read --order.mat, a--step or '--band'", None),
         ("pip install --user", None),
+        ("cannot read runs/old --field test/a.mat", None),
+        ("the formula (--size) * 2 has", None),
+        ("leave it out with --ignore K(1)", 'leave it out with `ignore=["K(1)"]`'),
+        ("1 rad/s exceeds --band by 2 rad/s", "1 rad/s exceeds `band` by 2 rad/s"),
     ],
 )
 def test_only_flags_are_turned_into_arguments(message, in_python):

@@ -13,8 +13,11 @@ from tbmor.cli.report import table
 from tbmor.cli.session import Session
 from tbmor.engines.workspace import Workspace
 from tbmor.errors import InputError
-from tbmor.systems.matrices import entries, size
+from tbmor.systems.matrices import dense, entries, size
 from tbmor.systems.mesh import Colouring, Mesh
+from tbmor.systems.notation import describe_validity
+
+_ROUNDING = 1e-11  # of the largest entry: the asymmetry that a one-sided projection may leave
 
 
 def info(arguments: argparse.Namespace, session: Session) -> int:
@@ -45,7 +48,7 @@ def _properties(space: Workspace) -> dict[str, str]:
     system = space.system
     rows = {
         "scalars": "real" if space.real else "complex",
-        "K(s)": f"{system.K}, {'symmetric' if space.symmetric else 'not symmetric'}",
+        "K(s)": f"{system.K}, {_symmetry(space)}",
         "B(s)": str(system.B),
         "C(s)": str(system.C),
     }
@@ -65,8 +68,18 @@ def _properties(space: Workspace) -> dict[str, str]:
         rows[f"result {name}"] = f"from {len(hidden)} hidden output(s)" if hidden else text
     rows |= {f"port {name}": f"takes {flow}" for name, flow in system.results.ports.items()}
     if system.validity:
-        rows["reduced"] = str(system.validity)
+        rows["reduced"] = describe_validity(system)
     return rows
+
+
+def _symmetry(space: Workspace) -> str:
+    if space.symmetric:
+        return "symmetric"
+    if space.system.validity:  # a reduced model, which is small
+        matrices = [dense(t.matrix) for t in space.system.in_memory().K]
+        if all(abs(A - A.T).max() <= _ROUNDING * abs(A).max() for A in matrices):
+            return "symmetric up to rounding errors"
+    return "not symmetric"
 
 
 def _terms(space: Workspace) -> list[str]:

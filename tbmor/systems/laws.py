@@ -68,7 +68,7 @@ class Laws(Mapping[str, str]):
 
     @cached_property
     def _values(self) -> list[tuple[Places, Any]]:
-        """Functions that compute the channels at some places, in an order that serves.
+        """Functions that compute the channels at some places, each after those that it needs.
 
         Laws that differ only in their names share a function, which computes them all at once. A
         surface that radiates may have hundreds of such.

@@ -7,6 +7,8 @@ from enum import Enum
 import numpy as np
 
 from tbmor.systems.matrices import Array
+from tbmor.systems.ports import Port
+from tbmor.systems.ranges import Pair
 from tbmor.systems.system import BilinearSystem
 
 _LISTED = 8  # items of a list that a message spells out
@@ -77,6 +79,38 @@ def named_inputs(system: BilinearSystem, u: Array, among: Array | None = None) -
             for j in np.flatnonzero(shown)
         ]
     )
+
+
+def describe_validity(system: BilinearSystem) -> str:
+    """What a reduced model was made for, as in ``for any rate and P 0 to 5 W``; else nothing."""
+    made = system.validity
+    if made is None:
+        return ""
+    text = "for any rate" if made.instant else f"for {FrequencyUnit.RADIANS.band(*made.band)}"
+    if ranges := _named_ranges(system, made.input_range or ()):
+        text += f" and small inputs, {ranges}" if made.small_inputs else f" and {ranges}"
+    only_absolute = made.absolute_tolerance and not made.tolerance
+    if made.error is not None and not only_absolute:
+        is_ranged = made.input_range and not made.small_inputs
+        measure = "of full scale" if is_ranged else "for small inputs"
+        text += f"; estimated error {made.error:.1e} {measure}"
+    if made.absolute_tolerance:
+        limits = ", ".join(f"{x:g}" for x in made.absolute_tolerance)
+        text += f"; absolute tolerance asked for: {limits}"
+    return text
+
+
+def named_range(channel: Port, pair: Pair) -> str:
+    """As in ``P 0 to 5 W``."""
+    low, high = pair
+    ends = f"= {low:g}" if low == high else f"{low:g} to {high:g}"
+    return f"{channel.name} {with_unit(ends, channel.unit)}"
+
+
+def _named_ranges(system: BilinearSystem, pairs: Sequence[Pair]) -> str:
+    rows = zip(system.channels, pairs, chosen_channels(system), strict=False)
+    limited = [(x, pair) for x, pair, chosen in rows if chosen and np.isfinite(pair).all()]
+    return listed([named_range(channel, pair) for channel, pair in limited])
 
 
 def for_inputs(system: BilinearSystem, u: Array | None) -> str:

@@ -41,20 +41,6 @@ class Validity(NamedTuple):
     instant: bool = False
     small_inputs: bool = False
 
-    def __str__(self) -> str:
-        rates = "any rate" if self.instant else "{:g} to {:g} rad/s".format(*self.band)
-        text = f"for {rates}"
-        if self.input_range:
-            text += " and small inputs in " if self.small_inputs else " and inputs in "
-            text += ", ".join(f"{a:g}:{b:g}" for a, b in self.input_range)
-        if self.error is not None:
-            ranged = self.input_range and not self.small_inputs
-            measure = "of full scale" if ranged else "for small inputs"
-            text += f"; estimated error {self.error:.1e} {measure}"
-        if self.absolute_tolerance:
-            text += f"; absolute tolerance {', '.join(f'{x:g}' for x in self.absolute_tolerance)}"
-        return text
-
 
 def as_port(value: Any) -> Port:
     """From ``"name"``, ``"name [unit]"``, a pair, or a table with those two keys."""

@@ -113,13 +113,15 @@ class ErrorScales(NamedTuple):
         return np.where(np.arange(sizes.shape[-1]) < self.field, sizes, largest)
 
     def own(self, full_scales: Array) -> Array:
-        """What the user asks of each output for its own sake."""
+        """Each output's scale by the user's tolerance alone, before the results tighten it."""
         limits = np.inf if self.limits is None else padded(self.limits, full_scales.shape[-1])
         return np.minimum(np.where(self.relative, full_scales, np.inf), limits)
 
     def of(self, full_scales: Array, reserved: Array | float = 0.0) -> Array:
-        """The scales, after a ``reserved`` part has been taken off each output's own. Nothing is
-        taken off what the results ask for, since they have set their reserves aside already.
+        """The scales that the outputs' errors are divided by.
+
+        ``reserved`` is the part of each output's own scale that the full model's modelling error
+        uses up, and is taken off. The limits that the results set allow for that error already.
         """
         scales = self.own(full_scales) - reserved
         if self.for_results is not None:

@@ -59,6 +59,14 @@ def test_many_dampers_are_swept_together_and_the_full_model_has_its_own_modes(co
     assert sweep.full.poles[sweep.full.places == 0.5] == pytest.approx(right, rel=1e-6)
 
 
+def test_a_skew_stiffness_is_no_speed():
+    K = np.diag([100.0, 400.0])
+    options = {"M": np.eye(2), "D": 0.4 * np.eye(2), "B": np.ones((2, 1)), "Cp": np.ones((1, 2))}
+    system = tbmor.second_order(K=K, Np=[[[0, 1], [-1, 0]]], **options)
+    (sweep,) = sweeps(system, system, [(0, 1)])
+    assert not sweep.is_speed
+
+
 def test_a_model_that_does_not_vibrate_has_no_modes():
     system = tbmor.example("cooled-plate", 25).in_memory()
     assert sweeps(system, system, [(0, 100)]) == []

@@ -182,6 +182,11 @@ def test_validate_repeats_what_the_run_has_found_in_the_full_model(reduced):
     assert rows["modelling"].endswith("0 K in near, 0.0001 K in far")
 
 
+def test_info_names_the_ranges_that_a_model_was_made_for(reduced):
+    said = " ".join(in_process("info tbmor-output/rom.h5").split())
+    assert "for any rate and P 0 to 10 kW, h 0 to 2; absolute tolerance asked for: 0.05" in said
+
+
 def test_without_simulation_results_are_excepted_and_an_input_is_refused(here):
     lag = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]], outputs=["T"])
     tbmor.save(tbmor.with_results(lag, {"twice": "2 * T"}), "lag.h5")

@@ -169,7 +169,10 @@ class _DenseFactors:
         )
 
     def one(self, weights: Array, matrix: Array | None = None) -> Factors:
-        """For a row of weights. Their ``matrix`` is overwritten, if it is at hand already."""
+        """Factor the sum of the terms with these weights.
+
+        A caller that has formed this sum may pass it as ``matrix``, which is then overwritten.
+        """
         if matrix is None:
             matrix = weights.dot(self._flat).reshape(self._shape)
         if self._try_cholesky and matrix.dtype.kind != "c":

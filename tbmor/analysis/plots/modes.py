@@ -11,6 +11,9 @@ from tbmor.analysis.plots.validation import png
 from tbmor.analysis.validation.modes import Sweep, damping_ratios
 from tbmor.systems.notation import FrequencyUnit, listed
 
+# The units that a speed may have, in rad/s. One without a unit is in rad/s, as for a matrix G.
+_SPEED_UNITS = {"": 1.0, "rad/s": 1.0, "rpm": np.pi / 30, "Hz": 2 * np.pi, "rev/s": 2 * np.pi}
+
 
 def modes_plot(sweeps: Sequence[Sweep], unit: FrequencyUnit) -> bytes:
     """A row of two panels for each sweep."""
@@ -19,7 +22,7 @@ def modes_plot(sweeps: Sequence[Sweep], unit: FrequencyUnit) -> bytes:
     rows = figure.subplots(len(sweeps), 2, squeeze=False)
     for sweep, (frequencies, ratios) in zip(sweeps, rows, strict=True):
         _draw_modes(sweep, frequencies, ratios, unit)
-        if sweep.is_speed:
+        if sweep.is_speed and sweep.inputs[0].unit in _SPEED_UNITS:
             _draw_speed(sweep, frequencies, unit)
         frequencies.set_ylabel(f"natural frequency [{unit.value}]")
         ratios.set_ylabel("damping ratio [%]")
@@ -42,7 +45,8 @@ def _draw_modes(sweep: Sweep, frequencies: Any, ratios: Any, unit: FrequencyUnit
 def _draw_speed(sweep: Sweep, frequencies: Any, unit: FrequencyUnit) -> None:
     """Where this line meets a mode, an unbalance drives it: that is a critical speed."""
     speeds = np.unique(sweep.reduced.places)
-    frequencies.plot(speeds, abs(speeds) / unit.size, "k--", lw=0.8, label="once a revolution")
+    omegas = abs(speeds) * _SPEED_UNITS[sweep.inputs[0].unit]
+    frequencies.plot(speeds, omegas / unit.size, "k--", lw=0.8, label="once a revolution")
     frequencies.legend(fontsize="small")
 
 

@@ -21,6 +21,7 @@ _INNER = 8  # points; the rightmost pole is nearly always at a corner
 _CLIMBS = 16  # where there are too many corners to try them all
 _SUSPECTS = 4  # inputs at which the dear search for the poles of a delay system runs
 _BESIDE = 1e-6  # of its size: how far from a pole inverse iteration starts
+CONSTANT_INPUTS_ONLY = "this was checked for constant inputs only"
 
 
 def stability_over(
@@ -39,7 +40,7 @@ def stability_over(
     team = team or Team()
     caveats = []
     if coupled_inputs(system, box).any():
-        caveats.append("this was checked for constant inputs only")
+        caveats.append(CONSTANT_INPUTS_ONLY)
     count = np.count_nonzero(box.varying & bilinear_inputs(system))
     if team.first(lambda: dissipative(system, box)):  # a proof, so poles are only for the report
         found = least_stable(system, probes(system, box, _EXTREME_CORNERS), band, team)

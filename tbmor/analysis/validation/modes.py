@@ -15,20 +15,21 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.admissible import bilinear_inputs
+from tbmor.systems.coefficients import Monomial
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.ports import Port
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
-_MODES = 8  # so many of the reduced model's lowest ones are shown, at both ends of a sweep
-_SEARCHED = 14  # poles of the full model, which may have modes that no port sees
-_LIGHT = 0.5  # a damping ratio; a model without a mode below it does not vibrate
-_HEAVY = 0.99  # a damping ratio; above it, a pole is real but for rounding
-_MARGIN = 1.05  # times the highest of their frequencies: so far a mode may rise between the ends
-_MOST_SWEPT_ALONE = 3  # of more inputs than these, all are swept together
+_MODES = 8  # the plot reaches up to so many of the reduced model's modes, at both ends of a sweep
+_SEARCHED = 14  # poles of the full model; more than are shown, since it may have further modes
+_LIGHT = 0.5  # a model vibrates only if one of its modes has a smaller damping ratio
+_HEAVY = 0.99  # a pole with a larger damping ratio hardly oscillates, and counts as no mode
+_MARGIN = 1.05  # room above the highest mode, which may rise between the ends of a sweep
+_MOST_SWEPT_ALONE = 3  # so many inputs get a sweep each; more are swept together
 _REDUCED_SHARES = np.linspace(0, 1, 33)
 _FULL_SHARES = np.linspace(0, 1, 5)  # each takes a factorisation
-_SKEW = 1e-8  # of a matrix's largest entry
+_SKEW = 1e-8  # the share of its largest entry by which a matrix may miss being skew-symmetric
 
 
 class Modes(NamedTuple):
@@ -144,5 +145,9 @@ def _oscillating(poles: Array) -> Array:
 def _is_speed(rom: BilinearSystem, channels: list[int]) -> bool:
     if len(channels) > 1 or not rom.N[channels[0]]:
         return False
-    matrices = [dense(t.matrix) for t in rom.N[channels[0]]]
+    terms = rom.N[channels[0]]
+    # A skew matrix that multiplies the displacements is a circulatory force, and not gyroscopic.
+    if not all(isinstance(t.coefficient, Monomial) and t.coefficient.power == 1 for t in terms):
+        return False
+    matrices = [dense(t.matrix) for t in terms]
     return all(abs(A + A.T).max() <= _SKEW * abs(A).max() for A in matrices)

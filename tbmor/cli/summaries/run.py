@@ -94,7 +94,8 @@ def _rows_of_errors(result: Reduction, estimate: Estimate, words: Wording) -> di
         return {}
     share = _largest_share(estimate)
     if not share < HOPELESS:
-        return {"largest error": "unbounded, since the model is unstable or singular"}
+        cause = "the model is unstable, grows when its inputs switch, or is singular"
+        return {"largest error": f"unbounded, since {cause}"}
 
     rows = {}
     if estimate.err_range is None:
@@ -116,7 +117,11 @@ def _rows_of_errors(result: Reduction, estimate: Estimate, words: Wording) -> di
 
 
 def _largest_share(estimate: Estimate) -> float:
-    """The relative error that a tolerance is about. With one, that is the worst channel's."""
+    """The relative error that a tolerance is about.
+
+    Without a range, a run to a tolerance judges each channel by itself. A run to an order has only
+    the errors of G1 and G2 as wholes.
+    """
     if estimate.err_range is not None:
         return estimate.err_range
     of_sines = estimate.err_channel or max(estimate.err_G1 or 0, estimate.err_G2 or 0)
@@ -124,7 +129,10 @@ def _largest_share(estimate: Estimate) -> float:
 
 
 def _seems_within(estimate: Estimate) -> bool:
-    """Whether no error is seen to exceed a tolerance, as before the full model has had its say."""
+    """Whether all errors found are within the tolerance.
+
+    A run can end so without reaching it, if the full model has not confirmed those errors.
+    """
     if estimate.tolerance and _largest_share(estimate) > estimate.tolerance:
         return False
     limits = estimate.absolute_tolerance or [math.inf]
@@ -133,8 +141,9 @@ def _seems_within(estimate: Estimate) -> bool:
 
 def _errors_in_units(result: Reduction, estimate: Estimate, words: Wording) -> list[str]:
     """Only where one number can stand for all outputs."""
-    has_all_outputs = words.absolute_tolerance or not result.rom.results
-    if result.separate_inputs or not has_all_outputs or not words.outputs_are_alike:
+    # Only with an absolute tolerance does err_absolute cover the results.
+    leaves_out_results = result.rom.results and not words.absolute_tolerance
+    if result.separate_inputs or leaves_out_results or not words.outputs_are_alike:
         return []
     errors = []
     if estimate.err_absolute is not None:
@@ -149,7 +158,8 @@ def _rows_of_inputs(result: Reduction, words: Wording) -> dict[str, str]:
     if result.input_limit is not None:
         size = "small"
         if result.input_limit < math.inf:
-            size = f"between about -{result.input_limit:.1g} and {result.input_limit:.1g}"
+            limit = rounded(result.input_limit, 2)
+            size = f"between about -{limit} and {limit}"
         return {
             "small inputs": f"the model is made for values of {words.bilinear_names} that are "
             f"{size}. For larger ones, give every input's range with --input-range"
@@ -199,7 +209,9 @@ def _details(result: Reduction, report: Mapping[str, Any], words: Wording) -> di
         rows["least stable pole"] = words.least_stable_pole(result.stability)
     rows["work"] = _work(report)
     if result.settings.batch not in (None, PlanTuning.batch):
-        rows["batch"] = f"--batch {result.settings.batch} repeats this result on any ranks"
+        rows["batch"] = (
+            f"--batch {result.settings.batch} repeats this result on any number of ranks"
+        )
     return rows
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbmor.analysis.frequency.channels import DEPTH, rounding_level
+from tbmor.analysis.stability.constant_inputs import CONSTANT_INPUTS_ONLY
 from tbmor.analysis.stability.poles import Stability
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
@@ -15,6 +16,7 @@ from tbmor.systems.notation import (
     chosen_channels,
     listed,
     named_inputs,
+    named_range,
     rounded,
     with_unit,
 )
@@ -144,11 +146,8 @@ class Wording:
             top: The top of the band, in rad/s; None if the inputs may switch in an instant.
         """
         channels = self.rom.channels
-        ranges = []
-        for j in np.flatnonzero(chosen_channels(self.rom) & ~separate):
-            low, high = pairs[j]
-            ends = f"= {low:g}" if low == high else f"{low:g} to {high:g}"
-            ranges.append(f"{channels[j].name} {with_unit(ends, channels[j].unit)}")
+        ranged = np.flatnonzero(chosen_channels(self.rom) & ~separate)
+        ranges = [named_range(channels[j], pairs[j]) for j in ranged]
         lines = [listed(ranges)] if ranges else []
         if separate.any():
             names = listed([channels[j].name for j in np.flatnonzero(separate)])
@@ -158,8 +157,8 @@ class Wording:
         switching = "the inputs may change at any speed, even in an instant"
         if top is not None:
             switching = (
-                f"an input takes {rounded(math.pi / top, 2)} s or longer to cross its range, since "
-                f"the band ends at {self.unit.frequency(top)}"
+                f"the tolerance is for inputs that take at least {rounded(math.pi / top, 2)} s to "
+                f"cross their ranges, since the band ends at {self.unit.frequency(top)}"
             )
         return {"input ranges": "\n".join(lines), "switching": switching}
 
@@ -175,11 +174,15 @@ class Wording:
         if found.stable is None:
             return f"not known, since {found.caveat}"
         words = "stable" if found.stable else "UNSTABLE"
+        caveats = found.caveat.split("; ") if found.caveat else []
+        if CONSTANT_INPUTS_ONLY in caveats:
+            caveats.remove(CONSTANT_INPUTS_ONLY)
+            words += " at constant inputs" if found.stable else ""
         if found.input is None and not self.rom.linear:
             words += f" with {self.bilinear_names} held at zero"
         if not found.stable:
             words += f", with a pole at {self.least_stable_pole(found)}"
-        return f"{words}; {found.caveat}" if found.caveat else words
+        return "; ".join([words, *caveats])
 
     def least_stable_pole(self, found: Stability) -> str:
         """With the inputs that it depends on."""
@@ -197,6 +200,7 @@ class Wording:
             places.append(" to ".join(ends))
         return (
             f"at {listed(places)}, a response is too weak or too sharp to measure its error "
-            f"against. A floor stands in: {DEPTH:g} of its peak, {rounding_level(self.tolerance):g}"
-            " of the size of its factors, or its size beside a zero or a pole"
+            f"against. There the error is divided by {DEPTH:g} of the response's peak, by "
+            f"{rounding_level(self.tolerance):g} of the size that it would have if nothing "
+            "cancelled, or by its size just beside a zero or a pole"
         )

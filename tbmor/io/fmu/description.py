@@ -11,6 +11,7 @@ import numpy as np
 
 from tbmor.io.fmu.equations import Equations
 from tbmor.systems.admissible import known_bounds
+from tbmor.systems.notation import describe_validity
 from tbmor.systems.system import BilinearSystem
 
 _TOLERANCE = 1e-8  # for a simulator's solver: an output may be far smaller than the states
@@ -26,7 +27,7 @@ def describe(system: BilinearSystem, equations: Equations, identifier: str, guid
         modelName=identifier,
         guid=guid,
         description=f"A {system.structure} model of order {system.n}"
-        + f" {validity}" * bool(validity),
+        + f" {describe_validity(system)}" * bool(validity),
         generationTool="tbmor",
         variableNamingConvention="flat",
         numberOfEventIndicators=0,

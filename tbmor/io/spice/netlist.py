@@ -20,6 +20,7 @@ from tbmor.io.spice.circuit import (
 from tbmor.io.spice.equations import Equations, equations_of, rounded
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.matrices import Array
+from tbmor.systems.notation import describe_validity
 from tbmor.systems.ports import Port
 from tbmor.systems.system import BilinearSystem
 
@@ -60,7 +61,7 @@ def _driven(system: BilinearSystem) -> list[Port]:
 
 
 def _header(system: BilinearSystem, pins: dict[str, str]) -> list[str]:
-    validity = f" {system.validity}" if system.validity else ""
+    validity = f" {describe_validity(system)}" if system.validity else ""
     paragraphs = [
         f"A model of order {system.n} from tbmor{validity}.",
         "A pin's voltage against node 0 is its value. With UIC, a transient starts from the "
