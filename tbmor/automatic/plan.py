@@ -31,11 +31,11 @@ class Batches:
     """How the full model is sampled."""
 
     first: int  # chains in the first batch
-    size: int  # and in each further one
-    real_points: bool  # for as long as the surrogate shows no resonance
-    residual: float  # of iterative solves
+    size: int  # chains in each further batch
+    real_points: bool  # whether the points are real, until the surrogate shows a resonance
+    residual: float  # the relative residual at which iterative solves stop
     seed: int
-    derivatives: Derivatives | None  # if single real points with derivatives come first
+    derivatives: Derivatives | None  # set if the run starts with derivatives at real points
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Room:
     memory_limited: bool  # whether the memory has set that size
     growth: int  # the columns that a batch of the usual size may add
     extra_bytes: float  # beyond the layout's: for plots, the heap's holes and small factors
-    most_bytes: float  # on a rank, with a surrogate of the full capacity
-    lacking_bytes: float  # over all ranks, for a surrogate that needs no cut; a guess
+    most_bytes: float  # the memory of a rank, with a surrogate of the full capacity
+    lacking_bytes: float  # a guess of the further memory, over all ranks, that would avoid a cut
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ class Plan:
     tuning: Tuning
 
     def growth_from(self, size: int, batch: int) -> int:
-        """The columns that a batch may add. A wide one stands for several, while there is room."""
+        """The columns that a batch of ``batch`` chains may add to a surrogate of ``size`` states.
+
+        A batch as wide as several usual ones may add as much as they would, if there is room.
+        """
         usual_batches = max(batch // self.tuning.plan.batch, 1)
         free = max(self.room.capacity - size, 0)
         return min(self.room.growth * usual_batches, self.room.growth + free)
@@ -93,7 +96,7 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     sizing = _Sizing(engine, settings, goal, tuning.plan, real_points)
     batch = sizing.batch()
     capacity = sizing.capacity(batch)
-    if engine.store:  # a resumed run keeps its first choice, as far as that fits
+    if engine.store:  # a resumed run keeps its batch size, and its capacity if that still fits
         earlier_capacity, batch = engine.store.settle("plan", engine.team, [capacity, batch])
         capacity = min(capacity, earlier_capacity)
     demand = sizing.demand(min(sizing.sizes.usual, capacity), batch)
@@ -135,8 +138,10 @@ def _goal_of(space: Workspace, promise: Promise, tuning: PlanTuning) -> Goal:
 
 
 def _residual(goal: Goal) -> float:
-    """Over a range each output counts by its full scale. Over a band a channel counts even where
-    it has faded, and would there be lost in a larger residual.
+    """The relative residual at which iterative solves stop.
+
+    Over a range, an error is measured against the output's full scale. Over a band, a channel must
+    be accurate even at frequencies where its response is tiny, which takes a far smaller residual.
     """
     tolerance = goal.tolerance or 1.0
     if goal.box:
@@ -173,14 +178,15 @@ class _Sizing:
     def batch(self) -> int:
         """The chains in each batch after the first.
 
-        A tolerance is held whatever the batches are, so there they follow the solver groups.
-        Without one the points decide the accuracy, so they follow from the request alone.
+        With a tolerance, the run goes on until that is met, so a batch may be as wide as there are
+        solver groups. Without one, the points decide the accuracy, so the batches depend on the
+        request alone and not on the machine.
         """
         if self._settings.batch:
             return self._settings.batch
         if self._goal.tolerance is not None:
             return self._batch_for_the_groups()
-        # Of a smooth response the first batch leaves little, and the next ones mostly test it.
+        # The first batch captures most of a smooth response, so the next ones can be small.
         return self._tuning.batch if self._real_points else self._batch_for_the_order()
 
     def first_batch(self, batch: int) -> int:
@@ -223,20 +229,23 @@ class _Sizing:
         )
 
     def _growth(self, capacity: int) -> int:
-        """Half of the capacity. Where memory has lowered that, a batch still adds what it usually
-        would, since a cut chooses better than a quota for each sample.
+        """The columns that a usual batch may add: half of the capacity.
+
+        If short memory has lowered the capacity, a batch still adds half of the usual surrogate.
+        Cutting the surrogate afterwards keeps better directions than limiting each sample would.
         """
         usual = min(self.sizes.usual, self.sizes.wished)
         return max(capacity, usual) // 2
 
     def capacity(self, batch: int) -> int:
-        """The largest surrogate that fits, with as few solver groups as that takes."""
+        """The size of the largest surrogate that fits, even if that leaves fewer solver groups."""
         sizes = np.geomspace(self.sizes.least, self.sizes.wished, _CAPACITIES).round().astype(int)
         sizes = np.unique(sizes).tolist()
         fitting = bisect(sizes, False, key=lambda size: not self._fits(size, batch))
         if fitting:
             return sizes[fitting - 1]
-        # The forecast of the factors may be too high, so the least is tried if its columns fit.
+        # None fits. But the forecast of the factors may be too high, so the run goes ahead with the
+        # smallest surrogate if at least its columns fit.
         if self._layout(self.sizes.least, batch) is None:
             raise InputError(self._describe_shortage(batch))
         return self.sizes.least
@@ -260,13 +269,13 @@ class _Sizing:
         )
 
     def _bytes_of_surrogate(self, capacity: int, batch: int) -> float:
-        """Over all ranks: its basis, and each rank's small matrices."""
+        """The memory of the basis and of the small matrices, summed over all ranks."""
         demand = self.demand(capacity, batch)
         ranks = self._engine.machine().ranks
         return demand.kept_bytes * self._engine.system.n + ranks * demand.dense_bytes
 
     def _layout(self, capacity: int, batch: int) -> Layout | None:
-        """None if the columns alone are too many."""
+        """The solver groups for this surrogate and batch; None if not even the columns fit."""
         try:
             return self._engine.plan_for(self.demand(capacity, batch))
         except InputError:
@@ -289,6 +298,6 @@ class _Sizing:
             "give it more memory"
         )
         fitting = next((size for size in range(least, 0, -1) if self._layout(size, batch)), 0)
-        # The next run will not find quite the same memory.
+        # Suggest a tenth less than fits, since the next run may find a little less memory free.
         order = int(0.9 * fitting / self._tuning.least_surrogate)
         return f"{message}, or ask for --order {order} or less" if order else message

@@ -1,4 +1,4 @@
-"""The sizes that a model and a request imply, whatever the machine; and the ranks that they use."""
+"""The sizes of the surrogate that a model and a request imply, and how many ranks should work."""
 
 import math
 
@@ -7,30 +7,36 @@ from tbmor.engines.machine import Allocation
 from tbmor.settings import Settings
 from tbmor.systems.system import BilinearSystem
 
-CHUNK = 96  # columns that are absorbed together, at which BLAS has its full speed
+CHUNK = 96  # columns that join the basis together; with so many, BLAS reaches its full speed
 
-# The dense memory of a rank, as rows of the surrogate's size: copies of each projected term, and
-# further square matrices. Then the snapshots, of which a band needs a quarter and parameters twice.
+# For a surrogate of r states, every rank holds r × r matrices: some copies of each projected term,
+# and some further ones. It also holds snapshots, of r entries each. Their number here is for a
+# range of inputs; a band needs a quarter as many, and a model with parameters twice as many.
 _COPIES_OF_TERMS = 4
 _FURTHER_SQUARES = 24
 _SNAPSHOTS = 16_000
 
-_DENSE_RANKS = 16  # that the work on small matrices keeps busy, whatever the size of the model
-_ENTRIES_PER_RANK = 125_000  # of K(s), for each further rank; with fewer, meetings cost its gain
-_PROCESS_BYTES = 1.5e8  # of Python with its libraries, MPI and PETSc
-_LARGE_MATRICES = 4  # times the basis: with the factors and the work of a few solver groups
-_LEAST_SHARE = 1 / 3  # of the memory, which the ranks themselves may take in any case
+# The work on small matrices keeps so many ranks busy, whatever the size of the model.
+_DENSE_RANKS = 16
+# A further rank needs so many entries of K(s). With fewer, communication costs more than it saves.
+_ENTRIES_PER_RANK = 125_000
+# The memory of Python with its libraries, MPI and PETSc.
+_PROCESS_BYTES = 1.5e8
+# The basis, with the factors and work space of a few solver groups, takes so many times the basis.
+_LARGE_MATRICES = 4
+# However large those are, the processes and their small matrices may take this share of a node.
+_LEAST_SHARE = 1 / 3
 
 
 class Sizes:
-    """Of a run of the automatic method.
+    """The sizes of a run of the automatic method, which do not depend on the machine.
 
     Attributes:
         loads: The columns that the right and the left chain at a point have together.
-        order: The one that is asked for, or else a guess.
-        least: The smallest surrogate that leaves a search a choice.
-        usual: The surrogate that is expected.
-        wished: The largest surrogate that could be of use.
+        order: The order that is asked for, or else a guess.
+        least: The states of the smallest surrogate that leaves the search a choice of models.
+        usual: The states of the surrogate that is expected.
+        wished: The states of the largest surrogate that could be of use.
     """
 
     def __init__(self, system: BilinearSystem, settings: Settings, tuning: PlanTuning) -> None:
@@ -51,7 +57,7 @@ class Sizes:
             self.wished = min(2 * tuning.largest_order, system.n)
 
     def dense_entries(self, columns: int) -> float:
-        """Of the small matrices that every rank holds, while the basis has so many columns."""
+        """The entries of the small matrices on every rank, while the basis has so many columns."""
         system = self._system
         terms = len(system.K) + sum(len(N_j) for N_j in system.N)
         squares = _COPIES_OF_TERMS * terms + _FURTHER_SQUARES
@@ -65,7 +71,7 @@ class Sizes:
 
 
 def useful_ranks(nonzeros: int) -> int:
-    """For a model whose fullest term of K(s) has so many entries. More would slow a run down."""
+    """The most ranks that speed a run up, if the fullest term of K(s) has so many entries."""
     return _DENSE_RANKS + round(nonzeros / _ENTRIES_PER_RANK)
 
 

@@ -9,18 +9,23 @@ from tbmor.systems.functions import Term
 
 Weights = tuple[complex, ...]
 
-_THIN = 100  # entries of the factors a row, as on 2-D meshes; MUMPS then spends a solve on overhead
-_SMALL = 2000  # states; the factors of so few are cheap for any solver, thin or not
-SHARE_OF_BUDGET = 0.5  # for factors; each solver also has copies of its matrix
-_ROOM_FOR_ONE = 3  # times its factors: what a further solver may need while it makes them
+# Factors are thin if they have at most so many entries a row, as on 2-D meshes. A solve by MUMPS is
+# then mostly overhead, and a "light" solver, which has less of that, is quicker.
+_THIN = 100
+# Up to so many states, factors are cheap whether thin or not, so a light solver is always used.
+_SMALL = 2000
+# Kept factors may take this share of the memory budget. Each solver also has copies of its matrix.
+SHARE_OF_BUDGET = 0.5
+# While it factors, a further solver may need so many times the memory of its finished factors.
+_ROOM_FOR_ONE = 3
 
 
 class KeptFactors:
-    """Factors a matrix unless it holds those factors. Collective.
+    """Keeps factorisations, so that a matrix that returns is not factored again. Collective.
 
     Args:
         space: The model on a solver group.
-        terms: Whose combinations are solved with.
+        terms: Each matrix is a weighted sum of these.
         many: Whether to keep as many factors as the memory allows, or only the last. A further
             solver costs an analysis, which pays only if matrices return.
     """
@@ -30,7 +35,7 @@ class KeptFactors:
         self._terms = terms
         self._many = many
         self._light = space.system.n <= _SMALL
-        self._solvers: list[Solver] = []  # the one that was used last is the last
+        self._solvers: list[Solver] = []  # from the longest idle to the most recently used
 
     @property
     def latest(self) -> Solver | None:
@@ -39,22 +44,27 @@ class KeptFactors:
 
     @property
     def held(self) -> list[Weights]:
+        """The weights of the matrices whose factors are kept."""
         return [solver.weights for solver in self._solvers if solver.weights]
 
     def of(self, weights: Weights, where: str) -> Solver:
-        """The solver for these weights. ``where`` names the matrix in an error."""
+        """A solver with the factors for these weights. ``where`` names the matrix in an error."""
         first = not self._solvers
         solver = self._solver_for(weights)
         self._solvers.append(solver)
         solver.factor(weights, where)
         if first and not self._light and self._is_thin(solver):
+            # Only a factorisation shows that the factors are thin. Redo it with a light solver.
             self._solvers.pop().close()
             self._light = True
             return self.of(weights, where)
         return solver
 
     def _solver_for(self, weights: Weights) -> Solver:
-        """The one that holds them, a new one, or else the one that has been idle the longest."""
+        """Take a solver off the list: the one with these weights, or else the longest idle.
+
+        A new solver is made instead of the latter if there is none, or if one more may be kept.
+        """
         for index, solver in enumerate(self._solvers):
             if solver.weights == weights:
                 return self._solvers.pop(index)
@@ -63,6 +73,7 @@ class KeptFactors:
         return self._solvers.pop(0)
 
     def _has_room(self) -> bool:
+        """Whether every rank of the group has the memory for one more solver."""
         space = self._space
         if self.latest is None:
             return False
@@ -71,7 +82,7 @@ class KeptFactors:
         return not space.team.any(over_budget or _ROOM_FOR_ONE * each > left_below(space.ceiling))
 
     def _is_thin(self, solver: Solver) -> bool:
-        """Whether a light solver would be quicker. Its factors are up to three times as large."""
+        """Whether a light solver would be quicker, and would fit with factors thrice as large."""
         space = self._space
         if space.team.size > 1 or solver.fill() > _THIN:
             return False

@@ -18,12 +18,15 @@ from tbmor.systems.matrices import Array
 
 
 class Relay:
-    """For blocks on the rows of the engine's own space. Collective over all its ranks.
+    """Solves each block on the solver group that holds the factors of its matrix.
+
+    A matrix is given by its weights, one for each term. Blocks and solutions are spread over all
+    ranks, like the rows of ``engine.space``. Every method is collective over those ranks.
 
     Args:
-        engine: Its groups must last while this is in use.
-        demand: By which they are formed.
-        terms: Whose combinations are solved with.
+        engine: Its solver groups must not be released while the relay is in use.
+        demand: The work for which the engine forms those groups.
+        terms: Each matrix is a weighted sum of these.
         many: Whether a group keeps as many factors as its memory allows, or only one.
     """
 
@@ -33,11 +36,14 @@ class Relay:
         self._engine = engine
         self._demand = demand
         self._factors_on = cache(lambda group: KeptFactors(group, terms, many=many))
-        self._held: list[list[Weights]] = []  # by each group
+        self._held: list[list[Weights]] = []  # for each group, the matrices that it has factored
         self._upcoming: deque[Weights] = deque()
 
     def expect(self, sequence: Iterable[Array]) -> None:
-        """Say which weights will come, in their order. Any others are served as well, but later."""
+        """Say which weights will come, in their order, so that they can be factored ahead.
+
+        Other weights can still be solved with; they are factored when they are needed.
+        """
         weights = [tuple(each.tolist()) for each in sequence]
         self._upcoming = deque(self._engine.team.broadcast(weights))
 
@@ -52,6 +58,7 @@ class Relay:
             if self._holder_of(keys[waiting[0]]) is None:
                 self._factor_ahead([keys[i] for i in waiting], where)
             holders = {i: self._holder_of(keys[i]) for i in reversed(waiting)}
+            # Each group solves the first of the waiting blocks whose matrix it holds.
             turn = {group: i for i, group in holders.items() if group is not None}
 
             def solve(group: Workspace, index: int, b: Array, turn: dict[int, int] = turn) -> Array:
@@ -65,15 +72,15 @@ class Relay:
         return next((group for group, held in enumerate(self._held) if weights in held), None)
 
     def _factor_ahead(self, needed: list[Weights], where: str) -> None:
-        """Have the groups factor the ``needed`` matrices and those that follow, one each."""
+        """Have each group factor at most one matrix: first the ``needed``, then expected ones."""
         if needed[0] in self._upcoming:
             while self._upcoming[0] != needed[0]:
                 self._upcoming.popleft()
         groups = self._engine.prepare(self._demand).groups
         next_ones = list(dict.fromkeys([*needed, *self._upcoming]))[:groups]
         # A group that holds one of them sits this round out, or it might drop those factors.
-        busy = {self._holder_of(weights) for weights in next_ones}
-        free = [group for group in range(groups) if group not in busy]
+        sitting_out = {self._holder_of(weights) for weights in next_ones}
+        free = [group for group in range(groups) if group not in sitting_out]
         free.sort(key=lambda group: len(self._held[group]) if self._held else 0)
         missing = [weights for weights in next_ones if self._holder_of(weights) is None]
         tasks = dict(zip(free, missing, strict=False))

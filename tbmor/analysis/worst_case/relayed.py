@@ -1,4 +1,7 @@
-"""A large model on a schedule, whose matrices all solver groups factor side by side. Collective."""
+"""Time steps of a large model, with the solver groups factoring its matrices side by side.
+
+:mod:`tbmor.engines.relay` explains the method. All functions here are collective.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -27,7 +30,10 @@ from tbmor.systems.system import BilinearSystem
 def replaying_pair(
     engine: Engine, rom: BilinearSystem, signal: WorstInput
 ) -> AbstractContextManager[Pair]:
-    """For one pass along a signal, in which no group holds more than one factorisation."""
+    """The full and the reduced model, for one pass along a signal.
+
+    No group holds more than one factorisation at a time.
+    """
     if can_relay(engine):
         return _relayed_pair(engine, rom, signal.schedule, signal.u[None], many=False)
     return full_pair(engine, rom, signal.schedule, cache_bytes=0.0)
@@ -36,16 +42,17 @@ def replaying_pair(
 def searching_pair(
     engine: Engine, rom: BilinearSystem, schedule: Schedule, u: Array
 ) -> AbstractContextManager[Pair]:
-    """For a search that starts from the signals u, and meets the same matrices again and again.
+    """The full and the reduced model, for a search that starts from the signals u.
 
-    Groups that each take signals of their own share the solves too. So the matrices are dealt
-    instead only if it takes several groups to hold their factors.
+    A search meets the same matrices again and again, so their factors are kept. Usually each group
+    takes signals of its own, since the solves then run in parallel too. The relay is used only if
+    the factors are too many for one group, but fit in all the groups together.
     """
     if can_relay(engine):
         layout = layout_for_steps(engine)
         distinct, _ = count_matrices(engine, schedule, u)
-        in_a_group = SHARE_OF_BUDGET * layout.budget * layout.size // layout.factor_bytes
-        if in_a_group < distinct <= layout.groups * max(in_a_group, 1):
+        fitting_in_a_group = SHARE_OF_BUDGET * layout.budget * layout.size // layout.factor_bytes
+        if fitting_in_a_group < distinct <= layout.groups * max(fitting_in_a_group, 1):
             return _relayed_pair(engine, rom, schedule, u, many=True)
     return full_pair(engine, rom, schedule)
 
@@ -54,7 +61,9 @@ def searching_pair(
 def _relayed_pair(
     engine: Engine, rom: BilinearSystem, schedule: Schedule, u: Array, *, many: bool
 ) -> Iterator[Pair]:
-    """All ranks do each work together, like the one member of a team."""
+    """All ranks simulate each signal together. So the pair gets a team of one, which deals nothing
+    out: every rank makes every call.
+    """
     with relayed(engine, schedule, u, many=many) as operators:
         full = Dynamics(operators, schedule)
         reduced = Dynamics(Local(rom, CACHE_BYTES / 2 if many else 0.0), schedule)
@@ -62,7 +71,7 @@ def _relayed_pair(
 
 
 def layout_for_steps(engine: Engine) -> Layout:
-    """As many solver groups as there can be."""
+    """The layout for time steps, with as many solver groups as the ranks and the memory allow."""
     return engine.plan_for(stepping_demand(engine.team.size))
 
 
@@ -75,8 +84,9 @@ def can_relay(engine: Engine) -> bool:
 
 @contextmanager
 def relayed(engine: Engine, schedule: Schedule, u: Array, *, many: bool) -> Iterator[Operators]:
-    """Operators on the rows of all ranks, which are ready for the signals u, one after another.
+    """The full model's operators, spread over all ranks, whose solves go through a relay.
 
+    The relay factors ahead for the signals u, which it expects one after another.
     ``many`` lets a group keep as many factors as its memory allows.
     """
     demand = stepping_demand(engine.team.size)
@@ -94,7 +104,9 @@ def relayed(engine: Engine, schedule: Schedule, u: Array, *, many: bool) -> Iter
 
 
 def count_matrices(engine: Engine, schedule: Schedule, u: Array) -> tuple[int, int]:
-    """For the signals u: the distinct matrices, and how often one follows another."""
+    """Two counts for the signals u: the distinct matrices, and the factorisations that it takes if
+    only the last one is kept.
+    """
     integrator = Integrator(Spread(engine.space), float(schedule.lengths.max()))
     weights = _weights_of_steps(integrator, schedule, u)
     changes = 1 + np.count_nonzero(np.diff(weights, axis=0).any(axis=1))
@@ -102,7 +114,10 @@ def count_matrices(engine: Engine, schedule: Schedule, u: Array) -> tuple[int, i
 
 
 def _weights_of_steps(integrator: Integrator, schedule: Schedule, u: Array) -> Array:
-    """Those of the integrator's terms, with a row for each segment of one signal after another."""
+    """The weights of the integrator's terms in the matrix of each segment of the schedule.
+
+    There is a row for each segment: first those of the first signal, then those of the next.
+    """
     delay = longest_step(integrator.system)
     channels = integrator.system.laws.complete(u)
     by_segment = []

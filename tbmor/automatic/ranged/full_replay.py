@@ -19,7 +19,8 @@ from tbmor.automatic.ranged.training import RangeTraining
 from tbmor.engines.engine import Engine
 from tbmor.systems.outputs import first_outputs
 
-# In rounds of samples, each of which factors one matrix and solves for some dozens of loads:
+# The cost of each part of a replay. The unit is the time of one round of samples, in which a group
+# factors one matrix and solves for some dozens of loads.
 _ANALYSIS = 1.0
 _FACTORISATION = 0.6
 _SUBSTITUTION = 0.07
@@ -36,21 +37,25 @@ def is_affordable(context: Context, signal: WorstInput) -> bool:
 
 
 def _cost_in_rounds(engine: Engine, signal: WorstInput) -> float:
+    """The expected time of a replay, as a multiple of the time of a round of samples."""
     schedule = signal.schedule
     delay = longest_step(engine.system)
     methods = (schedule.steps_of(i, delay) for i in range(len(schedule)))
     solves = sum(len(tableau.rows) * steps for tableau, steps in methods)
     if engine.iterative:
         return _ITERATED_SOLVE * solves
-    _, changes = count_matrices(engine, schedule, signal.u[None])
+    _, factorisations = count_matrices(engine, schedule, signal.u[None])
     groups = layout_for_steps(engine).groups if can_relay(engine) else 1
-    return _ANALYSIS + _FACTORISATION * math.ceil(changes / groups) + _SUBSTITUTION * solves
+    return _ANALYSIS + _FACTORISATION * math.ceil(factorisations / groups) + _SUBSTITUTION * solves
 
 
 def with_replay(
     context: Context, candidate: Candidate, training: RangeTraining, signal: WorstInput
 ) -> Findings:
-    """The training set's findings, with what the signal does to the full model; the worst first."""
+    """Replay the signal on the full model, and return the training's findings with that one added.
+
+    They are sorted with the worst first.
+    """
     findings = training.lessons.findings
     assert findings is not None
     observed = training.observed

@@ -29,15 +29,15 @@ from tbmor.errors import InputError
 from tbmor.io.models.source import Source
 from tbmor.settings import Settings
 
-_SPARE_MEMORY = 1.3  # times the forecast, to ask for
-_SPARE_TIME = 3.0  # the same; a job that still needs more requeues itself
+_SPARE_MEMORY = 1.3  # the job asks for at least this many times the forecast of its memory
+_SPARE_TIME = 3.0  # and this many times that of its time; if it needs more, it requeues itself
 
 
 class Job(NamedTuple):
     """What a run is asked for.
 
     Attributes:
-        open: Lays a model out, with the ``resources`` that it is given by that name.
+        open: Spreads a model over the ranks, as in ``open(source, resources=...)``.
         chooses_ranks: Whether the run leaves out the ranks that it has no use for.
     """
 
@@ -58,7 +58,7 @@ class _Forecast(NamedTuple):
 def allocation_asked(
     ranks: int | None, nodes: int | None, node_bytes: float | None
 ) -> Allocation | None:
-    """That of ``--ranks``, ``--nodes`` and ``--memory``; None for the ranks that are running."""
+    """The allocation of ``--ranks``, ``--nodes`` and ``--memory``; None without ``--ranks``."""
     if ranks is None:
         if nodes is not None:
             raise InputError("--nodes needs --ranks, the number of ranks on all nodes together")
@@ -80,19 +80,19 @@ def dry_run(session: Session, job: Job, asked: Allocation | None) -> None:
     """Plan for the allocation that is ``asked``, or else for the ranks that are running."""
     present = allocation_of(session.team, job.resources.memory)
     here = job.resources
-    if asked:  # the limit is that of the other machine
+    if asked:  # --memory describes the planned nodes, so it must not limit this process
         here = replace(here, memory=None if math.isinf(slurm.memory()) else slurm.memory())
     opened = partial(job.open, resources=here)
     with prepared(session, job.source, job.settings, opened) as (engine, promise, start):
         if asked and asked.ranks > 1 and engine.name == "serial":
             raise InputError("a plan for several ranks needs the PETSc engine")
 
-        def rule(allocation: Allocation) -> int:
+        def ranks_that_work(allocation: Allocation) -> int:
             if not job.chooses_ranks:
                 return allocation.ranks
             return working_ranks(job.settings, engine.system, session.nonzeros, allocation)
 
-        placer = Placer(engine, promise, rule, start, bytes_of_model(engine, start))
+        placer = Placer(engine, promise, ranks_that_work, start, bytes_of_model(engine, start))
         useful = useful_ranks(session.nonzeros) if job.chooses_ranks else None
         session.console.note(_described(placer, asked, present, useful))
     session.console.note("dry run: nothing was written")
@@ -101,12 +101,15 @@ def dry_run(session: Session, job: Job, asked: Allocation | None) -> None:
 def _described(
     placer: Placer, asked: Allocation | None, present: Allocation, useful: int | None
 ) -> str:
+    """Measure one point, and return the text of the plan. ``useful`` is the most ranks that the
+    run would let work, or None if it lets all work.
+    """
     engine = placer.engine
     work = placer.work_on(asked) if asked else work_of(engine, placer.promise)
     with engine.monitor.phase("measuring"):
         pace = measure_pace(engine, work.point, work.loads)
     forecast = _forecast(placer, asked or present, work, pace)
-    if asked and asked.node_bytes == AMPLE:
+    if asked and asked.node_bytes == AMPLE:  # no --memory was given, so find how much to ask for
         enough = placer.with_enough_memory(asked, _SPARE_MEMORY * forecast.memory.node)
         forecast = _forecast(placer, enough, placer.work_on(enough), pace)
 
@@ -132,6 +135,7 @@ def _forecast(placer: Placer, allocation: Allocation, work: Work, pace: Pace) ->
 
 
 def _longest_round(forecast: _Forecast) -> float:
+    """The seconds of the round with the most points."""
     rounds = forecast.work.rounds
     return (forecast.times.solves + forecast.times.basis) * max(rounds) / sum(rounds)
 

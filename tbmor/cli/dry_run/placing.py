@@ -12,9 +12,9 @@ from tbmor.engines.machine import Allocation, Machine, even_spacings
 from tbmor.errors import InputError
 from tbmor.promise import Promise
 
-AMPLE = 1e15  # bytes of a node whose memory bounds nothing
-_PETSC_BYTES = 4e7  # of its libraries, which a rank loads only if it works
-_STEP = 1.1  # from one size of a node's memory to the next that is tried
+AMPLE = 1e15  # bytes of a node; stands for memory without a limit
+_PETSC_BYTES = 4e7  # PETSc's libraries, which a rank loads only if it works
+_STEP = 1.1  # the factor from one size of a node's memory to the next that is tried
 
 
 class Placer(NamedTuple):
@@ -22,8 +22,8 @@ class Placer(NamedTuple):
 
     Attributes:
         engine: Holds the model, in good units.
-        working_ranks: Of an allocation.
-        model_bytes: Over all ranks.
+        working_ranks: Gives the number of ranks of an allocation that would work.
+        model_bytes: The memory that the model takes, summed over all ranks.
     """
 
     engine: Engine
@@ -40,7 +40,9 @@ class Placer(NamedTuple):
             self.engine.assumed = None
 
     def with_enough_memory(self, allocation: Allocation, least_bytes: float) -> Allocation:
-        """With the smallest nodes, of at least that size, on which memory costs the job nothing."""
+        """The allocation with about the least memory on a node, from ``least_bytes`` up, that costs
+        the job neither working ranks, solver groups nor accuracy.
+        """
         ample = self.work_on(allocation._replace(node_bytes=AMPLE))
         gibibytes = math.ceil(least_bytes / 2**30)
         while gibibytes * 2**30 < AMPLE:
@@ -51,14 +53,20 @@ class Placer(NamedTuple):
         return allocation
 
     def _is_as_good(self, allocation: Allocation, ample: Work) -> bool:
+        """Whether the plan for this allocation is as good as ``ample``, that without a limit."""
         try:
             work = self.work_on(allocation)
         except InputError:  # not even the columns fit
             return False
-        as_wide = work.layout.groups >= ample.layout.groups
-        return as_wide and work.machine.ranks == ample.machine.ranks and not work.short_of_memory
+        as_many_groups = work.layout.groups >= ample.layout.groups
+        return (
+            as_many_groups
+            and work.machine.ranks == ample.machine.ranks
+            and not work.short_of_memory
+        )
 
     def _machine_of(self, allocation: Allocation) -> Machine:
+        """The working ranks of an allocation, with the memory of one on the fullest node."""
         ranks = self.working_ranks(allocation)
         fewest, fuller_nodes = divmod(ranks, allocation.nodes)
         most = fewest + 1 if fuller_nodes else fewest
@@ -69,7 +77,7 @@ class Placer(NamedTuple):
 
 
 def bytes_of_model(engine: Engine, start: Start) -> float:
-    """What the ranks hold beyond their programs."""
+    """The memory that all ranks together hold, beyond that of Python and its libraries."""
     memory.give_back()
     own = max(memory.resident() - start.idle_bytes - _PETSC_BYTES, 0)
     return sum(engine.team.allgather(own))

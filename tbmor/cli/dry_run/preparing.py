@@ -1,4 +1,4 @@
-"""Going as far as a run goes before its plan, and timing that. Collective."""
+"""Doing and timing what a run does before its plan: reading, scaling and studies. Collective."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -19,9 +19,12 @@ from tbmor.io.models.source import Source
 from tbmor.promise import Promise, promise_for, require_promise
 from tbmor.settings import Settings
 
-_STUDIED_NONZEROS = 3e6  # of K(s); with more, the study of the rates is too long for a login node
-_POINTS_OF_STUDY = 5  # that take as long as its few factorisations and its dozens of solves
-_ANY_BAND = (1.0, 1e3)  # a plan is the same for all
+# With more entries in the fullest term of K(s), the study of rates is too long for a login node.
+_STUDIED_NONZEROS = 3e6
+# That study, a few factorisations and dozens of solves, takes about as long as so many points.
+_POINTS_OF_STUDY = 5
+# Stands in for the band that the skipped study would have found.
+_ANY_BAND = (1.0, 1e3)
 
 
 @contextmanager
@@ -51,7 +54,7 @@ def prepared(
 
 
 def _promise(engine: Engine, settings: Settings) -> tuple[Promise, int]:
-    """Also returns the work that has been left out, in points."""
+    """The run's promise, and the cost in points of the study of the rates if that was skipped."""
     system = engine.system
     scenario = scenario_of(system)
     band = settings.band or (scenario.band if scenario else None)

@@ -17,8 +17,8 @@ from tbmor.promise import Promise
 _USUAL_REAL_POINTS = 24
 _USUAL_IMAGINARY_POINTS = 30
 _USUAL_POINTS_WITH_DERIVATIVES = 3
-# The operations on small matrices in a whole run, in cubes of the usual surrogate's size. They
-# count as if they were as fast as those of a large product.
+# A whole run takes so many times r³ operations on small matrices, where r is the size of the usual
+# surrogate. The numbers allow for these operations being slower than those of a large product.
 _DENSE_OVER_BAND = 8_000
 _DENSE_OVER_RANGE = 20_000
 _USUALLY_FILLED = 0.6  # of the room that the plan leaves for the surrogate
@@ -28,13 +28,15 @@ class Work(NamedTuple):
     """A plan in the terms that all methods share.
 
     Attributes:
-        point: A typical one, with so many ``loads`` to solve for.
+        point: A typical point, at which the dry run times a solve.
+        loads: The number of right-hand sides at that point.
         rounds: How many points are expected in each round.
-        dense_operations: Those that do not grow with the model.
+        dense_operations: The operations on small matrices, which do not grow with the model.
         filled: The share of the demand's kept and dense bytes that is expected to be used.
-        extra_bytes: On each rank, beyond the layout's.
+        extra_bytes: The memory that each rank needs beyond what the layout counts.
         short_of_memory: Whether the work may not fit, or the result may suffer.
-        rows: For the user.
+        rows: Rows of the printed table, by their labels.
+        remarks: Lines that are printed above the table.
     """
 
     machine: Machine
@@ -102,15 +104,17 @@ def _of_automatic_method(engine: Engine, promise: Promise) -> Work:
 
 
 def _usual_rounds(plan: Plan) -> list[int]:
-    """However wide the first batch is, one more has to test it; and for a tolerance, a third to
-    test that. Over a range a last one confirms.
+    """The number of points in each round of a typical run.
+
+    However many points the first round has, a second one is needed to test its surrogate, and with
+    a tolerance a third. Over a range, one more round confirms the result.
     """
     batches = plan.batches
     if batches.derivatives:
         return [1] * _USUAL_POINTS_WITH_DERIVATIVES
     points = _USUAL_REAL_POINTS if batches.real_points else _USUAL_IMAGINARY_POINTS
-    fewest = 1 if plan.goal.tolerance is None else 2
-    further = max(math.ceil((points - batches.first) / batches.size), fewest)
+    fewest_further = 1 if plan.goal.tolerance is None else 2
+    further = max(math.ceil((points - batches.first) / batches.size), fewest_further)
     rounds = [batches.first] + [batches.size] * further
     if plan.goal.box:
         rounds.append(min(batches.size, plan.tuning.plan.batch))
@@ -125,7 +129,7 @@ def _of_recipe(engine: Engine, promise: Promise) -> Work:
     points = {space.canonical(s) for walk in walks for s in walk.points}
     right = sum(walk.columns for walk in walks if not walk.left)
     left = sum(walk.columns for walk in walks if walk.left)
-    parts = 2 if space.real else 1  # of a complex column
+    parts = 2 if space.real else 1  # a real model keeps real and imaginary parts as two columns
     columns = (
         f"{parts * right} right and {parts * left} left, "
         f"{format_bytes(demand.kept_bytes * engine.system.n)}"
