@@ -98,7 +98,7 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     capacity = sizing.capacity(batch)
     if engine.store:  # a resumed run keeps its batch size, and its capacity if that still fits
         earlier_capacity, batch = engine.store.settle("plan", engine.team, [capacity, batch])
-        capacity = min(capacity, earlier_capacity)
+        capacity = min(sizing.capacity(batch), earlier_capacity)
     demand = sizing.demand(min(sizing.sizes.usual, capacity), batch)
     layout = engine.plan_for(demand)
 

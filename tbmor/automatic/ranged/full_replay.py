@@ -31,6 +31,7 @@ def is_affordable(context: Context, signal: WorstInput) -> bool:
     """Whether a replay would add little to the run's time so far, and end before its wall time."""
     engine = context.engine
     monitor = engine.monitor
+    engine.stop_if_asked(None)  # a signal stops the run, and is no reason to leave the replay out
     seconds = _cost_in_rounds(engine, signal) * engine.shortest_round
     too_long = seconds > context.tuning.replay_share * monitor.elapsed
     return not engine.team.any(too_long or monitor.reason_to_stop(seconds))

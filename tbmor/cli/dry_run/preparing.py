@@ -32,7 +32,7 @@ def prepared(
     session: Session, source: Source, settings: Settings, opened: Callable[[Source], Engine]
 ) -> Iterator[tuple[Engine, Promise, Start]]:
     """The model in good units, what its run will promise, and what it took to get there."""
-    idle_bytes = memory.resident()
+    idle_bytes = session.team.broadcast(memory.resident())  # all ranks must come to one plan
     imports = time.process_time()
     watch = Stopwatch()
     source, settings, _ = fit_heat_model(session, source, settings, opened)
