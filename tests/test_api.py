@@ -64,7 +64,7 @@ def test_the_example_gives_what_it_shows(name, here):
     example = doctest.DocTestParser().get_doctest(
         documentation(name)["Example"], names, name, "", 0
     )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), np.printoptions(legacy=False):  # which some imports change
         warnings.simplefilter("error", tbmor.ReductionWarning)
         outcome = doctest.DocTestRunner(verbose=False).run(example)
     assert outcome.attempted and not outcome.failed

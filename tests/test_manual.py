@@ -40,7 +40,7 @@ def run_command(line):
     if program == "tbmor":
         if arguments[0] == "validate":
             arguments += SHORT_VALIDATION
-        if ranks is None:
+        if ranks is None and "--ranks" not in arguments:  # a plan for ranks needs PETSc
             return in_process(*arguments)
         return python("-m", "tbmor", *arguments, ranks=ranks).stdout
     assert program == "python", line

@@ -223,7 +223,8 @@ class Loop(Generic[Training]):
         if verdict.passes(self._goal.tolerance):
             return Stop.TOLERANCE
         at_limit = candidate.order >= self._goal.order_limit
-        surrogate_is_better = training.convergence.error.max() <= verdict.error + ROUNDING
+        most_of_verdict = self._tuning.surrogate_dominates * verdict.error + ROUNDING
+        surrogate_is_better = training.convergence.error.max() <= most_of_verdict
         if at_limit and verdict.foreseen and surrogate_is_better:
             return Stop.ORDER
         allowed = training.convergence.allowed / self._strictness

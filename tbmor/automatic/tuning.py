@@ -67,6 +67,9 @@ class LoopTuning:
     most_tightening: float = 0.75
     # A verdict counts as foreseen while its error is within this factor of the training error.
     foreseen: float = 2.0
+    # If the surrogate's own error is over this share of a verdict's, then more samples would gain
+    # more than a higher order. So the run goes on, even at its order limit.
+    surrogate_dominates: float = 0.9
     # So many factorisations serve about as many sharp resonances as the largest order holds.
     most_factorisations: int = 600
     # The rounds that may pass without halving the surrogate's error.

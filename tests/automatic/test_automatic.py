@@ -125,5 +125,6 @@ def test_a_long_step_is_not_silent(here):
         r.collect_columns = lambda *x: time.sleep(1) or work(*x)
         m.main()
     """
-    text = python("-c", script, "run", "--example", "mass-spring", "--points", 1).stdout
+    recipe = "--example", "mass-spring", "--method", "mtx", "--points", 1
+    text = python("-c", script, "run", *recipe).stdout
     assert "solves: still at work" in text

@@ -122,8 +122,11 @@ class BandSearch:
         starts = [family(order) for family in self.families]
         if projector.domains:  # a descent would mix them
             return self._best_of(starts)
+        # One descent from the best one-sided start, and one from the best two-sided one.
+        by_kind = [[x for x in starts if x.projection.one_sided == kind] for kind in (True, False)]
+        chosen = [min(kind, key=projector.smoothed_error) for kind in by_kind if kind]
         descended = [
-            descend(projector, start, flops / len(starts), self.tuning.descent) for start in starts
+            descend(projector, start, flops / len(chosen), self.tuning.descent) for start in chosen
         ]
         return self._best_of(descended + starts)
 
