@@ -115,8 +115,11 @@ def _error_of_previous(
     elif surrogate.field is not None:
         rows = surrogate.field.at(training.observed.states)
         previous = with_outputs(previous, rows[:, : previous.n])
-    margin = context.tuning.ringing_margin if training.switches_while_ringing else 1.0
-    return training_error(context, training, previous, margin)
+    return training_error(context, training, previous, _margin_of_surrogates(context, training))
+
+
+def _margin_of_surrogates(context: Context, training: RangeTraining) -> float:
+    return context.tuning.ringing_margin if training.switches_while_ringing else 1.0
 
 
 def _allowed_error(context: Context, training: RangeTraining) -> float:
@@ -129,7 +132,7 @@ def _allowed_error(context: Context, training: RangeTraining) -> float:
         whole = context.team.first(partial(family, ingredients_of(context, training)))
         projection = whole.leading(goal.order_limit)
         rom = project(training.observed.model, projection.left, projection.V)
-        error = training_error(context, training, rom, margin=1.0)
+        error = training_error(context, training, rom, _margin_of_surrogates(context, training))
         reachable = max(reachable, min(error, 1.0))
     return context.tuning.surrogate_share * reachable + ROUNDING
 

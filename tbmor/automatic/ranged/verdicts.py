@@ -53,12 +53,23 @@ def verdict_of(
     return Verdict(
         errors=np.array([error / context.tuning.local_maximum + training.convergence.noise]),
         reported=reported,
-        foreseen=bool(error <= context.plan.tuning.loop.foreseen * candidate.errors[0]),
+        foreseen=_is_foreseen(context, candidate, training, error),
         stability=stability,
         band=training.scope.rates.band,
         remarks=_remarks(context, training),
         worst_input=worst_input,
     )
+
+
+def _is_foreseen(
+    context: Context, candidate: Candidate, training: RangeTraining, error: float
+) -> bool:
+    """Where switches strike a model that rings, every candidate has worst inputs of its own. So at
+    a given order they are no surprise, and another attempt would only meet others.
+    """
+    if context.plan.goal.tolerance is None and training.switches_while_ringing:
+        return True
+    return bool(error <= context.plan.tuning.loop.foreseen * candidate.errors[0])
 
 
 def _errors_for_report(
