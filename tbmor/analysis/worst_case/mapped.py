@@ -21,7 +21,7 @@ from tbmor.errors import SingularError
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-_LARGEST_FULL_MODEL = 400  # states; the maps of a larger one cost more than its sparse steps
+LARGEST_FULL_MODEL = 400  # states; the maps of a larger one cost more than its sparse steps
 
 
 class WayBack(NamedTuple):
@@ -191,7 +191,7 @@ def has_delays(system: BilinearSystem) -> bool:
 
 
 def full_model_suits_maps(system: BilinearSystem, schedule: Schedule) -> bool:
-    return system.n <= _LARGEST_FULL_MODEL and suits_maps(system, schedule)
+    return system.n <= LARGEST_FULL_MODEL and suits_maps(system, schedule)
 
 
 def dynamics_of(projection: Local, schedule: Schedule) -> AnyDynamics:

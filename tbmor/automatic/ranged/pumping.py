@@ -12,6 +12,7 @@ import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.stability.dissipativity import energy_ignores_inputs
+from tbmor.analysis.stability.frozen import coupled_inputs
 from tbmor.analysis.worst_case.mapped import dynamics_of, has_delays
 from tbmor.analysis.worst_case.schedule import Schedule, fastest_resonance
 from tbmor.analysis.worst_case.square_waves import suspect_waves
@@ -62,12 +63,11 @@ def _under_square_waves(reduced: Local, training: RangeTraining) -> Iterator[Gro
     fastest = fastest_resonance(training.experiments.all_poles, rates)
     if not fastest or has_delays(reduced.system):
         return
-    switching = box.varying & ~box.held & bilinear_inputs(reduced.system)
+    switches = coupled_inputs(reduced.system, box)
     low_ends = [np.where(box.held, each.u, box.low) for each in training.experiments.poles]
     for low in np.unique(low_ends, axis=0):
-        for wave in suspect_waves(
-            reduced, low, np.where(switching, box.high, low), rates.hold, fastest
-        ):
+        high = np.where(switches, box.high, low)
+        for wave in suspect_waves(reduced, low, high, rates.hold, fastest):
             if wave.pumps(reduced):
                 yield Growth(wave.frequency, wave.pumps(training.observed.operators))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.rates.study import Rates
+from tbmor.analysis.stability.frozen import coupled_inputs
 from tbmor.analysis.stability.poles import Stability
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import Gauge
@@ -19,7 +20,6 @@ from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.automatic.measure import Candidate, Convergence, Surrogate
 from tbmor.automatic.ranged.frozen_responses import FrozenResponses
 from tbmor.automatic.ranged.signal_sets import SignalSet, noise_of
-from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import first_outputs, with_outputs
 from tbmor.systems.ranges import InputRange
@@ -136,8 +136,7 @@ class RangeTraining:
     @property
     def switches(self) -> bool:
         """Whether any bilinear input may change in time."""
-        box = self.scope.box
-        return bool((box.varying & ~box.held & bilinear_inputs(self.observed.model)).any())
+        return bool(coupled_inputs(self.observed.model, self.scope.box).any())
 
     @property
     def switches_while_ringing(self) -> bool:

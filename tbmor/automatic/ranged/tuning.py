@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from tbmor.analysis.worst_case.mapped import LARGEST_FULL_MODEL
+
 
 @dataclass(frozen=True)
 class RangeTuning:
@@ -78,7 +80,7 @@ class RangeTuning:
     # Up to so many states, an ascent on the full model costs less than the search did.
     full_ascent_states: int = 2_000
     # The same where a signal rings for thousands of steps, which only dense maps cross quickly.
-    full_ascent_ringing_states: int = 400
+    full_ascent_ringing_states: int = LARGEST_FULL_MODEL
     # A larger model replays the worst input if that adds at most this share to the run's time.
     replay_share: float = 0.5
     # An unstable model is matched at rates from this multiple of its growth upwards.
