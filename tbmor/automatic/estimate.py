@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tbmor.automatic.history import History, Stop
+from tbmor.automatic.measure import HOPELESS, Verdict
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.progress import Judged
 from tbmor.engines.memory import format_bytes
@@ -89,6 +90,11 @@ def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Es
         monitor.warn(
             f"the order is {order}, not {goal.order_limit}: the solves found no more directions"
         )
+    if estimate.reached is None and _is_useless_though_stable(result.verdict):
+        monitor.warn(
+            f"the reduced model of order {order} rings for ever, grows when its inputs switch, or "
+            "is singular. The full model shows none of that, so try another order"
+        )
     if estimate.reached is None and estimate.err_memory:
         monitor.warn(_describe_lack_of_memory(plan, estimate))
     if estimate.reached is not False or estimate.inherent:
@@ -104,6 +110,12 @@ def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Es
     monitor.warn(message)
     if estimate.reason == Stop.MEMORY.value or estimate.err_memory:
         monitor.warn(_describe_lack_of_memory(plan, estimate))
+
+
+def _is_useless_though_stable(verdict: Verdict) -> bool:
+    """An unstable model has a warning of its own, and so has a fault of the full model."""
+    is_explained = verdict.stability.stable is False or verdict.remarks.obstacle
+    return verdict.error >= HOPELESS and not is_explained
 
 
 def _describe_lack_of_memory(plan: Plan, estimate: Estimate) -> str:

@@ -38,7 +38,7 @@ class Goal:
     def describe(self, error: float) -> str:
         """The end of a sentence about a model with this error."""
         if error >= HOPELESS:
-            return "is unstable or singular"
+            return "is unstable, undamped or singular"
         if self.absolute_tolerance and self.tolerance:
             return f"is off by about {error / self.tolerance:.2g} times what is allowed"
         return f"is off by about {error:.1e}"

@@ -14,8 +14,9 @@ _MEANINGLESS = 1e4  # a relative error that says nothing about the orders below
 _LEAST_SHARE = 0.25  # of an interval of orders, which each step of the interpolation cuts off
 _INSTABILITY = 100.0  # short of the aim, a stable candidate wins unless it is this much worse
 
-# Gives a candidate of each order. Its error falls with the order, until the snapshots hold only
-# noise. Beyond that a two-sided projection may *break down*, with errors of any size.
+# A family, as the function that gives its candidate of each order. The error falls with the order,
+# until the snapshots hold only noise. Beyond that a two-sided projection may *break down*, with
+# errors of any size.
 Family = Callable[[int], Candidate]
 
 

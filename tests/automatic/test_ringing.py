@@ -16,7 +16,9 @@ from tbmor.analysis.integration.local import Local
 from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
 from tbmor.analysis.worst_case.mapped import MappedDynamics
 from tbmor.analysis.worst_case.schedule import Schedule
+from tbmor.automatic.measure import Projection
 from tbmor.automatic.projections import project
+from tbmor.automatic.ranged import compression
 
 # Long enough for stretches of every size, and with segments in which nothing rings.
 RINGING = Schedule(
@@ -159,3 +161,18 @@ def test_a_spring_that_pumps_two_modes_together_is_named():
             system, input_range=[(-1, 1), (-0.1, 0.1)], band=(0.1, 10)
         )
     assert not result.estimate.reached
+
+
+def test_a_candidate_that_rings_for_ever_is_not_blamed_on_the_full_model(monkeypatch):
+    """Only the last state is damped, and it damps the others. This family leaves it out."""
+    A = np.eye(3, k=1) - np.eye(3, k=-1) - np.diag([1e-7, 1e-7, 1.0])
+    system = tbmor.first_order(A=A, B=np.eye(3, 1), C=np.eye(1, 3))
+
+    def least_damped_first(ingredients):
+        K = ingredients.model.K(0.0).real
+        return Projection(la.eigh(K + K.T, ingredients.mass)[1])
+
+    monkeypatch.setattr(compression, "families_for", lambda *_: [least_damped_first])
+    with pytest.warns(UserWarning, match="the reduced model of order 2 rings for ever"):
+        result = tbmor.reduce_with_report(system, input_range=[(-1, 1)], band=(0.1, 10), order=2)
+    assert not result.estimate.inherent

@@ -248,3 +248,19 @@ def test_an_output_that_is_wrong_only_without_its_film_is_found(at_corners):
     with_film = search.replay(np.ones((1, len(SCHEDULE), 2)))
     found = search.worst_case(with_film, at_corners=at_corners).errors.max()
     assert (found > 0.85) == at_corners
+
+
+def test_a_review_climbs_an_error_that_the_surrogate_has_not_shown():
+    """The reduced model is the whole surrogate, so the first search has no error to climb."""
+    schedule = Schedule(np.full(40, 0.7), np.full(40, 2), 0.7)
+    full, reduced = (Dynamics(Local(ladder(n).in_memory(), 1e7), schedule) for n in (14, 9))
+    gauge = Gauge(box_of(full.system, [(-0.15, 0.15)]))
+    starts = np.random.default_rng(0).choice([-0.15, 0.15], (4, 40, 1))
+    against_full = Search(small_pair(Team(), full, reduced), gauge, SearchTuning())
+    against_itself = Search(small_pair(Team(), reduced, reduced), gauge, SearchTuning())
+
+    largest = against_full.worst_case(against_full.replay(starts)).errors.max()
+    on_surrogate = against_itself.worst_case(against_itself.replay(starts))
+    assert against_full.review(on_surrogate).errors.max() > 0.95 * largest
+    after_one_sweep = against_full.review(on_surrogate, enough=0.0)
+    assert after_one_sweep.errors.max() < 0.7 * largest

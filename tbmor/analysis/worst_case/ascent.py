@@ -27,6 +27,8 @@ from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
+_CLEARLY = 1 + 1e-6  # in a symmetric range both directions do alike, and rounding must not choose
+
 
 class Trials(NamedTuple):
     """Signals u, each with the objective Re(phase · y[output]) over the segment ``end``."""
@@ -115,11 +117,32 @@ def linear_sweep(models: Sequence[AnyDynamics], moves: Moves, trials: Trials) ->
     The objective is the first model's output, less the second's if there is one. Trials whose
     bilinear inputs are the same share all their factors, and are solved as one block.
     """
+    u = with_best_linear_inputs(models[0].system, moves, trials.u, _direct_gains(models, trials))
+    return Swept(u, [model.respond(u) for model in models])
+
+
+def linear_sweep_either_way(models: Sequence[AnyDynamics], moves: Moves, trials: Trials) -> Swept:
+    """:func:`linear_sweep` for the objective or for its opposite, whichever can be made larger.
+
+    The models must start at zero. The objective is then Σ gainsᵀ · u, so one adjoint sweep tells
+    how far it can go in both directions.
+    """
+    system = models[0].system
+    gains = _direct_gains(models, trials)
+    upwards = with_best_linear_inputs(system, moves, trials.u, gains)
+    downwards = with_best_linear_inputs(system, moves, trials.u, -gains)
+    rise = (gains * upwards).sum(axis=(1, 2))
+    fall = -(gains * downwards).sum(axis=(1, 2))
+    falls_further = fall > _CLEARLY * rise
+    u = np.where(falls_further[:, None, None], downwards, upwards)
+    return Swept(u, [model.respond(u) for model in models])
+
+
+def _direct_gains(models: Sequence[AnyDynamics], trials: Trials) -> Array:
     gains = np.zeros(trials.u.shape)
     for model, objectives in zip(models, trials.objectives_of(models), strict=True):
         gains += model.direct_gains(trials.u, objectives)
-    u = with_best_linear_inputs(models[0].system, moves, trials.u, models[0].team.broadcast(gains))
-    return Swept(u, [model.respond(u) for model in models])
+    return models[0].team.broadcast(gains)
 
 
 def full_sweep(models: Sequence[Dynamics], moves: Moves, trials: Trials) -> Swept:

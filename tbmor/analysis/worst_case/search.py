@@ -12,7 +12,14 @@ from typing import cast
 
 import numpy as np
 
-from tbmor.analysis.worst_case.ascent import Moves, Swept, Trials, full_sweep, linear_sweep
+from tbmor.analysis.worst_case.ascent import (
+    Moves,
+    Swept,
+    Trials,
+    full_sweep,
+    linear_sweep,
+    linear_sweep_either_way,
+)
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import Gauge
@@ -28,6 +35,8 @@ from tbmor.systems.matrices import Array
 # their speed.
 _OPERATIONS_OF_SEGMENT = 60
 _OPERATIONS_OF_MAPPED_SEGMENT = 200
+
+_ROUNDING = 1e-9  # of a scale: what rounding may add to an error over the steps of a signal
 
 
 class Search:
@@ -68,19 +77,28 @@ class Search:
                 found = self._with_wider_windows(found, enough)
         return found.worst_first(self._gauge)
 
-    def review(self, found: Findings) -> Findings:
+    def review(self, found: Findings, enough: float = 1.0) -> Findings:
         """Try what a search on a surrogate has ``found`` on a better reference. The worst of the
         result come first.
 
         The worst signals are replayed, and so are those that drive the outputs furthest, since they
         show best what the surrogate lacks. The worst of all these then take one sweep.
+
+        If that shows far more error than the surrogate did, most of the error is the surrogate's
+        own, and no search has climbed it yet. The whole search is then made on this reference,
+        unless the error is ``enough`` already.
         """
+        on_surrogate = found.shares(self._gauge).max()
         finalists = self._tuning.finalists
         rows = np.union1d(range(finalists), found.furthest_first(self._gauge)[:finalists])
         trials = found.trials(rows, found.shares(self._gauge)[rows].argmax(axis=1))
         replayed = self._run(trials, Simulation(_replay, moves_bilinear_inputs=False))
         found = Findings.joined([replayed, found.without_errors()])
         found = self._ascend(found.trials(*self._finalists(found)), found, 1)
+
+        explained = self._tuning.surprising_ratio * on_surrogate + _ROUNDING
+        if explained < found.shares(self._gauge).max() < enough:
+            return self.worst_case(found, enough, at_corners=True)
         return found.worst_first(self._gauge)
 
     # The inputs that act linearly
@@ -88,11 +106,13 @@ class Search:
     def _with_best_linear_inputs(self, found: Findings) -> Findings:
         """Every output's worst error, on one signal's bilinear inputs."""
         worst = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
-        return Findings.joined([found, self._run(worst.both_ways(), self._linear_ascent())])
+        return Findings.joined([found, self._run_either_way(worst)])
 
     def _with_linear_extremes(self, found: Findings) -> Findings:
-        """Every output's highest and lowest value, on one signal's bilinear inputs."""
-        if not self._box.scales.relative:
+        """Every output's highest and lowest value, on one signal's bilinear inputs. They belong to
+        the reference alone, so what an earlier search has sought needs no second try.
+        """
+        if not self._box.scales.relative or found.scale_sought.any():
             return found
         furthest = self._all_outputs_on_one_signal(found, found.shares_of_peaks(self._gauge))
         return Findings.joined([found, self._extremes(furthest, self._linear_ascent())])
@@ -108,8 +128,18 @@ class Search:
         parts = [found]
         for ends in (self._box.low, self._box.high):
             held = trials._replace(u=np.where(self._moves.bilinear, ends, trials.u))
-            parts.append(self._run(held.both_ways(), self._linear_ascent()))
+            parts.append(self._run_either_way(held))
         return Findings.joined(parts)
+
+    def _run_either_way(self, trials: Trials) -> Findings:
+        """Set the linear inputs so that each trial's error is largest, with either sign."""
+        if self._pair.system.initial:
+            return self._run(trials.both_ways(), self._linear_ascent())
+
+        def sweep(models: Sequence[AnyDynamics], block: Trials) -> Swept:
+            return linear_sweep_either_way(models, self._moves, block)
+
+        return self._run(trials, Simulation(sweep, moves_bilinear_inputs=False))
 
     def _all_outputs_on_one_signal(self, found: Findings, scores: Array) -> Trials:
         """For each value of the parameters, the signal with the highest sum of scores serves all

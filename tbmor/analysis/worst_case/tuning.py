@@ -24,6 +24,8 @@ class SearchTuning:
     sweeps: int = 5
     # The starts that take all those sweeps, and that the full model reviews.
     finalists: int = 2
+    # A review that finds this many times the error on the surrogate repeats the whole search.
+    surprising_ratio: float = 2.0
     # A sweep that raises the error by less than this factor is the last.
     least_gain: float = 1.03
     # An error that is this much larger at another time moves the objective there.

@@ -100,7 +100,8 @@ def _review_in_full(context: Context, candidate: Candidate, training: RangeTrain
         observing(context.engine, observed.monitored) as engine,
         full_pair(engine, rom, schedule, observed.operators.cache_bytes) as pair,
     ):
-        return Search(pair, training.gauge, context.plan.tuning.search).review(findings)
+        search = Search(pair, training.gauge, context.plan.tuning.search)
+        return search.review(findings, judging.error_that_rejects(context, candidate))
 
 
 def _review_on_surrogate(
@@ -109,7 +110,8 @@ def _review_on_surrogate(
     schedule, findings = training.lessons.schedule, training.lessons.findings
     assert schedule is not None and findings is not None
     pair = judging.surrogate_pair(context, candidate, training, schedule)
-    return Search(pair, training.gauge, context.plan.tuning.search).review(findings)
+    search = Search(pair, training.gauge, context.plan.tuning.search)
+    return search.review(findings, judging.error_that_rejects(context, candidate))
 
 
 def _replayed(context: Context, candidate: Candidate, training: RangeTraining) -> Findings | None:

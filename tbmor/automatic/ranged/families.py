@@ -1,7 +1,7 @@
 """The families of bases that are tried over a range.
 
-A family is a function of the :class:`Ingredients`. It returns a :class:`Projection` whose leading
-vectors give a projection of each order. To add one, write it here and name it in
+A family is a :class:`Projection` whose leading vectors give a projection of each order. To add one,
+write the function that makes it from the :class:`Ingredients`, and name that function in
 :func:`families_for`. It runs on one rank, and must not communicate. Its V starts with the pinned
 columns, and its bases are real if the ingredients are; they need be neither orthonormal nor
 complete. Whatever else it needs becomes a further ingredient in :func:`ingredients_of`.
@@ -55,7 +55,7 @@ class Ingredients(NamedTuple):
     scope: Scope
 
 
-Family = Callable[[Ingredients], Projection]
+MakeFamily = Callable[[Ingredients], Projection]
 
 
 def balanced(x: Ingredients) -> Projection:
@@ -101,8 +101,8 @@ def modal(x: Ingredients) -> Projection:
     of_switches = np.hstack([x.P[:, :0], *of_states])
     loads = np.hstack([_of_norm_one(of_inputs), _of_norm_one(of_switches)])
     loads = gram_factor(loads, np.isrealobj(x.pinned))
-    held = frozen(x.model, x.scope.box.middle)
-    V = modes_with_static_vectors(held, low, x.pinned, (x.P, x.Q), loads)
+    at_middle = frozen(x.model, x.scope.box.middle)
+    V = modes_with_static_vectors(at_middle, low, x.pinned, (x.P, x.Q), loads)
     return orthogonal(x) if V is None else Projection(orthonormal(V))
 
 
@@ -110,15 +110,15 @@ def _of_norm_one(columns: Array) -> Array:
     return columns / (la.norm(columns) + TINY)
 
 
-def families_for(context: Context, training: RangeTraining) -> list[Family]:
+def families_for(context: Context, training: RangeTraining) -> list[MakeFamily]:
     """Those that the goal allows, the most promising first."""
     two_sided = context.plan.goal.two_sided
     surrogate = training.surrogate
-    balancing_families: list[Family] = [balanced, balanced_with_mixed_gramians]
+    balancing_families: list[MakeFamily] = [balanced, balanced_with_mixed_gramians]
     if two_sided:
         return balancing_families
 
-    one_sided: list[Family] = [orthogonal]
+    one_sided: list[MakeFamily] = [orthogonal]
     if training.switches_while_ringing and training.experiments.worst is not None:
         one_sided.append(orthogonal_and_smooth)
     if surrogate.is_passive_structure:

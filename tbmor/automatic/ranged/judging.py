@@ -10,7 +10,8 @@ import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.stability.constant_inputs import stability_over
-from tbmor.analysis.stability.poles import Stability
+from tbmor.analysis.stability.frozen import frozen
+from tbmor.analysis.stability.poles import Stability, undelayed_poles
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.mapped import dynamics_of
 from tbmor.analysis.worst_case.pairs import Pair, small_pair
@@ -50,6 +51,9 @@ def judge(
         error = frozen_error + training.convergence.error[0]
         return verdict_of(context, candidate, training, stability, error), training
 
+    if _has_endless_ringing_of_its_own(context, training, stability):
+        return hopeless_verdict(candidate, training, stability), _above(candidate.order, training)
+
     # For a field, the search moves on to states that turn out to be worse than the monitored ones.
     searched = training
     for _ in range(context.tuning.most_searches):
@@ -69,9 +73,8 @@ def judge(
         return verdict, searched
     learnt = _with_new_margin(context, candidate, searched, verdict)
     if candidate.meets(tolerance or 0.0):
-        # It had looked good and has failed, so no lower order of this surrogate is worth a verdict.
-        step = context.tuning.ringing_order_step if learnt.switches_while_ringing else 1
-        learnt = _above(math.ceil(step * candidate.order) - 1, learnt)
+        # It had looked good and has failed, so only a clearly higher order is worth a verdict.
+        learnt = _above(math.ceil(context.tuning.step_after_failure * candidate.order) - 1, learnt)
     return verdict, with_worst_signals(context, learnt)
 
 
@@ -95,6 +98,28 @@ def _with_instability(
     lessons = training.lessons.without_findings()
     experiments = run_experiments(context, training.observed, scope, lessons, training.draw)
     return replace(training, scope=scope, lessons=lessons, experiments=experiments, gramians=())
+
+
+def _has_endless_ringing_of_its_own(
+    context: Context, training: RangeTraining, stability: Stability
+) -> bool:
+    """Whether a candidate has a resonance that no search can follow to its end, while the surrogate
+    has none at the same input.
+    """
+    if not _schedule_with(context, training, stability.poles).unfollowed:
+        return False
+    at_same_input = frozen(training.observed.model, np.array(stability.input))
+    poles = context.team.first(partial(undelayed_poles, at_same_input))
+    return not _schedule_with(context, training, poles).unfollowed
+
+
+def _schedule_with(context: Context, training: RangeTraining, further_poles: Array) -> Schedule:
+    """That of a search which follows the training set's poles and some further ones."""
+    scope = training.scope
+    poles = np.r_[training.experiments.all_poles, further_poles]
+    tuning = context.plan.tuning.search
+    schedule = schedule_for(training.observed.model, scope.box, scope.rates, poles, tuning)
+    return context.team.broadcast(schedule)
 
 
 def _fresh_frozen_error(context: Context, candidate: Candidate, training: RangeTraining) -> float:
@@ -123,13 +148,13 @@ def _with_worst_input(
     findings = search.replay(starts)
     if known is not None and not training.lessons.outdated:  # the full scales still hold
         findings = Findings.joined([findings, known.without_errors()])
-    enough = _error_that_rejects(context, candidate)
+    enough = error_that_rejects(context, candidate)
     findings = search.worst_case(findings, enough, at_corners=True)
     lessons = training.lessons._replace(schedule=schedule, findings=findings, outdated=False)
     return replace(training, lessons=lessons)
 
 
-def _error_that_rejects(context: Context, candidate: Candidate) -> float:
+def error_that_rejects(context: Context, candidate: Candidate) -> float:
     """Beyond this error, a search need not go on. A candidate that has missed the tolerance in
     training may be the best that the order allows, and then its error is reported.
     """
@@ -145,11 +170,7 @@ def _schedule_and_known(
     """The last verdict's schedule with its findings, unless the poles now ask for a much longer
     one. Then that, and no findings.
     """
-    scope = training.scope
-    poles = np.r_[training.experiments.all_poles, stability.poles]
-    tuning = context.plan.tuning.search
-    needed = schedule_for(training.observed.model, scope.box, scope.rates, poles, tuning)
-    needed = context.team.broadcast(needed)
+    needed = _schedule_with(context, training, stability.poles)
     last = training.lessons.schedule
     if last is not None and last.covers(needed):
         return last, training.lessons.findings

@@ -25,7 +25,7 @@ def worst_error(training: RangeTraining) -> float:
 def hopeless_verdict(
     candidate: Candidate, training: RangeTraining, stability: Stability
 ) -> Verdict:
-    """On a candidate that is unstable where the full model is not."""
+    """On a candidate that grows, or rings for ever, where the full model does not."""
     return Verdict(
         errors=np.array([HOPELESS]),
         reported={"err_range": HOPELESS},

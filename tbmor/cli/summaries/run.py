@@ -94,7 +94,7 @@ def _rows_of_errors(result: Reduction, estimate: Estimate, words: Wording) -> di
         return {}
     share = _largest_share(estimate)
     if not share < HOPELESS:
-        cause = "the model is unstable, grows when its inputs switch, or is singular"
+        cause = "the model is unstable, undamped or singular, or grows when its inputs switch"
         return {"largest error": f"unbounded, since {cause}"}
 
     rows = {}
