@@ -1,6 +1,5 @@
 """The search for a small projection of the surrogate over a range. Collective."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -14,7 +13,7 @@ from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.experiments import training_error
 from tbmor.automatic.ranged.families import families_for, ingredients_of
-from tbmor.automatic.ranged.training import Gramians, RangeTraining
+from tbmor.automatic.ranged.training import RangeTraining
 from tbmor.systems.system import BilinearSystem
 
 _CLEARLY_MISSED = 2.0  # times the aim: the dearer experiments cannot change such a failure
@@ -25,23 +24,14 @@ def compress(
 ) -> tuple[Candidate, RangeTraining]:
     """The smallest candidate found within the ``aim``; without an aim, the best of the order
     limit. The training set gains the Gramians, and what was learnt of the order.
+
+    The families are gone through until one gives a good candidate. With parameters or resonances
+    the first good one may not be the best. A further family is then searched too, if it is good at
+    one order less.
     """
-    if training.in_time and not training.gramians:
-        training = replace(training, gramians=[gramians.of_chains(context, training)])
-    if training.surrogate.field is None or not training.in_time:
-        return _smallest(context, training, aim)
-    return _smallest(context, training, aim, [gramians.of_field(context, training)])
-
-
-def _smallest(
-    context: Context, training: RangeTraining, aim: float | None, further: Sequence[Gramians] = ()
-) -> tuple[Candidate, RangeTraining]:
-    """Go through the families until one gives a good candidate.
-
-    With parameters or resonances the first good one may not be the best. A further family is then
-    searched too, if it is good at one order less.
-    """
-    ingredients = ingredients_of(context, training, further)
+    if training.gramians is None:
+        training = replace(training, gramians=gramians.for_search(context, training))
+    ingredients = ingredients_of(context, training)
     # Below an order that has failed, a candidate would only fit the worst signals that it knows.
     lowest_order = max(ingredients.pinned.shape[1] + 1, training.lessons.least_order)
     trial = _Trial(context, training, aim, lowest_order)

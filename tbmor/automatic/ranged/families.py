@@ -14,7 +14,7 @@ No descent improves them, as it does over a band: it fits the signals at hand, a
 others.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,6 @@ from tbmor.automatic.projections import (
 )
 from tbmor.automatic.ranged import gramians
 from tbmor.automatic.ranged.context import Context
-from tbmor.automatic.ranged.signal_sets import Snapshots
 from tbmor.automatic.ranged.training import Gramians, RangeTraining, Scope
 from tbmor.automatic.ranged.tuning import RangeTuning
 from tbmor.engines.tsqr import gram_factor
@@ -128,30 +127,19 @@ def families_for(context: Context, training: RangeTraining) -> list[MakeFamily]:
     return one_sided
 
 
-def ingredients_of(
-    context: Context, training: RangeTraining, further: Sequence[Gramians] = ()
-) -> Ingredients:
-    """From the training set's Gramians and ``further`` ones, and from its experiments. Before a
-    search has made Gramians of chains, the random signals stand in for those.
-    """
-    _, random, worst, responses = training.experiments
-    box = training.scope.box
+def ingredients_of(context: Context, training: RangeTraining) -> Ingredients:
+    """From the training set's Gramians, and from its worst signals."""
+    worst = training.experiments.worst
     pinned = training.surrogate.pinned
-
-    def of(snapshots: Snapshots) -> Gramians:
-        return gramians.of_snapshots(context, training, snapshots)
 
     def normalised(factor: Array) -> Array:
         return factor / (la.norm(without(pinned, factor)) + TINY)
 
-    size = None if random is None or box.parametric else random.sizes.max()
-    of_chains = list(training.gramians[:1])
-    if random is not None and not of_chains:
-        of_chains = [of(random.snapshots)]
-    smooth = gramians.merged(context, [*of_chains, *further, of(responses.snapshots(box, size))])
+    smooth = training.gramians or gramians.provisional(context, training)
     P, Q = smooth
     if worst is not None:
-        P, Q = gramians.merged(context, [smooth, *training.gramians[1:], of(worst.snapshots)])
+        of_worst = gramians.of_snapshots(context, training, worst.snapshots)
+        P, Q = gramians.merged(context, [smooth, *training.of_earlier_worst, of_worst])
 
     return Ingredients(
         pinned=pinned,

@@ -25,7 +25,8 @@ _SWING = 2.0  # a drive is a whole swing of an input, and an error in time belon
 class FrozenResponses(NamedTuple):
     """The surrogate's, with the axes: point, output, drive."""
 
-    sampled: Sampled
+    model: BilinearSystem
+    points: Points
     drives: Array  # by point, channel and drive; a last channel stands for the initial state
     H: Array
     scales: Array  # of the errors
@@ -36,23 +37,27 @@ class FrozenResponses(NamedTuple):
         drift, the error is relative to the response itself. Collective.
         """
         with np.errstate(all="ignore"):
-            other = _sampled(model, self.sampled.points, team, adjoints=False)
+            other = _sampled(model, self.points, team, adjoints=False)
             gaps = abs(_responses(other, self.drives) - self.H)
             errors = gaps / np.maximum(self.scales, np.minimum(abs(self.H), self.ceilings))
         return np.nan_to_num(errors, nan=HOPELESS).clip(max=HOPELESS)
 
-    def snapshots(self, box: InputRange, size: float | None) -> Snapshots:
-        """The states and the adjoint states, as instants of one signal.
+    def snapshots(self, box: InputRange, size: float | None, team: Team) -> Snapshots:
+        """The states and the adjoint states, as instants of one signal. Collective.
+
+        They are solved for anew, since most tests need none, and a field has very many.
 
         Args:
             box: The range.
             size: Of the states; by default the largest at each value of the parameters.
         """
-        points = self.sampled.points
+        points = self.points
+        with np.errstate(all="ignore"):
+            sampled = _sampled(self.model, points, team, adjoints=True)
         # Each side takes half of the excess of a response over its scale.
         excess = np.sqrt(np.maximum(abs(self.H) / self.scales, 1).max(axis=(1, 2)))[:, None, None]
-        X = finite(self.sampled.X @ self.drives / excess)
-        Z = finite(self.sampled.Z / self.scales.min(axis=2)[:, None] / excess)
+        X = finite(sampled.X @ self.drives / excess)
+        Z = finite(sampled.Z / self.scales.min(axis=2)[:, None] / excess)
         sizes = (
             size or _largest_by_parameters(norms(X).max(axis=1) + TINY, points, box)[:, None, None]
         )
@@ -78,7 +83,7 @@ def run_frozen(
     of_initial_state[:, :, 0] = 1
     all_drives = np.concatenate([by_channel, of_initial_state], axis=1)
     with np.errstate(all="ignore"):
-        sampled = _sampled(model, points, team, adjoints=True)
+        sampled = _sampled(model, points, team, adjoints=False)
         H = _responses(sampled, all_drives)
     if scales is None:
         noise = noise_of(model)[:, None] * norms(sampled.X @ all_drives)[:, None]
@@ -86,7 +91,7 @@ def run_frozen(
     else:
         own_scales = _SWING * scales[:, :, None].clip(max=HOPELESS)  # the surrogate may blow up
     ceilings = _SWING * box.scales.of(np.full(model.p, np.inf))[:, None]
-    return FrozenResponses(sampled, all_drives, H, own_scales, ceilings)
+    return FrozenResponses(model, points, all_drives, H, own_scales, ceilings)
 
 
 def _scales_from_peaks(sizes: Array, points: Points, box: InputRange) -> Array:

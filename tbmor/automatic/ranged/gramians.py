@@ -32,7 +32,29 @@ from tbmor.systems.matrices import TINY, Array, widen
 _PAIRING_RATES = 50  # over which the mass matrix is averaged
 
 
-def of_chains(context: Context, training: RangeTraining) -> Gramians:
+def for_search(context: Context, training: RangeTraining) -> Gramians:
+    """Of long chains, of frozen responses, and of a field. They serve as long as the surrogate."""
+    parts = []
+    if training.in_time:
+        of_chains = _of_chains(context, training)
+        parts.append(of_chains)
+        if training.surrogate.field is not None:
+            parts.append(_of_field(context, training, la.norm(of_chains.Q)))
+    return merged(context, [*parts, _of_frozen_responses(context, training)])
+
+
+def provisional(context: Context, training: RangeTraining) -> Gramians:
+    """For a surrogate that is not searched yet. Its random signals stand in for the chains."""
+    random = training.experiments.random
+    parts = [] if random is None else [of_snapshots(context, training, random.snapshots)]
+    return merged(context, [*parts, _of_frozen_responses(context, training)])
+
+
+def of_snapshots(context: Context, training: RangeTraining, snapshots: Snapshots) -> Gramians:
+    return merged(context, [_columns(context, training, snapshots)])
+
+
+def _of_chains(context: Context, training: RangeTraining) -> Gramians:
     """From many more chains than the training set has signals, and from other inputs."""
     model = training.observed.model
     scope = training.scope
@@ -61,12 +83,16 @@ def of_chains(context: Context, training: RangeTraining) -> Gramians:
     return merged(context, context.team.map(of_tasks, _tasks_by_rank(len(sets), context)))
 
 
-def of_snapshots(context: Context, training: RangeTraining, snapshots: Snapshots) -> Gramians:
-    return merged(context, [_columns(context, training, snapshots)])
+def _of_frozen_responses(context: Context, training: RangeTraining) -> Gramians:
+    _, random, _, responses = training.experiments
+    box = training.scope.box
+    size = None if random is None or box.parametric else random.sizes.max()
+    return of_snapshots(context, training, responses.snapshots(box, size, context.team))
 
 
-def of_field(context: Context, training: RangeTraining) -> Gramians:
-    """That of the adjoint states of all states, at frozen inputs.
+def _of_field(context: Context, training: RangeTraining, size_of_chains: float) -> Gramians:
+    """That of the adjoint states of all states, at frozen inputs. ``size_of_chains`` is the norm of
+    the chains' factor Q, which this one is scaled to match.
 
     A chain has only one random weight for each observed state. So the chains' own Gramian misses
     most of a field, and the errors would gather there.
@@ -91,7 +117,7 @@ def of_field(context: Context, training: RangeTraining) -> Gramians:
         return total
 
     P, Q = merged(context, context.team.map(of_tasks, _tasks_by_rank(len(rates), context)))
-    size = context.tuning.field_share * la.norm(training.gramians[0].Q)
+    size = context.tuning.field_share * size_of_chains
     return Gramians(P, Q * (size / (la.norm(Q) + TINY)))
 
 

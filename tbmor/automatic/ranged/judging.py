@@ -97,7 +97,8 @@ def _with_instability(
         return replace(training, scope=training.scope._replace(suspect_inputs=suspect_inputs))
     lessons = training.lessons.without_findings()
     experiments = run_experiments(context, training.observed, scope, lessons, training.draw)
-    return replace(training, scope=scope, lessons=lessons, experiments=experiments, gramians=())
+    training = replace(training, gramians=None, of_earlier_worst=())
+    return replace(training, scope=scope, lessons=lessons, experiments=experiments)
 
 
 def _has_endless_ringing_of_its_own(
@@ -221,10 +222,10 @@ def with_worst_signals(context: Context, training: RangeTraining) -> RangeTraini
     """The latest findings replace the worst signals, whose snapshots stay in the Gramians."""
     experiments = training.experiments
     assert experiments.random is not None
-    kept = list(training.gramians)
+    kept = list(training.of_earlier_worst)
     if training.gramians and experiments.worst is not None:  # a new surrogate has none yet
         kept.append(gramians.of_snapshots(context, training, experiments.worst.snapshots))
     worst = run_worst(
         context, training.observed, training.scope, training.lessons, experiments.random
     )
-    return replace(training, experiments=experiments._replace(worst=worst), gramians=kept)
+    return replace(training, experiments=experiments._replace(worst=worst), of_earlier_worst=kept)

@@ -122,7 +122,8 @@ class RangeTraining:
     lessons: Lessons
     convergence: Convergence
     draw: int  # counts the tests so far, so that each has its own random numbers
-    gramians: Sequence[Gramians] = ()  # of chains and of earlier worst signals, once searching
+    gramians: Gramians | None = None  # once a search has begun
+    of_earlier_worst: Sequence[Gramians] = ()  # of the worst signals before the last verdict's
 
     @property
     def gauge(self) -> Gauge:
