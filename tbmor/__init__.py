@@ -34,11 +34,11 @@ if TYPE_CHECKING:  # what editors and type checkers see of the names that are lo
     from tbmor.io.models.pymor_models import from_pymor as from_pymor
     from tbmor.io.models.pymor_models import to_pymor as to_pymor
     from tbmor.io.runs.fields import field as field
-    from tbmor.reduction import Reduction as Reduction
-    from tbmor.reduction import reduce as reduce
-    from tbmor.reduction import reduce_with_report as reduce_with_report
+    from tbmor.reduction.functions import reduce as reduce
+    from tbmor.reduction.functions import reduce_with_report as reduce_with_report
+    from tbmor.reduction.result import Reduction as Reduction
+    from tbmor.systems.fixing import fix as fix
     from tbmor.systems.functions import term as term
-    from tbmor.systems.inputs import fix as fix
     from tbmor.systems.inputs import with_laws as with_laws
     from tbmor.systems.inputs import with_parameter as with_parameter
     from tbmor.systems.mechanics import with_damper as with_damper
@@ -67,9 +67,11 @@ _MODULES = {
     "io.models.pymor_models": ("from_pymor", "to_pymor"),
     "io.models.linearised": ("to_control", "to_scipy"),
     "io.runs.fields": ("field",),
-    "reduction": ("Reduction", "reduce", "reduce_with_report"),
+    "reduction.functions": ("reduce", "reduce_with_report"),
+    "reduction.result": ("Reduction",),
+    "systems.fixing": ("fix",),
     "systems.functions": ("term",),
-    "systems.inputs": ("fix", "with_laws", "with_parameter"),
+    "systems.inputs": ("with_laws", "with_parameter"),
     "systems.mechanics": ("with_damper", "with_spring"),
     "systems.outputs": ("with_results",),
     "systems.structures": ("first_order", "second_order", "time_delay"),

@@ -42,6 +42,16 @@ class Outcome(NamedTuple):
     estimate: Estimate
 
 
+def _most_accurate(attempts: list[tuple[Judged, Training]]) -> tuple[Judged, Training]:
+    """If the last attempt has brought no surprise, a further round would bring none. So the one
+    that is chosen then counts as foreseen, even if it came earlier and did surprise.
+    """
+    last, _ = attempts[-1]
+    best, training = min(attempts, key=lambda attempt: attempt[0].verdict.error)
+    foreseen = best.verdict.foreseen or last.verdict.foreseen
+    return best._replace(verdict=replace(best.verdict, foreseen=foreseen)), training
+
+
 class Loop(Generic[Training]):
     """One run of the automatic method."""
 
@@ -160,10 +170,7 @@ class Loop(Generic[Training]):
                     tightening *= self._lower_aim(verdict)
                 last = judged
         if self._goal.tolerance is None and not judged.verdict.remarks.obstacle:
-            best, its_training = min(attempts, key=lambda attempt: attempt[0].verdict.error)
-            # Once the last attempt has brought no surprise, a further round would bring none.
-            foreseen = best.verdict.foreseen or judged.verdict.foreseen
-            return best._replace(verdict=replace(best.verdict, foreseen=foreseen)), its_training
+            return _most_accurate(attempts)
         return judged, training
 
     def _lower_aim(self, failed: Verdict) -> float:

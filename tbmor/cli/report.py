@@ -18,7 +18,7 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.petsc import runtime
 from tbmor.interpolation.chains import Walk
 from tbmor.io.models.source import Source
-from tbmor.reduction import Reduction
+from tbmor.reduction.result import Reduction
 from tbmor.systems.system import BilinearSystem
 
 VERSION = 1

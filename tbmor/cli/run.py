@@ -29,7 +29,8 @@ from tbmor.io.runs.checkpoints import Checkpoints
 from tbmor.io.runs.output_folder import OutputFolder
 from tbmor.io.runs.visibility import require_shared
 from tbmor.options.declaration import build, overridden
-from tbmor.reduction import Reduction, reduce_on
+from tbmor.reduction.job import reduce_on
+from tbmor.reduction.result import Reduction
 from tbmor.settings import Settings
 from tbmor.systems.mesh import Mesh
 from tbmor.systems.system import BilinearSystem

@@ -21,8 +21,8 @@ from tbmor.engines.team import Team
 from tbmor.errors import InputError, nearest_name
 from tbmor.examples import scenario_of
 from tbmor.io.formats.tables import read_inputs
-from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array
+from tbmor.systems.operating_points import operating_point
 from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 
@@ -70,38 +70,60 @@ def choose_experiment(
     most_steps: float = np.inf,
 ) -> Experiment:
     """Input, end and step from the flags, the example, the table or the poles of ``small``."""
-    scenario, end, step = scenario_of(system), arguments.end, arguments.step
-    kind = arguments.input or ("example" if scenario else "step")
-    u: Any
-    count = len(system.input_ports) - len(system.parameters)
-    if kind.lower() == "example":
-        if scenario is None:
-            raise InputError("this model has no input of its own; give --input step or a CSV file")
-        name, u = "the example's own", scenario.u
-    elif kind.lower() == "step":
-        name, u = "a unit step", 1.0
-    else:
-        name = kind
-        u = team.first(lambda: read_inputs(Path(kind), count, system.inputs))
-        end = u.times[-1] if end is None else end
-    if system.parameters:
-        held = _parameter_values(system, dict(arguments.parameter))
-        for parameter, value in zip(system.parameters, held, strict=True):
-            if not parameter.is_load or value != parameter.middle:
-                name += f", {parameter.name} = {value:g}"
-        if isinstance(u, InputTable):
-            u = u.with_constants(held)
-        else:
-            u = partial(_with_parameters, u, count, held)
-    elif arguments.parameter:
-        raise InputError("this model has no parameters")
-    if end is None:
-        at = dict(arguments.parameter)
-        small = small and frozen(with_internal_states(small), operating_point(small, at))
-        end = scenario.end if scenario else team.first(lambda: _settling_time(small))
+    scenario = scenario_of(system)
+    given_parameters = dict(arguments.parameter)
+    name, u = _chosen_input(arguments.input, system, team)
+    name, u = _with_chosen_parameters(name, u, system, given_parameters)
+
+    end = arguments.end
+    if end is None and isinstance(u, InputTable):
+        end = u.times[-1]
+    elif end is None and scenario:
+        end = scenario.end
+    elif end is None:
+        if small is not None:
+            small = frozen(with_internal_states(small), operating_point(small, given_parameters))
+        end = team.first(lambda: _settling_time(small))
+
+    step = arguments.step
     if step is None and scenario and end > 0:
         step = max(min(scenario.step, end / 100), end / most_steps)
     return Experiment(name, u, time_grid(system, end, step), arguments.step is None)
+
+
+def _chosen_input(choice: str | None, system: BilinearSystem, team: Team) -> tuple[str, Any]:
+    """What ``--input`` stands for: its description, and its values without the parameters."""
+    scenario = scenario_of(system)
+    kind = choice or ("example" if scenario else "step")
+    if kind.lower() == "step":
+        return "a unit step", 1.0
+    if kind.lower() != "example":
+        count = _count_without_parameters(system)
+        return kind, team.first(lambda: read_inputs(Path(kind), count, system.inputs))
+    if scenario is None:
+        raise InputError("this model has no input of its own; give --input step or a CSV file")
+    return "the example's own", scenario.u
+
+
+def _with_chosen_parameters(
+    name: str, u: Any, system: BilinearSystem, given: dict[str, float]
+) -> tuple[str, Any]:
+    """The description and the values of an input, with those of the parameters added."""
+    if not system.parameters:
+        if given:
+            raise InputError("this model has no parameters")
+        return name, u
+    values = _parameter_values(system, given)
+    for parameter, value in zip(system.parameters, values, strict=True):
+        if not parameter.is_load or value != parameter.middle:
+            name += f", {parameter.name} = {value:g}"
+    if isinstance(u, InputTable):
+        return name, u.with_constants(values)
+    return name, partial(_with_parameters, u, _count_without_parameters(system), values)
+
+
+def _count_without_parameters(system: BilinearSystem) -> int:
+    return len(system.input_ports) - len(system.parameters)
 
 
 def _parameter_values(system: BilinearSystem, given: dict[str, float]) -> Array:

@@ -1,23 +1,20 @@
-"""Adding inputs and taking them away: parameters, laws, fixed values, the initial state."""
+"""Adding inputs to a model: parameters, laws, and terms that a formula scales."""
 
 from collections.abc import Mapping, Sequence
-from itertools import compress
-from numbers import Number
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from tbmor.errors import InputError, nearest_name
-from tbmor.systems.admissible import known_bounds, warn_if_outside
-from tbmor.systems.coefficients import Monomial
-from tbmor.systems.formulas import Formula, combined, derivative, named, number, substituted
+from tbmor.systems.channels import with_inserted_channels, with_mixed_channels
+from tbmor.systems.fixing import with_fixed_channels
+from tbmor.systems.formulas import Formula, combined, named
 from tbmor.systems.functions import Term, term
 from tbmor.systems.laws import parse_law
-from tbmor.systems.matrices import Array, Piece, Stored, entries, size, times_right, whole, widen
+from tbmor.systems.matrices import Stored, times_right
 from tbmor.systems.ports import Port, as_port
-from tbmor.systems.ranges import LOAD, Parameter, check_pair
-from tbmor.systems.results import NO_RESULTS
+from tbmor.systems.ranges import Parameter, check_pair
 from tbmor.systems.system import BilinearSystem, Terms, as_function
 
 IDLE = "(none)"
@@ -70,9 +67,10 @@ def with_parameter(
         kept = [system.channels[j] for j in order[: count - 1]]
         changes = {"N": [system.N[j] for j in order], "validity": None}
         mixing = np.eye(system.m)[:, order]
-        return _mixed(system, mixing, **changes, inputs=kept, parameters=parameters)
+        return with_mixed_channels(system, mixing, **changes, inputs=kept, parameters=parameters)
     blocks = [t for t in loads if t.matrix.shape[1] == len(inputs) > 1]
-    wider = _inserted(system, system.m, [N], [t for t in loads if t not in blocks]).replace(
+    own_loads = [t for t in loads if t not in blocks]
+    wider = with_inserted_channels(system, system.m, [N], own_loads).replace(
         parameters=parameters,
         inputs=system.channels[:count] if system.laws else kept,
         laws=system.laws,
@@ -156,12 +154,13 @@ def with_terms(system: BilinearSystem, terms: Sequence[Scaled]) -> BilinearSyste
         for j, (_, loads) in enumerate(groups.values())
         for t in loads
     ]
-    return _fixed(_with_channels(system, list(laws), [N for N, _ in groups.values()], B, laws), {})
+    wider = _with_channels(system, list(laws), [N for N, _ in groups.values()], B, laws)
+    return with_fixed_channels(wider, {})
 
 
 def without_idle_input(system: BilinearSystem) -> BilinearSystem:
     """For a model that had only IDLE for an input until :func:`with_terms` gave it some."""
-    return _fixed(system, {0: 0.0}) if system.channels[0].name == IDLE else system
+    return with_fixed_channels(system, {0: 0.0}) if system.channels[0].name == IDLE else system
 
 
 def _with_channels(
@@ -177,7 +176,7 @@ def _with_channels(
     further = [name for name in needed if name not in known and name not in names]
     units = {x.name: x.unit for x in system.output_ports}
     ports = [Port(name, units.get(name, "")) for name in (*names, *further)]
-    wider = _inserted(system, count, N, loads, len(further))
+    wider = with_inserted_channels(system, count, N, loads, len(further))
     return wider.replace(
         inputs=[*system.channels[:count], *ports],
         parameters=system.parameters,
@@ -185,234 +184,3 @@ def _with_channels(
         results=system.results,
         example=None,
     )
-
-
-def fix(
-    system: BilinearSystem,
-    values: Mapping[str, complex] | Mapping[int, complex] | Mapping[str | int, complex],
-) -> BilinearSystem:
-    """Hold some inputs or parameters at constant values, which leaves a model with fewer.
-
-    The other inputs keep their order. If the fixed ones leave a constant load, that gets a last
-    input: the parameter ``load``, whose value is 1, or ``load_`` if that name is taken. A law that
-    turns linear becomes part of the matrices.
-
-    Args:
-        system: A full or a reduced model.
-        values: By the names of the inputs and parameters, or by their indices from 0.
-
-    Returns:
-        The new model.
-
-    Warns:
-        ReductionWarning: If a value lies outside the range that the model holds for.
-
-    Example:
-        >>> part = tbmor.first_order(
-        ...     A=[[-1.0]], B=[[1.0, 0.0]], C=[[1.0]], N=[None, [[-1.0]]], inputs=["P", "h"]
-        ... )
-        >>> tbmor.fix(part, {"h": 2.5})
-        <first-order linear system, n = 1, m = 1, p = 1>
-    """
-    u = np.full(system.m, np.nan, complex)
-    for key, value in values.items():
-        if not isinstance(value, Number) or not np.isfinite(value):
-            raise InputError(f"the value of {key} must be a finite number, not {value!r}")
-        u[input_index(system, key)] = value
-    warn_if_outside(system, u.real[None])
-    return _fixed(system, {int(j): u[j] for j in np.flatnonzero(~np.isnan(u))})
-
-
-class _Folding(NamedTuple):
-    """The old channels as constants + mixing · (the channels that are ``kept``)."""
-
-    constants: Array
-    mixing: Array
-    kept: Array
-    laws: dict[str, Formula]  # that remain
-    gone: dict[str, Formula]  # each of the other channels, in terms of those that are kept
-
-
-def _folding(system: BilinearSystem, values: Mapping[int, complex]) -> _Folding:
-    """Take out the channels with these values, and those whose laws are then affine."""
-    names = [x.name for x in system.channels]
-    places = system.laws.places
-    fed = set(compress(names, system.laws.fed))
-    constants = np.zeros(system.m, complex)
-    constants[list(values)] = list(values.values())
-    mixing = np.eye(system.m)
-    gone = {names[j]: number(value.real) for j, value in values.items()}
-    laws = {}
-    for name, original in system.laws.formulas.items():
-        law = substituted(original, gone)
-        slopes = {other: derivative(law, other).constant for other in law.names}
-        if None in slopes.values() or fed & set(slopes):
-            laws[name] = law
-            continue
-        gone[name] = law
-        j = places[name]
-        constants[j] = substituted(law, dict.fromkeys(slopes, number(0))).value
-        mixing[j] = 0
-        mixing[j, [places[other] for other in slopes]] = list(slopes.values())
-        if not np.isfinite([constants[j], *mixing[j]]).all():
-            raise InputError(f"the law {name} = {original} is not finite at these values")
-    unfed = fed - {name for law in laws.values() for name in law.names}
-    kept = np.array([name not in gone and name not in unfed for name in names])
-    return _Folding(widen(constants), mixing[:, kept], kept, laws, gone)
-
-
-def _fixed(system: BilinearSystem, values: Mapping[int, complex]) -> BilinearSystem:
-    """The system without the channels that have these values, or that follow affine laws."""
-    constants, mixing, kept, laws, gone = _folding(system, values)
-    first_parameter = system.m - len(system.parameters)
-    parameters = list(compress(system.parameters, kept[first_parameter:]))
-    N = [_weighted_N(system, column) for column in mixing.T]
-    carriers = [j for j, x in enumerate(parameters, len(N) - len(parameters)) if x.is_load]
-    if carriers:
-        mixing = mixing + np.outer(constants, np.eye(len(N))[carriers[0]])
-    elif not kept.any() or _loads(system, constants):
-        mixing = np.column_stack([mixing, constants])
-        parameters.append(LOAD)
-        N.append([])
-    validity = system.validity
-    if validity and validity.input_range:
-        pairs = [*compress(validity.input_range, kept), (LOAD.low, LOAD.high)]
-        validity = validity._replace(input_range=tuple(pairs[: len(N)]))
-    names_matter = system.inputs or system.laws or not system.results.trivial
-    fixed = _mixed(
-        system,
-        mixing,
-        K=[*system.K, *_weighted_N(system, -constants)],
-        N=N,
-        inputs=list(compress(system.channels[:first_parameter], kept)) if names_matter else [],
-        parameters=parameters,
-        laws=laws,
-        results=system.results.with_values(gone),
-        validity=validity,
-        example=None,
-    )
-    return fixed.replace(B=_merged(fixed.B.terms))
-
-
-def _weighted_N(system: BilinearSystem, weights: Array) -> list[Term]:
-    """The terms of Σ weights_j N_j(s)."""
-    pairs = zip(weights.tolist(), system.N, strict=True)
-    return [t.times(weight) for weight, N_j in pairs if weight for t in N_j]
-
-
-def _merged(terms: Sequence[Term]) -> list[Term]:
-    """With the sparse terms of one coefficient added up."""
-    found: dict[object, Term] = {}
-    for t in terms:
-        key = t.coefficient if sp.issparse(t.matrix) else t
-        found[key] = Term(found[key].matrix + t.matrix, t.coefficient, "B") if key in found else t
-    return list(found.values())
-
-
-def _loads(system: BilinearSystem, u: Array) -> bool:
-    """Whether these inputs give a load. Of a matrix that is spread, no rank can tell alone."""
-    if not u.any() or any(isinstance(t.matrix, Piece) and t.matrix.spread for t in system.B):
-        return bool(u.any())
-    loads = [whole(t.matrix, "B") for t in system.B] + [system.D] * (system.D is not None)
-    return any(entries(load @ u).any() for load in loads)
-
-
-def operating_point(system: BilinearSystem, at: Any = None) -> Array:
-    """All channels, from the inputs, with or without the parameters, or from some of them by name.
-    A parameter that is not given is in the middle of its range. So is an input, unless it may be 0.
-    """
-    low, high = np.nan_to_num(known_bounds(system), posinf=0, neginf=0)
-    u, given = np.where((low > 0) | (high < 0), (low + high) / 2, 0), np.flatnonzero(system.given)
-    count = len(given) - len(system.parameters)
-    for j, x in zip(given[count:], system.parameters, strict=True):
-        u[j] = x.middle if low[j] <= x.middle <= high[j] else (low[j] + high[j]) / 2
-    try:
-        if isinstance(at, Mapping):
-            u[[input_index(system, key) for key in at]] = list(at.values())
-        elif at is not None:
-            u[given[: None if np.size(at) == len(given) > 1 else count or 1]] = np.ravel(at)
-    except InputError:
-        raise
-    except (ValueError, TypeError):
-        u[:] = np.nan
-    if not np.isfinite(u).all():
-        raise InputError(
-            f"an operating point is {count} real inputs, or values by name, not {at!r}"
-        )
-    return u
-
-
-def input_index(system: BilinearSystem, key: str | int) -> int:
-    """The channel of an input or a parameter, from its name or its place among those."""
-    names, channels = [port.name for port in system.input_ports], np.flatnonzero(system.given)
-    if key in names:
-        return int(channels[names.index(key)])
-    if isinstance(key, int | np.integer) and 0 <= key < len(names):
-        return int(channels[key])
-    raise InputError(f"there is no input or parameter {key!r}; the model has {', '.join(names)}")
-
-
-def initial_state_as_input(system: BilinearSystem) -> BilinearSystem:
-    """The system with one more input, a unit step in which gives the free response from rest.
-
-    Its column of B(s) is (K(s) − K(0)) x0 + s M v0, which for a first-order model is s E x0.
-    """
-    loads = []
-    for t in system.K:
-        c = t.monomial()
-        parts = [(system.v0, Monomial(c.scale, c.power - 1))] if c.power > 1 and not c.delay else []
-        if c.power or c.delay:
-            parts += [(system.x0, c)] + [(system.x0, Monomial(-c.scale))] * (not c.power)
-        for state, coefficient in parts:
-            if state is not None:
-                loads.append(Term(times_right(t.matrix, sp.csr_matrix(state).T), coefficient))
-    return _inserted(system, system.m, [[]], loads).replace(outputs=())
-
-
-def without_last_input(rom: BilinearSystem, like: BilinearSystem) -> BilinearSystem:
-    """Undo :func:`initial_state_as_input` on a projection."""
-    rom = rom.replace(B=rom.B.terms[: len(like.B)])
-    return _mixed(
-        rom,
-        np.eye(rom.m, like.m),
-        N=rom.N[:-1],
-        parameters=like.parameters,
-        inputs=like.channels[: like.m - len(like.parameters)] if like.laws else like.inputs,
-        laws=like.laws,
-        outputs=like.outputs,
-        results=like.results,
-    )
-
-
-def _inserted(
-    system: BilinearSystem, at: int, N: list[list[Term]], loads: list[Term], idle: int = 0
-) -> BilinearSystem:
-    """With channels from ``at`` on: one for each of N and for each column of the ``loads``, and
-    some ``idle`` ones. All its channels are plain ones, without names.
-    """
-    count = len(N) + idle
-    mixing = np.delete(np.eye(system.m + count), np.s_[at : at + count], axis=0)
-    plain: dict[str, Any] = {
-        "parameters": (),
-        "inputs": (),
-        "validity": None,
-        "laws": {},
-        "outputs": (),
-        "results": NO_RESULTS,
-    }
-    wider = _mixed(system, mixing, N=[*system.N[:at], *N, *[[]] * idle, *system.N[at:]], **plain)
-    places, B = sp.eye(len(N), wider.m, at, format="csr"), list(wider.B)
-    for t in loads:
-        if tuple(t.matrix.shape) != (system.n, len(N)):
-            raise InputError(
-                f"mismatched sizes: the load {t.name} is {size(t.matrix)} but must be "
-                f"{system.n}x1, or have a column for each input"
-            )
-        B.append(Term(times_right(t.matrix, places), t.coefficient, t.name))
-    return wider.replace(B=B, outputs=system.outputs)
-
-
-def _mixed(system: BilinearSystem, mixing: Array, **changes: Any) -> BilinearSystem:
-    """The system with B · mixing and D · mixing."""
-    B = system.B.map(lambda t: times_right(t.matrix, sp.csr_matrix(mixing)))
-    return system.replace(B=B, D=None if system.D is None else system.D @ mixing, **changes)

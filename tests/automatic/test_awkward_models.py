@@ -13,7 +13,7 @@ import tbmor
 from tbmor.analysis.stability.poles import verdict_on
 from tbmor.engines import open_engine
 from tbmor.engines.monitor import Monitor
-from tbmor.reduction import reduce_on
+from tbmor.reduction.job import reduce_on
 from tbmor.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::tbmor.ReductionWarning")

@@ -18,8 +18,8 @@ from tbmor.errors import InputError
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.coefficients import Monomial
 from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import TINY, Array, dense
+from tbmor.systems.operating_points import operating_point
 from tbmor.systems.system import BilinearSystem
 
 LARGEST = 2_000  # states; the matrices become dense

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tbmor.errors import InputError
-from tbmor.systems.inputs import input_index
 from tbmor.systems.matrices import TINY, Array, widen
+from tbmor.systems.operating_points import input_index
 from tbmor.systems.system import BilinearSystem
 
 _STRAIGHT = 1e-12  # of an input's size: a row that is this near its neighbours' line is no knot

@@ -25,8 +25,8 @@ from tbmor.engines.serial import SerialWorkspace
 from tbmor.errors import InputError
 from tbmor.hints import Values
 from tbmor.systems.admissible import warn_if_outside
-from tbmor.systems.inputs import input_index
 from tbmor.systems.matrices import Array, Sparse
+from tbmor.systems.operating_points import input_index
 from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 

@@ -13,9 +13,9 @@ from tbmor.errors import InputError
 from tbmor.hints import Values
 from tbmor.systems.admissible import warn_if_outside
 from tbmor.systems.functions import MatrixFunction
-from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.notation import for_inputs
+from tbmor.systems.operating_points import operating_point
 from tbmor.systems.relaxation import with_internal_states
 from tbmor.systems.system import BilinearSystem
 

@@ -45,7 +45,7 @@ def _own_input_terms(model: BilinearSystem) -> int:
     """How many terms of B(s) are the user's.
 
     An initial state has become the last input, whose loads are the last terms; see
-    :func:`tbmor.systems.inputs.initial_state_as_input`.
+    :func:`tbmor.systems.initial_input.initial_state_as_input`.
     """
     if not model.initial:
         return len(model.B)

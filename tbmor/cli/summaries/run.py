@@ -16,7 +16,7 @@ from tbmor.cli.console import format_seconds
 from tbmor.cli.summaries.layout import Summary
 from tbmor.cli.summaries.wording import FOR_SINES, FULL_SCALE, Wording, counted
 from tbmor.engines.memory import format_bytes
-from tbmor.reduction import Reduction
+from tbmor.reduction.result import Reduction
 from tbmor.systems.notation import rounded
 
 _CAUSES = {

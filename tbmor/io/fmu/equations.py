@@ -13,8 +13,8 @@ from tbmor.analysis.simulation.descriptor import by_power, explicit, is_singular
 from tbmor.engines.scaling.units import find_units
 from tbmor.engines.serial import SerialWorkspace
 from tbmor.systems.admissible import known_bounds
-from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array, dense
+from tbmor.systems.operating_points import operating_point
 from tbmor.systems.system import BilinearSystem
 
 _RINGING = 2.0  # a pole that turns by more radians while it decays by e has to be followed

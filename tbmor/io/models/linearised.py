@@ -8,8 +8,8 @@ from tbmor.analysis.simulation.state_space import state_space
 from tbmor.errors import TbmorError
 from tbmor.hints import Values
 from tbmor.systems.admissible import bilinear_inputs, warn_if_outside
-from tbmor.systems.inputs import operating_point
 from tbmor.systems.matrices import Array
+from tbmor.systems.operating_points import operating_point
 from tbmor.systems.system import BilinearSystem
 
 

@@ -1,0 +1,1 @@
+"""The reduction of a model, for the command line and for Python."""
