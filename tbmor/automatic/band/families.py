@@ -103,7 +103,7 @@ def reweighted(projector: Projector, rounds: int, order: int) -> Candidate:
         values.append(projector.objective(misfit.frobenius).value)
         if len(values) >= rounds or min(values[-_FRUITLESS:]) > min(values):
             return candidates[int(np.argmin(values))]
-        blame = _blame(misfit)
+        blame = _blame(misfit, projector.objective)
         weights = _BySide(
             right=weights.right * np.sqrt(blame.right.clip(_LEAST_BLAME)),
             left=weights.left * np.sqrt(blame.left.clip(_LEAST_BLAME)),
@@ -125,15 +125,20 @@ def _decomposition(projector: Projector, weights: _BySide, order: int) -> Array:
     return reference.team.first(lambda: leading_directions(projector.pinned, *parts)[:, :order])
 
 
-def _blame(misfit: Misfit) -> _BySide:
+def _blame(misfit: Misfit, objective: Objective) -> _BySide:
     """The errors that each snapshot has a part in, as shares of the largest.
 
-    Those of G1 count by their roots, since they are quadratic in the errors of the states.
+    Those of G1 count by their roots, since they are quadratic in the errors of the states. But an
+    objective that gives G1 less weight than G2 takes them as they are: only the largest then
+    compete with those of G2.
     """
     reference = misfit.reference
     E1 = np.nan_to_num(abs(misfit.E1), posinf=0)
-    right = np.sqrt(_shares(reference.joined(E1.max(axis=1))))
-    left = np.sqrt(_shares(reference.joined(E1.max(axis=2))))
+    right = _shares(reference.joined(E1.max(axis=1)))
+    left = _shares(reference.joined(E1.max(axis=2)))
+    if misfit.second is None or objective is common_error:
+        right = np.sqrt(right)
+        left = np.sqrt(left)
     if misfit.second is None:
         return _BySide(right, left)
     for_G2 = _blame_for_G2(reference, misfit.second)
