@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.engines.team import hermitian
+from tbmor.engines.team import Team, hermitian
 from tbmor.engines.tsqr import left_singular, svd
 from tbmor.systems.functions import Term
 from tbmor.systems.matrices import TINY, Array, unstrided
@@ -79,16 +79,22 @@ def without(basis: Array, columns: Array) -> Array:
     return columns - basis @ (hermitian(basis) @ columns)
 
 
-def project(system: BilinearSystem, W: Array, V: Array) -> BilinearSystem:
-    """The model Wᴴ K V, Wᴴ B, C V, Wᴴ N_j V of a dense one whose initial states V spans."""
+def project(system: BilinearSystem, W: Array, V: Array, team: Team | None = None) -> BilinearSystem:
+    """The model Wᴴ K V, Wᴴ B, C V, Wᴴ N_j V of a dense one whose initial states V spans.
+
+    A ``team`` shares the terms out, which is collective.
+    """
     Wh = hermitian(unstrided(W))
     V = unstrided(V)
 
-    def projected(label: str, t: Term) -> Array:
+    def projected(labelled: tuple[str, Term]) -> Array:
+        label, t = labelled
         if label == "B":
             return Wh @ t.matrix
         if label == "C":
             return t.matrix @ V
         return Wh @ t.matrix @ V
 
-    return system.map(projected, lambda state: la.lstsq(V, state)[0])
+    terms = list(system.terms())
+    matrices = dict(zip(terms, (team or Team()).map(projected, terms), strict=True))
+    return system.map(lambda label, t: matrices[label, t], lambda state: la.lstsq(V, state)[0])

@@ -120,7 +120,8 @@ def _evaluate(projector: Projector, projection: Projection) -> _Evaluation:
     W = projection.left
     projector.poll(V.shape[1])
     with np.errstate(all="ignore"):
-        misfit = reference.misfit(project(reference.system, W, V), keep_factors=True)
+        rom = project(reference.system, W, V, reference.team)
+        misfit = reference.misfit(rom, keep_factors=True)
         value, sensitivities = projector.objective(misfit.frobenius)
         in_V, in_W = gradient(misfit, sensitivities, V, W)
     return _Evaluation(value, np.nan_to_num(in_V), np.nan_to_num(in_W))

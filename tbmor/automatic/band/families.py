@@ -7,7 +7,7 @@ a ``Family`` here, and list it in ``search.families_for``.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +53,14 @@ class Projector:
         return common_error if self.aim > 0 else mean_of_levels
 
     def candidate(self, projection: Projection) -> Candidate:
-        rom = project(self.reference.system, projection.left, projection.V)
-        return Candidate(projection, rom, self.reference.misfit(rom).largest())
+        reference = self.reference
+        rom = project(reference.system, projection.left, projection.V, reference.team)
+        return Candidate(projection, rom, reference.misfit(rom).largest())
+
+    @cached_property
+    def unweighted_directions(self) -> Array:
+        """The first decomposition of :func:`reweighted`, which is the same for every order."""
+        return _decomposition(self, _equal_weights(self.reference))
 
     def smoothed_error(self, candidate: Candidate) -> float:
         """What candidates that miss the aim are compared by."""
@@ -86,15 +92,14 @@ def reweighted(projector: Projector, rounds: int, order: int) -> Candidate:
         order: Of the candidate.
     """
     reference = projector.reference
-    system = reference.system
-    count = len(reference.sampled.points)
-    weights = _BySide(np.ones((count, system.m)), np.ones((count, system.p)))
+    weights = _equal_weights(reference)
+    directions = projector.unweighted_directions
     candidates: list[Candidate] = []
     values: list[float] = []
     while True:
         projector.poll(order)
-        V = _decomposition(projector, weights, order)
-        rom = project(system, V, V)
+        V = directions[:, :order]
+        rom = project(reference.system, V, V, reference.team)
         misfit = reference.misfit(rom)
         candidate = Candidate(Projection(V), rom, misfit.largest())
         if candidate.meets(projector.aim):
@@ -108,9 +113,15 @@ def reweighted(projector: Projector, rounds: int, order: int) -> Candidate:
             right=weights.right * np.sqrt(blame.right.clip(_LEAST_BLAME)),
             left=weights.left * np.sqrt(blame.left.clip(_LEAST_BLAME)),
         )
+        directions = _decomposition(projector, weights)
 
 
-def _decomposition(projector: Projector, weights: _BySide, order: int) -> Array:
+def _equal_weights(reference: Reference) -> _BySide:
+    count = len(reference.sampled.points)
+    return _BySide(np.ones((count, reference.system.m)), np.ones((count, reference.system.p)))
+
+
+def _decomposition(projector: Projector, weights: _BySide) -> Array:
     """The leading directions of the weighted snapshots, each frequency's scaled to one size."""
     reference = projector.reference
 
@@ -122,7 +133,7 @@ def _decomposition(projector: Projector, weights: _BySide, order: int) -> Array:
     X, Z = reference.snapshots(reference.sampled)
     factors = reference.team.map(gram_factor_of, [(X, weights.right), (Z, weights.left)])
     parts = by_domain(projector.domains, *factors)
-    return reference.team.first(lambda: leading_directions(projector.pinned, *parts)[:, :order])
+    return reference.team.first(lambda: leading_directions(projector.pinned, *parts))
 
 
 def _blame(misfit: Misfit, objective: Objective) -> _BySide:

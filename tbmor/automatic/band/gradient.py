@@ -11,16 +11,15 @@ summed over the frequencies. A projected matrix Wᴴ A V passes its gradient ∂
 as A V ∂ᴴ to W.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from tbmor.automatic.band import levels
 from tbmor.automatic.band.misfit import Misfit, SecondMisfit
 from tbmor.automatic.points import Points, side_by_side, stacked
-from tbmor.engines.team import hermitian
-from tbmor.systems.functions import MatrixFunction
+from tbmor.engines.team import Team, hermitian
+from tbmor.systems.functions import MatrixFunction, Term
 from tbmor.systems.matrices import Array
+from tbmor.systems.system import BilinearSystem
 
 
 def gradient(misfit: Misfit, sensitivities: list[Array], V: Array, W: Array) -> tuple[Array, Array]:
@@ -35,24 +34,22 @@ def gradient(misfit: Misfit, sensitivities: list[Array], V: Array, W: Array) -> 
     reference = misfit.reference
     system = reference.system
     small = misfit.sampled
-    total = _BasisGradients(V, W, small.points)
+    total = _TermGradients(small.points, real=np.isrealobj(V) and np.isrealobj(W))
 
     d_G1 = misfit.E1 * (sensitivities[0][:, None, None] / reference.G1_scales)[reference.own]
-    total.add_output(system.C, d_G1, small.X)
+    total.add(system.C, d_G1, small.X)
     Lambda = small.Z @ d_G1
     if misfit.second is not None:
         Lambda[reference.own_paired] += _add_second_level(
             total, misfit, misfit.second, sensitivities[1]
         )
-    total.add_square(system.K, -Lambda, small.X)
-    total.add_input(system.B, Lambda)
-
-    in_V, in_W = reference.team.sum(np.array([total.in_V, total.in_W]))
-    return in_V, in_W
+    total.add(system.K, -Lambda, small.X)
+    total.add(system.B, Lambda, _identities(len(Lambda), system.m))
+    return _in_bases(system, total.summed_over(reference.team), V, W, reference.team)
 
 
 def _add_second_level(
-    total: "_BasisGradients", misfit: Misfit, second: SecondMisfit, sensitivities: Array
+    total: "_TermGradients", misfit: Misfit, second: SecondMisfit, sensitivities: Array
 ) -> Array:
     """Add the parts of ∂N_j, ∂K and ∂C that stem from G2, and return its part of Λ."""
     reference = misfit.reference
@@ -67,8 +64,8 @@ def _add_second_level(
     d_Z = reference.team.sum(stacked(side_by_side(second.Y) @ hermitian(d_G2), seconds, p))
 
     M = small.solve(d_Z[reference.share])
-    total.add_square(system.K, -small.Z[at], M)
-    total.add_output(system.C, _identities(firsts, p), M)
+    total.add(system.K, -small.Z[at], M)
+    total.add(system.C, _identities(firsts, p), M)
 
     X = small.X[at]
     d_X = np.zeros_like(X)
@@ -76,60 +73,53 @@ def _add_second_level(
     projected = levels.bilinear_functions(small.system)
     parts = np.split(d_Y, len(functions), axis=2)
     for N_j, projected_N_j, d_Y_j in zip(functions, projected, parts, strict=True):
-        total.add_square(N_j, d_Y_j, X)
+        total.add(N_j, d_Y_j, X)
         d_X += small.points.apply(projected_N_j, d_Y_j, at, adjoint=True)
     return small.solve_adjoint(d_X)
 
 
-class _BasisGradients:
-    """Sums up the gradients in the bases.
+class _TermGradients:
+    """Sums up the gradient in the projection of each term of the surrogate."""
 
-    Each method takes a function F of the surrogate, and stacks a and b at the leading points. The
-    gradient in the projection of F(s) is a bᴴ.
-    """
-
-    def __init__(self, V: Array, W: Array, points: Points) -> None:
-        self._V = V
-        self._W = W
+    def __init__(self, points: Points, *, real: bool) -> None:
         self._points = points
-        self.in_V = np.zeros(V.shape, np.result_type(V, W))
-        self.in_W = np.zeros_like(self.in_V)
+        self._real = real
+        self._sums: dict[Term, Array] = {}
 
-    def add_square(self, F: MatrixFunction, a: Array, b: Array) -> None:
-        """For Wᴴ F V."""
-        for A, left, right in self._by_term(F, a, b):
-            self.in_V += hermitian(A) @ (self._W @ left) @ hermitian(right)
-            self.in_W += A @ (self._V @ right) @ hermitian(left)
-
-    def add_output(self, F: MatrixFunction, a: Array, b: Array) -> None:
-        """For F V."""
-        for A, left, right in self._by_term(F, a, b):
-            self.in_V += hermitian(A) @ left @ hermitian(right)
-
-    def add_input(self, F: MatrixFunction, a: Array) -> None:
-        """For Wᴴ F, whose gradient is a itself."""
-        for A, left, right in self._by_term(F, a, _identities(len(a), a.shape[2])):
-            self.in_W += A @ right @ hermitian(left)
-
-    def _by_term(
-        self, F: MatrixFunction, a: Array, b: Array
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """Each term's matrix, and the gradient in its projection as left · rightᴴ."""
+    def add(self, F: MatrixFunction, a: Array, b: Array) -> None:
+        """For stacks at the leading points, where the gradient in the projected F(s) is a bᴴ."""
         weights = self._points.weights(F)[: len(a)].conj()
-        right = self._columns(b)
+        right = hermitian(self._columns(b))
         for t, by_point in zip(F, weights.T, strict=True):
             left = self._columns(a * by_point[:, None, None])
-            if left.shape[1] > len(right):  # the product is then smaller than its factors
-                yield t.matrix, left @ hermitian(right), np.eye(len(right))
-            else:
-                yield t.matrix, left, right
+            self._sums[t] = self._sums.get(t, 0) + left @ right
+
+    def summed_over(self, team: Team) -> dict[Term, Array]:
+        """The sums over all ranks' points. Collective."""
+        return {t: team.sum(own) for t, own in self._sums.items()}
 
     def _columns(self, stack: Array) -> Array:
         """Side by side; for real bases as [Re, Im], so that a product gives its real part."""
         columns = side_by_side(stack)
-        if np.iscomplexobj(self.in_V):
-            return columns
-        return np.hstack([columns.real, columns.imag])
+        return np.hstack([columns.real, columns.imag]) if self._real else columns
+
+
+def _in_bases(
+    system: BilinearSystem, in_terms: dict[Term, Array], V: Array, W: Array, team: Team
+) -> tuple[Array, Array]:
+    """Pass the gradients in the projected terms on to V and W. The team shares the terms out."""
+    in_V, in_W = both = np.zeros((2, *V.shape), np.result_type(V, W))
+    for t, d_A in list(in_terms.items())[team.rank :: team.size]:
+        A = t.matrix
+        if t in system.B.terms:
+            in_W += A @ hermitian(d_A)
+        elif t in system.C.terms:
+            in_V += hermitian(A) @ d_A
+        else:
+            in_V += hermitian(A) @ (W @ d_A)
+            in_W += A @ (V @ hermitian(d_A))
+    in_V, in_W = team.sum(both)
+    return in_V, in_W
 
 
 def _identities(count: int, size: int) -> Array:

@@ -16,6 +16,7 @@ from tbmor.automatic.measure import Sample, SampleChain, WeightedSample
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled, side_by_side
 from tbmor.engines.team import Team, hermitian
+from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
@@ -23,7 +24,7 @@ from tbmor.systems.system import BilinearSystem
 class _SecondLevel(NamedTuple):
     """What the errors of G2 need, at all the points."""
 
-    Zh: Array  # a row for each point and output
+    ZhN: dict[Term, Array]  # Zᴴ times each term of the N_j, with a row for each point and output
     Yh: Array  # a row for each point, bilinear input and input
     allowed: Array  # by second point, output, first point, bilinear input and input
 
@@ -79,8 +80,9 @@ def _second_level(sampled: Sampled, scales: BandScales, allowed: float) -> _Seco
     Y = levels.second_loads(sampled, everywhere)
     G2 = levels.second_level(sampled.Z, Y)
     G2_scales = scales.of_G2(G2, sampled.Z, levels.second_load_bounds(sampled, everywhere))
+    Zh = hermitian(side_by_side(sampled.Z))
     return _SecondLevel(
-        Zh=hermitian(side_by_side(sampled.Z)),
+        ZhN={t: Zh @ t.matrix for N_j in sampled.system.N for t in N_j},
         Yh=hermitian(side_by_side(Y)),
         allowed=allowed * G2_scales.reshape(*G2.shape[:3], -1, sampled.system.m),
     )
@@ -93,7 +95,8 @@ def _costs_in_G2(
     as_first = (second.allowed[:, :, i] / units.columns).min(axis=-1)
     blocks = []
     for j, N_j in enumerate(levels.bilinear_functions(model)):
-        blocks.append(second.Zh @ N_j(sample.chain.s) / as_first[:, :, j].reshape(-1, 1))
+        ZhN_j = sum(t.weight(sample.chain.s) * second.ZhN[t] for t in N_j)
+        blocks.append(ZhN_j / as_first[:, :, j].reshape(-1, 1))
     right = np.vstack(blocks)
 
     as_second = (second.allowed[i] / units.rows[:, None, None, None]).min(axis=0)
