@@ -1,6 +1,5 @@
 """The engine: deals tasks to solver groups and brings their columns back to all ranks."""
 
-import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -118,7 +117,6 @@ class Engine(ABC):
         self.assumed: Machine | None = None  # which a dry run plans for, in place of this one
         self.restored = 0  # tasks taken from the store
         self.solved = 0  # and those that were not
-        self.shortest_round = math.inf  # of all sweeps, in seconds on this rank
         self.iterative = ""  # why solves iterate, if they do
         self.accuracy = _EXACT  # their relative residual; set it before groups are formed
         self.held_bytes = 0  # of what a demand keeps, for each state: taken already, so not free
@@ -255,7 +253,6 @@ class Engine(ABC):
             del block
             seconds = time.monotonic() - start
             self._longest_round = max(self._longest_round or 0, seconds)
-            self.shortest_round = min(self.shortest_round, seconds)
             self.monitor.progress(what, len(keys) - len(pending), len(keys))
         self.stop_if_asked(None)
 

@@ -15,7 +15,7 @@ from tbmor.engines.solver import Solver
 from tbmor.engines.team import Team, hermitian, share
 from tbmor.systems.coefficients import format_number
 from tbmor.systems.functions import MatrixFunction, Term
-from tbmor.systems.matrices import Array, Stored, widen
+from tbmor.systems.matrices import Array, Stored, entries, widen
 from tbmor.systems.notation import for_inputs
 from tbmor.systems.system import BilinearSystem
 
@@ -155,6 +155,11 @@ class Workspace(ABC):
     def norm(self, F: MatrixFunction, s: complex, order: int = 0) -> float:
         """The size of the derivative of F at s, from its terms' largest row sums."""
         return sum(abs(t.weight(s, order)) * self.operator(t).norm for t in F)
+
+    def count_entries(self) -> float:
+        """The stored entries of the fullest term of K."""
+        own = np.array([entries(self.block(t)).size for t in self.system.K], float)
+        return float(self.team.sum(own).max())
 
     def canonical(self, s: complex) -> complex:
         """The point whose factors serve s: a real model's also serve the conjugate point."""

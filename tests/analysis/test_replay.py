@@ -18,6 +18,8 @@ from tbmor.engines import open_engine
 from tbmor.engines.engine import Resources
 from tbmor.engines.planning import Demand
 from tbmor.engines.recycling import RecyclingSolver
+from tbmor.reduction import reduce_on
+from tbmor.settings import Settings
 
 PLATE = tbmor.example("cooled-plate", 144).in_memory()
 SCHEDULE = Schedule(np.repeat([0.8, 0.4, 0.2], 3), np.zeros(9, int), hold=0.1)
@@ -85,15 +87,19 @@ def test_multigrid_starts_each_step_from_the_earlier_ones(comm):
         assert engine.tally().iterations - from_zero < 0.7 * 12 * from_zero
 
 
-def reduced(share):
-    """As if the plate were too large for an ascent on the full model."""
+def reduced(share, checkpoints=None):
+    """As if the plate were too large for an ascent on the full model. Also the points solved."""
     tuning = Tuning(ranged=RangeTuning(full_ascent_states=0, replay_share=share))
-    options = {"band": (0.1, 10), "input_range": (0, 20), "tolerance": 1e-2}
-    return tbmor.reduce_with_report(PLATE, tuning=tuning, **options)
+    settings = Settings(band=(0.1, 10), input_range=(0, 20), tolerance=1e-2)
+    with open_engine(PLATE, None) as engine:
+        return reduce_on(engine, settings, checkpoints, tuning=tuning), engine.solved
 
 
-def test_a_run_replays_its_worst_input_only_if_it_has_the_time():
-    assert not reduced(share=0.0).estimate.replayed
+def test_a_replay_depends_on_its_share_of_the_work_and_not_on_checkpoints(tmp_path):
+    first, solved = reduced(0.0, tmp_path)
+    assert solved and not first.estimate.replayed
+    resumed, solved = reduced(RangeTuning().replay_share, tmp_path)
+    assert not solved and resumed.estimate.replayed
 
 
 def test_the_replay_finds_the_error_that_a_surrogate_hides(monkeypatch):
@@ -107,6 +113,6 @@ def test_the_replay_finds_the_error_that_a_surrogate_hides(monkeypatch):
     monkeypatch.setattr(
         confirmation, "verdict_of", lambda *x: seen.append(verdict_of(*x)) or seen[-1]
     )
-    estimate = reduced(share=np.inf).estimate
+    estimate = reduced(share=np.inf)[0].estimate
     assert estimate.replayed and estimate.reached
     assert seen[-1].reported["err_range"] > 0.3 * estimate.err_range

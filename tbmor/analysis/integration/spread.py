@@ -22,7 +22,7 @@ from tbmor.engines.recycling import RecyclingSolver
 from tbmor.engines.team import hermitian
 from tbmor.engines.workspace import Workspace
 from tbmor.systems.functions import Term
-from tbmor.systems.matrices import Array, Stored, dense, entries
+from tbmor.systems.matrices import Array, Stored, dense
 
 CACHE_BYTES = 2.5e8  # of factors: those of all corners and step lengths, for a few inputs
 DENSE_STATES = 100  # up to here LAPACK beats the overhead of a sparse solver
@@ -61,9 +61,7 @@ def is_large(space: Workspace) -> bool:
 
 def _is_dense(space: Workspace) -> bool:
     n = space.system.n
-    stored = max(entries(space.block(t)).size for t in space.system.K)
-    fill = space.team.sum(np.array([float(stored)]))[0] / n**2
-    return n <= DENSE_STATES or fill >= _DENSE_FILL
+    return n <= DENSE_STATES or space.count_entries() >= _DENSE_FILL * n**2
 
 
 def keeps_many_factors(n: int, ranks: int) -> bool:

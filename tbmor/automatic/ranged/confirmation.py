@@ -122,7 +122,7 @@ def _replayed(context: Context, candidate: Candidate, training: RangeTraining) -
     signal = WorstInput(schedule, findings.u[0])
     if tolerance is not None and worst_error(training) > context.tuning.local_maximum * tolerance:
         return None
-    if not full_replay.is_affordable(context, signal):
+    if not full_replay.is_affordable(context, signal, len(training.surrogate.sampling.chains)):
         return None
     return full_replay.with_replay(context, candidate, training, signal)
 

@@ -19,26 +19,39 @@ from tbmor.automatic.ranged.training import RangeTraining
 from tbmor.engines.engine import Engine
 from tbmor.systems.outputs import first_outputs
 
-# The cost of each part of a replay. The unit is the time of one round of samples, in which a group
-# factors one matrix and solves for some dozens of loads.
+# The work is counted and not timed, so that the same job on the same ranks always decides alike.
+# The unit is a round of samples, in which a group factors a matrix and solves for dozens of loads.
 _ANALYSIS = 1.0
 _FACTORISATION = 0.6
 _SUBSTITUTION = 0.07
 _ITERATED_SOLVE = 0.03
+# The start of a run and its work on small matrices do not grow with the model. They take about as
+# long as a round does if the fullest term of K(s) has so many entries: with factors, or multigrid.
+_SEARCH_IN_FACTORED_ENTRIES = 3e7
+_SEARCH_IN_ITERATED_ENTRIES = 5e6
 
 
-def is_affordable(context: Context, signal: WorstInput) -> bool:
-    """Whether a replay would add little to the run's time so far, and end before its wall time."""
+def is_affordable(context: Context, signal: WorstInput, samples: int) -> bool:
+    """Whether a replay would add little to the work of a run with so many samples, and end before
+    its wall time.
+    """
     engine = context.engine
-    monitor = engine.monitor
     engine.stop_if_asked(None)  # a signal stops the run, and is no reason to leave the replay out
-    seconds = _cost_in_rounds(engine, signal) * engine.shortest_round
-    too_long = seconds > context.tuning.replay_share * monitor.elapsed
-    return not engine.team.any(too_long or monitor.reason_to_stop(seconds))
+    share = _rounds_of_replay(engine, signal) / _rounds_of_run(context, samples)
+    if share > context.tuning.replay_share:
+        return False
+    return not engine.team.any(engine.monitor.reason_to_stop(share * engine.monitor.elapsed))
 
 
-def _cost_in_rounds(engine: Engine, signal: WorstInput) -> float:
-    """The expected time of a replay, as a multiple of the time of a round of samples."""
+def _rounds_of_run(context: Context, samples: int) -> float:
+    """The work of the run so far. Samples count even if they have come from checkpoints."""
+    engine = context.engine
+    search = _SEARCH_IN_ITERATED_ENTRIES if engine.iterative else _SEARCH_IN_FACTORED_ENTRIES
+    rounds_of_samples = math.ceil(samples / context.plan.layout.groups)
+    return _ANALYSIS + rounds_of_samples + search / engine.space.count_entries()
+
+
+def _rounds_of_replay(engine: Engine, signal: WorstInput) -> float:
     schedule = signal.schedule
     delay = longest_step(engine.system)
     methods = (schedule.steps_of(i, delay) for i in range(len(schedule)))

@@ -107,7 +107,7 @@ class PetscEngine(Engine):
         traits = Traits(not team.any(not real), symmetric)
         space = PetscWorkspace(system, team, traits, blocks, resources.out_of_core)
         super().__init__(space, resources, monitor)
-        self._nonzeros = int(team.sum(np.array([float(blocks[t].nnz) for t in system.K])).max())
+        self._nonzeros = int(space.count_entries())
         self._analysed_bytes = 0.0  # of one factorisation, once MUMPS has said
         self._analyses: dict[complex, Analysis] = {}
         self._real_factors = False  # whether those of the next points are known to be
