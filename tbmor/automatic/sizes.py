@@ -4,6 +4,7 @@ import math
 
 from tbmor.automatic.tuning import PlanTuning
 from tbmor.engines.machine import Allocation
+from tbmor.engines.petsc.rows import Census
 from tbmor.settings import Settings
 from tbmor.systems.system import BilinearSystem
 
@@ -76,7 +77,7 @@ def useful_ranks(nonzeros: int) -> int:
 
 
 def working_ranks(
-    settings: Settings, system: BilinearSystem, nonzeros: int, allocation: Allocation
+    settings: Settings, system: BilinearSystem, census: Census, allocation: Allocation
 ) -> int:
     """The ranks of an allocation that take part in a run.
 
@@ -86,8 +87,10 @@ def working_ranks(
     tuning = PlanTuning()
     sizes = Sizes(system, settings, tuning)
     columns = min(sizes.usual, system.n)
-    rank_bytes = _PROCESS_BYTES + tuning.overhead_bytes + 8 * sizes.dense_entries(columns)
-    large_bytes = _LARGE_MATRICES * 8 * columns * system.n / allocation.nodes
+    entry_bytes = 8 if census.real else 16
+    dense_bytes = entry_bytes * sizes.dense_entries(columns)
+    rank_bytes = _PROCESS_BYTES + tuning.overhead_bytes + dense_bytes
+    large_bytes = _LARGE_MATRICES * entry_bytes * columns * system.n / allocation.nodes
     for_ranks = max(allocation.node_bytes - large_bytes, _LEAST_SHARE * allocation.node_bytes)
     on_a_node = max(int(for_ranks / rank_bytes), 1)
-    return min(allocation.ranks, useful_ranks(nonzeros), on_a_node * allocation.nodes)
+    return min(allocation.ranks, useful_ranks(census.nonzeros), on_a_node * allocation.nodes)

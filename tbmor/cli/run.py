@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         working_ranks=partial(working_ranks, settings) if planned else None,
     )
     if arguments.dry_run:
-        dry_run(session, Job(source, settings, session.resources(options), opened, planned), asked)
+        dry_run(session, Job(source, settings, session.resources(options), opened), asked)
         return 0
 
     folder = OutputFolder(directory, session.writer, console)
@@ -90,8 +90,8 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
             engine.team.first(lambda: folder.check(names))
             result = reduce_on(engine, settings, checkpoints, modelling_error=modelling_error)
             content = report.build(engine, source, fingerprint(engine.space), result, session.spare)
-            if planned:
-                content["useful_ranks"] = useful_ranks(session.nonzeros)
+            if session.census:
+                content["useful_ranks"] = useful_ranks(session.census.nonzeros)
             plots = engine.team.first(partial(_plots, result, verbose=arguments.verbose))
             written = _write(engine, folder, result, content, plots, save_bases, session.mesh)
             if isinstance(engine.store, Checkpoints) and not result.resumable:

@@ -21,7 +21,7 @@ from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.machine import Allocation, allocation_of
 from tbmor.engines.petsc import runtime
 from tbmor.engines.petsc.builds import prefer_complex
-from tbmor.engines.petsc.rows import count_nonzeros, distribute
+from tbmor.engines.petsc.rows import Census, census_of, distribute
 from tbmor.engines.team import Team, share
 from tbmor.errors import InputError, TbmorError
 from tbmor.examples import BUILT_IN
@@ -35,8 +35,8 @@ from tbmor.options.declaration import build, overridden
 from tbmor.systems.mesh import Colouring, Mesh
 from tbmor.systems.system import BilinearSystem
 
-# From a model, the entries of its K(s) and an allocation: how many ranks are to work
-RankRule = Callable[[BilinearSystem, int, Allocation], int]
+# From a model, its census and an allocation: how many ranks are to work
+RankRule = Callable[[BilinearSystem, Census, Allocation], int]
 
 
 class Spare(Exception):
@@ -54,7 +54,7 @@ class Session:
     approximations: Approximations | None = None  # of that model, if it is a [model.heat]
     colourings: Sequence[Colouring] = ()  # of its regions, if they are shown
     quiet: bool = False  # whether a model is read without a word
-    nonzeros: int = 0  # of the fullest term of K(s), if a rule for the ranks has asked
+    census: Census | None = None  # of the first model, if a rule for the ranks has asked
     spare: Sequence[int] = ()  # the bytes of each rank that has left the team
     failures: Any = None  # the team's communicator for agreeing that all have failed
 
@@ -138,10 +138,10 @@ class Session:
         """
         with self.console.phase("model"):
             system, comm = self.read(source, in_parts=True).system, None
-            if working_ranks and not self.nonzeros:
-                self.nonzeros = count_nonzeros(system, self.team)
+            if working_ranks and self.census is None:
+                self.census = census_of(system, self.team)
                 allocation = allocation_of(self.team, resources.memory)
-                count = working_ranks(system, self.nonzeros, allocation)
+                count = working_ranks(system, self.census, allocation)
                 if count < self.team.size:
                     system, resources = self._keep(count, system, resources)
             if parallel:

@@ -10,7 +10,7 @@ from tbmor.automatic.sizes import working_ranks
 from tbmor.cli.jobfile import read_job
 from tbmor.engines import pace
 from tbmor.engines.machine import Allocation
-from tbmor.engines.petsc.rows import count_nonzeros
+from tbmor.engines.petsc.rows import Census, census_of
 from tbmor.engines.team import Team
 from tbmor.settings import Settings
 
@@ -65,13 +65,21 @@ def test_without_a_tolerance_no_machine_changes_the_points():
 def test_fewer_ranks_work_before_the_surrogate_shrinks():
     system = tbmor.example("cooled-plate", 320_000)
 
-    def ranks(offered, nodes, node_bytes):
+    def ranks(offered, nodes, node_bytes, real=True):
         allocation = Allocation(offered, nodes, node_bytes)
-        return working_ranks(Settings(order=112), system, 1_600_000, allocation)
+        return working_ranks(Settings(order=112), system, Census(1_600_000, real), allocation)
 
     assert ranks(24, 1, 100 * GB) == 24
     assert ranks(640, 10, 100 * GB) == ranks(64, 1, 100 * GB) < 64
     assert 1 == ranks(64, 1, 1.3 * GB) < ranks(64, 1, 6 * GB) < ranks(64, 2, 6 * GB)
+    assert ranks(64, 1, 6 * GB, real=False) < ranks(64, 1, 6 * GB)
+
+
+def test_one_complex_matrix_makes_a_model_complex_before_it_is_laid_out():
+    system = tbmor.example("cooled-plate", 100)
+    assert census_of(system, Team()).real
+    turned = system.in_memory().map(lambda label, t: t.matrix * (1j if label == "C" else 1))
+    assert not census_of(turned, Team()).real
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "jobs").glob("*.sbatch")), ids=lambda x: x.stem)
@@ -83,8 +91,8 @@ def test_all_ranks_of_a_shipped_job_work_within_its_memory(script):
     ranks = int(asked.get("ntasks") or nodes * int(asked["ntasks-per-node"]))
     node_bytes = 64 * GB if asked["mem"] == "0" else bytes_in(asked["mem"])
     allocation = Allocation(ranks, nodes, node_bytes)
-    nonzeros = count_nonzeros(system, Team())
-    assert working_ranks(Settings(**job["reduction"]), system, nonzeros, allocation) == ranks
+    census = census_of(system, Team())
+    assert working_ranks(Settings(**job["reduction"]), system, census, allocation) == ranks
 
 
 def test_a_point_that_would_take_long_is_not_tried(comm, monkeypatch):

@@ -16,7 +16,7 @@ from tbmor.cli.dry_run.forecast import (
     forecast_memory,
     forecast_times,
 )
-from tbmor.cli.dry_run.placing import AMPLE, Placer, bytes_of_model
+from tbmor.cli.dry_run.placing import Placer, bytes_of_model
 from tbmor.cli.dry_run.preparing import prepared
 from tbmor.cli.dry_run.work import Work, work_of
 from tbmor.cli.report import table
@@ -38,14 +38,12 @@ class Job(NamedTuple):
 
     Attributes:
         open: Spreads a model over the ranks, as in ``open(source, resources=...)``.
-        chooses_ranks: Whether the run leaves out the ranks that it has no use for.
     """
 
     source: Source
     settings: Settings
     resources: Resources
     open: Callable[..., Engine]
-    chooses_ranks: bool
 
 
 class _Forecast(NamedTuple):
@@ -73,7 +71,7 @@ def allocation_asked(
             f"{ranks} ranks do not divide evenly among {nodes} nodes; try --ranks "
             f"{ranks // nodes * nodes}"
         )
-    return Allocation(ranks, nodes, node_bytes or AMPLE)
+    return Allocation(ranks, nodes, node_bytes or math.inf)
 
 
 def dry_run(session: Session, job: Job, asked: Allocation | None) -> None:
@@ -88,12 +86,12 @@ def dry_run(session: Session, job: Job, asked: Allocation | None) -> None:
             raise InputError("a plan for several ranks needs the PETSc engine")
 
         def ranks_that_work(allocation: Allocation) -> int:
-            if not job.chooses_ranks:
+            if session.census is None:  # the run lets all its ranks work
                 return allocation.ranks
-            return working_ranks(job.settings, engine.system, session.nonzeros, allocation)
+            return working_ranks(job.settings, engine.system, session.census, allocation)
 
         placer = Placer(engine, promise, ranks_that_work, start, bytes_of_model(engine, start))
-        useful = useful_ranks(session.nonzeros) if job.chooses_ranks else None
+        useful = useful_ranks(session.census.nonzeros) if session.census else None
         session.console.note(_described(placer, asked, present, useful))
     session.console.note("dry run: nothing was written")
 
@@ -109,7 +107,7 @@ def _described(
     with engine.monitor.phase("measuring"):
         pace = measure_pace(engine, work.point, work.loads)
     forecast = _forecast(placer, asked or present, work, pace)
-    if asked and asked.node_bytes == AMPLE:  # no --memory was given, so find how much to ask for
+    if asked and math.isinf(asked.node_bytes):  # without --memory, find how much to ask for
         enough = placer.with_enough_memory(asked, _SPARE_MEMORY * forecast.memory.node)
         forecast = _forecast(placer, enough, placer.work_on(enough), pace)
 

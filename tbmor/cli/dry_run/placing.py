@@ -12,7 +12,7 @@ from tbmor.engines.machine import Allocation, Machine, even_spacings
 from tbmor.errors import InputError
 from tbmor.promise import Promise
 
-AMPLE = 1e15  # bytes of a node; stands for memory without a limit
+_AMPLE = 1e15  # bytes; a plan takes these for a node without a limit, since it has to share them
 _PETSC_BYTES = 4e7  # PETSc's libraries, which a rank loads only if it works
 _STEP = 1.1  # the factor from one size of a node's memory to the next that is tried
 
@@ -43,14 +43,11 @@ class Placer(NamedTuple):
         """The allocation with about the least memory on a node, from ``least_bytes`` up, that costs
         the job neither working ranks, solver groups nor accuracy.
         """
-        ample = self.work_on(allocation._replace(node_bytes=AMPLE))
+        ample = self.work_on(allocation._replace(node_bytes=math.inf))
         gibibytes = math.ceil(least_bytes / 2**30)
-        while gibibytes * 2**30 < AMPLE:
-            tried = allocation._replace(node_bytes=gibibytes * 2**30)
-            if self._is_as_good(tried, ample):
-                return tried
+        while not self._is_as_good(allocation._replace(node_bytes=gibibytes * 2**30), ample):
             gibibytes = math.ceil(_STEP * gibibytes)
-        return allocation
+        return allocation._replace(node_bytes=gibibytes * 2**30)
 
     def _is_as_good(self, allocation: Allocation, ample: Work) -> bool:
         """Whether the plan for this allocation is as good as ``ample``, that without a limit."""
@@ -58,15 +55,15 @@ class Placer(NamedTuple):
             work = self.work_on(allocation)
         except InputError:  # not even the columns fit
             return False
-        as_many_groups = work.layout.groups >= ample.layout.groups
         return (
-            as_many_groups
+            work.layout.groups >= ample.layout.groups
             and work.machine.ranks == ample.machine.ranks
-            and not work.short_of_memory
+            and (ample.short_of_memory or not work.short_of_memory)
         )
 
     def _machine_of(self, allocation: Allocation) -> Machine:
         """The working ranks of an allocation, with the memory of one on the fullest node."""
+        allocation = allocation._replace(node_bytes=min(allocation.node_bytes, _AMPLE))
         ranks = self.working_ranks(allocation)
         fewest, fuller_nodes = divmod(ranks, allocation.nodes)
         most = fewest + 1 if fuller_nodes else fewest

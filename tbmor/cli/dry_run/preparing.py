@@ -12,7 +12,6 @@ from tbmor.cli.session import Session
 from tbmor.engines import memory
 from tbmor.engines.engine import Engine
 from tbmor.engines.monitor import Stopwatch
-from tbmor.engines.petsc.rows import count_nonzeros
 from tbmor.engines.scaling.units import in_good_units
 from tbmor.examples import scenario_of
 from tbmor.io.models.source import Source
@@ -23,8 +22,9 @@ from tbmor.settings import Settings
 _STUDIED_NONZEROS = 3e6
 # That study, a few factorisations and dozens of solves, takes about as long as so many points.
 _POINTS_OF_STUDY = 5
-# Stands in for the band that the skipped study would have found.
-_ANY_BAND = (1.0, 1e3)
+# Stands in for the band that the skipped study would have found. That reaches from the slowest pole
+# to the fastest, which on so fine a mesh lie too far apart for a start with derivatives.
+_WIDE_BAND = (1e-2, 1e4)
 
 
 @contextmanager
@@ -59,9 +59,11 @@ def _promise(engine: Engine, settings: Settings) -> tuple[Promise, int]:
     scenario = scenario_of(system)
     band = settings.band or (scenario.band if scenario else None)
     needs_a_study = settings.kind != "chains" and (band is None or settings.box(system))
-    if not needs_a_study or count_nonzeros(system, engine.team) <= _STUDIED_NONZEROS:
+    if not needs_a_study or engine.space.count_entries() <= _STUDIED_NONZEROS:
         return promise_for(engine, settings), 0
     require_promise(system, settings)
     engine.monitor.note("the model is large, so the study of its rates is left to the run")
-    band = band or _ANY_BAND
+    if band is None:
+        engine.monitor.note("this plan is for a wide band; with --band it may be a cheaper one")
+        band = _WIDE_BAND
     return Promise(replace(settings, band=band), Rates(*band)), _POINTS_OF_STUDY

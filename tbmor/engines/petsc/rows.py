@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,23 +16,40 @@ _SAMPLED_ROWS = 300  # of a matrix that has not been read, to tell how full it i
 _Rows = tuple[Array, Array, Array, int]  # CSR values, columns, row lengths and the width
 
 
-def count_nonzeros(system: BilinearSystem, team: Team) -> int:
-    """About the entries of the fullest term of K, before the system is laid out. Collective."""
-    counts = team.together(lambda: [_own_nonzeros(t.matrix, team) for t in system.K])
-    return int(team.sum(np.array(counts, float)).max())
+class Census(NamedTuple):
+    """What the choice of the working ranks has to know of a model's matrices."""
+
+    nonzeros: int  # about the entries of the fullest term of K
+    real: bool  # whether the model is, and so its basis
 
 
-def _own_nonzeros(matrix: Matrix, team: Team) -> float:
+def census_of(system: BilinearSystem, team: Team) -> Census:
+    """Of a system that need not have been laid out. Collective."""
+    terms = [t for _, t in system.terms()]
+    seen = team.together(lambda: {t: _own_entries(t.matrix, team) for t in terms})
+    counts = team.sum(np.array([seen[t].number for t in system.K], float))
+    real = all(t.coefficient.real and seen[t].real for t in terms)
+    real = real and not any(map(np.iscomplexobj, system.initial.values()))
+    return Census(int(counts.max()), not team.any(not real))
+
+
+class _Entries(NamedTuple):
+    number: float
+    real: bool
+
+
+def _own_entries(matrix: Matrix, team: Team) -> _Entries:
     """A matrix that every rank can reach counts on the first."""
     if isinstance(matrix, Piece):
-        return matrix.values.nnz
+        return _Entries(matrix.values.nnz, np.isrealobj(matrix.values.data))
     if team.rank > 0:
-        return 0
+        return _Entries(0, real=True)
     if not isinstance(matrix, Deferred):
-        return entries(matrix).size
-    n = matrix.shape[0]
-    middle = range(n // 2, min(n // 2 + _SAMPLED_ROWS, n))
-    return entries(matrix.block(middle, range(n))).size * n / len(middle)
+        return _Entries(entries(matrix).size, np.isrealobj(entries(matrix)))
+    height, width = matrix.shape
+    middle = range(height // 2, min(height // 2 + _SAMPLED_ROWS, height))
+    sample = entries(matrix.block(middle, range(width)))
+    return _Entries(sample.size * height / len(middle), np.isrealobj(sample))
 
 
 def distribute(system: BilinearSystem, team: Team, states: range | None = None) -> BilinearSystem:
