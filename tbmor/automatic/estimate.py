@@ -93,7 +93,7 @@ def warn_of_shortfall(monitor: Monitor, plan: Plan, result: Judged, estimate: Es
     if estimate.reached is None and _is_useless_though_stable(result.verdict):
         monitor.warn(
             f"the reduced model of order {order} rings for ever, grows when its inputs switch, or "
-            "is singular. The full model shows none of that, so try another order"
+            "is singular. The intermediate model shows none of that, so try another order"
         )
     if estimate.reached is None and estimate.err_memory:
         monitor.warn(_describe_lack_of_memory(plan, estimate))

@@ -16,6 +16,7 @@ import numpy as np
 from tbmor.automatic.estimate import Estimate, estimate_of, warn_of_shortfall
 from tbmor.automatic.history import History, Stop
 from tbmor.automatic.measure import (
+    HOPELESS,
     ROUNDING,
     Candidate,
     Measure,
@@ -90,14 +91,14 @@ class Loop(Generic[Training]):
             passed_on_surrogate = judged.verdict.passes(self._goal.tolerance)
             # Without a tolerance nothing can pass, but the error that is reported should be true.
             is_final = passed_on_surrogate or self._goal.tolerance is None
-            if is_final and not judged.verdict.remarks.obstacle:
+            if is_final and not judged.verdict.remarks.obstacle and judged.verdict.error < HOPELESS:
                 judged, training = self._confirm(judged, training)
             self._history.record_result(judged)
             stop = self._reason_to_end(judged, training, exhausted)
             if stop:
                 return stop
-            # A failed confirmation has shown the inputs at which the surrogate is wrong, and the
-            # next round samples there. Any other failure leaves only this to try.
+            # After a failed confirmation, the next round samples along its worst inputs. Any other
+            # failure leaves only this to try.
             if not passed_on_surrogate:
                 self._strictness *= self._tuning.stricter
 
@@ -208,9 +209,19 @@ class Loop(Generic[Training]):
 
         candidate, verdict, _ = judged
         verdict, training = self._measure.confirm(candidate, verdict, training, sample_more)
-        confirmed = Judged(candidate, verdict, confirmed=True)
+        confirmed = Judged(candidate, self._with_loss_to_memory(verdict), confirmed=True)
         self._progress.record(confirmed)
         return confirmed, training
+
+    def _with_loss_to_memory(self, verdict: Verdict) -> Verdict:
+        """The batches since a cut may have won back only a little of it, and then show no more than
+        that. So a cut that has lost more than the tolerance fails the verdict.
+        """
+        tolerance = self._goal.tolerance
+        lost = self._lost_to_memory.max()
+        if tolerance is None or lost <= tolerance:
+            return verdict
+        return replace(verdict, errors=np.maximum(verdict.errors, lost))
 
     def _record(self, judged: Judged) -> None:
         self._progress.record(judged)

@@ -13,12 +13,15 @@ from support import gap
 
 import tbmor
 from tbmor.analysis.integration.local import Local
+from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
 from tbmor.analysis.worst_case.mapped import MappedDynamics
-from tbmor.analysis.worst_case.schedule import Schedule
+from tbmor.analysis.worst_case.schedule import Schedule, schedule_for
+from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.automatic.measure import Projection
 from tbmor.automatic.projections import project
 from tbmor.automatic.ranged import compression
+from tbmor.settings import Settings
 
 # Long enough for stretches of every size, and with segments in which nothing rings.
 RINGING = Schedule(
@@ -163,16 +166,55 @@ def test_a_spring_that_pumps_two_modes_together_is_named():
     assert not result.estimate.reached
 
 
-def test_a_candidate_that_rings_for_ever_is_not_blamed_on_the_full_model(monkeypatch):
-    """Only the last state is damped, and it damps the others. This family leaves it out."""
-    A = np.eye(3, k=1) - np.eye(3, k=-1) - np.diag([1e-7, 1e-7, 1.0])
-    system = tbmor.first_order(A=A, B=np.eye(3, 1), C=np.eye(1, 3))
+# An oscillator that is damped only through a third state.
+DAMPED_FROM_AFAR = np.eye(3, k=1) - np.eye(3, k=-1) - np.diag([1e-7, 1e-7, 1.0])
 
-    def least_damped_first(ingredients):
+
+@pytest.fixture
+def least_damped_first(monkeypatch):
+    """The only family is one that leaves out the most damped state."""
+
+    def family(ingredients):
         K = ingredients.model.K(0.0).real
         return Projection(la.eigh(K + K.T, ingredients.mass)[1])
 
-    monkeypatch.setattr(compression, "families_for", lambda *_: [least_damped_first])
+    monkeypatch.setattr(compression, "families_for", lambda *_: [family])
+
+
+def test_a_candidate_that_rings_for_ever_is_not_blamed_on_the_full_model(least_damped_first):
+    system = tbmor.first_order(A=DAMPED_FROM_AFAR, B=np.eye(3, 1), C=np.eye(1, 3))
     with pytest.warns(UserWarning, match="the reduced model of order 2 rings for ever"):
         result = tbmor.reduce_with_report(system, input_range=[(-1, 1)], band=(0.1, 10), order=2)
     assert not result.estimate.inherent
+
+
+def test_frozen_responses_meet_a_narrow_peak_that_only_the_candidate_has(least_damped_first):
+    """The oscillator hardly shows in the output, unless it loses its damping."""
+    ports = np.array([[1.0, 1e-3, 0, 0]])
+    plain = tbmor.first_order(A=la.block_diag(-0.3, DAMPED_FROM_AFAR), B=ports.T, C=ports)
+    prony = tbmor.term(np.diag([0.1, 0, 0, 0]), relaxation=0.5)
+    system = plain.replace(K=[*plain.K, prony])
+    result = tbmor.reduce_with_report(system, input_range=[(-1, 1)], band=(0.1, 10), order=3)
+    full, reduced = (tbmor.transfer_function(x, 1j).item() for x in (system, result.rom))
+    assert abs(full - reduced) > abs(full)
+    assert result.estimate.err_range > 0.3
+
+
+@pytest.mark.parametrize(
+    ("poles", "covered"),
+    [
+        ([-0.05 + 1j], True),
+        ([-0.04 + 1j], True),  # rings for a little longer
+        ([-0.01 + 1j], False),  # for far longer
+        ([-0.05 + 1j, -0.4 + 20j], False),  # for no longer, but far faster
+    ],
+)
+def test_a_schedule_serves_again_only_if_it_follows_the_new_resonances(poles, covered):
+    system = tbmor.first_order(A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+    box = Settings(input_range=[(-1, 1)]).box(system)
+    first, second = (
+        schedule_for(system, box, Rates(0.01, 100.0), np.array(x), SearchTuning())
+        for x in ([-0.05 + 1j], poles)
+    )
+    assert first.covers(second) == covered
+    assert second.covers(second)

@@ -233,8 +233,9 @@ def test_a_worst_input_survives_its_report():
     assert (WorstInput(SCHEDULE, u).on(SCHEDULE) == u).all()
 
 
+@pytest.mark.parametrize("power", [(0, 1), (1, 1)])
 @pytest.mark.parametrize("at_corners", [True, False])
-def test_an_output_that_is_wrong_only_without_its_film_is_found(at_corners):
+def test_an_output_that_is_wrong_only_without_its_film_is_found(at_corners, power):
     """The film takes all heat from the state that the other model lacks, unless it is off. With the
     film on, the error has the opposite sign.
     """
@@ -243,7 +244,7 @@ def test_an_output_that_is_wrong_only_without_its_film_is_found(at_corners):
         for gain, direct in ((1.0, 0.0), (0.0, 0.01))
     ]
     full, other = (Dynamics(Local(x.in_memory()), SCHEDULE) for x in systems)
-    gauge = Gauge(box_of(systems[0], [(0, 1), (0, 1)]))
+    gauge = Gauge(box_of(systems[0], [power, (0, 1)]))
     search = Search(small_pair(Team(), full, other), gauge, SearchTuning(sweeps=0))
     with_film = search.replay(np.ones((1, len(SCHEDULE), 2)))
     found = search.worst_case(with_film, at_corners=at_corners).errors.max()

@@ -152,16 +152,17 @@ def undelayed_poles(system: BilinearSystem) -> Array:
     return eigenvalues.polynomial_poles(eigenvalues.sums_by_power(system.K.terms))
 
 
-def resonances(poles: Array, band: Band, real: bool) -> Array:
+def resonances(poles: Array, band: Band, real: bool, least_damping: float = SHIFT) -> Array:
     """The two half-power frequencies of each lightly damped pole in the band, sharpest first.
 
-    Of a ``real`` model only the positive ones count.
+    Of a ``real`` model only the positive ones count. Each pole is taken to have at least the ratio
+    ``least_damping``, which keeps the frequencies clear of an undamped one.
     """
     poles = poles[abs(poles.real) < _SHARP * abs(poles)]
     if real:
         poles = poles[poles.imag > 0]
     poles = poles[np.argsort(abs(poles.real / poles.imag))]
-    widths = np.maximum(abs(poles.real), SHIFT * abs(poles))
+    widths = np.maximum(abs(poles.real), least_damping * abs(poles))
     omegas = np.column_stack([poles.imag - widths, poles.imag + widths]).ravel()
     return omegas[(band[0] < abs(omegas)) & (abs(omegas) < band[1])]
 

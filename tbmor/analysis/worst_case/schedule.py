@@ -95,10 +95,24 @@ class Schedule:
         return self.ringing[i - 1] and self.ringing[i] and self.lengths[i - 1] == self.lengths[i]
 
     def covers(self, other: "Schedule") -> bool:
-        """Whether it lasts, and follows resonances, for at least half as long as another."""
+        """Whether it can stand in for another schedule. It must last at least half as long, and
+        follow each resonance as finely as the other does, for at least half as long.
+        """
         if other.unfollowed and not self.unfollowed:
             return False
-        return self.edges[-1] >= other.edges[-1] / 2 and self.ringing_time >= other.ringing_time / 2
+        if self.edges[-1] < other.edges[-1] / 2 or self.ringing_time < other.ringing_time / 2:
+            return False
+        # The first half may hold the short segments of a start, which no resonance has asked for.
+        ages = other.edges[-1] - (other.edges[:-1] + other.lengths / 2)
+        asked = (other.ringing > 0) & (ages < other.edges[-1] / 2)
+        ages = ages[asked]
+        finest = np.minimum(self._ringing_length_at(ages), self._ringing_length_at(ages / 2))
+        return bool((finest <= other.lengths[asked]).all())
+
+    def _ringing_length_at(self, ages: Array) -> Array:
+        """Of the segments so long before the end; infinite for one that follows no resonance."""
+        segments = (self.edges.searchsorted(self.edges[-1] - ages) - 1).clip(0)
+        return np.where(self.ringing[segments] > 0, self.lengths[segments], np.inf)
 
     def steps_of(self, i: int, delay: float) -> tuple[Tableau, int]:
         """The method and the number of steps for a segment, in a model with this shortest delay."""

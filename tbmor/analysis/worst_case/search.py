@@ -65,8 +65,9 @@ class Search:
         """
         if self._moves.linear.any():
             found = self._with_best_linear_inputs(found)
-            if at_corners and self._moves.bilinear.any():
-                found = self._with_held_corners(found)
+        if at_corners and self._moves.bilinear.any():
+            found = self._with_held_corners(found)
+        if self._moves.linear.any():
             found = self._with_linear_extremes(found)
         if self._moves.bilinear.any():
             found = self._with_full_scales(found)  # those that random signals show are too small
@@ -109,12 +110,16 @@ class Search:
         return Findings.joined([found, self._run_either_way(worst)])
 
     def _with_linear_extremes(self, found: Findings) -> Findings:
-        """Every output's highest and lowest value, on one signal's bilinear inputs. They belong to
-        the reference alone, so what an earlier search has sought needs no second try.
+        """Every output's highest and lowest value, on one signal's bilinear inputs. These belong to
+        the reference alone. So they are left out for values of the parameters that an earlier
+        search has covered, which shows in its having sought a full scale there.
         """
-        if not self._box.scales.relative or found.scale_sought.any():
+        groups = parameter_groups(found.u, self._box)
+        covered = np.isin(groups, groups[found.scale_sought.any(axis=1)])
+        if not self._box.scales.relative or covered.all():
             return found
-        furthest = self._all_outputs_on_one_signal(found, found.shares_of_peaks(self._gauge))
+        new = found.rows(np.flatnonzero(~covered))
+        furthest = self._all_outputs_on_one_signal(new, new.shares_of_peaks(self._gauge))
         return Findings.joined([found, self._extremes(furthest, self._linear_ascent())])
 
     def _with_held_corners(self, found: Findings) -> Findings:
@@ -127,8 +132,11 @@ class Search:
         trials = self._all_outputs_on_one_signal(found, found.shares(self._gauge))
         parts = [found]
         for ends in (self._box.low, self._box.high):
-            held = trials._replace(u=np.where(self._moves.bilinear, ends, trials.u))
-            parts.append(self._run_either_way(held))
+            u = np.where(self._moves.bilinear, ends, trials.u)
+            if self._moves.linear.any():
+                parts.append(self._run_either_way(trials._replace(u=u)))
+            else:  # nothing is left to choose, so one signal serves all outputs
+                parts.append(self.replay(u[trials.output == 0]))
         return Findings.joined(parts)
 
     def _run_either_way(self, trials: Trials) -> Findings:

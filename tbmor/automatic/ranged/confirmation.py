@@ -28,9 +28,16 @@ def confirm(
     """Go on with the ascent against the full model.
 
     That takes hundreds of factorisations. So a large model whose surrogate is sure to be stable is
-    solved along the worst signals instead, and the ascent goes on against the surrogate that this
-    gives. The full model then replays the worst signal, if that is affordable. A field needs the
-    better surrogate in any case, to be evaluated at all its states.
+    solved along the worst signals instead, and the ascent goes on against the better surrogate that
+    this gives.
+
+        the model               one more batch    the ascent goes on against    then
+        small                   for a field       the full model
+        large, not dissipative  for a field       the full model
+        large and dissipative   always            the better surrogate          a replay in full
+
+    The replay is left out if it would take too long. All states of a field, and a closed loop, are
+    only ever compared with a surrogate.
     """
     if training.lessons.findings is None or verdict.error >= HOPELESS:
         return verdict, training  # there is no signal to go on from
@@ -56,7 +63,9 @@ def confirm(
         at_any_state = monitoring.error_at_any_state(context, better, candidate)
         beyond = max(closed.error, of_results.error, at_any_state)
     tolerance = context.plan.goal.tolerance
-    if tolerance is not None and not in_full:  # one batch cannot mend a surrogate that is far off
+    is_closed_loop = bool(training.surrogate.model.laws.sources)
+    rests_on_surrogate = not in_full or is_closed_loop or training.surrogate.field is not None
+    if tolerance is not None and rests_on_surrogate:  # one batch cannot mend one that is far off
         beyond = max(beyond, float(training.convergence.error.max()))
 
     reviewed = verdict_of(context, candidate, better, verdict.stability, beyond)

@@ -13,6 +13,9 @@ from tbmor.automatic.ranged.training import FrozenPoles
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 
+_ACROSS_BAND = 12  # points
+_LEAST_DAMPING = 1e-9  # the ratio down to which a peak is met on its flanks
+
 
 class Home(NamedTuple):
     """A signal that has the parameters of a point, and so lends it its scales and its states."""
@@ -99,6 +102,16 @@ class Drawer:
                 rate = self._generator.choice(peaks[corner])
                 moved[i] = self._with_parameters_of(poles[corner].u, rate, points[i])
         return moved
+
+    def at_all_resonances(self, poles: FrozenPoles, band: tuple[float, float]) -> list[Drawn]:
+        """At the inputs of these poles: a point on each flank of each resonance, and a few across
+        the band, which show how large the response is at those inputs.
+        """
+        flanks = resonances(poles.poles, band, self._context.real, _LEAST_DAMPING)
+        if not len(flanks):
+            return []
+        points = self.at(np.r_[flanks, np.geomspace(*band, _ACROSS_BAND)])
+        return [self._with_parameters_of(poles.u, point.rate, point) for point in points]
 
     def _with_parameters_of(self, corner: Array, rate: float, point: Drawn) -> Drawn:
         box = self._box

@@ -134,11 +134,14 @@ def frozen_test(
     scope: Scope,
     known: tuple[Sequence[FrozenPoles], SignalSet | None, SignalSet | None],
     generator: np.random.Generator,
+    of_candidate: FrozenPoles | None = None,
 ) -> FrozenResponses:
     """Frozen responses at fresh points: on the imaginary axis over the band, and on the real one
     beyond its ends. There they show the model at rest, and in the first instants of a switch.
 
-    ``known`` has the surrogate's poles, the random signals and the worst ones.
+    ``known`` has the surrogate's poles, the random signals and the worst ones. If there are no
+    signals, these responses are the only test. They then also meet every peak ``of_candidate``,
+    since a narrow one of its own would fall between random points.
     """
     poles, random, worst = known
     rates = scope.rates
@@ -147,6 +150,8 @@ def frozen_test(
     count = tuning.many_frozen_points if has_peaks or random is None else tuning.frozen_points
     drawer = Drawer(context, scope.box, random, worst, generator)
     on_axis = drawer.onto_resonances(drawer.across(rates.band, count), poles, rates.band)
+    if random is None and of_candidate is not None:
+        on_axis += drawer.at_all_resonances(of_candidate, rates.band)
 
     beyond = [] if rates.growing else [share * rates.low for share in _BELOW_LOW]
     if rates.instant is not None:

@@ -2,9 +2,10 @@
 
 A family is a :class:`Projection` whose leading vectors give a projection of each order. To add one,
 write the function that makes it from the :class:`Ingredients`, and name that function in
-:func:`families_for`. It runs on one rank, and must not communicate. Its V starts with the pinned
-columns, and its bases are real if the ingredients are; they need be neither orthonormal nor
-complete. Whatever else it needs becomes a further ingredient in :func:`ingredients_of`.
+:func:`families_for`, among the one-sided or the two-sided ones. It runs on one rank, and must not
+communicate. Its V starts with the pinned columns, and its bases are real if the ingredients are;
+they need be neither orthonormal nor complete. Whatever else it needs becomes a further ingredient
+in :func:`ingredients_of`. docs/architecture.md lists the families.
 
 The families are tried in their order. Unless the model has parameters or resonances, the first that
 gives a stable candidate within the aim is the last. The very first also says how exact a surrogate
@@ -110,7 +111,9 @@ def _of_norm_one(columns: Array) -> Array:
 
 
 def families_for(context: Context, training: RangeTraining) -> list[MakeFamily]:
-    """Those that the goal allows, the most promising first."""
+    """Those that the goal allows, the most promising first. For a model with ports, or a symmetric
+    one with Prony terms, the goal asks for one side.
+    """
     two_sided = context.plan.goal.two_sided
     surrogate = training.surrogate
     balancing_families: list[MakeFamily] = [balanced, balanced_with_mixed_gramians]

@@ -45,7 +45,8 @@ class FrozenResponses(NamedTuple):
     def snapshots(self, box: InputRange, size: float | None, team: Team) -> Snapshots:
         """The states and the adjoint states, as instants of one signal. Collective.
 
-        They are solved for anew, since most tests need none, and a field has very many.
+        They are solved for here, and not kept. Only the Gramians need them, and a field has an
+        adjoint state for each of its hundreds of observed states.
 
         Args:
             box: The range.

@@ -27,7 +27,7 @@ from tbmor.automatic.ranged.experiments import (
     run_experiments,
     run_worst,
 )
-from tbmor.automatic.ranged.training import RangeTraining
+from tbmor.automatic.ranged.training import FrozenPoles, RangeTraining
 from tbmor.automatic.ranged.verdicts import hopeless_verdict, verdict_of, worst_error
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.outputs import first_outputs
@@ -46,13 +46,15 @@ def judge(
     if stability.stable is False and not training.scope.instability:
         return hopeless_verdict(candidate, training, stability), training
 
-    frozen_error = _fresh_frozen_error(context, candidate, training)
+    frozen_error = _fresh_frozen_error(context, candidate, training, stability)
     if not training.in_time:  # no confirmation will follow, so the surrogate's own error counts
         error = frozen_error + training.convergence.error[0]
-        return verdict_of(context, candidate, training, stability, error), training
+        verdict = verdict_of(context, candidate, training, stability, error)
+        return verdict, _with_order_after(context, candidate, verdict, training)
 
     if _has_endless_ringing_of_its_own(context, training, stability):
-        return hopeless_verdict(candidate, training, stability), _above(candidate.order, training)
+        verdict = hopeless_verdict(candidate, training, stability)
+        return verdict, _with_least_order(candidate.order + 1, training)
 
     # For a field, the search moves on to states that turn out to be worse than the monitored ones.
     searched = training
@@ -62,25 +64,36 @@ def judge(
         if at_any_state <= context.tuning.other_state_ratio * worst_error(searched):
             break
     verdict = verdict_of(context, candidate, searched, stability, max(frozen_error, at_any_state))
-    tolerance = context.plan.goal.tolerance
     growth = pumping.growth_under_switching(context, candidate, searched)
     if growth and growth.of_surrogate:
         return pumping.with_obstacle(context, verdict, growth.frequency), searched
     if growth:  # the full model does not grow, as far as the surrogate shows
         verdict = hopeless_verdict(candidate, searched, stability)
-        return verdict, with_worst_signals(context, _above(candidate.order, searched))
-    if verdict.passes(tolerance) or verdict.error >= HOPELESS:
+        learnt = _with_least_order(candidate.order + 1, searched)
+        return verdict, with_worst_signals(context, learnt)
+    if verdict.passes(context.plan.goal.tolerance) or verdict.error >= HOPELESS:
         return verdict, searched
     learnt = _with_new_margin(context, candidate, searched, verdict)
-    if candidate.meets(tolerance or 0.0):
-        # It had looked good and has failed, so only a clearly higher order is worth a verdict.
-        learnt = _above(math.ceil(context.tuning.step_after_failure * candidate.order) - 1, learnt)
+    learnt = _with_order_after(context, candidate, verdict, learnt)
     return verdict, with_worst_signals(context, learnt)
 
 
-def _above(order: int, training: RangeTraining) -> RangeTraining:
-    """For which later candidates are larger than this order."""
-    return replace(training, lessons=training.lessons._replace(least_order=order + 1))
+def _with_order_after(
+    context: Context, candidate: Candidate, verdict: Verdict, training: RangeTraining
+) -> RangeTraining:
+    """If a candidate has met the tolerance in training and then failed, only a clearly higher order
+    is worth another verdict.
+    """
+    tolerance = context.plan.goal.tolerance
+    if tolerance is None or verdict.passes(tolerance) or not candidate.meets(tolerance):
+        return training
+    order = math.ceil(context.tuning.step_after_failure * candidate.order)
+    return _with_least_order(order, training)
+
+
+def _with_least_order(order: int, training: RangeTraining) -> RangeTraining:
+    """Later candidates of this surrogate have at least this order."""
+    return replace(training, lessons=training.lessons._replace(least_order=order))
 
 
 def _with_instability(
@@ -123,11 +136,14 @@ def _schedule_with(context: Context, training: RangeTraining, further_poles: Arr
     return context.team.broadcast(schedule)
 
 
-def _fresh_frozen_error(context: Context, candidate: Candidate, training: RangeTraining) -> float:
+def _fresh_frozen_error(
+    context: Context, candidate: Candidate, training: RangeTraining, stability: Stability
+) -> float:
     poles, random, worst, _ = training.experiments
     generator = context.generator(training.draw, "frozen test")
+    of_candidate = FrozenPoles(np.array(stability.input), stability.poles)
     test = frozen_test(
-        context, training.observed, training.scope, (poles, random, worst), generator
+        context, training.observed, training.scope, (poles, random, worst), generator, of_candidate
     )
     return context.team.broadcast(float(test.errors_of(candidate.rom, context.team).max()))
 
@@ -156,8 +172,9 @@ def _with_worst_input(
 
 
 def error_that_rejects(context: Context, candidate: Candidate) -> float:
-    """Beyond this error, a search need not go on. A candidate that has missed the tolerance in
-    training may be the best that the order allows, and then its error is reported.
+    """The error at which a search may stop. If the candidate will be replaced when it fails, that
+    is a little above the tolerance. But it may be the best that the order allows. Its error is then
+    reported, so the search goes on up to the full scale.
     """
     goal = context.plan.goal
     if goal.tolerance and candidate.meets(goal.tolerance) and candidate.order < goal.order_limit:

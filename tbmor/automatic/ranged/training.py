@@ -96,7 +96,7 @@ class Lessons(NamedTuple):
 
     margin: float  # the worst input's error, over that of the random signals
     order: int = 0  # of the last candidate
-    least_order: int = 0  # since a smaller candidate of this surrogate had looked good, and failed
+    least_order: int = 0  # above a candidate that has failed; reset for each new surrogate
     schedule: Schedule | None = None
     findings: Findings | None = None  # of the last verdict, on that schedule; the worst first
     outdated: bool = False  # whether those findings stem from an earlier surrogate

@@ -51,8 +51,9 @@ class RangeTuning:
     aim: float = 0.65
     # The factor to within which the lowest order is found.
     order_step: float = 1.03
-    # A candidate is at least this factor larger than one that has failed. One of the same order
-    # would fit the worst inputs of the last verdict, and then fail under worst inputs of its own.
+    # After a candidate has met the tolerance in training and then failed, the next one of that
+    # surrogate is at least this factor larger. One of the same order would fit the worst inputs of
+    # the last verdict, and then fail under worst inputs of its own.
     step_after_failure: float = 1.1
     # The chains that the Gramians are made of: sets for each set of random signals, and the chains
     # in a set. With parameters there are many sets anyway, and a set has fewer chains.
