@@ -18,20 +18,23 @@ COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"  # whether this PETSc's scalars
 class AijMatrix:
     """An AIJ matrix from this rank's CSR rows; ``width`` entries of a multiplicand are local.
 
-    Its values must fit PETSc's scalars. Collective, and freed by :meth:`close`.
+    Its values must fit PETSc's scalars. On a team of one it shares the block's memory where the
+    types agree, so :meth:`refill` changes the block too. Collective, and freed by :meth:`close`.
     """
 
     def __init__(self, team: Team, block: Sparse, width: int) -> None:
         check_nonzeros(int(team.max(np.array([float(block.nnz)]))[0]))
         self.shape, self.nonzeros = (block.shape[0], width), block.nnz
         self._pattern = [a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices)]
-        sizes = ((block.shape[0], PETSc.DECIDE), (width, block.shape[1]))
-        self.mat: Any = PETSc.Mat().create(team.comm)
-        self.mat.setSizes(sizes)
-        self.mat.setType("aij")
-        self.mat.setPreallocationCSR(
-            (*self._pattern, np.ascontiguousarray(block.data, PETSc.ScalarType))
-        )
+        arrays = (*self._pattern, np.ascontiguousarray(block.data, PETSc.ScalarType))
+        self.mat: Any = PETSc.Mat()
+        if team.size == 1:
+            self.mat.createAIJWithArrays(block.shape, arrays, None, team.comm)
+        else:
+            self.mat.create(team.comm)
+            self.mat.setSizes(((block.shape[0], PETSc.DECIDE), (width, block.shape[1])))
+            self.mat.setType("aij")
+            self.mat.setPreallocationCSR(arrays)
         self.mat.assemble()
         self._vectors = self.mat.createVecs()
 
