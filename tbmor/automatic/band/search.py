@@ -35,7 +35,9 @@ def families_for(projector: Projector, surrogate: Surrogate, plan: Plan) -> list
     """The families to try. Where two give equal candidates, the first wins."""
     if plan.goal.two_sided:
         return [balanced_family(projector)]
-    families = [orthogonal_family(projector, plan.tuning.band.orders.reweightings)]
+    orders = plan.tuning.band.orders
+    rounds = orders.reweightings if plan.goal.tolerance else orders.reweightings_without_tolerance
+    families = [orthogonal_family(projector, rounds)]
     if surrogate.is_passive_structure:
         families.append(modal_family(projector))
     if plan.goal.two_sided is not None:

@@ -57,8 +57,10 @@ class OrderTuning:
     caution: float = 0.85
     # From one order that is tried to the next lower one.
     ratio: float = 0.9
-    # Proper orthogonal decompositions for each order. Their errors have levelled out by then.
+    # The most proper orthogonal decompositions for an order. They end once they gain nothing.
+    # A search for a tolerance tries many orders. Without one, all the effort goes into one order.
     reweightings: int = 6
+    reweightings_without_tolerance: int = 12
     # Unless the full model is known to lack their poles, unstable candidates end the search at this
     # many times their lowest order. The full model is then most likely unstable too.
     reach_for_stability: float = 2.0
