@@ -152,7 +152,9 @@ class Sampler:
         return same
 
     def _add(self, chains: Sequence[SampleChain], allowed: Array) -> None:
-        """Solved blocks wait behind the basis until there are enough to absorb at BLAS's speed."""
+        """Solved blocks wait behind the basis until there are enough to absorb at BLAS's speed;
+        unless the memory is tight.
+        """
         engine = self._engine
         solved_before = len(self._sampling.chains)
         batch = self._plan.batches.size if solved_before else self._plan.batches.first
@@ -165,6 +167,7 @@ class Sampler:
             self._demand_of(chains),
             guess=lambda i: self._known_columns(chains[i], guide),
         )
+        most_waiting = 0 if self._plan.layout.tight else CHUNK
         waiting: list[_Waiting] = []
         while True:
             with engine.monitor.phase("solves"):
@@ -174,7 +177,7 @@ class Sampler:
                 waiting.append(self._set_aside(chains[solved[0]], solved[1], waiting))
                 del solved  # or its memory stays taken during the next solve
             held = sum(each.width for each in waiting)
-            if held + waiting[-1].width > CHUNK:
+            if held + waiting[-1].width > most_waiting:
                 self._absorb(waiting, keeping)
                 waiting = []
         if waiting:

@@ -73,6 +73,9 @@ def test_a_surrogate_that_memory_has_cut_says_what_that_cost(monkeypatch):
         short = tbmor.reduce_with_report(system, **options)
     assert 0 < short.estimate.err_memory < true_error(system, short, 31)
     assert true_error(system, short, 31) < 2 * true_error(system, roomy, 31)
+    assert (
+        short.estimate.history[-1]["factorisations"] <= roomy.estimate.history[-1]["factorisations"]
+    )
 
 
 def test_a_job_that_cannot_fit_is_refused_before_any_solve_with_what_would(here):

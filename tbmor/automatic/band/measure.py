@@ -57,7 +57,12 @@ class BandMeasure:
         return chains.first_chains(self.plan, self.engine.space.real)
 
     def next_chains(self, training: BandTraining, count: int) -> list[SampleChain]:
-        return chains.next_chains(self.plan, training, count, self.engine.team)
+        """What a cut has removed leaves large residuals, but matters little. So the points are
+        those that the surrogate would have asked for without it.
+        """
+        return chains.next_chains(
+            self.plan, training.before_cut or training, count, self.engine.team
+        )
 
     def weigh(
         self,
@@ -79,11 +84,15 @@ class BandMeasure:
         lessons = Lessons() if earlier is None else earlier.lessons
 
         tested_error = error = np.ones(1)
+        before_cut = None
         if earlier is not None:
-            tested_error = self._error_of_predecessor(earlier.grid.sampled, grid)
-            was_cut = surrogate.model.n < earlier.surrogate.model.n  # then the test is exact
-            error = tested_error
-            if not was_cut:
+            error = self._error_of_predecessor(earlier.grid.sampled, grid)
+            if surrogate.model.n < earlier.surrogate.model.n:
+                # This is the exact loss of a cut, which says nothing of what the batches gain.
+                tested_error = earlier.tested_error
+                before_cut = earlier
+            else:
+                tested_error = error
                 error = self._believed_error(tested_error, earlier.tested_error)
         convergence = Convergence(
             error=error,
@@ -91,7 +100,7 @@ class BandMeasure:
             noise=self._noise(surrogate, grid.scales),
             resonances=len(resonant) // 2,
         )
-        return BandTraining(surrogate, grid, poles, convergence, tested_error, lessons)
+        return BandTraining(surrogate, grid, poles, convergence, tested_error, lessons, before_cut)
 
     def _poles(self, surrogate: Surrogate) -> Array:
         if self.plan.batches.real_points and surrogate.dissipative:  # they are real and stable

@@ -69,3 +69,4 @@ class BandTraining:
     convergence: Convergence
     tested_error: Array  # of the surrogate before the last batch
     lessons: Lessons
+    before_cut: "BandTraining | None" = None  # if short memory has just cut the surrogate
