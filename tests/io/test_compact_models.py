@@ -157,6 +157,7 @@ def test_the_thermal_impedance_of_a_lump():
     in_process("run", job(*lines, reduce=limits))
     with open_engine(full) as engine:
         (found,) = thermal_impedances(engine, tbmor.load("tbmor-output/rom.h5"))
+        assert engine.tally().factorisations == 2 * 8  # with and without the step, for each decade
     exact = 0.25 * (1 - np.exp(-found.t / 250))
     assert (found.source, found.output) == ("P", "mean") and exact[-1] > 0.248
     assert found.full == pytest.approx(exact, rel=3e-3)

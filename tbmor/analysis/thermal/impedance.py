@@ -1,6 +1,6 @@
 """The thermal impedance Z_th(t): how far a temperature has risen, for each watt of a step."""
 
-from itertools import compress, pairwise
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +57,9 @@ def thermal_impedances(engine: Engine, rom: BilinearSystem) -> list[Impedance]:
     if not thermal or not np.isfinite([low, high]).all():
         return []
     resting = np.where(is_power, low, (low + high) / 2)
-    times = _times(engine.team.first(lambda: _slowest_time(rom, resting)))
-    steps = [[length] for length in np.diff(times).tolist()]
+    lengths = _step_lengths(engine.team.first(lambda: _slowest_time(rom, resting)))
+    times = np.r_[0.0, np.cumsum(lengths)]
+    steps = [[length] for length in lengths.tolist()]
 
     def temperatures(model: Engine, u: Array) -> Array:
         response = respond(model, u, times, steps=steps)
@@ -103,9 +104,11 @@ def _slowest_time(rom: BilinearSystem, inputs: Array) -> float:
     return float(times[np.isfinite(times)].max(initial=0.0)) or 1.0
 
 
-def _times(slowest: float) -> Array:
-    """From zero to a power of ten at which a step has settled, evenly within each decade."""
+def _step_lengths(slowest: float) -> Array:
+    """From zero to a power of ten at which a step has settled.
+
+    Those of a decade are equal to the last bit, or each would take a factorisation of its own.
+    """
     last = np.ceil(np.log10(_SETTLED * slowest))
     edges = [0.0, *10.0 ** np.arange(last - _DECADES, last + 1)]
-    decades = (np.linspace(a, b, _STEPS_IN_A_DECADE + 1)[1:] for a, b in pairwise(edges))
-    return np.concatenate([[0.0], *decades])
+    return np.repeat(np.diff(edges) / _STEPS_IN_A_DECADE, _STEPS_IN_A_DECADE)
