@@ -55,6 +55,22 @@ class Field(NamedTuple):
         values, vectors = self.team.first(partial(la.eigh, self.team.sum(gram) / count))
         return hermitian(vectors * np.sqrt(values.clip(0)))
 
+    def largest(self, fields: Array) -> Array:
+        """The largest size that each of this rank's states has in some fields, which are rows."""
+        sizes = np.zeros(len(self.U))
+        for chunk in self._chunks():
+            sizes[chunk] = abs(self.U[chunk] @ fields.T).max(axis=1) * self.units[chunk]
+        return sizes
+
+    def mean(self, values: Array) -> float:
+        """Over all states, of one value for each of this rank's."""
+        total, count = self.team.sum(np.array([values.sum(), len(values)]))
+        return float(total / count)
+
+    def weighted(self, weights: Array) -> "Field":
+        """With each of this rank's states multiplied by its weight."""
+        return self._replace(units=self.units * weights)
+
     def peaks(self, X: Array | None = None) -> Array:
         """For each column of X, or of the identity, the state at which its field is largest."""
         return self._places_of_peaks(self._scan(X))

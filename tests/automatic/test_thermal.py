@@ -80,6 +80,8 @@ def test_the_ranks_find_a_fields_mean_square_and_its_worst_state(comm):
     field, whole = Field(team, rows, U[rows], units[rows]), abs(X @ U.T * units)
     sizes = np.linalg.norm(field.mean_square() @ X.T, axis=0)
     assert sizes**2 == pytest.approx((whole**2).mean(axis=1), rel=1e-12)
+    assert field.largest(X) == pytest.approx(whole.max(axis=0)[rows], rel=1e-12)
+    assert field.mean(units[rows]) == pytest.approx(units.mean(), rel=1e-12)
     states, largest = field.worst(X, 4)
     assert states[0] == whole.max(axis=0).argmax() and largest == pytest.approx(whole.max())
 

@@ -5,11 +5,12 @@ from functools import cache, partial
 
 import numpy as np
 
+from tbmor.analysis.field import Field
 from tbmor.analysis.stability.constant_inputs import least_stable
 from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import best_of, lowest
 from tbmor.automatic.projections import project
-from tbmor.automatic.ranged import gramians
+from tbmor.automatic.ranged import gramians, monitoring
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.experiments import training_error
 from tbmor.automatic.ranged.families import families_for, ingredients_of
@@ -24,13 +25,47 @@ def compress(
 ) -> tuple[Candidate, RangeTraining]:
     """The smallest candidate found within the ``aim``; without an aim, the best of the order
     limit. The training set gains the Gramians, and what was learnt of the order.
-
-    The families are gone through until one gives a good candidate. With parameters or resonances
-    the first good one may not be the best. A further family is then searched too, if it is good at
-    one order less.
     """
-    if training.gramians is None:
-        training = replace(training, gramians=gramians.for_search(context, training))
+    if training.gramians is not None:
+        return _smallest(context, training, aim)
+    training = replace(training, gramians=gramians.for_search(context, training))
+    if training.surrogate.field is None or not training.in_time:
+        return _smallest(context, training, aim)
+    return _smallest_for_field(context, training, aim)
+
+
+def _smallest_for_field(
+    context: Context, training: RangeTraining, aim: float | None
+) -> tuple[Candidate, RangeTraining]:
+    """Add the field's Gramian, with the weights of its states raised where the errors gather. Each
+    round of weights takes its errors from other signals.
+    """
+    without_field = training.gramians
+    field = training.surrogate.field
+    random = training.experiments.random
+    assert without_field is not None and field is not None and random is not None
+
+    def smallest_with(field: Field, training: RangeTraining) -> tuple[Candidate, RangeTraining]:
+        with_field = gramians.with_field(context, training, without_field, field)
+        return _smallest(context, replace(training, gramians=with_field), aim)
+
+    candidate, training = smallest_with(field, training)
+    rounds = context.tuning.reweightings
+    for i in range(rounds):
+        rows = np.array_split(np.arange(len(random.u)), rounds)[i]
+        field = monitoring.with_worst_states_weighted(context, training, candidate, field, rows)
+        candidate, training = smallest_with(field, training)
+    return candidate, training
+
+
+def _smallest(
+    context: Context, training: RangeTraining, aim: float | None
+) -> tuple[Candidate, RangeTraining]:
+    """Go through the families until one gives a good candidate.
+
+    With parameters or resonances the first good one may not be the best. A further family is then
+    searched too, if it is good at one order less.
+    """
     ingredients = ingredients_of(context, training)
     # Below an order that has failed, a candidate would only fit the worst signals that it knows.
     lowest_order = max(ingredients.pinned.shape[1] + 1, training.lessons.least_order)

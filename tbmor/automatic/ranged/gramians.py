@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
+from tbmor.analysis.field import Field
 from tbmor.analysis.integration.dense import factored, transposes
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.integration.tableaux import EULER
@@ -33,13 +34,8 @@ _PAIRING_RATES = 50  # over which the mass matrix is averaged
 
 
 def for_search(context: Context, training: RangeTraining) -> Gramians:
-    """Of long chains, of frozen responses, and of a field. They serve as long as the surrogate."""
-    parts = []
-    if training.in_time:
-        of_chains = _of_chains(context, training)
-        parts.append(of_chains)
-        if training.surrogate.field is not None:
-            parts.append(_of_field(context, training, la.norm(of_chains.Q)))
+    """Of long chains and of frozen responses. They serve for as long as the surrogate does."""
+    parts = [_of_chains(context, training)] if training.in_time else []
     return merged(context, [*parts, _of_frozen_responses(context, training)])
 
 
@@ -90,15 +86,12 @@ def _of_frozen_responses(context: Context, training: RangeTraining) -> Gramians:
     return of_snapshots(context, training, responses.snapshots(box, size, context.team))
 
 
-def _of_field(context: Context, training: RangeTraining, size_of_chains: float) -> Gramians:
-    """That of the adjoint states of all states, at frozen inputs. ``size_of_chains`` is the norm of
-    the chains' factor Q, which this one is scaled to match.
+def with_field(context: Context, training: RangeTraining, own: Gramians, field: Field) -> Gramians:
+    """The Gramians ``own``, plus that of the adjoint states of all states, at frozen inputs.
 
     A chain has only one random weight for each observed state. So the chains' own Gramian misses
     most of a field, and the errors would gather there.
     """
-    field = training.surrogate.field
-    assert field is not None
     model = training.observed.model
     box = training.scope.box
     loads = field.mean_square()
@@ -117,8 +110,8 @@ def _of_field(context: Context, training: RangeTraining, size_of_chains: float) 
         return total
 
     P, Q = merged(context, context.team.map(of_tasks, _tasks_by_rank(len(rates), context)))
-    size = context.tuning.field_share * size_of_chains
-    return Gramians(P, Q * (size / (la.norm(Q) + TINY)))
+    size = context.tuning.field_share * la.norm(own.Q)
+    return merged(context, [own, Gramians(P, Q * (size / (la.norm(Q) + TINY)))])
 
 
 def merged(context: Context, parts: Sequence[Gramians]) -> Gramians:

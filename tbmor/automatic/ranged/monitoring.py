@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbmor.analysis.field import Field
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.worst_case.mapped import dynamics_of
 from tbmor.analysis.worst_case.schedule import Schedule
@@ -16,9 +17,10 @@ from tbmor.automatic.measure import HOPELESS, Candidate
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.signal_sets import rows_by_rank
 from tbmor.automatic.ranged.training import RangeTraining, observed_at
-from tbmor.systems.matrices import Array
+from tbmor.systems.matrices import TINY, Array
 
 _WORST_SIGNALS = 4  # under which every state is evaluated
+_INSTANTS = 1000  # at most, at which the errors set the weights of the states
 
 
 class _States(NamedTuple):
@@ -53,6 +55,26 @@ def error_at_any_state(context: Context, training: RangeTraining, candidate: Can
     errors = _simulate(context, training, candidate, schedule, u).errors
     scales = findings.scales(training.gauge)[: len(u), -1:]
     return field.worst(_as_rows(errors / scales), 1)[1]
+
+
+def with_worst_states_weighted(
+    context: Context, training: RangeTraining, candidate: Candidate, field: Field, rows: Array
+) -> Field:
+    """Raise the weights of the states at which a candidate is furthest off, under these ``rows`` of
+    the random signals.
+
+    Gramians bound the mean square of a field's error. Repeating this step turns that into its
+    largest value (C. L. Lawson, thesis, UCLA, 1961).
+    """
+    random = training.experiments.random
+    unweighted = training.surrogate.field
+    assert random is not None and unweighted is not None
+    errors = _simulate(context, training, candidate, random.schedule, random.u[rows]).errors
+    shares = _as_rows(errors / random.scales[rows, -1:])
+    instants = context.generator(training.draw, "instants").permutation(len(shares))[:_INSTANTS]
+    sizes = unweighted.largest(shares[instants])
+    relative = sizes / (unweighted.mean(sizes) + TINY)
+    return field.weighted((relative + context.tuning.least_weight) ** context.tuning.weight_power)
 
 
 def _simulate(

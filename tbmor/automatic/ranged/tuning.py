@@ -99,3 +99,10 @@ class RangeTuning:
     field_points: int = 10
     # That Gramian's size, over that of the outputs and the states that are observed.
     field_share: float = 3.0
+    # So many times, the states' weights in that Gramian are multiplied by a power of their errors.
+    # On a power module that saves a third of the order. Lawson's own power of 1/2 needs more
+    # rounds, and at 1 the errors swing to other states.
+    reweightings: int = 3
+    weight_power: float = 0.75
+    # The share of the mean error that is added to each, so that no state loses all its weight.
+    least_weight: float = 0.1
