@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.rates.study import Rates, Study, rates_down_to_rest, rounded_up, study_rates
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.analysis.stability.poles import grows, unstable_pole_near
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.engines.engine import Engine
@@ -40,7 +40,7 @@ class Promise(NamedTuple):
 
 def require_promise(system: BilinearSystem, settings: Settings) -> None:
     """Refuse, before any work, a tolerance that would say nothing about a user's inputs."""
-    if system.results and settings.kind == "auto" and (reason := obstacle(system)):
+    if system.results and settings.kind == "auto" and (reason := why_not_searchable(system)):
         raise InputError(
             f"a result's error is judged in time, but {reason}; reduce the model without its "
             "results, and add them to the reduced one"
@@ -134,7 +134,7 @@ def _why_no_steps(system: BilinearSystem, box: InputRange | None, study: Study) 
             "an output jumps through a constraint of index two or more, and rounding keeps a "
             "projection from following that at an instant switch"
         )
-    return obstacle(system)
+    return why_not_searchable(system)
 
 
 def _has_slow_instability(engine: Engine, study: Study) -> bool:

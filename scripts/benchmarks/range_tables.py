@@ -40,7 +40,7 @@ class Case:
             raise SystemExit(f"{name} has no input range")
         self.box = box
         generator = np.random.default_rng(SEED)
-        held = box.draw(SIGNALS, generator, box.held)
+        held = box.draw(SIGNALS, generator, box.is_parameter)
         rates = Rates(*options["band"])
         schedule = coarse_schedule_for(system.in_memory(), box, rates, np.zeros(0), SearchTuning())
         signals = np.concatenate(random_sets(system, box, schedule, held, 1, generator))

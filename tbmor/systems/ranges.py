@@ -145,7 +145,7 @@ def padded(values: Any, count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class InputRange:
-    """low ≤ u ≤ high. The ``held`` inputs are parameters, which no signal changes.
+    """low ≤ u ≤ high. ``is_parameter`` marks the inputs that no signal changes.
 
     ``finest`` is the smallest size at which each input has an effect, where that is known. A range
     that includes zero is sampled logarithmically down to it.
@@ -157,7 +157,7 @@ class InputRange:
 
     low: Array
     high: Array
-    held: Array
+    is_parameter: Array
     finest: Array | None = None
     separate: Any = False  # marks the inputs that have no size of their own: they are tried singly
     loaded: bool = False  # whether the model responds with all of those off
@@ -176,12 +176,12 @@ class InputRange:
     @property
     def parametric(self) -> bool:
         """Whether there is more than one value of the parameters."""
-        return bool((self.held & self.varying).any())
+        return bool((self.is_parameter & self.varying).any())
 
     @property
     def naming(self) -> Array:
         """The inputs whose largest values tell which signals share their full scales."""
-        return self.held | self.separate
+        return self.is_parameter | self.separate
 
     def turns(self, count: int = 0) -> Array:
         """Rows that mark the one separate input that is on: ``count`` of them, or one for each."""

@@ -57,7 +57,7 @@ def _with_separate_sizes(system: BilinearSystem, box: InputRange, X: Array) -> I
     """Make each separate input so large that its state at rest, a column of X, outweighs the
     initial state and the parameters' loads. Those cannot be switched off, and get their own turn.
     """
-    held = system.laws.complete(box.amplitude * box.held)
+    held = system.laws.complete(box.amplitude * box.is_parameter)
     others = la.norm(X @ held) + sum(la.norm(state) for state in system.initial.values())
     if system.laws:
         X = X @ system.laws.jacobian(held)

@@ -34,7 +34,7 @@ def settled(
     u = [corner, corner]
     y = [start, at_rest]
     bilinear = bilinear_inputs(system)
-    for j, change in zip(np.flatnonzero(box.varying & ~box.held), moved.T[1:], strict=True):
+    for j, change in zip(np.flatnonzero(box.varying & ~box.is_parameter), moved.T[1:], strict=True):
         other = corner.copy()
         if not bilinear[j]:  # or the change would hold for the first instants only
             other[j] = box.high[j] if corner[j] < box.high[j] else box.low[j]

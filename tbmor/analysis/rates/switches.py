@@ -93,7 +93,7 @@ class SwitchProbe:
         self._box = box
         self._units = space.own(units)[:, None]
         self._start = space.own(np.zeros(system.n) if system.x0 is None else system.x0)[:, None]
-        self._switching = np.flatnonzero(box.varying & ~box.held)
+        self._switching = np.flatnonzero(box.varying & ~box.is_parameter)
         self._levels = search_levels(system, box) if system.laws else {}
 
     def rest(self, corner: Corner) -> Rest:

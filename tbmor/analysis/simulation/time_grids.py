@@ -17,7 +17,7 @@ _DIGITS = 11  # to which intervals count as equal, so that they share their fact
 Steps = list[list[float]]  # for each interval between two times, the lengths of its steps
 
 
-def obstacle(system: BilinearSystem) -> str:
+def why_not_searchable(system: BilinearSystem) -> str:
     """Why the integrator cannot take the system as it is, if it cannot."""
     if reason := _why_not_in_time(system):
         return reason

@@ -16,7 +16,7 @@ def frozen(system: BilinearSystem, u: Array) -> BilinearSystem:
 
 def coupled_inputs(system: BilinearSystem, box: InputRange) -> Array:
     """Marks the inputs that vary in time and act through N."""
-    return box.varying & ~box.held & bilinear_inputs(system)
+    return box.varying & ~box.is_parameter & bilinear_inputs(system)
 
 
 def drives(system: BilinearSystem, box: InputRange, u: Array) -> Array:
@@ -25,7 +25,7 @@ def drives(system: BilinearSystem, box: InputRange, u: Array) -> Array:
     The first column is u itself. Each further one is the swing of a linear input across its range.
     Of separate inputs, u says which one is on.
     """
-    linear = box.varying & ~box.held & ~bilinear_inputs(system)
+    linear = box.varying & ~box.is_parameter & ~bilinear_inputs(system)
     each_alone = np.eye(system.m, dtype=bool)[linear]
     high_ends = np.where(box.separate, u, box.high)
     at_low = system.laws.complete(np.where(each_alone, box.low, u))

@@ -13,7 +13,7 @@ from tbmor.analysis.frequency.input_sizes import as_felt
 from tbmor.analysis.frequency.response import Errors, Response, both_signs, compare, spectral_norms
 from tbmor.analysis.frequency.rounding import responding
 from tbmor.analysis.rates.study import Rates
-from tbmor.analysis.simulation.time_grids import obstacle, time_grid
+from tbmor.analysis.simulation.time_grids import time_grid, why_not_searchable
 from tbmor.analysis.simulation.trajectories import Signal, Trajectory, as_delivered, respond
 from tbmor.analysis.stability.constant_inputs import stability_over
 from tbmor.analysis.stability.frozen import frozen
@@ -204,7 +204,7 @@ def validate_on(
         claim = claim._replace(
             box=engine.team.first(partial(as_felt, rom, claim.box, claim.band[0]))
         )
-    if obstacle(system):
+    if why_not_searchable(system):
         effort = effort._replace(sweeps=None)
 
     errors = norms = None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.analysis.stability.frozen import drives
 from tbmor.analysis.worst_case.gauge import NOISE
 from tbmor.engines.engine import Engine
@@ -44,7 +44,9 @@ def frozen_pair(
     """At about ``count`` random points, whose parameters are those of the rows of ``corners``."""
     each = max(-(-count // len(corners)), _LEAST_POINTS)
     corner = np.arange(len(corners)).repeat(each)
-    inputs = np.where(box.naming, corners[corner], box.draw(len(corner), generator, ~box.held))
+    inputs = np.where(
+        box.naming, corners[corner], box.draw(len(corner), generator, ~box.is_parameter)
+    )
     places = (np.arange(each) + generator.random((len(corners), each))) / each
     places[:, 0] = 0  # every corner has the band's lower end, and every second one its top
     places[::2, -1] = 1
@@ -73,7 +75,7 @@ def _response(space: Workspace, box: InputRange, s: complex, u: Array) -> tuple[
     """By output and drive; and each output's level of rounding."""
     model = space.system
     by_channel = drives(model, box, u)
-    x0 = np.zeros(model.n) if model.x0 is None or obstacle(model) else model.x0
+    x0 = np.zeros(model.n) if model.x0 is None or why_not_searchable(model) else model.x0
     start = space.own(x0)[:, None]
     walk = Walk(Chain([s]), False, model.m, model.p, continued=start)
     ((solved,),) = solve_walks(space, [walk], frozen=u)[0]

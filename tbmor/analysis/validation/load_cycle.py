@@ -73,7 +73,7 @@ def objections_to_parameters(box: InputRange, response: Trajectory) -> list[str]
     """The full scales belong to one value of the parameters."""
     assert response.u is not None
     u = response.u.real[np.isfinite(response.u).all(axis=1)]
-    values = u[:, box.held & box.varying]
+    values = u[:, box.is_parameter & box.varying]
     if not np.allclose(values, values[:1], atol=0):
         return ["a parameter changes in time, so no tolerance holds"]
     return []

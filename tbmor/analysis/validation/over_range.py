@@ -174,7 +174,7 @@ def compare_fields(
     """
     box = checks.gauge.box
     generator = np.random.default_rng(_SEED + 2)
-    parameters = one_at_a_time(box, box.draw(1, generator, box.held))
+    parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
     poles = _poles(engine, rom, box, parameters[0])
     schedule = schedule_for(rom, box, checks.rates, poles, SearchTuning())
     first = field_errors(
@@ -197,7 +197,7 @@ def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> Ra
     generator = np.random.default_rng(_SEED)
     corners = _corners(engine.system, box, generator)
     if checks.parameters is not None:
-        corners = np.vstack([np.where(box.held, checks.parameters, corners[0]), corners])
+        corners = np.vstack([np.where(box.is_parameter, checks.parameters, corners[0]), corners])
     responses = frozen_pair(engine, rom, box, checks.rates.band, corners, checks.points, generator)
     if checks.sweeps is None:
         return _frozen_only(engine, checks, corners, responses)
@@ -297,15 +297,15 @@ class _Evidence(NamedTuple):
 def _corners(system: BilinearSystem, box: InputRange, generator: np.random.Generator) -> Array:
     """Distinct rows of parameters and bilinear inputs, each with one separate input on."""
     count = max(_CORNERS_WITH_PARAMETERS if box.parametric else _CORNERS, len(box.turns()))
-    bilinear = ~box.held & bilinear_inputs(system)
-    parameters = box.draw(count, generator, box.held)
+    bilinear = ~box.is_parameter & bilinear_inputs(system)
+    parameters = box.draw(count, generator, box.is_parameter)
     switching = np.resize(box.corners(count, generator, bilinear), parameters.shape)
-    rows = one_at_a_time(box, np.where(box.held, parameters, switching))
+    rows = one_at_a_time(box, np.where(box.is_parameter, parameters, switching))
     return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def _poles(engine: Engine, rom: BilinearSystem, box: InputRange, parameters: Array) -> Array:
-    extremes = np.where(box.held, parameters, [box.low, box.high])
+    extremes = np.where(box.is_parameter, parameters, [box.low, box.high])
     return np.concatenate(engine.team.map(lambda u: undelayed_poles(frozen(rom, u)), extremes))
 
 

@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 from tbmor.analysis.rates.fastest import has_poles
 from tbmor.analysis.rates.study import Rates, Study, rates_down_to_rest, study_rates
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.engines.engine import Engine
 from tbmor.systems.ranges import InputRange
 
@@ -30,7 +30,7 @@ def rates_to_check(
     """The engine holds the full model, in good units. ``band`` is the reduced model's, or the
     user's. A model that is for instant switches is also checked wherever it should have held.
     """
-    has_steps = has_poles(engine.space) and not obstacle(engine.system)
+    has_steps = has_poles(engine.space) and not why_not_searchable(engine.system)
     if switching is Switching.WITHIN_BAND or not has_steps:
         return rates_down_to_rest(engine, box, band) if box else Rates(*band)
     study = study_rates(engine, box, tolerance)

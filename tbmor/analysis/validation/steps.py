@@ -71,7 +71,7 @@ def _steps_at(
     full: Operators, reduced: Operators, box: InputRange, corner: Array, schedule: Schedule
 ) -> CornerSteps:
     system = reduced.system
-    linear = box.varying & ~box.held & ~bilinear_inputs(system) & system.given
+    linear = box.varying & ~box.is_parameter & ~bilinear_inputs(system) & system.given
     linear &= (corner != 0) | ~box.naming
     low = np.where(linear, box.low, corner)
     high = np.where(linear, box.high, corner)

@@ -74,7 +74,7 @@ class Moves:
     def __init__(self, system: BilinearSystem, box: InputRange) -> None:
         self.box = box
         laws = system.laws
-        switching = box.varying & ~box.held
+        switching = box.varying & ~box.is_parameter
         self.linear = switching & ~bilinear_inputs(system)
         self.bilinear = switching & bilinear_inputs(system)
         self._in_laws = np.zeros(system.m, bool)

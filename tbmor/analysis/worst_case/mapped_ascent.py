@@ -90,7 +90,7 @@ class _Climber:
         system = models[0].system
         self._base = system.laws.complete(np.where(moves.bilinear, moves.box.low, u[0]))
         bounds = enclosing(system, moves.box)
-        movable = bounds.varying & ~bounds.held
+        movable = bounds.varying & ~bounds.is_parameter
         self._channels = [j for j in models[0].maps.bilinear if movable[j]]
         is_nearer_low = self._base - bounds.low < bounds.high - self._base
         self._far_ends = np.where(is_nearer_low, bounds.high, bounds.low)

@@ -34,7 +34,7 @@ def random_sets(
     """
     size = max(size, len(box.turns()))
     count = len(parameters) * size
-    bilinear = ~box.held & bilinear_inputs(system)
+    bilinear = ~box.is_parameter & bilinear_inputs(system)
     lengths, length_numbers = np.unique(schedule.lengths, return_inverse=True)
     pools = np.array([_pool(box, bilinear, len(parameters) * _VALUES, generator) for _ in lengths])
 
@@ -56,7 +56,7 @@ def random_sets(
         from_ends[:, 0] = box.high  # so that each signal shows which input is on
         from_ends *= np.tile(box.turns(size), (len(parameters), 1))[:, None]
     u = np.where(bilinear, from_pools, from_ends)
-    u = np.where(box.held, parameters.repeat(size, axis=0)[:, None], u)
+    u = np.where(box.is_parameter, parameters.repeat(size, axis=0)[:, None], u)
     return np.split(u, len(parameters))
 
 

@@ -82,7 +82,7 @@ class Drawer:
         inputs = one_at_a_time(box, box.draw(len(rates), self._generator))
         if self._random is None:  # a few values of the parameters, so that each shows its peaks
             firsts = np.arange(len(rates)) % self._context.sets_for(box)
-            inputs[:, box.held] = inputs[firsts][:, box.held]
+            inputs[:, box.is_parameter] = inputs[firsts][:, box.is_parameter]
             return [Drawn(rate, u, None) for rate, u in zip(rates, inputs, strict=True)]
         rows = np.resize(self._generator.permutation(len(self._random.u)), len(rates))
         return [
@@ -118,7 +118,7 @@ class Drawer:
         u = np.where(box.separate, point.u, corner)
         if self._random is None:
             return Drawn(rate, u, None)
-        alike = (self._random.u[:, 0, box.held] == corner[box.held]).all(axis=1)
+        alike = (self._random.u[:, 0, box.is_parameter] == corner[box.is_parameter]).all(axis=1)
         row = self._generator.choice(np.flatnonzero(alike))
         return self._at_home(rate, u, Home(self._random, row))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import resonances, undelayed_poles
 from tbmor.analysis.worst_case.gauge import Gauge
@@ -50,13 +50,15 @@ def run_experiments(
     """Fresh ones, on a new surrogate."""
     box = scope.box
     generator = context.generator(draw, "experiments")
-    parameters = box.draw(context.sets_for(box), generator, box.held)
-    corners = np.where(box.held, parameters[:2], box.corners(2, generator, ~box.held)[[0, -1]])
+    parameters = box.draw(context.sets_for(box), generator, box.is_parameter)
+    corners = np.where(
+        box.is_parameter, parameters[:2], box.corners(2, generator, ~box.is_parameter)[[0, -1]]
+    )
     found = context.team.map(lambda u: undelayed_poles(frozen(observed.model, u)), corners)
     poles = [FrozenPoles(u, own) for u, own in zip(corners, found, strict=True)]
 
     random = worst = None
-    if not obstacle(observed.model):
+    if not why_not_searchable(observed.model):
         random = _run_random(context, observed, scope, np.concatenate(found), parameters, generator)
         worst = run_worst(context, observed, scope, lessons, random)
     responses = frozen_test(context, observed, scope, (poles, random, worst), generator)

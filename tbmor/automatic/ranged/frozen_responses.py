@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.analysis.stability.frozen import drives
 from tbmor.analysis.worst_case.signals import largest_in_group, parameter_groups
 from tbmor.automatic.measure import HOPELESS
@@ -107,7 +107,7 @@ def _largest_by_parameters(values: Array, points: Points, box: InputRange) -> Ar
 
 
 def _initial_state(model: BilinearSystem) -> Array:
-    return np.zeros(model.n) if model.x0 is None or obstacle(model) else model.x0
+    return np.zeros(model.n) if model.x0 is None or why_not_searchable(model) else model.x0
 
 
 def _sampled(model: BilinearSystem, points: Points, team: Team, *, adjoints: bool) -> Sampled:

@@ -61,7 +61,7 @@ def _of_chains(context: Context, training: RangeTraining) -> Gramians:
     rates = scope.rates._replace(top=tuning.above_top * scope.rates.top)
     coarse = coarse_schedule_for(model, box, rates, poles, context.plan.tuning.search)
     schedule = replace(coarse, tableau=EULER)
-    parameters = box.draw(tuning.gramian_sets * context.sets_for(box), generator, box.held)
+    parameters = box.draw(tuning.gramian_sets * context.sets_for(box), generator, box.is_parameter)
     size = tuning.gramian_chains_with_parameters if box.parametric else tuning.gramian_chains
     size = max(size, (model.m + training.surrogate.model.p) // 2)
     sets = random_sets(model, box, schedule, parameters, size, generator)

@@ -199,7 +199,7 @@ def _random_starts(context: Context, training: RangeTraining, schedule: Schedule
     box = training.scope.box
     sets = context.sets_on(schedule, box)
     generator = context.generator(training.draw, "starts")
-    parameters = box.draw(sets, generator, box.held)
+    parameters = box.draw(sets, generator, box.is_parameter)
     model = training.observed.model
     return np.concatenate(random_sets(model, box, schedule, parameters, _SIGNALS_OF_SET, generator))
 

@@ -64,7 +64,7 @@ def _under_square_waves(reduced: Local, training: RangeTraining) -> Iterator[Gro
     if not fastest or has_delays(reduced.system):
         return
     switches = coupled_inputs(reduced.system, box)
-    low_ends = [np.where(box.held, each.u, box.low) for each in training.experiments.poles]
+    low_ends = [np.where(box.is_parameter, each.u, box.low) for each in training.experiments.poles]
     for low in np.unique(low_ends, axis=0):
         high = np.where(switches, box.high, low)
         for wave in suspect_waves(reduced, low, high, rates.hold, fastest):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tbmor.analysis.frequency.input_sizes import one_at_a_time
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.analysis.stability.frozen import drives
 from tbmor.analysis.worst_case.schedule import ABOVE_TOP
 from tbmor.analysis.worst_case.signals import parameter_groups
@@ -32,7 +32,7 @@ def first_chains(context: Context, box: InputRange, initial_states: Array) -> li
         points = np.r_[points, rates.instant]
     inputs = one_at_a_time(box, box.draw(len(points), generator))
     none = initial_states[:, :0]
-    states = none if obstacle(context.engine.system) else initial_states
+    states = none if why_not_searchable(context.engine.system) else initial_states
     return [SampleChain(complex(s), u, states, none) for s, u in zip(points, inputs, strict=True)]
 
 
@@ -72,7 +72,7 @@ def _chain_at(
         return SampleChain(s, point.u, none, none)
     count = context.plan.tuning.plan.continued_chains
     box = training.scope.box
-    switching = box.varying & ~box.held
+    switching = box.varying & ~box.is_parameter
     # The inputs mirrored in their ranges, so that the chain includes a switch.
     before = np.where(switching, box.low + box.high - point.u, point.u)
     if training.surrogate.field:  # adjoint states make no state more exact

@@ -4,7 +4,7 @@ from itertools import compress
 
 import numpy as np
 
-from tbmor.analysis.simulation.time_grids import obstacle
+from tbmor.analysis.simulation.time_grids import why_not_searchable
 from tbmor.analysis.stability.poles import Stability
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
@@ -129,7 +129,7 @@ def _remarks(context: Context, training: RangeTraining) -> Remarks:
 
 
 def _caveats(training: RangeTraining) -> list[str]:
-    if why := obstacle(training.observed.model):
+    if why := why_not_searchable(training.observed.model):
         return [f"inputs that switch, since {why}"]
     schedule = training.lessons.schedule
     if training.scope.rates.at_origin and schedule is not None:

@@ -201,7 +201,7 @@ def _worst_input(found: RangeErrors, words: Wording) -> _Test:
     if found.share_of_field > error:
         error = found.share_of_field
         output = words.rom.p
-    parameters = named_inputs(words.rom, worst.replay.signal.u[0], found.box.held)
+    parameters = named_inputs(words.rom, worst.replay.signal.u[0], found.box.is_parameter)
     return _Test(
         "a search for the input that makes the two models differ most",
         error,
