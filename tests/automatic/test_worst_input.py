@@ -20,6 +20,7 @@ from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.worst_case.dynamics import Dynamics, Objectives
 from tbmor.analysis.worst_case.gauge import Gauge
+from tbmor.analysis.worst_case.mapped import MappedDynamics
 from tbmor.analysis.worst_case.pairs import small_pair
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
 from tbmor.analysis.worst_case.search import Search
@@ -265,3 +266,23 @@ def test_a_review_climbs_an_error_that_the_surrogate_has_not_shown():
     assert against_full.review(on_surrogate).errors.max() > 0.95 * largest
     after_one_sweep = against_full.review(on_surrogate, enough=0.0)
     assert after_one_sweep.errors.max() < 0.7 * largest
+
+
+@pytest.mark.parametrize(("segments", "levels", "window"), [(200, 10, 16), (120, 6, 8)])
+def test_an_error_that_only_a_long_drive_causes_is_found_from_a_narrow_window(
+    segments, levels, window
+):
+    """A held input excites few levels, so its error peaks early and is no start for an ascent."""
+    schedule = Schedule(np.full(segments, 0.7), np.full(segments, 2), 0.7)
+    full, reduced = (
+        MappedDynamics(Local(ladder(n).in_memory(), 1e7), schedule) for n in (16, levels)
+    )
+    gauge = Gauge(box_of(full.system, [(-0.15, 0.15)]))
+
+    def largest_error(**tuning):
+        search = Search(small_pair(Team(), full, reduced), gauge, SearchTuning(**tuning))
+        return search.worst_case(search.replay(np.full((1, segments, 1), 0.15))).errors.max()
+
+    over_all_time = largest_error(window=segments)
+    assert largest_error(window=window) > 0.8 * over_all_time
+    assert largest_error(window=window, least_gain_of_window=1e30, widening=2) < 0.1 * over_all_time

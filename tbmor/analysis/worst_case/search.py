@@ -73,7 +73,9 @@ class Search:
             found = self._with_full_scales(found)  # those that random signals show are too small
             if self._tuning.sweeps:
                 starts = self._starts(found, enough)
-                found = self._ascend(starts, found, self._tuning.sweeps, enough)
+                found = self._ascend(
+                    starts, found, self._tuning.sweeps, self._tuning.window, enough
+                )
             if self._tuning.sweeps and self._pair.mapped:
                 found = self._with_wider_windows(found, enough)
         return found.worst_first(self._gauge)
@@ -85,9 +87,11 @@ class Search:
         The worst signals are replayed, and so are those that drive the outputs furthest, since they
         show best what the surrogate lacks. The worst of all these then take one sweep.
 
-        If that shows far more error than the surrogate did, most of the error is the surrogate's
-        own, and no search has climbed it yet. The whole search is then made on this reference,
-        unless the error is ``enough`` already.
+        In two cases the whole search is then made on this reference, unless the error is
+        ``enough`` already. One is that this shows far more error than the surrogate did: most of
+        the error is then the surrogate's own, and no search has climbed it yet. The other is that
+        switches strike a model that rings. A long resonant drive can then reach states that the
+        surrogate lacks, and one sweep shows nothing of them.
         """
         on_surrogate = found.shares(self._gauge).max()
         finalists = self._tuning.finalists
@@ -95,10 +99,12 @@ class Search:
         trials = found.trials(rows, found.shares(self._gauge)[rows].argmax(axis=1))
         replayed = self._run(trials, Simulation(_replay, moves_bilinear_inputs=False))
         found = Findings.joined([replayed, found.without_errors()])
-        found = self._ascend(found.trials(*self._finalists(found)), found, 1)
+        found = self._ascend(found.trials(*self._finalists(found)), found, 1, self._tuning.window)
 
-        explained = self._tuning.surprising_ratio * on_surrogate + _ROUNDING
-        if explained < found.shares(self._gauge).max() < enough:
+        error = found.shares(self._gauge).max()
+        is_surprising = error > self._tuning.surprising_ratio * on_surrogate + _ROUNDING
+        switches_while_ringing = self._pair.mapped and self._moves.bilinear.any()
+        if (is_surprising or switches_while_ringing) and error < enough:
             return self.worst_case(found, enough, at_corners=True)
         return found.worst_first(self._gauge)
 
@@ -237,7 +243,7 @@ class Search:
         return int(min(wished, self._tuning.operations / operations))
 
     def _ascend(
-        self, trials: Trials, found: Findings, sweeps: int, enough: float = 1.0
+        self, trials: Trials, found: Findings, sweeps: int, window: int, enough: float = 1.0
     ) -> Findings:
         """Sweep until the largest error stops to grow. The first sweep says little about a start,
         so all take a second one; after that, the better half goes on each time.
@@ -246,7 +252,7 @@ class Search:
             return Findings.joined([self._run(trials, self._linear_ascent()), found])
         largest = 0.0
         for sweep in range(sweeps):
-            swept = self._run(trials, self._full_ascent(self._tuning.window))
+            swept = self._run(trials, self._full_ascent(window))
             own = np.arange(len(swept.u))
             found = Findings.joined([swept, found])
             shares = found.shares(self._gauge)[own, trials.output]
@@ -262,23 +268,42 @@ class Search:
         return found
 
     def _with_wider_windows(self, found: Findings, enough: float) -> Findings:
-        """Switches long before the end matter if they feed a resonance that rings until then."""
+        """Switches long before the end matter if they feed a resonance that rings until then.
+
+        If a wider window pays, the ascent is repeated in it, since the narrower one may have hidden
+        where the error is largest.
+        """
         window = self._tuning.window
         while window < len(self._pair.schedule) and found.shares(self._gauge).max() < enough:
             window *= self._tuning.widening
-            signals, outputs = self._finalists(found)
-            before = found.errors[signals, outputs]
-            swept = self._run(found.trials(signals, outputs), self._full_ascent(window))
-            after = swept.errors[np.arange(len(outputs)), outputs]
-            has_gained = (after > self._tuning.least_gain_of_window * before).any()
-            parts = [swept, found]
-            if has_gained and self._box.scales.relative:  # they may raise the full scales as well
-                starts = self._peak_trials(found, signals, outputs)
-                parts.append(self._extremes(starts, self._full_ascent(window)))
-            found = Findings.joined(parts)
-            if not has_gained:
+            found, has_paid = self._try_window(found, window)
+            if not has_paid:
                 break
+            if found.shares(self._gauge).max() < enough:
+                starts = self._starts(found, enough).rows(slice(self._tuning.fewest_starts))
+                found = self._ascend(starts, found, self._tuning.sweeps, window, enough)
         return found
+
+    def _try_window(self, found: Findings, window: int) -> tuple[Findings, bool]:
+        """With one sweep in this window; and whether that has clearly raised a finalist's error.
+
+        First the finalists' outputs are driven as far as the window allows. That raises their full
+        scales, and shows an error that only a large swing causes, which no small change of the
+        finalists would lead to.
+        """
+        signals, outputs = self._finalists(found)
+        driven = self._extremes(
+            self._peak_trials(found, signals, outputs), self._full_ascent(window)
+        )
+        before = Findings.joined([found, driven.without_errors()]).shares(self._gauge)
+
+        found = Findings.joined([found, driven])
+        swept = self._run(found.trials(*self._finalists(found)), self._full_ascent(window))
+        found = Findings.joined([swept, found])
+        after = found.shares(self._gauge)
+
+        needed = self._tuning.least_gain_of_window * before[:, outputs].max(axis=0) + _ROUNDING
+        return found, bool((after[:, outputs].max(axis=0) > needed).any())
 
     def _finalists(self, found: Findings) -> tuple[Array, Array]:
         return self._leaders(found, found.shares(self._gauge), self._tuning.finalists)

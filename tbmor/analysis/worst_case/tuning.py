@@ -33,7 +33,7 @@ class SearchTuning:
     # Where a model rings, the bilinear inputs first move only in this many segments before the
     # end. Before those, they mostly do best at the corner that lets the resonances build up.
     window: int = 256
-    # The finalists' window then grows by this factor, for as long as that raises their error by the
+    # The window then grows by this factor, for as long as that raises a finalist's error by the
     # second factor. Unless the switches pump a resonance, each further window gains half as much.
     widening: int = 4
     least_gain_of_window: float = 1.1
