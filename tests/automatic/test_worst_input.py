@@ -268,7 +268,7 @@ def test_a_review_climbs_an_error_that_the_surrogate_has_not_shown():
     assert after_one_sweep.errors.max() < 0.7 * largest
 
 
-@pytest.mark.parametrize(("segments", "levels", "window"), [(200, 10, 16), (120, 6, 8)])
+@pytest.mark.parametrize(("segments", "levels", "window"), [(200, 10, 16), (200, 7, 8)])
 def test_an_error_that_only_a_long_drive_causes_is_found_from_a_narrow_window(
     segments, levels, window
 ):

@@ -298,12 +298,25 @@ class Search:
         before = Findings.joined([found, driven.without_errors()]).shares(self._gauge)
 
         found = Findings.joined([found, driven])
-        swept = self._run(found.trials(*self._finalists(found)), self._full_ascent(window))
-        found = Findings.joined([swept, found])
+        finalists = found.trials(*self._finalists(found))
+        found = Findings.joined([self._run(finalists, self._full_ascent(window)), found])
+        if self._pair.system.initial:
+            found = self._ascend(self._ending_later(finalists, window), found, 2, window)
         after = found.shares(self._gauge)
 
         needed = self._tuning.least_gain_of_window * before[:, outputs].max(axis=0) + _ROUNDING
         return found, bool((after[:, outputs].max(axis=0) > needed).any())
+
+    def _ending_later(self, trials: Trials, window: int) -> Trials:
+        """The trials with their objectives in the middle of a window that begins at the start, and
+        at its end.
+
+        An initial state gives each time errors of its own, and an ascent stays with the time that
+        it has begun at. If that is early, a wider window alone would allow no longer drive.
+        """
+        last = min(window, len(self._pair.schedule)) - 1
+        ends = (np.full(len(trials.u), end) for end in (last // 2, last))
+        return Trials.joined([trials._replace(end=end) for end in ends])
 
     def _finalists(self, found: Findings) -> tuple[Array, Array]:
         return self._leaders(found, found.shares(self._gauge), self._tuning.finalists)
