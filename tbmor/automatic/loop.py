@@ -69,6 +69,7 @@ class Loop(Generic[Training]):
         self._history = History(engine.monitor, plan)
         self._strictness = 1.0  # divides the error that the measure allows the surrogate
         self._lost_to_memory = np.zeros(1)  # the error of the last cut of the basis
+        self._largest_loss = 0.0  # of all cuts so far
 
     def run(self) -> Outcome:
         """The smallest model found within the tolerance and the order limit. If there is no
@@ -136,6 +137,7 @@ class Loop(Generic[Training]):
         directions = self._measure.leading_directions(training, self._plan.room.capacity)
         training = self._train(self._sampler.cut(directions), training)
         self._lost_to_memory = training.convergence.error
+        self._largest_loss = max(self._largest_loss, self._lost_to_memory.max())
         self._progress.forget()
         return training
 
@@ -218,10 +220,9 @@ class Loop(Generic[Training]):
         that. So a cut that has lost more than the tolerance fails the verdict.
         """
         tolerance = self._goal.tolerance
-        lost = self._lost_to_memory.max()
-        if tolerance is None or lost <= tolerance:
+        if tolerance is None or self._largest_loss <= tolerance:
             return verdict
-        return replace(verdict, errors=np.maximum(verdict.errors, lost))
+        return replace(verdict, errors=np.maximum(verdict.errors, self._largest_loss))
 
     def _record(self, judged: Judged) -> None:
         self._progress.record(judged)
@@ -246,7 +247,9 @@ class Loop(Generic[Training]):
         if at_limit and verdict.foreseen and surrogate_is_better:
             return Stop.ORDER
         allowed = training.convergence.allowed / self._strictness
-        if self._plan.room.memory_limited and (self._lost_to_memory > allowed).any():
+        cannot_pass = self._largest_loss > (self._goal.tolerance or np.inf)
+        lost_too_much = cannot_pass or (self._lost_to_memory > allowed).any()
+        if self._plan.room.memory_limited and lost_too_much:
             return Stop.MEMORY
         found_new_inputs = verdict.worst_input and self._training_missed_the_failure(judged)
         # The convergence was measured without those inputs, so the rounds are counted afresh.

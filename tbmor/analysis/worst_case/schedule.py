@@ -102,7 +102,9 @@ class Schedule:
             return False
         if self.edges[-1] < other.edges[-1] / 2 or self.ringing_time < other.ringing_time / 2:
             return False
-        # The first half may hold the short segments of a start, which no resonance has asked for.
+        # For each ringing segment of the other, this one must be as fine at the same time before
+        # the end, or at half that time. The other's first half is left out, since it may hold the
+        # short segments of a start, which no resonance has asked for.
         ages = other.edges[-1] - (other.edges[:-1] + other.lengths / 2)
         asked = (other.ringing > 0) & (ages < other.edges[-1] / 2)
         ages = ages[asked]

@@ -91,7 +91,8 @@ class Search:
         ``enough`` already. One is that this shows far more error than the surrogate did: most of
         the error is then the surrogate's own, and no search has climbed it yet. The other is that
         switches strike a model that rings. A long resonant drive can then reach states that the
-        surrogate lacks, and one sweep shows nothing of them.
+        surrogate lacks, and one sweep shows little of them. That search needs maps to be
+        affordable, so a large full model that rings gets it only in the first case.
         """
         on_surrogate = found.shares(self._gauge).max()
         finalists = self._tuning.finalists
@@ -103,8 +104,8 @@ class Search:
 
         error = found.shares(self._gauge).max()
         is_surprising = error > self._tuning.surprising_ratio * on_surrogate + _ROUNDING
-        switches_while_ringing = self._pair.mapped and self._moves.bilinear.any()
-        if (is_surprising or switches_while_ringing) and error < enough:
+        has_long_drives = self._pair.mapped and self._moves.bilinear.any()
+        if (is_surprising or has_long_drives) and error < enough:
             return self.worst_case(found, enough, at_corners=True)
         return found.worst_first(self._gauge)
 
@@ -295,6 +296,7 @@ class Search:
         driven = self._extremes(
             self._peak_trials(found, signals, outputs), self._full_ascent(window)
         )
+        # The old errors over the new scales, so that a larger scale does not hide a gain.
         before = Findings.joined([found, driven.without_errors()]).shares(self._gauge)
 
         found = Findings.joined([found, driven])

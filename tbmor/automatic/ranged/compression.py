@@ -38,7 +38,8 @@ def _smallest_for_field(
     context: Context, training: RangeTraining, aim: float | None
 ) -> tuple[Candidate, RangeTraining]:
     """Add the field's Gramian, with the weights of its states raised where the errors gather. Each
-    round of weights takes its errors from other signals.
+    round of weights takes its errors from other signals. Later attempts on this surrogate keep the
+    last weights.
     """
     without_field = training.gramians
     field = training.surrogate.field
@@ -67,7 +68,7 @@ def _smallest(
     searched too, if it is good at one order less.
     """
     ingredients = ingredients_of(context, training)
-    # Below an order that has failed, a candidate would only fit the worst signals that it knows.
+    # Failed orders are skipped: they would fit the known worst signals, and fail on new ones.
     lowest_order = max(ingredients.pinned.shape[1] + 1, training.lessons.least_order)
     trial = _Trial(context, training, aim, lowest_order)
     compare_all = training.scope.box.parametric or training.convergence.resonances > 0

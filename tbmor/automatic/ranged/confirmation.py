@@ -52,16 +52,19 @@ def confirm(
         lessons = training.lessons._replace(findings=review(context, candidate, better))
         better = replace(better, lessons=lessons)
         replayed = None if in_full else _replayed(context, candidate, better)
+        unclimbed = 0.0
         if replayed is not None:
+            on_surrogate = worst_error(better)
             lessons = lessons._replace(findings=replayed)
             better = replace(better, lessons=lessons)
+            unclimbed = _allowance_for_surprise(context, on_surrogate, worst_error(better))
         rom = first_outputs(
             better.with_present_outputs(candidate), better.observed.searched_outputs
         )
         closed = feedback.replay_closed(context, better, rom)
         of_results = results.review(context, better)
         at_any_state = monitoring.error_at_any_state(context, better, candidate)
-        beyond = max(closed.error, of_results.error, at_any_state)
+        beyond = max(closed.error, of_results.error, at_any_state, unclimbed)
     tolerance = context.plan.goal.tolerance
     is_closed_loop = bool(training.surrogate.model.laws.sources)
     rests_on_surrogate = not in_full or is_closed_loop or training.surrogate.field is not None
@@ -134,6 +137,14 @@ def _replayed(context: Context, candidate: Candidate, training: RangeTraining) -
     if not full_replay.is_affordable(context, signal, len(training.surrogate.sampling.chains)):
         return None
     return full_replay.with_replay(context, candidate, training, signal)
+
+
+def _allowance_for_surprise(context: Context, on_surrogate: float, replayed: float) -> float:
+    """If a replay shows far more error than the surrogate did, no ascent has climbed that error,
+    and other inputs will raise it. It then counts as many times as it would take to surprise.
+    """
+    ratio = context.plan.tuning.search.surprising_ratio
+    return min(ratio * replayed, HOPELESS) if replayed > ratio * on_surrogate else 0.0
 
 
 def _with_findings_of_review(

@@ -185,8 +185,8 @@ def error_that_rejects(context: Context, candidate: Candidate) -> float:
 def _schedule_and_known(
     context: Context, training: RangeTraining, stability: Stability
 ) -> tuple[Schedule, Findings | None]:
-    """The last verdict's schedule with its findings, unless the poles now ask for a much longer
-    one. Then that, and no findings.
+    """The last verdict's schedule with its findings, if it covers what the poles now ask for.
+    Otherwise a new schedule, and no findings.
     """
     needed = _schedule_with(context, training, stability.poles)
     last = training.lessons.schedule

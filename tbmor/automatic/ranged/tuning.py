@@ -82,7 +82,7 @@ class RangeTuning:
     full_ascent_states: int = 2_000
     # The same where a signal rings for thousands of steps, which only dense maps cross quickly.
     full_ascent_ringing_states: int = LARGEST_FULL_MODEL
-    # A larger model replays the worst input if that adds at most this share to the run's time.
+    # A larger model replays the worst input if that adds at most this share to the run's work.
     replay_share: float = 0.5
     # An unstable model is matched at rates from this multiple of its growth upwards.
     outrun: float = 4.0
