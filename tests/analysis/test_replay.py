@@ -18,7 +18,7 @@ from tbmor.engines import open_engine
 from tbmor.engines.engine import Resources
 from tbmor.engines.planning import Demand
 from tbmor.engines.recycling import RecyclingSolver
-from tbmor.reduction import reduce_on
+from tbmor.reduction.job import reduce_on
 from tbmor.settings import Settings
 
 PLATE = tbmor.example("cooled-plate", 144).in_memory()
