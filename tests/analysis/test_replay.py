@@ -102,17 +102,24 @@ def test_a_replay_depends_on_its_share_of_the_work_and_not_on_checkpoints(tmp_pa
     assert not solved and resumed.estimate.replayed
 
 
-def test_the_replay_finds_the_error_that_a_surrogate_hides(monkeypatch):
-    """Every verdict on a surrogate is blinded, so only the full model can tell the error."""
+def test_an_error_that_only_the_replay_shows_counts_twice(monkeypatch):
+    """The first review on a surrogate is blinded, so only the full model can tell the error."""
+    honest = reduced(share=np.inf)[0].estimate
     review = confirmation._review_on_surrogate
-    seen = []
-    monkeypatch.setattr(
-        confirmation, "_review_on_surrogate", lambda *x: review(*x).without_errors()
-    )
     verdict_of = confirmation.verdict_of
-    monkeypatch.setattr(
-        confirmation, "verdict_of", lambda *x: seen.append(verdict_of(*x)) or seen[-1]
-    )
+    verdicts = []
+
+    def blind_at_first(*arguments):
+        findings = review(*arguments)
+        return findings if verdicts else findings.without_errors()
+
+    def recorded(*arguments):
+        verdicts.append(verdict_of(*arguments))
+        return verdicts[-1]
+
+    monkeypatch.setattr(confirmation, "_review_on_surrogate", blind_at_first)
+    monkeypatch.setattr(confirmation, "verdict_of", recorded)
     estimate = reduced(share=np.inf)[0].estimate
-    assert estimate.replayed and estimate.reached
-    assert seen[-1].reported["err_range"] > 0.3 * estimate.err_range
+    assert verdicts[0].reported["err_range"] == pytest.approx(2 * honest.err_range, rel=0.1)
+    assert not verdicts[0].passes(1e-2)
+    assert estimate.replayed and estimate.reached and len(verdicts) > 1
