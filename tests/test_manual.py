@@ -21,11 +21,11 @@ PAGES = [*sorted(ROOT.glob("[RC]*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# (\S+\.(?:toml|csv|py))\n")
 LABEL = re.compile(r"^  ([a-z][a-z ]*):  ", re.MULTILINE)
-# A whole validation would take longer than all else on its page.
+# Outside the tutorials, a whole validation would take longer than all else on its page.
 SHORT_VALIDATION = ["--grid", "4", "--sweeps", "0"]
 
 
-def run_command(line):
+def run_command(line, page):
     """What the command prints."""
     words = shlex.split(line, comments=True)
     ranks = None
@@ -38,7 +38,7 @@ def run_command(line):
             pytest.skip("needs CalculiX")
         return subprocess.run(words, check=True, capture_output=True, text=True).stdout
     if program == "tbmor":
-        if arguments[0] == "validate":
+        if arguments[0] == "validate" and not page.name.startswith("tutorial"):
             arguments += SHORT_VALIDATION
         if ranks is None and "--ranks" not in arguments:  # a plan for ranks needs PETSc
             return in_process(*arguments)
@@ -73,7 +73,7 @@ def test_examples(page, here):
             exec(text, variables)
         elif language == "console":
             for line in re.findall(r"^\$ (.*)", text, re.MULTILINE):
-                printed = run_command(line)
+                printed = run_command(line, page)
         elif language == "summary" and printed is not None:
             assert outline(text) == outline(printed)
 

@@ -76,6 +76,9 @@ class RangeTuning:
 
     # The share of the tolerance that the worst input found may take. It is only a local maximum.
     local_maximum: float = 0.9
+    # The same for a field. Only the monitored states are searched, and another state's own worst
+    # input has been seen to give a sixth more.
+    local_maximum_of_field: float = 0.75
     # Times the tolerance. A candidate that is off by more will be replaced, so its ascent ends.
     clearly_failed: float = 1.5
     # Up to so many states, an ascent on the full model costs less than the search did.

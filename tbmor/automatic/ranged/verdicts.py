@@ -50,8 +50,11 @@ def verdict_of(
     if findings is not None and schedule is not None and error < HOPELESS:
         reported |= _errors_for_report(context, training, findings, error)
         worst_input = WorstInput(schedule, findings.u[0])
+    tuning = context.tuning
+    has_field = training.surrogate.field is not None
+    share = tuning.local_maximum_of_field if has_field else tuning.local_maximum
     return Verdict(
-        errors=np.array([error / context.tuning.local_maximum + training.convergence.noise]),
+        errors=np.array([error / share + training.convergence.noise]),
         reported=reported,
         foreseen=_is_foreseen(context, candidate, training, error),
         stability=stability,
