@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.frequency.channels import SHIFT
+from tbmor.analysis.growing_basis import GrowingBasis
 from tbmor.analysis.stability.dissipativity import dissipative
 from tbmor.automatic import tangential
-from tbmor.automatic.basis import Basis
 from tbmor.automatic.measure import Measure, Projection, Sample, SampleChain, Sampling, Surrogate
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled
@@ -63,7 +63,7 @@ class Sampler:
         # The uniform temperature is pinned, so that a model with ports conserves heat.
         uniform = engine.space.own(1 / engine.units) if plan.goal.has_ports else None
         domains = [] if plan.goal.two_sided else domains_of(engine.space)
-        self._basis = Basis(engine.space, columns, units, uniform, domains)
+        self._basis = GrowingBasis(engine.space, columns, units, uniform, domains)
         self._sampling = Sampling()
         self._surrogate: Surrogate | None = None
 

@@ -144,7 +144,7 @@ def _validate_arguments(parser: argparse.ArgumentParser) -> None:
         "--sweeps",
         type=whole,
         metavar="K",
-        help="passes of the search for the worst input (default 3)",
+        help="seek the worst input on the full model itself, in so many passes",
     )
     parser.add_argument("--no-simulation", action="store_true", help="skip the time response")
     parser.add_argument(

@@ -11,7 +11,7 @@ import numpy as np
 
 from tbmor import limits
 from tbmor.analysis.frequency.channels import spans
-from tbmor.analysis.thermal.impedance import Impedance, thermal_impedances
+from tbmor.analysis.thermal.impedance import steps_of_sources
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.comparison import (
     DEFAULT_SWEEPS,
@@ -22,7 +22,6 @@ from tbmor.analysis.validation.comparison import (
     validate_on,
     with_poles,
 )
-from tbmor.analysis.validation.modes import sweeps_of_modes
 from tbmor.analysis.validation.own_rates import Switching
 from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.worst_case.schedule import WorstInput
@@ -31,14 +30,14 @@ from tbmor.cli.session import Session
 from tbmor.cli.simulation import Experiment, choose_experiment
 from tbmor.cli.summaries.validation import summary_of_validation
 from tbmor.cli.summaries.wording import Wording
+from tbmor.cli.validation_files import plot_of_modes, plots_and_tables
 from tbmor.engines import memory
 from tbmor.engines.digest import fingerprint
 from tbmor.engines.engine import Engine
 from tbmor.engines.scaling.units import in_good_units
-from tbmor.errors import TOLERANCE_MISSED, InputError, TbmorError
+from tbmor.errors import TOLERANCE_MISSED, InputError
 from tbmor.interpolation.methods import check_band
 from tbmor.io.formats import hdf5
-from tbmor.io.formats.output_tables import encode_outputs
 from tbmor.io.models.source import Source
 from tbmor.io.runs import results
 from tbmor.io.runs.fields import SavedBasis
@@ -109,19 +108,23 @@ def validate(arguments: argparse.Namespace, session: Session) -> int:
             switching = _switching(arguments, report)
             claim = Claim(band, switching, box, tolerance, basis, _modelling_error(report), cause)
             known = None if arguments.input_range else _known(report, rom)
-            sweeps = _sweeps(arguments, engine.system)
-            effort = Effort(arguments.grid, sweeps, known, arguments.small_signal)
+            effort = Effort(
+                grid=arguments.grid,
+                sweeps=_sweeps(arguments, engine.system),
+                known=known,
+                small_signal=arguments.small_signal,
+                allows_stand_in=arguments.sweeps is None,
+                for_pictures=team.first(partial(steps_of_sources, rom)) if in_time else (),
+            )
             users = experiment and UsersInput(experiment.u, experiment.times, experiment.controlled)
             with in_good_units(engine) as (scaled, _):
                 result = validate_on(scaled, rom, claim, effort, users)
                 # The search for poles may exhaust the memory, so the rest is saved first.
-                impedances = thermal_impedances(scaled, rom) if in_time else []
-                draw = partial(_plots_and_tables, result, words, basis, impedances, tolerance)
-                files = team.first(draw)
+                files = plots_and_tables(team, result, words, basis, tolerance)
                 team.first(partial(folder.write_validation, files, record(result)))
                 result = with_poles(scaled, result, arguments.poles, band[0])
                 if arguments.poles:
-                    files |= _plot_of_modes(scaled, rom, claim, unit)
+                    files |= plot_of_modes(scaled, rom, claim, unit)
             written = team.first(partial(folder.write_validation, files, record(result)))
     finally:
         folder.release()
@@ -151,52 +154,6 @@ def _basis(
     if (basis.n, basis.order) != (system.n, rom.n):
         raise InputError(f"{directory / results.BASES} does not belong to these two models")
     return basis
-
-
-def _plots_and_tables(
-    result: Validation,
-    words: Wording,
-    basis: SavedBasis | None,
-    impedances: list[Impedance],
-    tolerance: float | None,
-) -> dict[str, bytes]:
-    from tbmor.analysis.plots.fields import field_plot  # Matplotlib is slow to load
-    from tbmor.analysis.plots.impedance import impedance_plot
-    from tbmor.analysis.plots.validation import validation_plots
-
-    rom = words.rom
-    allowed = tolerance if words.absolute_tolerance else None
-    files = validation_plots(result, rom, words.unit, allowed)
-    if impedances:
-        files["impedance.png"] = impedance_plot(impedances)
-    if worst := result.over_range and result.over_range.worst:
-        ports = rom.input_ports[: -len(rom.parameters) or None]
-        t, u = worst.table[:, 0], worst.table[:, 1:][:, rom.given][:, : len(ports)]
-        files |= {results.WORST_INPUT: encode_outputs(t, u, ports)} if ports else {}
-    if basis and (field := result.over_range and result.over_range.field):
-        files["field.png"] = field_plot(
-            field.reduced, field.gap, basis.mesh(), words.unit_of_states
-        )
-    return files
-
-
-def _plot_of_modes(
-    engine: Engine, rom: BilinearSystem, claim: Claim, unit: FrequencyUnit
-) -> dict[str, bytes]:
-    """For a model that vibrates, and has ranges. Collective."""
-
-    def draw() -> dict[str, bytes]:
-        from tbmor.analysis.plots.modes import modes_plot  # Matplotlib is slow to load
-
-        return {"modes.png": modes_plot(sweeps, unit)}
-
-    try:
-        with engine.monitor.phase("poles"):
-            sweeps = sweeps_of_modes(engine, rom, claim.box, claim.band[1]) if claim.box else []
-    except TbmorError as error:
-        engine.monitor.note(f"the modes over the range were not computed: {error}")
-        return {}
-    return engine.team.first(draw) if sweeps else {}
 
 
 def _source(report: dict[str, Any]) -> Source:
@@ -317,6 +274,7 @@ def _content(
                 engine.system.m - len(engine.system.parameters) :
             ],
             "replayed": worst.replayed,
+            "stand_in": worst.stand_in,
         },
         "input_range": result.over_range and result.over_range.box.pairs,
         "stable": result.stability.stable,

@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from support import DATA, gap, needs_data
 
 import tbmor
+from tbmor.analysis.growing_basis import GrowingBasis
 from tbmor.automatic.band.gradient import gradient
 from tbmor.automatic.band.misfit import Reference
 from tbmor.automatic.band.objective import common_error, mean_of_levels
 from tbmor.automatic.band.scales import BandScales
 from tbmor.automatic.band.tuning import BandTuning, DescentTuning, GridTuning
-from tbmor.automatic.basis import Basis
 from tbmor.automatic.measure import Candidate, Projection
 from tbmor.automatic.orders import lowest
 from tbmor.automatic.points import Points, Sampled
@@ -189,7 +189,7 @@ def test_truncations_that_break_down_do_not_hide_the_lowest_order(broken, start)
 def test_the_basis_grows_and_shrinks_with_its_projection(real, comm):
     system, generator = reference.general_system(n=30, real=real), np.random.default_rng(0)
     with open_engine(system, comm) as engine:
-        basis, rows = Basis(engine.space, 2), engine.space.rows
+        basis, rows = GrowingBasis(engine.space, 2), engine.space.rows
         columns, last = generator.standard_normal((30, 5)) / 10, generator.random((30, 4)) / 6
         seen = []
 

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 from support import DATA, ROOT, in_process, needs_data, python, report
 
 import tbmor
-from tbmor.analysis.thermal.impedance import thermal_impedances
+from tbmor.analysis.thermal.impedance import impedances_from, steps_of_sources
+from tbmor.analysis.validation.replays import replay_all
 from tbmor.engines import open_engine
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -155,9 +156,10 @@ def test_the_thermal_impedance_of_a_lump():
     limits = "input_range = { P = [2, 10], h = [1, 3] }"
     full = assembled(*lines)
     in_process("run", job(*lines, reduce=limits))
+    rom = tbmor.load("tbmor-output/rom.h5")
     with open_engine(full) as engine:
-        (found,) = thermal_impedances(engine, tbmor.load("tbmor-output/rom.h5"))
-        assert engine.tally().factorisations == 2 * 8  # with and without the step, for each decade
+        (found,) = impedances_from(rom, replay_all(engine, rom, [], block=steps_of_sources(rom)))
+        assert engine.tally().factorisations == 8  # one for each decade
     exact = 0.25 * (1 - np.exp(-found.t / 250))
     assert (found.source, found.output) == ("P", "mean") and exact[-1] > 0.248
     assert found.full == pytest.approx(exact, rel=3e-3)

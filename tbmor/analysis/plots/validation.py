@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.ticker import NullLocator
 
 from tbmor.analysis.frequency.response import Errors
 from tbmor.analysis.validation.load_cycle import LoadCycle
-from tbmor.analysis.validation.over_range import RangeErrors, StepErrors
+from tbmor.analysis.validation.range_errors import RangeErrors, StepErrors
 from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.validation.worst_input import Worst
 from tbmor.systems.matrices import Array
@@ -43,8 +44,8 @@ class _Measure(NamedTuple):
 
 def validation_plots(
     validation: Validation, system: BilinearSystem, unit: FrequencyUnit, allowed: float | None
-) -> dict[str, bytes]:
-    """PNG images by file name.
+) -> dict[str, Callable[[], bytes]]:
+    """The functions that draw PNG images, by file name.
 
     Args:
         validation: What was found.
@@ -52,14 +53,14 @@ def validation_plots(
         unit: Of the axes of frequency.
         allowed: With an absolute tolerance, the error over a range that just meets it.
     """
-    figures = {}
+    figures: dict[str, Callable[[], Figure]] = {}
     errors = validation.errors
     if errors is not None and validation.G1_norms is not None:
-        figures["G1.png"] = _first_level(errors, *validation.G1_norms, unit)
+        figures["G1.png"] = partial(_first_level, errors, *validation.G1_norms, unit)
         if errors.G2 is not None and len(errors.omegas) > 1:
-            figures["G2.png"] = _second_level(errors.omegas / unit.size, errors.G2, unit)
+            figures["G2.png"] = partial(_second_level, errors.omegas / unit.size, errors.G2, unit)
     if validation.cycle:
-        figures["time.png"] = _load_cycle(validation.cycle, system.delivered_ports)
+        figures["time.png"] = partial(_load_cycle, validation.cycle, system.delivered_ports)
 
     found = validation.over_range
     if found:
@@ -70,12 +71,16 @@ def validation_plots(
         outputs = [_label(port) for port in system.output_ports]
         if found.gaps is not None:
             outputs += ["a state of the field"] * (len(found.gaps) - system.p)
-        figures["range.png"] = _over_range(found, inputs, unit, measure)
+        figures["range.png"] = partial(_over_range, found, inputs, unit, measure)
         if found.steps:
-            figures["switching.png"] = _steps(found.steps, outputs, measure)
+            figures["switching.png"] = partial(_steps, found.steps, outputs, measure)
         if found.worst:
-            figures["worst.png"] = _worst(found.worst, found.box, inputs, outputs, measure)
-    return {name: png(figure) for name, figure in figures.items()}
+            figures["worst.png"] = partial(_worst, found.worst, found.box, inputs, outputs, measure)
+    return {name: partial(_drawn, figure) for name, figure in figures.items()}
+
+
+def _drawn(figure: Callable[[], Figure]) -> bytes:
+    return png(figure())
 
 
 def _label(port: Port) -> str:
@@ -220,7 +225,7 @@ def _worst(
     worst: Worst, box: InputRange, names: Sequence[str], outputs: Sequence[str], measure: _Measure
 ) -> Figure:
     """The input switches ever faster towards its end, so the time that is left is the axis."""
-    (schedule, u), full, reduced = worst.replay
+    (schedule, u), full, reduced, _ = worst.replay
     shown = slice(worst.segment + 1)
     i = worst.output
     left = np.cumsum(schedule.lengths[shown][::-1])[::-1]  # from the start of each segment

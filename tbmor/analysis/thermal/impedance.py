@@ -1,15 +1,14 @@
 """The thermal impedance Z_th(t): how far a temperature has risen, for each watt of a step."""
 
+from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from tbmor.analysis.simulation.trajectories import respond
-from tbmor.engines import open_engine
-from tbmor.engines.engine import Engine
-from tbmor.errors import SingularError
+from tbmor.analysis.validation.replays import Replay
+from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
 from tbmor.systems.admissible import known_bounds
 from tbmor.systems.matrices import Array, dense
 from tbmor.systems.system import BilinearSystem
@@ -26,7 +25,7 @@ class Impedance(NamedTuple):
     Attributes:
         source: The input's name.
         output: The output's name.
-        t: Times after the step, in seconds.
+        t: Times after the step, in seconds. Each value is the mean over a time step around one.
         full: In K/W.
         reduced: In K/W.
     """
@@ -38,56 +37,65 @@ class Impedance(NamedTuple):
     reduced: Array
 
 
-def thermal_impedances(engine: Engine, rom: BilinearSystem) -> list[Impedance]:
-    """One for each input in W that has a range; none for a model that is not thermal. Collective.
+def steps_of_sources(rom: BilinearSystem) -> list[WorstInput]:
+    """The signals that show the impedances; none for a model that is not thermal.
 
-    A source steps from its lowest power to its highest, with the other sources at their lowest and
-    all other inputs in the middle of their ranges. Z_th is what that step adds to the response
-    without it. Both models take the same time steps.
-
-    Args:
-        engine: Has the full model.
-        rom: The reduced one.
+    In the first, all sources are at their lowest power, and all other inputs in the middle of their
+    ranges. In each further one, one source is at its highest instead. A source is an input in W
+    that has a range.
     """
     low, high = (ends[rom.given] for ends in known_bounds(rom))
     is_power = np.array([port.unit == "W" for port in rom.input_ports])
     sources = np.flatnonzero(is_power & (low < high))
-    is_temperature = [port.unit in _TEMPERATURE_UNITS for port in rom.delivered_ports]
-    thermal = rom.structure == "first-order" and rom.real and len(sources) and any(is_temperature)
-    if not thermal or not np.isfinite([low, high]).all():
+    is_thermal = rom.structure == "first-order" and rom.real and any(_temperatures_among(rom))
+    if not (is_thermal and len(sources) and np.isfinite([low, high]).all()):
         return []
     resting = np.where(is_power, low, (low + high) / 2)
-    lengths = _step_lengths(engine.team.first(lambda: _slowest_time(rom, resting)))
-    times = np.r_[0.0, np.cumsum(lengths)]
-    steps = [[length] for length in lengths.tolist()]
+    stepped = [np.where(np.arange(len(low)) == j, high, resting) for j in sources]
+    lengths = _step_lengths(_slowest_time(rom, resting))
+    schedule = Schedule(lengths, np.zeros(len(lengths), int), hold=0.0)
+    return [
+        WorstInput(schedule, np.tile(rom.expanded(inputs), (len(lengths), 1)))
+        for inputs in (resting, *stepped)
+    ]
 
-    def temperatures(model: Engine, u: Array) -> Array:
-        response = respond(model, u, times, steps=steps)
-        assert response.u is not None
-        return model.system.delivered(response.u, response.y)[:, is_temperature].real
 
-    def rises(model: Engine) -> list[Array]:
-        without = temperatures(model, resting)
-        stepped = (np.where(np.arange(len(low)) == j, high, resting) for j in sources)
-        return [temperatures(model, u) - without for u in stepped]
+def impedances_from(rom: BilinearSystem, replays: Sequence[Replay]) -> list[Impedance]:
+    """One for each source whose responses are finite, from the replays of :func:`steps_of_sources`.
 
-    try:
-        with open_engine(rom) as small:
-            of_reduced = rises(small)
-        of_full = rises(engine)
-    except SingularError as error:
-        engine.monitor.warn(f"there is no picture of the thermal impedance, since {error}")
+    Z_th is what a source's step adds to the response without it.
+    """
+    if not replays:
         return []
+    is_temperature = _temperatures_among(rom)
     outputs = list(compress(rom.delivered_ports, is_temperature))
-    shown = slice(1 + _STEPS_IN_A_DECADE, None)  # the first steps only start the integration
+    resting, *steps = replays
+    schedule = resting.signal.schedule
+    shown = slice(_STEPS_IN_A_DECADE, None)  # the first steps only start the integration
+    times = (schedule.edges[1:] - schedule.lengths / 2)[shown]
+
+    def temperatures(replay: Replay) -> Array:
+        """By model, time and output."""
+        y = np.array([replay.full, replay.reduced])[:, shown, : rom.p]
+        return rom.delivered(replay.signal.u[shown], y)[..., is_temperature].real
+
     found = []
-    for j, full, reduced in zip(sources, of_full, of_reduced, strict=True):
+    for step in steps:
+        change = (step.signal.u[0] - resting.signal.u[0])[rom.given]
+        source = int(change.argmax())
+        with np.errstate(all="ignore"):
+            full, reduced = (temperatures(step) - temperatures(resting)) / change[source]
         warmest = int(abs(full[-1]).argmax())
-        curves = (rise[shown, warmest] / (high[j] - low[j]) for rise in (full, reduced))
-        found.append(
-            Impedance(rom.input_ports[j].name, outputs[warmest].name, times[shown], *curves)
-        )
+        curves = full[:, warmest], reduced[:, warmest]
+        if np.isfinite(curves).all():
+            names = rom.input_ports[source].name, outputs[warmest].name
+            found.append(Impedance(*names, times, *curves))
     return found
+
+
+def _temperatures_among(rom: BilinearSystem) -> list[bool]:
+    """Marks them among the outputs that the model delivers."""
+    return [port.unit in _TEMPERATURE_UNITS for port in rom.delivered_ports]
 
 
 def _slowest_time(rom: BilinearSystem, inputs: Array) -> float:

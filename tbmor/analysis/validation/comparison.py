@@ -1,5 +1,6 @@
 """Comparing a reduced model with its full model. Collective."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -31,14 +32,9 @@ from tbmor.analysis.validation.load_cycle import (
     error_over_scale,
     objections_to_parameters,
 )
-from tbmor.analysis.validation.over_range import (
-    Modelling,
-    RangeChecks,
-    RangeErrors,
-    compare_fields,
-    compare_over,
-)
+from tbmor.analysis.validation.over_range import compare_over
 from tbmor.analysis.validation.own_rates import Switching, rates_of_steps, rates_to_check
+from tbmor.analysis.validation.range_errors import Modelling, RangeChecks, RangeErrors
 from tbmor.analysis.validation.result import Validation
 from tbmor.analysis.validation.results import describe_undefined
 from tbmor.analysis.validation.steps import errors_by_channel
@@ -82,6 +78,8 @@ class Effort(NamedTuple):
     sweeps: int | None = DEFAULT_SWEEPS  # None tries nothing in time
     known: WorstInput | None = None  # the reduction's own worst input
     small_signal: bool = True  # whether G1 and G2 are compared, although the claim has a range
+    allows_stand_in: bool = True  # whether the search may run on one, in place of a large model
+    for_pictures: Sequence[WorstInput] = ()  # signals that are replayed over a range, unjudged
 
 
 class UsersInput(NamedTuple):
@@ -99,7 +97,7 @@ def validate(
     input_range: Ranges | None = None,
     band: Band | None = None,
     grid: int = DEFAULT_GRID,
-    sweeps: int = DEFAULT_SWEEPS,
+    sweeps: int | None = None,
     basis: Array | None = None,
     small_signal: bool = True,
     u: InputSignal = 1.0,
@@ -121,8 +119,8 @@ def validate(
             By default it is the reduced model's own. If that was made without a band, it is tested
             with instant switches.
         grid: The number of frequencies.
-        sweeps: The passes of the search for the worst input. Each costs about a hundred
-            factorisations, and the first gains most.
+        sweeps: Seek the worst input on the full model itself, in so many passes. By default there
+            are three, or a large model is searched on a small stand-in, which is far quicker.
         basis: All rows of the reduction's V. The error of every state is then tested too.
         small_signal: Whether to compare the transfer functions even if there are ranges.
         u: An input of your own, such as a load cycle: a function of time, or constants. It is used
@@ -160,7 +158,9 @@ def validate(
         tolerance=asked.target if asked.absolute_tolerance else tolerance,
         basis=None if basis is None else basis.__getitem__,
     )
-    effort = Effort(grid, sweeps, small_signal=small_signal)
+    effort = Effort(grid, small_signal=small_signal)
+    if sweeps is not None:
+        effort = effort._replace(sweeps=sweeps, allows_stand_in=False)
     users = None if end is None else UsersInput(u, time_grid(system, end, step), step is None)
     with open_engine(system, comm) as engine, in_good_units(engine) as (scaled, _):
         return validate_on(scaled, rom, claim, effort, users)
@@ -347,15 +347,14 @@ def _over_range(
         rates=rates,
         points=effort.grid,
         sweeps=effort.sweeps,
+        allows_stand_in=effort.allows_stand_in,
         known=effort.known,
         modelling=modelling,
         reserved=modelling.rows / claim.tolerance if claim.tolerance else 0.0,
         parameters=parameters,
+        for_pictures=effort.for_pictures,
     )
-    if claim.basis and effort.sweeps is not None:
-        found = compare_fields(engine, rom, claim.basis, checks)
-    else:
-        found = compare_over(engine, rom, checks)
+    found = compare_over(engine, rom, checks, claim.basis)
     if found.results:
         for message in describe_undefined(rom, found.results):
             engine.monitor.warn(message)

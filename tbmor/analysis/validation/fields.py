@@ -1,38 +1,35 @@
 """A rebuilt field against all the states of the full model. Collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.operators import Operators
-from tbmor.analysis.integration.spread import CACHE_BYTES, Spread
-from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.relayed import can_relay, relayed
-from tbmor.analysis.worst_case.schedule import Schedule
 from tbmor.engines.engine import Engine
-from tbmor.engines.planning import Demand
-from tbmor.engines.recycling import RecyclingSolver
-from tbmor.engines.workspace import Workspace
+from tbmor.engines.team import Team, share
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import with_outputs
-from tbmor.systems.system import BilinearSystem
 
 Basis = Callable[[range | Array], Array]  # these rows of V, in the user's units
 
 
 class FieldErrors(NamedTuple):
-    """Under some signals, in the user's units."""
+    """Under one signal, in the user's units."""
 
     error: float
-    suspects: Array  # the states that are furthest off at some time, worst first
+    peaks: dict[int, float]  # the errors of the states that have been furthest off at some time
     widest: int  # the state that swings most
     reduced: Array  # the rebuilt field at the instant of the error ...
     gap: Array  # ... and what it lacks there
+
+
+def states_to_watch(found: Sequence[FieldErrors], count: int) -> Array:
+    """So many of the states that have been furthest off, and those that set the full scale."""
+    peaks = [pair for each in found for pair in each.peaks.items()]
+    worst_first = dict.fromkeys(state for state, _ in sorted(peaks, key=lambda pair: -pair[1]))
+    return np.unique([*list(worst_first)[:count], *(each.widest for each in found)])
 
 
 @contextmanager
@@ -47,45 +44,29 @@ def observing(engine: Engine, states: Array) -> Iterator[Engine]:
         yield wider
 
 
-def field_errors(
-    engine: Engine, rom: BilinearSystem, basis: Basis, schedule: Schedule, u: Array
-) -> FieldErrors:
-    """All ranks share the steps, so that each reads only its own rows of the basis."""
+class FieldRecord:
+    """The extremes so far of a field that is spread over a team, and of its errors.
 
-    def compare(space: Workspace, operators: Operators) -> FieldErrors:
-        V = basis(space.rows)
-        units = space.own(engine.units)
-        full = Dynamics(operators, schedule)
-        reduced = Dynamics(Local(rom, CACHE_BYTES), schedule)
-        record = _Record(space, full.start(1).state[0][0].real * units)
-        for signal in u[:, None]:
-            both = zip(full.segments(signal), reduced.segments(signal), strict=True)
-            for (x, _), (coordinates, _) in both:
-                record.add(x[0] * units, V @ coordinates[0])
-        return record.result()
+    Args:
+        team: Each of its ranks has an even share of the states.
+        n: The number of states.
+        basis: The reduced model's. Each rank reads only its own rows.
+        start: This rank's rows of the initial field. All fields are in the user's units.
+    """
 
-    def on_one_group(space: Workspace) -> FieldErrors:
-        return compare(space, Spread(space, partial(RecyclingSolver, space, many=True)))
-
-    with np.errstate(all="ignore"):
-        if can_relay(engine):
-            with relayed(engine, schedule, u, many=True) as operators:
-                return compare(engine.space, operators)
-        return engine.solo(on_one_group, Demand(1, 64, 8 * rom.n, rows_per_rank=1))
-
-
-class _Record:
-    """The extremes so far of a field that is spread over the ranks, and of its errors."""
-
-    def __init__(self, space: Workspace, start: Array) -> None:
-        self._space = space
-        self._lowest = start
-        self._highest = start
-        self._peaks: dict[int, float] = {}  # of the states that have been the worst at some time
+    def __init__(self, team: Team, n: int, basis: Basis, start: Array) -> None:
+        self._team = team
+        self._rows = share(n, team.rank, team.size)
+        self._V = basis(self._rows)
+        self._lowest = start.real
+        self._highest = start.real
+        self._peaks: dict[int, float] = {}
         self._error = -1.0
         self._at_error = np.zeros((2, len(start)))  # the rebuilt field, and what it lacks
 
-    def add(self, exact: Array, rebuilt: Array) -> None:
+    def add(self, exact: Array, coordinates: Array) -> None:
+        """One instant: this rank's rows of the field, and the reduced model's state."""
+        rebuilt = self._V @ coordinates
         self._lowest = np.minimum(self._lowest, exact.real)
         self._highest = np.maximum(self._highest, exact.real)
         error, state = self._largest(np.nan_to_num(abs(exact - rebuilt), nan=np.inf))
@@ -96,11 +77,10 @@ class _Record:
 
     def result(self) -> FieldErrors:
         _, widest = self._largest(self._highest - self._lowest)
-        suspects = sorted(self._peaks, key=self._peaks.__getitem__, reverse=True)
-        reduced, gap = np.hstack(self._space.team.allgather(self._at_error))
-        return FieldErrors(self._error, np.array(suspects), widest, reduced, gap)
+        reduced, gap = np.hstack(self._team.allgather(self._at_error))
+        return FieldErrors(self._error, self._peaks, widest, reduced, gap)
 
     def _largest(self, own: Array) -> tuple[float, int]:
         """Over all ranks: the largest value, and its state."""
         index = int(np.argmax(own))
-        return max(self._space.team.allgather((float(own[index]), self._space.rows.start + index)))
+        return max(self._team.allgather((float(own[index]), self._rows.start + index)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbmor.analysis.simulation.trajectories import Trajectory
-from tbmor.analysis.validation.over_range import RangeErrors
+from tbmor.analysis.validation.range_errors import RangeErrors
 from tbmor.systems.matrices import TINY, Array
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem

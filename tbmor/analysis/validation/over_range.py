@@ -4,28 +4,31 @@ Nothing here comes from the reduction but its model and, as one more signal, its
 Everything is collective.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.frequency.rounding import responding
-from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.stability.frozen import frozen
 from tbmor.analysis.stability.poles import undelayed_poles
-from tbmor.analysis.validation.fields import Basis, FieldErrors, field_errors, observing
+from tbmor.analysis.validation.fields import Basis, observing, states_to_watch
 from tbmor.analysis.validation.frozen_responses import FrozenPair, frozen_pair
 from tbmor.analysis.validation.own_rates import rates_of_steps
+from tbmor.analysis.validation.range_errors import RangeChecks, RangeErrors, StepErrors
+from tbmor.analysis.validation.replays import Replay, replay_all
 from tbmor.analysis.validation.results import ResultErrors, errors_of_results
+from tbmor.analysis.validation.stand_in import is_borne_out, stand_in_for
 from tbmor.analysis.validation.steps import CornerSteps, steps_at_corners
 from tbmor.analysis.validation.worst_input import (
     STARTS,
-    Replay,
     Worst,
-    replay_all,
     search_full_model,
+    search_stand_in,
 )
+from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import Gauge, Sizes, extents
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for, step_schedule
 from tbmor.analysis.worst_case.signals import parameter_groups, random_sets
@@ -35,8 +38,7 @@ from tbmor.engines.engine import Engine
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.outputs import with_outputs
-from tbmor.systems.ranges import InputRange, padded
-from tbmor.systems.result_errors import by_output_and_result
+from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _SEED = 2**40  # no reduction draws these samples, whatever its own seed
@@ -47,152 +49,61 @@ _STATES = 8  # of a field, whose worst inputs are sought as if they were outputs
 _SWING = 2.0  # a frozen response is that to a whole swing, and an error in time belongs to half
 
 
-class Modelling(NamedTuple):
-    """The full model's own error, in the outputs' units. It is added to every error found."""
+class _Models(NamedTuple):
+    """What is compared with the full model. For a field, some states are further outputs."""
 
-    rows: Array | float = 0.0  # of C, and last of a field
-    results: Array | float = 0.0
-
-    def of_rows(self, count: int) -> Array:
-        """Rows beyond the model's own are states of its field."""
-        return padded(self.rows, count)
-
-    def of_delivered(self, rom: BilinearSystem) -> Array:
-        return np.r_[self.of_rows(rom.p)[rom.shown], np.resize(self.results, len(rom.results))]
-
-    @property
-    def of_field(self) -> float:
-        return float(np.ravel(self.rows)[-1])
+    rom: BilinearSystem
+    stand_in: BilinearSystem | None = None  # for the full model, in the search
+    basis: Basis | None = None  # the reduced model's V, if all states count
 
 
-class RangeChecks(NamedTuple):
-    """What is tried.
+class _Searched(NamedTuple):
+    """What the search for the worst input has found."""
 
-    Attributes:
-        gauge: Has the range.
-        rates: Which the signals have.
-        points: About the number of frozen responses.
-        sweeps: Of the ascent. None tries nothing in time.
-        known: The reduction's own worst input.
-        modelling: The full model's own error.
-        reserved: What that takes of each output's scale. It only guides the search.
-        parameters: A row of inputs whose parameters are tried first, and searched at.
-    """
-
-    gauge: Gauge
-    rates: Rates
-    points: int
-    sweeps: int | None
-    known: WorstInput | None = None
-    modelling: Modelling = Modelling()
-    reserved: Array | float = 0.0
-    parameters: Array | None = None
+    worst: Worst
+    replays: list[Replay]  # all that the full model has been given after it
+    evidence: "_Evidence"  # with what the search adds to it
+    gaps: Array  # each output's largest error under any of its signals
+    for_pictures: Sequence[Replay] = ()
 
 
-class StepErrors(NamedTuple):
-    schedule: Schedule
-    corners: list[CornerSteps]
-    errors: Array  # by corner, segment and output
-    drifts: bool  # whether a pole at the origin may keep them from settling
-
-
-@dataclass(frozen=True)
-class RangeErrors:
-    """Errors as shares of each output's full scale at the same values of the parameters, or of
-    the smaller scale that an absolute tolerance sets. Monitored states count as outputs. The
-    shares include the ``modelling`` error.
-
-    Attributes:
-        frozen_points: The frozen responses, with ``frozen`` as their errors by point.
-        plain: The largest error, if outputs that are constant but for rounding count too.
-        gaps: Each output's largest error in time, in its units, without the modelling error.
-        full_scales: Of the outputs, in their units; the largest for any value of the parameters.
-        first_full_scales: Those for the parameters that were tried first.
-    """
-
-    box: InputRange
-    frozen_points: FrozenPair
-    frozen: Array
-    steps: StepErrors | None = None
-    worst: Worst | None = None
-    field: FieldErrors | None = None
-    plain: float = 0.0
-    gaps: Array | None = None
-    full_scales: Array | None = None
-    first_full_scales: Array | None = None
-    results: ResultErrors | None = None
-    modelling: Modelling = Modelling()
-
-    @property
-    def share_of_field(self) -> float:
-        if not (self.worst and self.field):
-            return 0.0
-        return float((self.field.error + self.modelling.of_field) / self.worst.scales[-1])
-
-    def full_scales_of_delivered(self, rom: BilinearSystem) -> Array:
-        """Of the outputs that the model delivers; NaN where no signal has shown one."""
-        of_rows = np.full(rom.p, np.nan) if self.full_scales is None else self.full_scales[: rom.p]
-        of_results = self.results.full_scales if self.results else np.full(len(rom.results), np.nan)
-        return np.r_[of_rows[rom.shown], of_results]
-
-    def scales_of_delivered(self, rom: BilinearSystem) -> Array:
-        """What their errors are divided by; NaN as for their full scales."""
-        rule = self.box.scales
-        full_scales = self.full_scales_of_delivered(rom)
-        of_rows, of_results = by_output_and_result(rom, full_scales, hidden=np.nan)
-        return np.r_[rule.of(of_rows)[rom.shown], rule.of_results(of_results)]
-
-    @property
-    def largest(self) -> float:
-        errors = [self.frozen.max(), self.share_of_field]
-        if self.steps:
-            errors.append(self.steps.errors.max())
-        if self.worst:
-            errors += [self.worst.error, self.worst.replayed or 0]
-        if self.results:
-            errors.append(self.results.shares.max())
-        return float(max(errors))
-
-    @property
-    def relative(self) -> float:
-        """The largest as a share of the full scale, whatever an absolute tolerance says."""
-        if self.box.scales.limits is None or self.gaps is None or self.full_scales is None:
-            return self.largest
-        of_rows = (self.gaps + self.modelling.of_rows(len(self.gaps))) / self.full_scales
-        of_field = 0.0
-        if self.field:
-            of_field = (self.field.error + self.modelling.of_field) / self.full_scales[-1]
-        of_results = self.results.relative.max() if self.results else 0
-        return float(max(of_rows.max(), of_field, of_results))
-
-
-def compare_fields(
-    engine: Engine, rom: BilinearSystem, basis: Basis, checks: RangeChecks
+def compare_over(
+    engine: Engine, rom: BilinearSystem, checks: RangeChecks, basis: Basis | None
 ) -> RangeErrors:
-    """:func:`compare_over`, with the states that a first signal shows to be furthest off as further
-    outputs; and then with all states, under the worst input that it has found.
+    """With the reduced model's ``basis``, the error at all states counts too.
+
+    The search cannot climb every state's error. So a first signal shows which states are furthest
+    off, and those count as further outputs. The worst input that it finds is tried at all states.
     """
+    if checks.sweeps is None:
+        return _compare(engine, _Models(rom), checks)
     box = checks.gauge.box
     generator = np.random.default_rng(_SEED + 2)
     parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
-    poles = _poles(engine, rom, box, parameters[0])
-    schedule = schedule_for(rom, box, checks.rates, poles, SearchTuning())
-    first = field_errors(
-        engine, rom, basis, schedule, _starts(rom, checks, schedule, parameters, 1)
+    schedule = _schedule_of_search(engine, rom, checks, parameters[0])
+    stand_in = stand_in_for(engine, rom, basis, box, schedule) if checks.allows_stand_in else None
+    if basis is None:
+        return _compare(engine, _Models(rom, stand_in.model if stand_in else None), checks)
+
+    signals = [WorstInput(schedule, u) for u in _starts(rom, checks, schedule, parameters, 1)]
+    if stand_in:
+        first = [stand_in.field_errors(engine.system.n, rom, basis, x) for x in signals]
+    else:
+        first = [x.field for x in replay_all(engine, rom, signals, basis) if x.field]
+    states = states_to_watch(first, _STATES)
+    models = _Models(
+        with_outputs(rom, basis(states)), stand_in.observing(states) if stand_in else None, basis
     )
-    states = np.unique([first.widest, *first.suspects[:_STATES]])
+    del stand_in  # whose basis is large
     with observing(engine, states) as wider:
-        found = compare_over(wider, with_outputs(rom, basis(states)), checks)
-    fields = [first]
-    if found.worst:
-        worst_schedule, u = found.worst.replay.signal
-        fields.append(field_errors(engine, rom, basis, worst_schedule, u[None]))
-    worst = max(fields, key=lambda each: each.error)
-    of_monitored = 0 if found.gaps is None else found.gaps[rom.p :].max()
-    return replace(found, field=worst._replace(error=max(worst.error, of_monitored)))
+        found = _compare(wider, models, checks)
+    field = max([found.field or first[0], *first], key=lambda each: each.error)
+    of_watched = 0 if found.gaps is None else found.gaps[rom.p :].max()
+    return replace(found, field=field._replace(error=max(field.error, of_watched)))
 
 
-def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> RangeErrors:
+def _compare(engine: Engine, models: _Models, checks: RangeChecks) -> RangeErrors:
+    rom = models.rom
     box = checks.gauge.box
     generator = np.random.default_rng(_SEED)
     corners = _corners(engine.system, box, generator)
@@ -210,14 +121,16 @@ def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> Ra
     gaps = np.array([each.gaps for each in steps])
     modelling = checks.modelling.of_rows(rom.p)
 
-    worst = None
+    searched = None
     largest_gaps = gaps.max(axis=(0, 1))
-    if np.isfinite([each.full for each in steps]).all():
+    if np.isfinite([each.full for each in steps]).all():  # or the full model grows without bound
         first_errors = ((gaps + modelling) / evidence.scales(gauge)[:, None]).max(axis=(1, 2))
         suspects = corners[_suspects(checks, first_errors)]
-        worst, evidence, found_gaps = _worst(engine, rom, checks, gauge, suspects, evidence)
-        largest_gaps = np.maximum(largest_gaps, found_gaps)
+        searched = _search(engine, models, checks, gauge, suspects, evidence)
+        evidence = searched.evidence
+        largest_gaps = np.maximum(largest_gaps, searched.gaps)
 
+    worst = searched.worst if searched else None
     drifts = bool(checks.rates.at_origin)
 
     def errors_for(gauge: Gauge) -> RangeErrors:
@@ -228,13 +141,22 @@ def compare_over(engine: Engine, rom: BilinearSystem, checks: RangeChecks) -> Ra
         return RangeErrors(box, responses, of_frozen, of_steps, worst, modelling=checks.modelling)
 
     full_scales = gauge.full_scales(evidence.sizes(gauge))
-    return replace(
+    found = replace(
         errors_for(gauge),
         plain=max(errors_for(gauge).largest, errors_for(checks.gauge).largest),
         gaps=largest_gaps,
         full_scales=full_scales.max(axis=0),
         first_full_scales=full_scales[0],
-        results=_of_results(engine, rom, checks, schedule, steps, worst) if rom.results else None,
+    )
+    if searched is None:
+        return found
+    fields = [replay.field for replay in searched.replays if replay.field]
+    if rom.results:
+        found = replace(found, results=_of_results(engine, rom, checks, schedule, steps, searched))
+    return replace(
+        found,
+        field=max(fields, key=lambda each: each.error, default=None),
+        for_pictures=searched.for_pictures,
     )
 
 
@@ -253,22 +175,18 @@ def _of_results(
     checks: RangeChecks,
     schedule: Schedule,
     steps: list[CornerSteps],
-    worst: Worst | None,
-) -> ResultErrors | None:
+    searched: _Searched,
+) -> ResultErrors:
     """Under the ``steps``, which have this schedule, and under the worst inputs."""
-    if worst is None:  # the full model has grown without bound
-        return None
     replays = [
         Replay(WorstInput(schedule, np.tile(x.u, (len(schedule), 1))), x.full, x.reduced)
         for x in steps
     ]
-    replays.append(worst.replay)
-    if checks.known:
-        replays += replay_all(engine, rom, [checks.known])
+    replays += searched.replays
     box = checks.gauge.box
     modelling = checks.modelling.results
     return errors_of_results(
-        engine.team, rom, box, checks.rates, replays, worst.searched, modelling
+        engine.team, rom, box, checks.rates, replays, searched.worst.searched, modelling
     )
 
 
@@ -364,29 +282,67 @@ def _starts(
     return np.concatenate(sets)
 
 
-def _worst(
+def _schedule_of_search(
+    engine: Engine, rom: BilinearSystem, checks: RangeChecks, parameters: Array
+) -> Schedule:
+    box = checks.gauge.box
+    poles = _poles(engine, rom, box, parameters)
+    return engine.team.broadcast(schedule_for(rom, box, checks.rates, poles, SearchTuning()))
+
+
+def _search(
     engine: Engine,
-    rom: BilinearSystem,
+    models: _Models,
     checks: RangeChecks,
     gauge: Gauge,
     suspects: Array,
     evidence: _Evidence,
-) -> tuple[Worst, _Evidence, Array]:
-    """The worst input at the ``suspects``' parameters; the evidence with what the search adds to
-    it; and each output's largest error under any signal of the search.
+) -> _Searched:
+    """For the worst input at the ``suspects``' parameters: on the stand-in if there is one and the
+    full model bears it out, and otherwise on the full model.
+    """
+    rom, stand_in, _ = models
+    schedule = _schedule_of_search(engine, rom, checks, suspects[0])
+    starts = _starts(rom, checks, schedule, suspects, STARTS)
+    guide = gauge._replace(reserved=checks.reserved)
+    known = [checks.known] if checks.known else []
+
+    def replayed(findings: Findings, others: list[WorstInput]) -> _Searched:
+        signals = [WorstInput(schedule, findings.u[0]), *others]
+        replays = replay_all(engine, rom, signals, models.basis, checks.for_pictures)
+        searched = _outcome(rom, checks, gauge, evidence, findings, replays[: len(signals)])
+        return searched._replace(for_pictures=replays[len(signals) :])
+
+    if stand_in is not None and not schedule.ringing.any():
+        findings = search_stand_in(engine, stand_in, rom, guide, schedule, starts)
+        fresh = WorstInput(schedule, starts[1])  # the stand-in was made without this signal
+        searched = replayed(findings, [fresh, *known])
+
+        def bears_out(replay: Replay) -> bool:
+            full_scales = searched.evidence.full_scales_of(gauge, replay.signal.u)
+            return is_borne_out(stand_in, replay, gauge.box.scales.of(full_scales))
+
+        if all(engine.team.map(bears_out, searched.replays)):
+            return searched._replace(worst=searched.worst._replace(stand_in=stand_in.n))
+        engine.monitor.note("the stand-in is too far off, so the search moves to the full model")
+    findings = search_full_model(engine, rom, guide, schedule, starts, checks.sweeps or 0)
+    return replayed(findings, known)
+
+
+def _outcome(
+    rom: BilinearSystem,
+    checks: RangeChecks,
+    gauge: Gauge,
+    evidence: _Evidence,
+    findings: Findings,
+    replays: list[Replay],
+) -> _Searched:
+    """The first replay is of the worst finding, and the last of the reduction's own worst input, if
+    that is known.
 
     With feedback the search opens the loop. What it finds is replayed with the loop closed, and
     only the closed loop's steps give the full scales.
     """
-    poles = _poles(engine, rom, gauge.box, suspects[0])
-    schedule = schedule_for(rom, gauge.box, checks.rates, poles, SearchTuning())
-    starts = _starts(rom, checks, schedule, suspects, STARTS)
-    guide = gauge._replace(reserved=checks.reserved)
-    findings = search_full_model(engine, rom, guide, schedule, starts, checks.sweeps or 0)
-    signals = [WorstInput(schedule, findings.u[0])]
-    if checks.known:
-        signals.append(checks.known)
-    replays = replay_all(engine, rom, signals)
     gaps = [replay.gaps.max(axis=0) for replay in replays]
     if not rom.laws.sources:
         evidence = evidence.with_signals(findings.u, findings.extents)
@@ -398,7 +354,8 @@ def _worst(
         return Worst(replay, scales, full_scales, checks.modelling.of_rows(rom.p))
 
     cases = [case_of(replay) for replay in replays]
-    worst = max(cases, key=lambda case: case.error)
-    replayed = cases[-1].error if checks.known else None
-    searched = [WorstInput(schedule, u) for u in findings.u]
-    return worst._replace(replayed=replayed, searched=searched), evidence, np.max(gaps, axis=0)
+    worst = max(cases, key=lambda case: case.error)._replace(
+        replayed=cases[-1].error if checks.known else None,
+        searched=[WorstInput(replays[0].signal.schedule, u) for u in findings.u],
+    )
+    return _Searched(worst, replays, evidence, np.max(gaps, axis=0))

@@ -8,7 +8,7 @@ from tbmor.analysis.frequency.response import Errors
 from tbmor.analysis.simulation.trajectories import Trajectory, output_error
 from tbmor.analysis.stability.poles import Stability
 from tbmor.analysis.validation.load_cycle import LoadCycle
-from tbmor.analysis.validation.over_range import RangeErrors
+from tbmor.analysis.validation.range_errors import RangeErrors
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 

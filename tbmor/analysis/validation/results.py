@@ -11,7 +11,7 @@ import numpy as np
 
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.rates.study import Rates
-from tbmor.analysis.validation.worst_input import Replay
+from tbmor.analysis.validation.replays import Replay
 from tbmor.analysis.worst_case.closed_loop import steps_to_extremes
 from tbmor.analysis.worst_case.responses import rows_of_inputs, rows_of_outputs
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput

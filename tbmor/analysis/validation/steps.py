@@ -16,6 +16,7 @@ from tbmor.analysis.stability.poles import undelayed_poles
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.gauge import extents
 from tbmor.analysis.worst_case.mapped import comparable_dynamics
+from tbmor.analysis.worst_case.responses import closed_responses
 from tbmor.analysis.worst_case.schedule import Schedule, step_schedule
 from tbmor.analysis.worst_case.steps import SPACING, channel_steps, relative_step_errors
 from tbmor.analysis.worst_case.tuning import SearchTuning
@@ -84,20 +85,14 @@ def _steps_at(
     u = np.repeat(rows[:, None], len(schedule), axis=1)
 
     reference = Dynamics(full, schedule)
-    y = _respond(reference, u)
-    reduced_y = _respond(Dynamics(reduced, schedule), u)
+    y = closed_responses(reference, u)
+    reduced_y = closed_responses(Dynamics(reduced, schedule), u)
     start = reference.initial_outputs(u)
     with np.errstate(all="ignore"):
         if superposes:
             return _superposed(high, y, reduced_y, start[0])
         gaps = _finite(abs(reduced_y - y)).max(axis=1)
         return CornerSteps(high, y[:, 1], reduced_y[:, 1], gaps, extents(y, start).max(axis=0))
-
-
-def _respond(model: Dynamics, u: Array) -> Array:
-    if not model.system.laws.sources:
-        return model.respond(u)
-    return np.stack([model.respond_closed(signal) for signal in u], axis=1)
 
 
 def _superposed(high: Array, y: Array, reduced_y: Array, start: Array) -> CornerSteps:

@@ -1,40 +1,26 @@
-"""The validation's own search for the worst input, on the full model. Collective."""
+"""The validation's own search for the worst input. Collective."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.operators import Operators
-from tbmor.analysis.integration.spread import CACHE_BYTES, operators_of, stepping_demand
+from tbmor.analysis.integration.spread import CACHE_BYTES
+from tbmor.analysis.validation.replays import Replay
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
 from tbmor.analysis.worst_case.gauge import Gauge
+from tbmor.analysis.worst_case.pairs import small_pair
 from tbmor.analysis.worst_case.relayed import searching_pair
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
 from tbmor.analysis.worst_case.search import Search
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.engines.engine import Engine
-from tbmor.engines.workspace import Workspace
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
 STARTS = 2  # the fewest of the ascent; on a large model each costs hundreds of factorisations
-
-
-class Replay(NamedTuple):
-    """A signal with the two models' mean outputs, by segment and output."""
-
-    signal: WorstInput
-    full: Array
-    reduced: Array
-
-    @property
-    def gaps(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(abs(self.reduced - self.full), nan=np.inf, posinf=np.inf)
 
 
 class Worst(NamedTuple):
@@ -46,6 +32,7 @@ class Worst(NamedTuple):
     modelling: Array | float = 0.0  # each output's modelling error, which counts on top
     replayed: float | None = None  # the error under the reduction's own worst input
     searched: Sequence[WorstInput] = ()  # all the signals that the search has ended with
+    stand_in: int | None = None  # the order of the stand-in, if the search has run on one
 
     @property
     def errors(self) -> Array:
@@ -86,22 +73,18 @@ def search_full_model(
         return search.worst_case(search.replay(u))
 
 
-def replay_all(engine: Engine, rom: BilinearSystem, signals: list[WorstInput]) -> list[Replay]:
-    """With the loop closed, if there is one."""
-
-    @cache
-    def full(space: Workspace) -> Operators:
-        """In a closed loop no matrix comes twice, so none is worth keeping."""
-        return operators_of(space, 0.0 if rom.laws.sources else CACHE_BYTES)
-
-    def replay(space: Workspace, i: int) -> Replay:
-        schedule, u = signals[i]
-        models = Dynamics(full(space), schedule), Dynamics(Local(rom), schedule)
-        if rom.laws.sources:
-            return Replay(signals[i], *(model.respond_closed(u) for model in models))
-        return Replay(signals[i], *(model.respond(u[None])[:, 0] for model in models))
-
-    engine.release()
-    replays = engine.deal(replay, stepping_demand(len(signals)), what="signals")
-    engine.release()
-    return replays
+def search_stand_in(
+    engine: Engine,
+    stand_in: BilinearSystem,
+    rom: BilinearSystem,
+    gauge: Gauge,
+    schedule: Schedule,
+    u: Array,
+) -> Findings:
+    """:func:`search_full_model` on a small model, which affords more starts and more sweeps."""
+    cache_bytes = min(CACHE_BYTES, engine.free_bytes() / 3)
+    reference = Dynamics(Local(stand_in, cache_bytes), schedule)
+    reduced = Dynamics(Local(rom, cache_bytes / 2), schedule)
+    pair = small_pair(engine.team, reference, reduced, poll=lambda: engine.stop_if_asked(None))
+    search = Search(pair, gauge, SearchTuning())
+    return search.worst_case(search.replay(u), at_corners=True)

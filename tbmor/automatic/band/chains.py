@@ -10,10 +10,10 @@ with many derivatives. Points on the imaginary axis follow only if those were no
 import numpy as np
 
 from tbmor.analysis.frequency.response import both_signs
+from tbmor.analysis.growing_basis import SKETCH
 from tbmor.automatic.band import grids
 from tbmor.automatic.band.training import BandTraining
 from tbmor.automatic.band.tuning import PointTuning
-from tbmor.automatic.basis import SKETCH
 from tbmor.automatic.measure import SampleChain
 from tbmor.automatic.plan import Plan
 from tbmor.automatic.points import Points, Sampled, combine, norms

@@ -10,8 +10,8 @@ from tbmor.analysis.frequency.channels import spans
 from tbmor.analysis.thermal.modelling_error import ModellingError
 from tbmor.analysis.validation.comparison import Claim
 from tbmor.analysis.validation.load_cycle import LoadCycle
-from tbmor.analysis.validation.over_range import RangeErrors, StepErrors
 from tbmor.analysis.validation.own_rates import Switching
+from tbmor.analysis.validation.range_errors import RangeErrors, StepErrors
 from tbmor.analysis.validation.result import Validation
 from tbmor.cli.simulation import Experiment
 from tbmor.cli.summaries.layout import Summary
@@ -202,8 +202,13 @@ def _worst_input(found: RangeErrors, words: Wording) -> _Test:
         error = found.share_of_field
         output = words.rom.p
     parameters = named_inputs(words.rom, worst.replay.signal.u[0], found.box.is_parameter)
+    description = "a search for the input that makes the two models differ most"
+    if worst.stand_in:
+        description += (
+            f", made on a stand-in with {worst.stand_in} states and confirmed on the full model"
+        )
     return _Test(
-        "a search for the input that makes the two models differ most",
+        description,
         error,
         f"the input in {WORST_INPUT}{_after(' with ', parameters)}, {_place(output, words)}",
     )

@@ -23,8 +23,8 @@ _CHUNK_ROWS = 8192  # keeps the temporaries of an update in the cache
 Selection = Callable[[BilinearSystem, Array, Array], Array]
 
 
-class Basis:
-    """The basis U of the surrogate. All methods are collective.
+class GrowingBasis:
+    """The basis U of a small model that grows, such as the surrogate. All methods are collective.
 
     It starts with the *pinned* directions, which every reduced model has to keep: the initial
     states, and any other that the caller names.
