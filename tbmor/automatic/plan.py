@@ -94,13 +94,15 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     engine.analyse(typical_point)
 
     sizing = _Sizing(engine, settings, goal, tuning.plan, real_points)
-    batch = sizing.batch()
-    capacity = sizing.capacity(batch)
-    if engine.store:  # a resumed run keeps its batch size, and its capacity if that still fits
-        earlier_capacity, batch = engine.store.settle("plan", engine.team, [capacity, batch])
-        capacity = min(sizing.capacity(batch), earlier_capacity)
-    demand = sizing.demand(min(sizing.sizes.usual, capacity), batch)
-    layout = engine.plan_for(demand)
+    with engine.assuming(engine.machine()):  # sizing makes dozens of plans
+        batch = sizing.batch()
+        capacity = sizing.capacity(batch)
+        if engine.store:  # a resumed run keeps its batch size, and its capacity if that still fits
+            earlier_capacity, batch = engine.store.settle("plan", engine.team, [capacity, batch])
+            capacity = min(sizing.capacity(batch), earlier_capacity)
+        demand = sizing.demand(min(sizing.sizes.usual, capacity), batch)
+        layout = engine.plan_for(demand)
+        room = sizing.room(capacity, batch, layout)
 
     batches = Batches(
         first=sizing.first_batch(batch),
@@ -113,7 +115,6 @@ def plan_for(engine: Engine, promise: Promise, tuning: Tuning | None = None) -> 
     remarks = _remarks_on_damping(engine.system)
     if capacity < min(sizing.sizes.usual, sizing.sizes.wished):
         remarks.insert(0, f"memory is short, so the surrogate keeps {capacity} states at most")
-    room = sizing.room(capacity, batch, layout)
     return Plan(goal, batches, room, demand, layout, typical_point, remarks, tuning)
 
 

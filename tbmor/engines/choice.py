@@ -6,10 +6,11 @@ import numpy as np
 
 from tbmor.engines.team import Team, share
 from tbmor.engines.workspace import Workspace
-from tbmor.systems.matrices import Stored
+from tbmor.systems.matrices import Sparse, Stored
 
 LARGE = 30_000  # states; below, even 3-D factors cost less than a few dozen iterative solves
 _RADIUS, _SEEDS = 6, 3
+_SHORT_ROW = 20  # entries; plane elasticity on linear elements has 18
 _GROWTH = 4.8  # a ball of twice the radius holds under 4 times the nodes in 2-D, 5.4 to 8 in 3-D
 
 
@@ -30,6 +31,16 @@ def diffusive(space: Workspace, symmetric: bool = True) -> bool:
         return False
     parts = [t.weight(1).real * space.block(t).diagonal(space.rows.start) for t in space.system.K]
     return not space.team.any((np.sum(parts, axis=0) <= 0).any() or (np.array(parts) < 0).any())
+
+
+def has_thin_factors(team: Team, blocks: Sequence[Sparse]) -> bool:
+    """Whether sparse matrices are those of a 2-D mesh with few unknowns at a node. Their factors
+    then have some dozens of entries in a row. Collective.
+
+    The graph alone does not tell, since that of a slender solid grows as slowly as a plane's.
+    """
+    has_long_rows = any((np.diff(block.indptr) > _SHORT_ROW).any() for block in blocks)
+    return not team.any(has_long_rows) and planar(team, blocks)
 
 
 def planar(team: Team, blocks: Sequence[Stored]) -> bool:

@@ -114,7 +114,7 @@ class Engine(ABC):
         self.resources, self.monitor = resources or Resources(), monitor or Monitor()
         self.store: Store | None = None
         self.plan: Layout | None = None
-        self.assumed: Machine | None = None  # which a dry run plans for, in place of this one
+        self._assumed: Machine | None = None
         self.restored = 0  # tasks taken from the store
         self.solved = 0  # and those that were not
         self.iterative = ""  # why solves iterate, if they do
@@ -171,11 +171,21 @@ class Engine(ABC):
 
     def machine(self) -> Machine:
         """What plans are made for."""
-        if self.assumed is not None:
-            return self.assumed
+        if self._assumed is not None:
+            return self._assumed
         free = self.free_bytes()
         held = float(np.mean(self.team.allgather(memory.resident())))
         return Machine(self.team.size, held, free, self._spacings(free))
+
+    @contextmanager
+    def assuming(self, machine: Machine) -> Iterator[None]:
+        """Make all plans for this machine, without looking at the real one again."""
+        before = self._assumed
+        self._assumed = machine
+        try:
+            yield
+        finally:
+            self._assumed = before
 
     def _spacings(self, free: float) -> Sequence[Fraction | int]:
         """At which every node has its share of the solving ranks, and a rank may take so much."""

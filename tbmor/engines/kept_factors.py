@@ -9,11 +9,6 @@ from tbmor.systems.functions import Term
 
 Weights = tuple[complex, ...]
 
-# Factors are thin if they have at most so many entries a row, as on 2-D meshes. A solve by MUMPS is
-# then mostly overhead, and a "light" solver, which has less of that, is quicker.
-_THIN = 100
-# Up to so many states, factors are cheap whether thin or not, so a light solver is always used.
-_SMALL = 2000
 # Kept factors may take this share of the memory budget. Each solver also has copies of its matrix.
 SHARE_OF_BUDGET = 0.5
 # While it factors, a further solver may need so many times the memory of its finished factors.
@@ -34,7 +29,6 @@ class KeptFactors:
         self._space = space
         self._terms = terms
         self._many = many
-        self._light = space.system.n <= _SMALL
         self._solvers: list[Solver] = []  # from the longest idle to the most recently used
 
     @property
@@ -49,15 +43,9 @@ class KeptFactors:
 
     def of(self, weights: Weights, where: str) -> Solver:
         """A solver with the factors for these weights. ``where`` names the matrix in an error."""
-        first = not self._solvers
         solver = self._solver_for(weights)
         self._solvers.append(solver)
         solver.factor(weights, where)
-        if first and not self._light and self._is_thin(solver):
-            # Only a factorisation shows that the factors are thin. Redo it with a light solver.
-            self._solvers.pop().close()
-            self._light = True
-            return self.of(weights, where)
         return solver
 
     def _solver_for(self, weights: Weights) -> Solver:
@@ -69,7 +57,7 @@ class KeptFactors:
             if solver.weights == weights:
                 return self._solvers.pop(index)
         if not self._solvers or (self._many and self._has_room()):
-            return self._space.solver(self._terms, light=self._light)
+            return self._space.solver(self._terms, few_loads=True)
         return self._solvers.pop(0)
 
     def _has_room(self) -> bool:
@@ -80,10 +68,3 @@ class KeptFactors:
         each = self.latest.footprint()
         over_budget = (len(self._solvers) + 1) * each >= SHARE_OF_BUDGET * space.budget
         return not space.team.any(over_budget or _ROOM_FOR_ONE * each > left_below(space.ceiling))
-
-    def _is_thin(self, solver: Solver) -> bool:
-        """Whether a light solver would be quicker, and would fit with factors thrice as large."""
-        space = self._space
-        if space.team.size > 1 or solver.fill() > _THIN:
-            return False
-        return 3 * solver.footprint() < space.budget

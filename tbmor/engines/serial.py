@@ -99,7 +99,7 @@ class SerialWorkspace(Workspace):
     def _make_operator(self, block: Stored, owned: range) -> Operator:
         return SerialOperator(self.team, block, owned)
 
-    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool, light: bool) -> Solver:
+    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool, few_loads: bool) -> Solver:
         return SerialSolver(blocks, symmetric)
 
 

@@ -176,10 +176,6 @@ class Solver(ABC):
         """The bytes that the factors take on the fullest rank, where that is known."""
         return 0.0
 
-    def fill(self) -> float:
-        """The entries that the factors have for each row, where that is known."""
-        return np.inf
-
     @abstractmethod
     def _assemble(self, weights: Sequence[complex]) -> None: ...
 

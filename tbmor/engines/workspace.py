@@ -86,7 +86,9 @@ class Workspace(ABC):
     def _make_operator(self, block: Stored, owned: range) -> Operator: ...
 
     @abstractmethod
-    def _make_solver(self, blocks: Sequence[Stored], symmetric: bool, light: bool) -> Solver: ...
+    def _make_solver(
+        self, blocks: Sequence[Stored], symmetric: bool, few_loads: bool
+    ) -> Solver: ...
 
     def operator(self, t: Term) -> Operator:
         """The operator of :meth:`block`, made on first use."""
@@ -97,13 +99,15 @@ class Workspace(ABC):
             self._operators[t] = self._make_operator(block, ports if tall else self.rows)
         return self._operators[t]
 
-    def solver(self, terms: Sequence[Term], light: bool = False) -> Solver:
+    def solver(self, terms: Sequence[Term], *, few_loads: bool = False) -> Solver:
         """A new solver for combinations of n × n terms. :meth:`release` frees it.
 
-        A ``light`` one has the least overhead for each solve. That serves thin factors only.
+        ``few_loads`` says that it will be given one load after another, and not wide blocks.
         """
         symmetric = all(t in self.traits.symmetric for t in terms)
-        self._solvers.append(self._make_solver([self.block(t) for t in terms], symmetric, light))
+        self._solvers.append(
+            self._make_solver([self.block(t) for t in terms], symmetric, few_loads)
+        )
         return self._solvers[-1]
 
     def combine(
@@ -211,6 +215,11 @@ class Workspace(ABC):
             solver.factor([t.weight(point) for t in self.system.K], f"{where}; {advice}")
             self._factors[point] = solver
         return self._factors[point]
+
+    def expect_few_loads(self) -> None:
+        """Say that, until :meth:`release`, frozen inputs will come with one load after another."""
+        parts = self.system.frozen_terms(np.zeros(self.system.m))
+        self._frozen = self._frozen or self.solver([t for _, t in parts], few_loads=True)
 
     def frozen(self, s: complex, u: Array) -> Solver:
         """The factors of K(s) − Σ u_j N_j(s). All (s, u) share one analysis."""

@@ -7,6 +7,7 @@ from support import ROOT, WELL_CONDITIONED, cli, in_process, report
 
 import tbmor
 from tbmor.automatic.sizes import working_ranks
+from tbmor.cli.dry_run import preparing
 from tbmor.cli.jobfile import read_job
 from tbmor.engines import pace
 from tbmor.engines.machine import Allocation
@@ -102,6 +103,15 @@ def test_a_point_that_would_take_long_is_not_tried(comm, monkeypatch):
         found = pace.measure_pace(engine, 1.0, loads=4)
         assert found.point > 0
         assert found.tried == (comm is None) == bool(engine.tally().factorisations)
+
+
+def test_the_rates_of_a_large_model_are_left_to_the_run(here, monkeypatch):
+    job = "run --example cooled-plate --size 400 --input-range=0:10 --dry-run"
+    assert "left to the run" not in in_process(job)
+    monkeypatch.setattr(preparing, "_STUDIED_NONZEROS", 0)
+    monkeypatch.setattr(tbmor.promise, "rates_down_to_rest", None)
+    said = in_process(job)
+    assert "left to the run" in said and "estimated time" in rows_of(said)
 
 
 @pytest.mark.parametrize(

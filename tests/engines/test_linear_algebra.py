@@ -129,6 +129,26 @@ def test_a_symmetric_matrix_that_needs_pivoting_is_still_solved(pivot, comm):
     assert solved(A, 0j, comm)[0] < 1e-10
 
 
+@pytest.mark.parametrize("kind", ["symmetric", "unsymmetric", "needs pivoting"])
+@pytest.mark.parametrize("shift", [0.0, 0.5j])
+def test_a_plane_mesh_is_solved_for_one_load_after_another(kind, shift, comm):
+    """On one rank that takes PETSc's own factors, which do not pivot."""
+    side = 50
+    diagonals = {"symmetric": [-1, 2.1, -1], "unsymmetric": [-1.4, 2.1, -0.6]}
+    line = sp.diags(diagonals.get(kind, [1.0, 0.0, 1.0]), [-1, 0, 1], (side, side))
+    A = -sp.kronsum(line, 1.37 * line, "csr")
+    b = np.cos(np.arange(2.0 * side**2)).reshape(-1, 2)
+    with open_engine(tbmor.first_order(A=A, **ports(side**2)), comm) as engine:
+        terms = engine.system.K.terms
+        solver = engine.space.solver(terms, few_loads=True)
+        for s in (shift, shift + 0.25):
+            solver.factor([t.weight(s) for t in terms], "")
+            K = s * sp.eye(side**2) - A
+            for transpose, matrix in ((False, K), (True, K.T)):
+                x = engine.team.allgather(solver.solve(mine(engine.team, b), transpose))
+                assert gap(matrix @ np.vstack(x), b) < 1e-9
+
+
 @pytest.mark.parametrize("spacing", [1.0, 0.37], ids=["exactly", "to rounding"])
 def test_a_singular_point_is_named(spacing, comm):
     D = sp.diags([-1.0, 1.0], [0, 1], (29, 30)).toarray()

@@ -1,11 +1,15 @@
 from fractions import Fraction
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import tbmor
 from tbmor.engines import memory
+from tbmor.engines.choice import has_thin_factors, planar
 from tbmor.engines.planning import Demand, Layout, make_plan
 from tbmor.engines.serial import SerialEngine
+from tbmor.engines.team import Team
 
 GB = 1e9
 
@@ -99,3 +103,12 @@ def test_solving_ranks_lie_on_every_node_alike():
         assert solving == [layout.rank_of(group) for group in range(layout.groups)]
         assert [sum(rank // 16 == node for rank in solving) for node in range(4)] == [each] * 4
         assert each * layout.rank_bytes <= 16 * available and not layout.tight
+
+
+def test_a_slender_solid_is_not_taken_for_a_plane_mesh():
+    """Its graph grows as slowly, but the guess of a plane's factors would be far too small."""
+    chain = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], (200, 200))
+    plane = sp.kronsum(chain, chain, "csr")
+    slender = sp.kron(chain, np.ones((30, 30)), "csr")
+    assert planar(Team(), [slender]) and not has_thin_factors(Team(), [slender])
+    assert has_thin_factors(Team(), [plane])

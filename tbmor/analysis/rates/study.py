@@ -145,6 +145,7 @@ def unit_steps(system: BilinearSystem) -> InputRange:
 
 
 def _study(space: Workspace, box: InputRange, units: Array, tolerance: float | None) -> Study:
+    space.expect_few_loads()
     probe = SwitchProbe(space, box, units)
     corners: list[Corner] = []
     rests: list[Rest] = []

@@ -33,11 +33,8 @@ class Placer(NamedTuple):
     model_bytes: float
 
     def work_on(self, allocation: Allocation) -> Work:
-        self.engine.assumed = self._machine_of(allocation)
-        try:
+        with self.engine.assuming(self._machine_of(allocation)):
             return work_of(self.engine, self.promise)
-        finally:
-            self.engine.assumed = None
 
     def with_enough_memory(self, allocation: Allocation, least_bytes: float) -> Allocation:
         """The allocation with about the least memory on a node, from ``least_bytes`` up, that costs

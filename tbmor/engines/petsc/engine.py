@@ -8,11 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from tbmor.engines import memory
-from tbmor.engines.choice import planar, why_iterative
+from tbmor.engines.choice import has_thin_factors, why_iterative
 from tbmor.engines.engine import Engine, Resources
 from tbmor.engines.machine import even_spacings
 from tbmor.engines.monitor import Monitor
 from tbmor.engines.operator import Operator
+from tbmor.engines.petsc import native
 from tbmor.engines.petsc.matrix import COMPLEX, PetscOperator, check_nonzeros, is_symmetric
 from tbmor.engines.petsc.multigrid import MultigridSolver
 from tbmor.engines.petsc.mumps import WORST_FILL, MumpsSolver
@@ -35,6 +36,7 @@ from tbmor.systems.functions import Term
 from tbmor.systems.matrices import Array, Piece, Sparse
 from tbmor.systems.system import BilinearSystem
 
+_SMALL = 2000  # states; up to here, SuperLU solves one load with the least overhead
 _HIERARCHY = 60.0  # bytes of multigrid and Krylov vectors for each nonzero
 _REAL_FACTORS = 0.6  # of the memory of complex ones, since the indices stay
 _FACTOR_SHARE = 4e8  # bytes of factors for each rank; with fewer, a further one slows MUMPS down
@@ -61,12 +63,15 @@ class PetscWorkspace(Workspace):
     def _make_operator(self, block: Sparse, owned: range) -> Operator:
         return PetscOperator(self.team, block, owned)
 
-    def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool, light: bool) -> Solver:
-        if light and self.team.size == 1 and not self.accuracy:
-            return SerialSolver(blocks, symmetric)
+    def _make_solver(self, blocks: Sequence[Sparse], symmetric: bool, few_loads: bool) -> Solver:
+        limits = {"budget": self.budget, "ceiling": self.ceiling}
+        if few_loads and self.team.size == 1 and not self.accuracy:
+            if self.system.n <= _SMALL:
+                return SerialSolver(blocks, symmetric)
+            if self._suits_native_factors(blocks, symmetric):
+                return native.NativeSolver(self.team, blocks, symmetric, **limits)
 
         def direct() -> Solver:
-            limits = {"budget": self.budget, "ceiling": self.ceiling}
             return MumpsSolver(
                 self.team, blocks, symmetric, **limits, out_of_core=self._out_of_core
             )
@@ -80,6 +85,13 @@ class PetscWorkspace(Workspace):
         return MultigridSolver(
             self.team, blocks, symmetric, accuracy=self.accuracy, fallback=fallback
         )
+
+    def _suits_native_factors(self, blocks: Sequence[Sparse], symmetric: bool) -> bool:
+        """They know no limit on their memory, so there must be room for twice the guess."""
+        n = self.system.n
+        guess = guess_factor_bytes(n, max(block.nnz for block in blocks), symmetric)
+        fits = n <= native.MOST_STATES and 2 * guess < self.budget and not self._out_of_core
+        return fits and has_thin_factors(self.team, blocks)
 
 
 class PetscEngine(Engine):
@@ -228,7 +240,7 @@ class PetscEngine(Engine):
         self._real_factors = self.space.real and not COMPLEX and not point.imag
         terms = self.system.frozen_terms(np.zeros(self.system.m))
         roomy = WORST_FILL * self._factor_bytes < self.machine().free_bytes
-        if not (roomy or planar(self.team, [self.space.block(t) for _, t in terms])):
+        if not (roomy or has_thin_factors(self.team, [self.space.block(t) for _, t in terms])):
             self._analysed_bytes = self._analysis(point).factor_bytes
 
     def analysis_at(self, point: complex) -> Analysis | None:

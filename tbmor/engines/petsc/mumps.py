@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from tbmor.engines.choice import planar
+from tbmor.engines.choice import has_thin_factors
 from tbmor.engines.memory import format_bytes, left_below, reusing_large_blocks
 from tbmor.engines.monitor import Stopwatch
 from tbmor.engines.petsc.matrix import COMPLEX, AijMatrix
@@ -36,10 +36,11 @@ _ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + 8  # in the copy that PETSc
 _SOLVE_BYTES = 160  # for each entry of a complex block: ten copies, ours, PETSc's and MUMPS's
 _SPARSE_RHS = 0.05  # a right-hand side with fewer nonzero rows prunes the forward substitution
 _ORDERED_IN_PARALLEL = (4, 500_000)  # ranks and states; with fewer, a serial ordering is better
-# A 2-D mesh with rows this short has real factors that cost overhead and not arithmetic, until
-# the dense work on its separators, which grows like n^1.5, takes over at about a million states.
+# Thin real factors cost overhead and not arithmetic, until the dense work on the mesh's separators,
+# which grows like n^1.5, takes over at about a million states.
 # Up to there AMF's factors are a seventh dearer than PORD's, but it saves the time of three.
-_AMF, _AMF_ROW, _AMF_STATES = 2, 20, 1_000_000
+_AMF = 2
+_AMF_STATES = 1_000_000
 _ITERATIONS = 60  # with low-rank factors; beyond that, exact ones are cheaper
 _serial_numbers = itertools.count()
 
@@ -69,11 +70,7 @@ class MumpsSolver(PetscSolver):
         self._relaxation: int | None = None
         ranks, states = _ORDERED_IN_PARALLEL
         self._parallel_ordering = team.size >= ranks and blocks[0].shape[1] >= states
-        self._thin = (
-            blocks[0].shape[1] < _AMF_STATES
-            and not team.any(any((np.diff(block.indptr) > _AMF_ROW).any() for block in blocks))
-            and planar(team, blocks)
-        )
+        self._thin = blocks[0].shape[1] < _AMF_STATES and has_thin_factors(team, blocks)
         self._low_rank = self._asked_for_low_rank = mumps_settings(None).get("icntl_35", "0") != "0"
         if self._low_rank:
             self.refinements = _ITERATIONS
@@ -94,10 +91,6 @@ class MumpsSolver(PetscSolver):
 
     def footprint(self) -> float:
         return self._estimate(total=False)
-
-    def fill(self) -> float:
-        count = self._factors.getMumpsInfog(29)  # in millions if it is negative
-        return max(count, -1e6 * count) / self._matrix.mat.getSize()[0] * (1 + self.symmetric)
 
     def _estimate(self, total: bool) -> float:
         index = (26 if self._out_of_core else 16) + total
