@@ -219,10 +219,12 @@ class Loop(Generic[Training]):
         """The batches since a cut may have won back only a little of it, and then show no more than
         that. So a cut that has lost more than the tolerance fails the verdict.
         """
-        tolerance = self._goal.tolerance
-        if tolerance is None or self._largest_loss <= tolerance:
+        if not self._has_lost_the_tolerance():
             return verdict
         return replace(verdict, errors=np.maximum(verdict.errors, self._largest_loss))
+
+    def _has_lost_the_tolerance(self) -> bool:
+        return self._goal.tolerance is not None and self._largest_loss > self._goal.tolerance
 
     def _record(self, judged: Judged) -> None:
         self._progress.record(judged)
@@ -247,8 +249,7 @@ class Loop(Generic[Training]):
         if at_limit and verdict.foreseen and surrogate_is_better:
             return Stop.ORDER
         allowed = training.convergence.allowed / self._strictness
-        cannot_pass = self._largest_loss > (self._goal.tolerance or np.inf)
-        lost_too_much = cannot_pass or (self._lost_to_memory > allowed).any()
+        lost_too_much = self._has_lost_the_tolerance() or (self._lost_to_memory > allowed).any()
         if self._plan.room.memory_limited and lost_too_much:
             return Stop.MEMORY
         found_new_inputs = verdict.worst_input and self._training_missed_the_failure(judged)
@@ -263,7 +264,7 @@ class Loop(Generic[Training]):
         assert best is not None
         with self._engine.monitor.phase("bases"):
             V, W = self._sampler.finish(best.candidate.projection)
-        estimate = estimate_of(self._plan, best, self._history, stop, self._lost_to_memory.max())
+        estimate = estimate_of(self._plan, best, self._history, stop, self._largest_loss)
         warn_of_shortfall(self._engine.monitor, self._plan, best, estimate)
         rom = first_outputs(best.candidate.rom, self._engine.system.p)
         return Outcome(rom, V, W, best.verdict, estimate)

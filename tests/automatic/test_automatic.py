@@ -7,6 +7,8 @@ import reference
 from support import cli, python, refusal, report
 
 import tbmor
+from tbmor.automatic.measure import Projection
+from tbmor.automatic.ranged import compression, families
 from tbmor.automatic.tuning import PlanTuning, Tuning
 from tbmor.engines.engine import Engine
 
@@ -76,6 +78,30 @@ def test_a_surrogate_that_memory_has_cut_says_what_that_cost(monkeypatch):
     assert (
         short.estimate.history[-1]["factorisations"] <= roomy.estimate.history[-1]["factorisations"]
     )
+
+
+def test_a_cut_that_loses_more_than_the_tolerance_fails_the_verdict(monkeypatch):
+    system = tbmor.example("cooled-plate", 400)
+    options = {"input_range": (0, 50), "band": (0.01, 1e3), "tolerance": 1e-5}
+    tuning = Tuning(PlanTuning(overhead_bytes=0, usual_order=20))
+    monkeypatch.setattr(Engine, "free_bytes", lambda _: 5.6e7)
+    with pytest.warns(tbmor.ReductionWarning, match="memory"):
+        estimate = tbmor.reduce_with_report(system, tuning=tuning, **options).estimate
+    assert estimate.reached is False and estimate.err_memory > 1e-5
+
+
+def test_a_family_that_has_broken_down_does_not_end_the_search(monkeypatch):
+    """Any family is exact at the order of the whole surrogate."""
+
+    def broken(ingredients):
+        n = ingredients.model.n
+        return Projection(*np.random.default_rng(0).standard_normal((2, n, n)))
+
+    monkeypatch.setattr(compression, "families_for", lambda *_: [broken, families.orthogonal])
+    system = tbmor.example("cooled-plate", 144)
+    result = tbmor.reduce_with_report(system, input_range=(0, 5), band=(0.1, 10), tolerance=1e-2)
+    assert result.estimate.reached and result.W is result.V
+    assert result.rom.n < result.estimate.history[-1]["intermediate_order"]
 
 
 def test_a_job_that_cannot_fit_is_refused_before_any_solve_with_what_would(here):

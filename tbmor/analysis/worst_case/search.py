@@ -28,15 +28,13 @@ from tbmor.analysis.worst_case.mapped_ascent import mapped_sweep
 from tbmor.analysis.worst_case.pairs import Pair
 from tbmor.analysis.worst_case.running import Simulation, run_trials
 from tbmor.analysis.worst_case.signals import parameter_groups
-from tbmor.analysis.worst_case.tuning import SearchTuning
+from tbmor.analysis.worst_case.tuning import ROUNDING, SearchTuning
 from tbmor.systems.matrices import Array
 
 # The estimated operations for a segment, over n². Maps count for more, since the memory limits
 # their speed.
 _OPERATIONS_OF_SEGMENT = 60
 _OPERATIONS_OF_MAPPED_SEGMENT = 200
-
-_ROUNDING = 1e-9  # of a scale: what rounding may add to an error over the steps of a signal
 
 
 class Search:
@@ -103,7 +101,7 @@ class Search:
         found = self._ascend(found.trials(*self._finalists(found)), found, 1, self._tuning.window)
 
         error = found.shares(self._gauge).max()
-        is_surprising = error > self._tuning.surprising_ratio * on_surrogate + _ROUNDING
+        is_surprising = self._tuning.is_surprising(error, on_surrogate)
         has_long_drives = self._pair.mapped and self._moves.bilinear.any()
         if (is_surprising or has_long_drives) and error < enough:
             return self.worst_case(found, enough, at_corners=True)
@@ -286,7 +284,7 @@ class Search:
         return found
 
     def _try_window(self, found: Findings, window: int) -> tuple[Findings, bool]:
-        """With one sweep in this window; and whether that has clearly raised a finalist's error.
+        """With the finalists swept in this window; and whether that has clearly raised an error.
 
         First the finalists' outputs are driven as far as the window allows. That raises their full
         scales, and shows an error that only a large swing causes, which no small change of the
@@ -306,7 +304,7 @@ class Search:
             found = self._ascend(self._ending_later(finalists, window), found, 2, window)
         after = found.shares(self._gauge)
 
-        needed = self._tuning.least_gain_of_window * before[:, outputs].max(axis=0) + _ROUNDING
+        needed = self._tuning.least_gain_of_window * before[:, outputs].max(axis=0) + ROUNDING
         return found, bool((after[:, outputs].max(axis=0) > needed).any())
 
     def _ending_later(self, trials: Trials, window: int) -> Trials:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+ROUNDING = 1e-9  # of a scale: what rounding may add to an error over the steps of a signal
+
 
 @dataclass(frozen=True)
 class SearchTuning:
@@ -37,3 +39,7 @@ class SearchTuning:
     # second factor. Unless the switches pump a resonance, each further window gains half as much.
     widening: int = 4
     least_gain_of_window: float = 1.1
+
+    def is_surprising(self, error: float, on_surrogate: float) -> bool:
+        """Whether a better reference shows far more error than the surrogate did."""
+        return error > self.surprising_ratio * on_surrogate + ROUNDING

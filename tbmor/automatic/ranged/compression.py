@@ -65,7 +65,8 @@ def _smallest(
     """Go through the families until one gives a good candidate.
 
     With parameters or resonances the first good one may not be the best. A further family is then
-    searched too, if it is good at one order less.
+    searched too, if it is good at one order less. So it is after a candidate that is the whole
+    surrogate, which is all that is left of a family that has broken down.
     """
     ingredients = ingredients_of(context, training)
     # Failed orders are skipped: they would fit the known worst signals, and fail on new ones.
@@ -74,7 +75,8 @@ def _smallest(
     compare_all = training.scope.box.parametric or training.convergence.resonances > 0
     best: Candidate | None = None
     for family in families_for(context, training):
-        if best is not None and trial.is_good(best) and not compare_all:
+        is_smaller = best is not None and best.order < training.surrogate.model.n
+        if best is not None and is_smaller and trial.is_good(best) and not compare_all:
             break
         projection = context.team.first(partial(family, ingredients))
         if best is None:

@@ -7,15 +7,14 @@ from tbmor.analysis.frequency.rounding import unproven_zeros
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.validation.fields import observing
 from tbmor.analysis.worst_case.findings import Findings
-from tbmor.analysis.worst_case.pairs import full_pair
+from tbmor.analysis.worst_case.pairs import Pair, full_pair
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.analysis.worst_case.search import Search
 from tbmor.automatic.measure import HOPELESS, Candidate, Remarks, Surrogate, Verdict
 from tbmor.automatic.ranged import feedback, full_replay, judging, monitoring, results
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import RangeTraining, observed_at
-from tbmor.automatic.ranged.verdicts import verdict_of, worst_error
-from tbmor.systems.outputs import first_outputs
+from tbmor.automatic.ranged.verdicts import usable_share, verdict_of, worst_error
 
 
 def confirm(
@@ -48,23 +47,17 @@ def confirm(
     in_full = is_small or not better.surrogate.dissipative
 
     with context.engine.monitor.phase("search"):
-        review = _review_in_full if in_full else _review_on_surrogate
-        lessons = training.lessons._replace(findings=review(context, candidate, better))
-        better = replace(better, lessons=lessons)
+        on_reference = _review_in_full if in_full else _review_on_surrogate
+        better = _with_findings(better, on_reference(context, candidate, better))
+        before_replay = worst_error(better)
         replayed = None if in_full else _replayed(context, candidate, better)
-        unclimbed = 0.0
         if replayed is not None:
-            on_surrogate = worst_error(better)
-            lessons = lessons._replace(findings=replayed)
-            better = replace(better, lessons=lessons)
-            unclimbed = _allowance_for_surprise(context, on_surrogate, worst_error(better))
-        rom = first_outputs(
-            better.with_present_outputs(candidate), better.observed.searched_outputs
-        )
-        closed = feedback.replay_closed(context, better, rom)
+            better = _with_findings(better, replayed)
+        unclimbed = _allowance_for_surprise(context, before_replay, worst_error(better))
+        closed = feedback.replay_closed(context, better, better.as_searched(candidate))
         of_results = results.review(context, better)
         at_any_state = monitoring.error_at_any_state(context, better, candidate)
-        beyond = max(closed.error, of_results.error, at_any_state, unclimbed)
+    beyond = max(closed.error, of_results.error, at_any_state, unclimbed)
     tolerance = context.plan.goal.tolerance
     is_closed_loop = bool(training.surrogate.model.laws.sources)
     rests_on_surrogate = not in_full or is_closed_loop or training.surrogate.field is not None
@@ -77,10 +70,14 @@ def confirm(
     remarks = replace(remarks, replayed=in_full or replayed is not None)
     for name, error in of_results.singular.items():
         remarks = _with_singular_result(context, remarks, name, error)
-    training = replace(training, lessons=lessons, draw=training.draw + 1)
+    training = replace(training, lessons=better.lessons, draw=training.draw + 1)
     if tolerance is not None and tolerance < worse.error < HOPELESS:
         training = judging.with_worst_signals(context, training)  # for the next batch to follow
     return replace(worse, remarks=remarks), training
+
+
+def _with_findings(training: RangeTraining, findings: Findings) -> RangeTraining:
+    return replace(training, lessons=training.lessons._replace(findings=findings))
 
 
 def _is_small(context: Context, training: RangeTraining) -> bool:
@@ -104,24 +101,31 @@ def _with_better_surrogate(
 
 
 def _review_in_full(context: Context, candidate: Candidate, training: RangeTraining) -> Findings:
-    schedule, findings = training.lessons.schedule, training.lessons.findings
-    assert schedule is not None and findings is not None
+    schedule = training.lessons.schedule
+    assert schedule is not None
     observed = training.observed
-    rom = first_outputs(training.with_present_outputs(candidate), observed.searched_outputs)
+    rom = training.as_searched(candidate)
     with (
         observing(context.engine, observed.monitored) as engine,
         full_pair(engine, rom, schedule, observed.operators.cache_bytes) as pair,
     ):
-        search = Search(pair, training.gauge, context.plan.tuning.search)
-        return search.review(findings, judging.error_that_rejects(context, candidate))
+        return _review(context, candidate, training, pair)
 
 
 def _review_on_surrogate(
     context: Context, candidate: Candidate, training: RangeTraining
 ) -> Findings:
-    schedule, findings = training.lessons.schedule, training.lessons.findings
-    assert schedule is not None and findings is not None
+    schedule = training.lessons.schedule
+    assert schedule is not None
     pair = judging.surrogate_pair(context, candidate, training, schedule)
+    return _review(context, candidate, training, pair)
+
+
+def _review(
+    context: Context, candidate: Candidate, training: RangeTraining, pair: Pair
+) -> Findings:
+    findings = training.lessons.findings
+    assert findings is not None
     search = Search(pair, training.gauge, context.plan.tuning.search)
     return search.review(findings, judging.error_that_rejects(context, candidate))
 
@@ -132,7 +136,7 @@ def _replayed(context: Context, candidate: Candidate, training: RangeTraining) -
     assert schedule is not None and findings is not None
     tolerance = context.plan.goal.tolerance
     signal = WorstInput(schedule, findings.u[0])
-    if tolerance is not None and worst_error(training) > context.tuning.local_maximum * tolerance:
+    if tolerance and worst_error(training) > usable_share(context, training) * tolerance:
         return None
     if not full_replay.is_affordable(context, signal, len(training.surrogate.sampling.chains)):
         return None
@@ -143,8 +147,10 @@ def _allowance_for_surprise(context: Context, on_surrogate: float, replayed: flo
     """If a replay shows far more error than the surrogate did, no ascent has climbed that error,
     and other inputs will raise it. It then counts as many times as it would take to surprise.
     """
-    ratio = context.plan.tuning.search.surprising_ratio
-    return min(ratio * replayed, HOPELESS) if replayed > ratio * on_surrogate else 0.0
+    tuning = context.plan.tuning.search
+    if not tuning.is_surprising(replayed, on_surrogate):
+        return 0.0
+    return min(tuning.surprising_ratio * replayed, HOPELESS)
 
 
 def _with_findings_of_review(

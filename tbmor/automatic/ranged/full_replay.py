@@ -17,7 +17,6 @@ from tbmor.automatic.measure import Candidate
 from tbmor.automatic.ranged.context import Context
 from tbmor.automatic.ranged.training import RangeTraining
 from tbmor.engines.engine import Engine
-from tbmor.systems.outputs import first_outputs
 
 # The work is counted and not timed, so that the same job on the same ranks always decides alike.
 # The unit is a round of samples, in which a group factors a matrix and solves for dozens of loads.
@@ -73,7 +72,7 @@ def with_replay(
     findings = training.lessons.findings
     assert findings is not None
     observed = training.observed
-    rom = first_outputs(training.with_present_outputs(candidate), observed.searched_outputs)
+    rom = training.as_searched(candidate)
     context.engine.monitor.note("replaying the worst input on the full model")
     with (
         observing(context.engine, observed.monitored) as engine,

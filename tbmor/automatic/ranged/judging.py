@@ -211,7 +211,7 @@ def surrogate_pair(
     observed = training.observed
     count = observed.searched_outputs
     reference = observed.operators.sharing_factors(first_outputs(observed.model, count))
-    rom = first_outputs(training.with_present_outputs(candidate), count)
+    rom = training.as_searched(candidate)
     reduced = Local(rom, reference.cache_bytes / 2)
     models = dynamics_of(reference, schedule), dynamics_of(reduced, schedule)
     return small_pair(context.team, *models, poll=partial(context.poll, candidate.order))

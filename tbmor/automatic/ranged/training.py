@@ -156,6 +156,10 @@ class RangeTraining:
         rows = field.at(self.observed.states)[:, : len(V)] @ V
         return with_outputs(first_outputs(candidate.rom, self.surrogate.model.p), rows)
 
+    def as_searched(self, candidate: Candidate) -> BilinearSystem:
+        """The same, with only the outputs whose worst inputs are sought."""
+        return first_outputs(self.with_present_outputs(candidate), self.observed.searched_outputs)
+
 
 def observed_at(surrogate: Surrogate, operators: Local, monitored: Array, peaks: Array) -> Observed:
     """The surrogate with these states as further outputs. Collective.

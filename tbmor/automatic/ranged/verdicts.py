@@ -22,6 +22,13 @@ def worst_error(training: RangeTraining) -> float:
     return 0.0 if findings is None else min(float(findings.shares(training.gauge).max()), HOPELESS)
 
 
+def usable_share(context: Context, training: RangeTraining) -> float:
+    """The share of the tolerance that the worst input found may take. Others may be worse."""
+    tuning = context.tuning
+    has_field = training.surrogate.field is not None
+    return tuning.local_maximum_of_field if has_field else tuning.local_maximum
+
+
 def hopeless_verdict(
     candidate: Candidate, training: RangeTraining, stability: Stability
 ) -> Verdict:
@@ -50,11 +57,8 @@ def verdict_of(
     if findings is not None and schedule is not None and error < HOPELESS:
         reported |= _errors_for_report(context, training, findings, error)
         worst_input = WorstInput(schedule, findings.u[0])
-    tuning = context.tuning
-    has_field = training.surrogate.field is not None
-    share = tuning.local_maximum_of_field if has_field else tuning.local_maximum
     return Verdict(
-        errors=np.array([error / share + training.convergence.noise]),
+        errors=np.array([error / usable_share(context, training) + training.convergence.noise]),
         reported=reported,
         foreseen=_is_foreseen(context, candidate, training, error),
         stability=stability,
