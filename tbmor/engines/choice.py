@@ -6,12 +6,14 @@ import numpy as np
 
 from tbmor.engines.team import Team, share
 from tbmor.engines.workspace import Workspace
-from tbmor.systems.matrices import Sparse, Stored
+from tbmor.systems.matrices import Stored
 
 LARGE = 30_000  # states; below, even 3-D factors cost less than a few dozen iterative solves
 _RADIUS, _SEEDS = 6, 3
-_SHORT_ROW = 20  # entries; plane elasticity on linear elements has 18
 _GROWTH = 4.8  # a ball of twice the radius holds under 4 times the nodes in 2-D, 5.4 to 8 in 3-D
+# The unknowns in that larger ball: 470 for triangles, 630 for quadrilaterals, and twice as many
+# with two unknowns at a node.
+_THIN_BALL = 1000
 
 
 def why_iterative(space: Workspace) -> str:
@@ -33,25 +35,31 @@ def diffusive(space: Workspace, symmetric: bool = True) -> bool:
     return not space.team.any((np.sum(parts, axis=0) <= 0).any() or (np.array(parts) < 0).any())
 
 
-def has_thin_factors(team: Team, blocks: Sequence[Sparse]) -> bool:
-    """Whether sparse matrices are those of a 2-D mesh with few unknowns at a node. Their factors
-    then have some dozens of entries in a row. Collective.
+def has_thin_factors(team: Team, blocks: Sequence[Stored]) -> bool:
+    """Whether sparse matrices are those of a plane mesh with an unknown or two at a node. Their
+    factors then have some dozens of entries in a row. Collective.
 
-    The graph alone does not tell, since that of a slender solid grows as slowly as a plane's.
+    Being :func:`planar` is not enough, since a slender or a flat solid is that too.
     """
-    has_long_rows = any((np.diff(block.indptr) > _SHORT_ROW).any() for block in blocks)
-    return not team.any(has_long_rows) and planar(team, blocks)
+    return _ball_sizes(team, blocks)[-1] <= _THIN_BALL * _SEEDS
 
 
 def planar(team: Team, blocks: Sequence[Stored]) -> bool:
     """Whether the matrices' graph grows like a 2-D mesh around a few nodes. Collective."""
-    n, counts = blocks[0].shape[1], []
+    sizes = _ball_sizes(team, blocks)
+    return sizes[-1] < _GROWTH * sizes[_RADIUS - 1]
+
+
+def _ball_sizes(team: Team, blocks: Sequence[Stored]) -> list[int]:
+    """How many unknowns lie within 1, 2, … steps of a few random ones, in the matrices' graph."""
+    n = blocks[0].shape[1]
     first = share(n, team.rank, team.size).start
     reached = front = np.unique(np.random.default_rng(0).integers(n, size=_SEEDS))
+    sizes = []
     for _ in range(2 * _RADIUS):
         mine = front[(front >= first) & (front < first + blocks[0].shape[0])] - first
         neighbours = np.unique(np.concatenate([block[mine].nonzero()[1] for block in blocks]))
         front = np.setdiff1d(np.concatenate(team.allgather(neighbours)), reached)
         reached = np.concatenate([reached, front])
-        counts.append(len(reached))
-    return counts[-1] < _GROWTH * counts[_RADIUS - 1]
+        sizes.append(len(reached))
+    return sizes

@@ -27,6 +27,7 @@ class Demand:
     kept_bytes: int = 0  # what is kept of all tasks
     rows_per_rank: int = _ROWS_PER_RANK  # with fewer, a task gains nothing from a further rank
     dense_bytes: float = 0.0  # of small matrices, which every rank holds
+    group_bytes: int = 0  # what each group holds while it works
 
 
 class Analysis(NamedTuple):
@@ -104,7 +105,7 @@ def make_plan(
             f"{format_bytes(available * ranks)} of memory is free; "
             "lower --points, --levels, --derivatives or --order, or use more nodes"
         )
-    working = _BYTES_PER_NONZERO * nonzeros + _COPIES * demand.task_bytes * n
+    working = _BYTES_PER_NONZERO * nonzeros + (_COPIES * demand.task_bytes + demand.group_bytes) * n
     room, spacing = _HEADROOM * available - kept, spacings[0]
     if size is None:
         fitting = (factor_bytes + working) / room if room > 0 else ranks

@@ -7,10 +7,12 @@ import pytest
 from support import gap
 
 import tbmor
+from tbmor.analysis.field import Field
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.validation import over_range
 from tbmor.analysis.validation.stand_in import StandIn
 from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.engines.team import Team
 
 PLATE = tbmor.example("cooled-plate", 400).in_memory()
 ASKED = {"input_range": [(0, 20), (0, 20), (5, 5), (5, 5)], "band": (0.1, 10)}
@@ -83,3 +85,25 @@ def test_a_model_is_searched_in_full_if_it(kind):
     rom = tbmor.reduce(system, input_range=(0, 1), band=(0.1, 10), tolerance=1e-2)
     found = tbmor.validate(system, rom, **QUICK)
     assert found.over_range.worst.stand_in is None and found.within_tolerance
+
+
+def test_a_stand_in_that_hides_the_error_of_a_field_does_not_choose_its_states(monkeypatch):
+    result = reduced(field=True)
+    itself = StandIn(result.rom, Field(Team(), range(PLATE.n), result.V, np.ones(PLATE.n)))
+    in_full = tbmor.validate(PLATE, result.rom, basis=result.V, sweeps=3, **QUICK)
+    monkeypatch.setattr(over_range, "stand_in_for", lambda *_: itself)
+    found = tbmor.validate(PLATE, result.rom, basis=result.V, **QUICK)
+    assert found.over_range.worst.stand_in is None
+    assert found.err_field == pytest.approx(in_full.err_field)
+
+
+def test_a_stand_in_serves_a_closed_loop():
+    plate = tbmor.example("cooled-plate", 100).in_memory()
+    names = {"inputs": ["a", "b", "c", "d"], "outputs": ["T", "y2", "y3", "y4"]}
+    system = tbmor.with_laws(plate.replace(**names), {"b": "k * (1 + T)", "c": "2", "d": "2"})
+    ranges = {"a": (0, 20), "k": (1, 3), "T": (0, 1)}
+    rom = tbmor.reduce(system, input_range=ranges, band=(0.1, 10), tolerance=1e-2)
+    found = tbmor.validate(system, rom, **QUICK)
+    in_full = tbmor.validate(system, rom, sweeps=1, **QUICK)
+    assert found.over_range.worst.stand_in
+    assert found.err_range == pytest.approx(in_full.err_range, rel=0.3)

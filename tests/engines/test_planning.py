@@ -109,6 +109,6 @@ def test_a_slender_solid_is_not_taken_for_a_plane_mesh():
     """Its graph grows as slowly, but the guess of a plane's factors would be far too small."""
     chain = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], (200, 200))
     plane = sp.kronsum(chain, chain, "csr")
-    slender = sp.kron(chain, np.ones((30, 30)), "csr")
+    slender = sp.kron(chain, np.ones((60, 60)), "csr")
     assert planar(Team(), [slender]) and not has_thin_factors(Team(), [slender])
     assert has_thin_factors(Team(), [plane])

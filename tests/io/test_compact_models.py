@@ -158,9 +158,12 @@ def test_the_thermal_impedance_of_a_lump():
     in_process("run", job(*lines, reduce=limits))
     rom = tbmor.load("tbmor-output/rom.h5")
     with open_engine(full) as engine:
-        (found,) = impedances_from(rom, replay_all(engine, rom, [], block=steps_of_sources(rom)))
+        _, replays = replay_all(engine, rom, [], for_pictures=steps_of_sources(rom))
+        (found,) = impedances_from(rom, replays)
         assert engine.tally().factorisations == 8  # one for each decade
-    exact = 0.25 * (1 - np.exp(-found.t / 250))
+    half_steps = replays[0].signal.schedule.lengths[-len(found.t) :] / 2 / 250
+    mean_decay = np.exp(-found.t / 250) * np.sinh(half_steps) / half_steps  # over each time step
+    exact = 0.25 * (1 - mean_decay)
     assert (found.source, found.output) == ("P", "mean") and exact[-1] > 0.248
     assert found.full == pytest.approx(exact, rel=3e-3)
     assert found.reduced == pytest.approx(exact, rel=3e-3)

@@ -53,7 +53,7 @@ def steps_of_sources(rom: BilinearSystem) -> list[WorstInput]:
     resting = np.where(is_power, low, (low + high) / 2)
     stepped = [np.where(np.arange(len(low)) == j, high, resting) for j in sources]
     lengths = _step_lengths(_slowest_time(rom, resting))
-    schedule = Schedule(lengths, np.zeros(len(lengths), int), hold=0.0)
+    schedule = Schedule(lengths, np.zeros(len(lengths), int), hold=lengths[0] / 2)
     return [
         WorstInput(schedule, np.tile(rom.expanded(inputs), (len(lengths), 1)))
         for inputs in (resting, *stepped)

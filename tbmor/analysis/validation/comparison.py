@@ -119,8 +119,9 @@ def validate(
             By default it is the reduced model's own. If that was made without a band, it is tested
             with instant switches.
         grid: The number of frequencies.
-        sweeps: Seek the worst input on the full model itself, in so many passes. By default there
-            are three, or a large model is searched on a small stand-in, which is far quicker.
+        sweeps: Seek the worst input on the full model itself, in so many passes. By default a
+            large model is searched on a small stand-in, which is far quicker, and any other in
+            three passes.
         basis: All rows of the reduction's V. The error of every state is then tested too.
         small_signal: Whether to compare the transfer functions even if there are ranges.
         u: An input of your own, such as a load cycle: a function of time, or constants. It is used

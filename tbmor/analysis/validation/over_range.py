@@ -4,34 +4,33 @@ Nothing here comes from the reduction but its model and, as one more signal, its
 Everything is collective.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.frequency.rounding import responding
-from tbmor.analysis.stability.frozen import frozen
-from tbmor.analysis.stability.poles import undelayed_poles
+from tbmor.analysis.validation.evidence import Evidence
 from tbmor.analysis.validation.fields import Basis, observing, states_to_watch
 from tbmor.analysis.validation.frozen_responses import FrozenPair, frozen_pair
 from tbmor.analysis.validation.own_rates import rates_of_steps
 from tbmor.analysis.validation.range_errors import RangeChecks, RangeErrors, StepErrors
 from tbmor.analysis.validation.replays import Replay, replay_all
 from tbmor.analysis.validation.results import ResultErrors, errors_of_results
-from tbmor.analysis.validation.stand_in import is_borne_out, stand_in_for
-from tbmor.analysis.validation.steps import CornerSteps, steps_at_corners
-from tbmor.analysis.validation.worst_input import (
-    STARTS,
-    Worst,
-    search_full_model,
-    search_stand_in,
+from tbmor.analysis.validation.searching import (
+    Models,
+    NotBorneOut,
+    Searched,
+    StandInTest,
+    poles_at_extremes,
+    schedule_of_search,
+    search,
+    starts_of_search,
 )
-from tbmor.analysis.worst_case.findings import Findings
+from tbmor.analysis.validation.stand_in import stand_in_for
+from tbmor.analysis.validation.steps import CornerSteps, steps_at_corners
 from tbmor.analysis.worst_case.gauge import Gauge, Sizes, extents
-from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, schedule_for, step_schedule
-from tbmor.analysis.worst_case.signals import parameter_groups, random_sets
+from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, step_schedule
 from tbmor.analysis.worst_case.steps import SPACING
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.engines.engine import Engine
@@ -49,74 +48,92 @@ _STATES = 8  # of a field, whose worst inputs are sought as if they were outputs
 _SWING = 2.0  # a frozen response is that to a whole swing, and an error in time belongs to half
 
 
-class _Models(NamedTuple):
-    """What is compared with the full model. For a field, some states are further outputs."""
-
-    rom: BilinearSystem
-    stand_in: BilinearSystem | None = None  # for the full model, in the search
-    basis: Basis | None = None  # the reduced model's V, if all states count
-
-
-class _Searched(NamedTuple):
-    """What the search for the worst input has found."""
-
-    worst: Worst
-    replays: list[Replay]  # all that the full model has been given after it
-    evidence: "_Evidence"  # with what the search adds to it
-    gaps: Array  # each output's largest error under any of its signals
-    for_pictures: Sequence[Replay] = ()
-
-
 def compare_over(
     engine: Engine, rom: BilinearSystem, checks: RangeChecks, basis: Basis | None
 ) -> RangeErrors:
-    """With the reduced model's ``basis``, the error at all states counts too.
-
-    The search cannot climb every state's error. So a first signal shows which states are furthest
-    off, and those count as further outputs. The worst input that it finds is tried at all states.
-    """
+    """With the reduced model's ``basis``, the error at all states counts too."""
     if checks.sweeps is None:
-        return _compare(engine, _Models(rom), checks)
+        return _compare(engine, Models(rom), checks)
     box = checks.gauge.box
     generator = np.random.default_rng(_SEED + 2)
     parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
-    schedule = _schedule_of_search(engine, rom, checks, parameters[0])
-    stand_in = stand_in_for(engine, rom, basis, box, schedule) if checks.allows_stand_in else None
+    schedule = schedule_of_search(engine, rom, checks, parameters[0])
+    first_signals = [
+        WorstInput(schedule, u) for u in starts_of_search(rom, checks, schedule, parameters, 1)
+    ]
+
+    if checks.allows_stand_in:
+        try:
+            if found := _compare_with_stand_in(engine, rom, checks, basis, first_signals):
+                return found
+        except NotBorneOut:
+            engine.monitor.note("the stand-in is too far off, so the tests start again without it")
     if basis is None:
-        return _compare(engine, _Models(rom, stand_in.model if stand_in else None), checks)
+        return _compare(engine, Models(rom), checks)
+    replays, _ = replay_all(engine, rom, first_signals, basis)
+    first = [replay.field for replay in replays if replay.field]
+    found = _compare_fields(engine, Models(rom, basis), checks, states_to_watch(first, _STATES))
+    fields = [found.field, *first] if found.field else first
+    return replace(found, field=max(fields, key=lambda each: each.error))
 
-    signals = [WorstInput(schedule, u) for u in _starts(rom, checks, schedule, parameters, 1)]
-    if stand_in:
-        first = [stand_in.field_errors(engine.system.n, rom, basis, x) for x in signals]
-    else:
-        first = [x.field for x in replay_all(engine, rom, signals, basis) if x.field]
+
+def _compare_with_stand_in(
+    engine: Engine,
+    rom: BilinearSystem,
+    checks: RangeChecks,
+    basis: Basis | None,
+    first_signals: list[WorstInput],
+) -> RangeErrors | None:
+    """None if the full model has no stand-in. The first of the ``first_signals`` is random."""
+    random = first_signals[0]
+    stand_in = stand_in_for(engine, rom, basis, checks.gauge.box, checks.rates, random.schedule)
+    if stand_in is None:
+        return None
+    if basis is None:
+        test = StandInTest(stand_in.model, random)
+        return _compare(engine, Models(rom, test=test), checks)
+    first = [stand_in.field_errors(engine.system.n, rom, basis, x) for x in first_signals]
     states = states_to_watch(first, _STATES)
-    models = _Models(
-        with_outputs(rom, basis(states)), stand_in.observing(states) if stand_in else None, basis
-    )
+    test = StandInTest(stand_in.observing(states), random, first[0].error)
     del stand_in  # whose basis is large
+    return _compare_fields(engine, Models(rom, basis, test), checks, states)
+
+
+def _compare_fields(
+    engine: Engine, models: Models, checks: RangeChecks, states: Array
+) -> RangeErrors:
+    """The search cannot climb every state's error. So only these ``states``, which first signals
+    have shown to be furthest off, count as further outputs. The worst input that it finds is then
+    tried at all states.
+    """
+    rom, basis, _ = models
+    assert basis is not None
     with observing(engine, states) as wider:
-        found = _compare(wider, models, checks)
-    field = max([found.field or first[0], *first], key=lambda each: each.error)
-    of_watched = 0 if found.gaps is None else found.gaps[rom.p :].max()
-    return replace(found, field=field._replace(error=max(field.error, of_watched)))
+        found = _compare(wider, models._replace(rom=with_outputs(rom, basis(states))), checks)
+    if found.field is None or found.gaps is None:
+        return found
+    # Another signal than those that were replayed may have done more at a watched state.
+    error = max(found.field.error, found.gaps[rom.p :].max())
+    return replace(found, field=found.field._replace(error=error))
 
 
-def _compare(engine: Engine, models: _Models, checks: RangeChecks) -> RangeErrors:
+def _compare(engine: Engine, models: Models, checks: RangeChecks) -> RangeErrors:
     rom = models.rom
     box = checks.gauge.box
     generator = np.random.default_rng(_SEED)
     corners = _corners(engine.system, box, generator)
     if checks.parameters is not None:
         corners = np.vstack([np.where(box.is_parameter, checks.parameters, corners[0]), corners])
+    if checks.known and box.parametric and rom.laws.sources:  # only steps give its full scales
+        corners = np.vstack([corners, np.where(box.naming, checks.known.u.max(axis=0), corners[0])])
     responses = frozen_pair(engine, rom, box, checks.rates.band, corners, checks.points, generator)
     if checks.sweeps is None:
         return _frozen_only(engine, checks, corners, responses)
 
-    poles = _poles(engine, rom, box, corners[0])
+    poles = poles_at_extremes(engine, rom, box, corners[0])
     schedule = step_schedule(rom, rates_of_steps(checks.rates), poles, SPACING, SearchTuning())
     steps = steps_at_corners(engine, rom, box, corners, schedule)
-    evidence = _Evidence(corners, np.array([each.extents for each in steps]))
+    evidence = Evidence(corners, np.array([each.extents for each in steps]))
     gauge = _with_noise(engine, checks.gauge, evidence.sizes(checks.gauge), responses)
     gaps = np.array([each.gaps for each in steps])
     modelling = checks.modelling.of_rows(rom.p)
@@ -126,7 +143,7 @@ def _compare(engine: Engine, models: _Models, checks: RangeChecks) -> RangeError
     if np.isfinite([each.full for each in steps]).all():  # or the full model grows without bound
         first_errors = ((gaps + modelling) / evidence.scales(gauge)[:, None]).max(axis=(1, 2))
         suspects = corners[_suspects(checks, first_errors)]
-        searched = _search(engine, models, checks, gauge, suspects, evidence)
+        searched = search(engine, models, checks, gauge, suspects, evidence)
         evidence = searched.evidence
         largest_gaps = np.maximum(largest_gaps, searched.gaps)
 
@@ -150,14 +167,9 @@ def _compare(engine: Engine, models: _Models, checks: RangeChecks) -> RangeError
     )
     if searched is None:
         return found
-    fields = [replay.field for replay in searched.replays if replay.field]
     if rom.results:
         found = replace(found, results=_of_results(engine, rom, checks, schedule, steps, searched))
-    return replace(
-        found,
-        field=max(fields, key=lambda each: each.error, default=None),
-        for_pictures=searched.for_pictures,
-    )
+    return replace(found, field=searched.field, for_pictures=searched.for_pictures)
 
 
 def _suspects(checks: RangeChecks, errors: Array) -> list[int]:
@@ -175,7 +187,7 @@ def _of_results(
     checks: RangeChecks,
     schedule: Schedule,
     steps: list[CornerSteps],
-    searched: _Searched,
+    searched: Searched,
 ) -> ResultErrors:
     """Under the ``steps``, which have this schedule, and under the worst inputs."""
     replays = [
@@ -190,28 +202,6 @@ def _of_results(
     )
 
 
-class _Evidence(NamedTuple):
-    """How far signals have taken the full model's outputs. The first rows are the corners'."""
-
-    parameters: Array  # a row of inputs for each signal, of which the parameters count
-    extents: Array
-
-    def sizes(self, gauge: Gauge) -> Sizes:
-        return gauge.sizes(self.parameters[:, None], self.extents)
-
-    def scales(self, gauge: Gauge) -> Array:
-        return gauge.scales(self.sizes(gauge))
-
-    def full_scales_of(self, gauge: Gauge, u: Array) -> Array:
-        """For a signal that has the parameters of some row."""
-        rows = np.vstack([self.parameters, u.max(axis=0)])
-        groups = parameter_groups(rows[:, None], gauge.box)
-        return gauge.full_scales(self.sizes(gauge))[np.argmax(groups == groups[-1])]
-
-    def with_signals(self, u: Array, reached: Array) -> "_Evidence":
-        return _Evidence(np.r_[self.parameters, u.max(axis=1)], np.r_[self.extents, reached])
-
-
 def _corners(system: BilinearSystem, box: InputRange, generator: np.random.Generator) -> Array:
     """Distinct rows of parameters and bilinear inputs, each with one separate input on."""
     count = max(_CORNERS_WITH_PARAMETERS if box.parametric else _CORNERS, len(box.turns()))
@@ -220,11 +210,6 @@ def _corners(system: BilinearSystem, box: InputRange, generator: np.random.Gener
     switching = np.resize(box.corners(count, generator, bilinear), parameters.shape)
     rows = one_at_a_time(box, np.where(box.is_parameter, parameters, switching))
     return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
-
-
-def _poles(engine: Engine, rom: BilinearSystem, box: InputRange, parameters: Array) -> Array:
-    extremes = np.where(box.is_parameter, parameters, [box.low, box.high])
-    return np.concatenate(engine.team.map(lambda u: undelayed_poles(frozen(rom, u)), extremes))
 
 
 def _with_noise(engine: Engine, gauge: Gauge, sizes: Sizes, responses: FrozenPair) -> Gauge:
@@ -258,7 +243,7 @@ def _frozen_only(
     gauge = checks.gauge
     sizes = abs(responses.full).max(axis=2)
     peaks = np.array([sizes[responses.corner == i].max(axis=0) for i in range(len(corners))])
-    evidence = _Evidence(corners, extents(peaks[None], np.zeros_like(peaks)))
+    evidence = Evidence(corners, extents(peaks[None], np.zeros_like(peaks)))
     noisy = _with_noise(engine, gauge, evidence.sizes(gauge), responses)
     modelling = checks.modelling.of_rows(sizes.shape[1])
 
@@ -269,93 +254,3 @@ def _frozen_only(
     errors = errors_for(evidence.scales(noisy))
     plain = float(max(errors_for(evidence.scales(gauge)).max(), errors.max()))
     return RangeErrors(gauge.box, responses, errors, plain=plain, modelling=checks.modelling)
-
-
-def _starts(
-    rom: BilinearSystem, checks: RangeChecks, schedule: Schedule, parameters: Array, size: int
-) -> Array:
-    """Random signals for each row of parameters, and the reduction's own worst input."""
-    generator = np.random.default_rng(_SEED + 1)
-    sets = random_sets(rom, checks.gauge.box, schedule, parameters, size, generator)
-    if checks.known:
-        sets.append(checks.known.on(schedule)[None])
-    return np.concatenate(sets)
-
-
-def _schedule_of_search(
-    engine: Engine, rom: BilinearSystem, checks: RangeChecks, parameters: Array
-) -> Schedule:
-    box = checks.gauge.box
-    poles = _poles(engine, rom, box, parameters)
-    return engine.team.broadcast(schedule_for(rom, box, checks.rates, poles, SearchTuning()))
-
-
-def _search(
-    engine: Engine,
-    models: _Models,
-    checks: RangeChecks,
-    gauge: Gauge,
-    suspects: Array,
-    evidence: _Evidence,
-) -> _Searched:
-    """For the worst input at the ``suspects``' parameters: on the stand-in if there is one and the
-    full model bears it out, and otherwise on the full model.
-    """
-    rom, stand_in, _ = models
-    schedule = _schedule_of_search(engine, rom, checks, suspects[0])
-    starts = _starts(rom, checks, schedule, suspects, STARTS)
-    guide = gauge._replace(reserved=checks.reserved)
-    known = [checks.known] if checks.known else []
-
-    def replayed(findings: Findings, others: list[WorstInput]) -> _Searched:
-        signals = [WorstInput(schedule, findings.u[0]), *others]
-        replays = replay_all(engine, rom, signals, models.basis, checks.for_pictures)
-        searched = _outcome(rom, checks, gauge, evidence, findings, replays[: len(signals)])
-        return searched._replace(for_pictures=replays[len(signals) :])
-
-    if stand_in is not None and not schedule.ringing.any():
-        findings = search_stand_in(engine, stand_in, rom, guide, schedule, starts)
-        fresh = WorstInput(schedule, starts[1])  # the stand-in was made without this signal
-        searched = replayed(findings, [fresh, *known])
-
-        def bears_out(replay: Replay) -> bool:
-            full_scales = searched.evidence.full_scales_of(gauge, replay.signal.u)
-            return is_borne_out(stand_in, replay, gauge.box.scales.of(full_scales))
-
-        if all(engine.team.map(bears_out, searched.replays)):
-            return searched._replace(worst=searched.worst._replace(stand_in=stand_in.n))
-        engine.monitor.note("the stand-in is too far off, so the search moves to the full model")
-    findings = search_full_model(engine, rom, guide, schedule, starts, checks.sweeps or 0)
-    return replayed(findings, known)
-
-
-def _outcome(
-    rom: BilinearSystem,
-    checks: RangeChecks,
-    gauge: Gauge,
-    evidence: _Evidence,
-    findings: Findings,
-    replays: list[Replay],
-) -> _Searched:
-    """The first replay is of the worst finding, and the last of the reduction's own worst input, if
-    that is known.
-
-    With feedback the search opens the loop. What it finds is replayed with the loop closed, and
-    only the closed loop's steps give the full scales.
-    """
-    gaps = [replay.gaps.max(axis=0) for replay in replays]
-    if not rom.laws.sources:
-        evidence = evidence.with_signals(findings.u, findings.extents)
-        gaps.append(findings.errors.max(axis=0))
-
-    def case_of(replay: Replay) -> Worst:
-        full_scales = evidence.full_scales_of(gauge, replay.signal.u)
-        scales = gauge.box.scales.of(full_scales)
-        return Worst(replay, scales, full_scales, checks.modelling.of_rows(rom.p))
-
-    cases = [case_of(replay) for replay in replays]
-    worst = max(cases, key=lambda case: case.error)._replace(
-        replayed=cases[-1].error if checks.known else None,
-        searched=[WorstInput(replays[0].signal.schedule, u) for u in findings.u],
-    )
-    return _Searched(worst, replays, evidence, np.max(gaps, axis=0))

@@ -86,7 +86,7 @@ class RangeErrors:
         gaps: Each output's largest error in time, in its units, without the modelling error.
         full_scales: Of the outputs, in their units; the largest for any value of the parameters.
         first_full_scales: Those for the parameters that were tried first.
-        for_pictures: The replays of the checks' signals of that name.
+        for_pictures: The replays of :attr:`RangeChecks.for_pictures`.
     """
 
     box: InputRange

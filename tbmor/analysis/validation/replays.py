@@ -9,16 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.operators import Operators
 from tbmor.analysis.integration.spread import CACHE_BYTES, is_large, operators_of, stepping_demand
 from tbmor.analysis.validation.fields import Basis, FieldErrors, FieldRecord
 from tbmor.analysis.worst_case.dynamics import Dynamics
+from tbmor.analysis.worst_case.relayed import count_matrices
 from tbmor.analysis.worst_case.responses import closed_responses
 from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.engines.engine import Engine
 from tbmor.engines.workspace import Workspace
+from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
+
+# In factorisations: what a large model pays for each matrix whose factors are kept, since each of
+# those needs an analysis of its own.
+_COST_OF_KEEPING = 3
 
 
 class Replay(NamedTuple):
@@ -35,36 +40,42 @@ class Replay(NamedTuple):
             return np.nan_to_num(abs(self.reduced - self.full), nan=np.inf, posinf=np.inf)
 
 
+class _Task(NamedTuple):
+    """Signals on one schedule that have the same matrices, and so run together."""
+
+    signals: Sequence[WorstInput]
+    basis: Basis | None  # if all states are compared, under the one signal
+    keeps_factors: bool  # whether all its factors are kept, or only the last
+
+
 def replay_all(
     engine: Engine,
     rom: BilinearSystem,
     signals: Sequence[WorstInput],
     basis: Basis | None = None,
-    block: Sequence[WorstInput] = (),
-) -> list[Replay]:
+    for_pictures: Sequence[WorstInput] = (),
+) -> tuple[list[Replay], list[Replay]]:
     """Each solver group takes signals of its own. The outputs are those of the closed loop, if
     there is one.
 
     Args:
-        basis: The reduced model's. With it, the ``signals`` also compare all states, with the loop
-            open.
-        block: Further signals on one schedule, which one group takes together since they have the
-            same matrices. Their replays come last.
-    """
+        basis: The reduced model's. With it, all states are compared too, with the loop open.
+        for_pictures: Further signals on one schedule, of which only the outputs are wanted.
 
-    @cache
-    def operators_on(space: Workspace) -> Operators:
-        """A large model keeps only its last factors. Further ones would each cost an analysis,
-        which a single pass does not repay. In a closed loop no matrix comes twice.
-        """
-        return operators_of(space, 0.0 if is_large(space) or rom.laws.sources else CACHE_BYTES)
+    Returns:
+        The replays of the ``signals``, and those ``for_pictures``.
+    """
+    tasks = [_Task([signal], basis, _repays_keeping(engine, signal)) for signal in signals]
+    alike = _with_the_same_matrices(rom, for_pictures)
+    tasks += [_Task([for_pictures[i] for i in group], None, False) for group in alike]
+    operators_on = cache(operators_of)
 
     def replay(space: Workspace, i: int) -> list[Replay]:
-        operators = operators_on(space)
-        own = [signals[i]] if i < len(signals) else block
+        own, basis, keeps_factors = tasks[i]
+        operators = operators_on(space, CACHE_BYTES if keeps_factors else 0.0)
         full = Dynamics(operators, own[0].schedule)
         reduced = Dynamics(Local(rom), own[0].schedule)
-        if basis is None or own is block:
+        if basis is None:
             return _outputs_only(own, full, reduced)
         with np.errstate(all="ignore"):
             opened = _with_field(own[0], full, reduced, basis, operators.own(engine.units))
@@ -72,13 +83,30 @@ def replay_all(
             return [_outputs_only(own, full, reduced)[0]._replace(field=opened.field)]
         return [opened]
 
-    demand = stepping_demand(len(signals) + 1 if block else len(signals))
-    if basis:  # each group holds all its rows
-        demand = replace(demand, task_bytes=demand.task_bytes + 8 * rom.n)
+    demand = replace(stepping_demand(len(tasks)), group_bytes=8 * rom.n if basis else 0)
     engine.release()
-    by_task = engine.deal(replay, demand, what="signals")
+    replays = list(chain.from_iterable(engine.deal(replay, demand, what="signals")))
     engine.release()
-    return list(chain.from_iterable(by_task))
+    unordered = dict(zip(chain.from_iterable(alike), replays[len(signals) :], strict=True))
+    return replays[: len(signals)], [unordered[i] for i in range(len(for_pictures))]
+
+
+def _repays_keeping(engine: Engine, signal: WorstInput) -> bool:
+    """Whether a signal returns to its matrices so often that all their factors should be kept."""
+    if engine.system.laws.sources:  # in a closed loop no matrix comes twice
+        return False
+    if not is_large(engine.space):
+        return True
+    distinct, changes = count_matrices(engine, signal.schedule, signal.u[None])
+    return changes > _COST_OF_KEEPING * distinct
+
+
+def _with_the_same_matrices(rom: BilinearSystem, signals: Sequence[WorstInput]) -> list[list[int]]:
+    """The numbers of signals on one schedule, in groups that have the same bilinear inputs."""
+    groups: dict[bytes, list[int]] = {}
+    for i, signal in enumerate(signals):
+        groups.setdefault(signal.u[:, bilinear_inputs(rom)].tobytes(), []).append(i)
+    return list(groups.values())
 
 
 def _outputs_only(signals: Sequence[WorstInput], full: Dynamics, reduced: Dynamics) -> list[Replay]:

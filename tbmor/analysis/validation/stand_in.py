@@ -1,16 +1,17 @@
 """A stand-in for a large full model, on which the validation can afford to seek the worst input.
 
 A search takes thousands of time steps, one after another. The stand-in is the projection of the
-full model on a few hundred such steps, which the solver groups take side by side. It owes nothing
-to the reduction's samples or basis.
+full model on a few hundred such steps, which the solver groups take side by side. It uses none of
+the reduction's solves.
 
-It only proposes inputs. They are then replayed on the full model, and if the stand-in is not far
-nearer to that than the reduced model is, the search is made again without it.
+The inputs that the search ends with are replayed on the full model. If the stand-in's error there
+is not far below the reduced model's, the validation starts again without it.
 
 Everything here is collective.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -21,16 +22,20 @@ from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.growing_basis import GrowingBasis
 from tbmor.analysis.integration.local import Local
 from tbmor.analysis.integration.spread import CACHE_BYTES, is_large
-from tbmor.analysis.stability.dissipativity import dissipative
+from tbmor.analysis.rates.study import Rates
+from tbmor.analysis.stability.dissipativity import dissipative, energy_ignores_inputs
+from tbmor.analysis.stability.frozen import frozen
+from tbmor.analysis.stability.poles import undelayed_poles
 from tbmor.analysis.validation.fields import Basis, FieldErrors, FieldRecord
 from tbmor.analysis.validation.replays import Replay
 from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.gauge import Gauge, extents
+from tbmor.analysis.worst_case.gauge import NOISE, Gauge, extents
 from tbmor.analysis.worst_case.responses import closed_responses
-from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
+from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, fastest_resonance
 from tbmor.analysis.worst_case.signals import random_sets
 from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
+from tbmor.engines.team import Team
 from tbmor.engines.workspace import Solve, Workspace
 from tbmor.interpolation.recursion import left_behind
 from tbmor.systems.admissible import bilinear_inputs
@@ -40,19 +45,22 @@ from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
 
 _SEED = 2**42  # no reduction draws these samples, whatever its own seed
-_MATRICES = 16  # that a round factors
-_LEAST_STEPS = 3  # that a round takes with each matrix
-_GROWTH = 0.5  # of its order: what a round adds to a large stand-in
-_LARGEST = 750  # states; a search on more would be slow too
-_SHARE_OF_MEMORY = 0.4  # of what is free, which the basis may take
-_SHORTEST_STEP = 8.0  # over the shortest segment: about the σ of the shortest time step
+_MATRICES = 16  # the factorisations in a round
+_LEAST_STEPS = 3  # the fewest time steps that a round takes with each matrix
+_GROWTH = 0.5  # a later round adds this share of the present order
+_LARGEST_ORDER = 700  # a search on a larger stand-in would be slow too
+_SHARE_FOR_BASIS = 0.4  # of the free memory
+_SHARE_FOR_TERMS = 0.2  # the same for the projected terms, of which a rank holds several copies
+_COPIES_OF_TERMS = 5
+_HIGHEST_RATE = 8.0  # divided by the shortest segment, this is about the largest σ of a time step
 _SETS = 2  # of random signals, each with one value of the parameters
 _SETS_WITH_PARAMETERS = 8
 _SIGNALS = 3  # in a set
 # The stand-in is finished when its last round has changed it by no more than this share of the
 # reduced model's error. What is then left of its own error is several times smaller.
 _CONVERGED = 0.1
-_TRUSTED = 0.05  # of the reduced model's error: the most that the full model may show of its own
+# In a replay, the stand-in's error may be at most this share of the reduced model's.
+_TRUSTED = 0.05
 
 
 class StandIn(NamedTuple):
@@ -80,15 +88,26 @@ class StandIn(NamedTuple):
         return record.result()
 
 
-def is_borne_out(stand_in: BilinearSystem, replay: Replay, scales: Array) -> bool:
-    """Whether a stand-in is far nearer to the full model than the reduced model is, under a signal
-    that both of those have been given. ``scales`` are those of the outputs' errors.
+class _Compared(NamedTuple):
+    """The models that a round compares."""
+
+    stand_in: BilinearSystem
+    previous: BilinearSystem  # the stand-in of the round before; in the first round, itself
+    rom: BilinearSystem
+
+
+class _Steps(NamedTuple):
+    """Implicit Euler steps. Each field has an entry for each matrix K_u(σ).
+
+    Attributes:
+        rates: σ, which is one over the length of a step.
+        frozen_inputs: u.
+        mixtures: For each step, the weights with which it sums the states that have been seen.
     """
-    schedule, u = replay.signal
-    y = closed_responses(Dynamics(Local(stand_in, CACHE_BYTES / 4), schedule), u[None])[:, 0]
-    with np.errstate(all="ignore"):
-        error = (abs(y - replay.full) / scales).max()
-        return bool(error <= _TRUSTED * (replay.gaps / scales).max() < np.inf)
+
+    rates: Array
+    frozen_inputs: Array
+    mixtures: Array
 
 
 class _Seen(NamedTuple):
@@ -108,7 +127,12 @@ class _Seen(NamedTuple):
 
 
 def stand_in_for(
-    engine: Engine, rom: BilinearSystem, basis: Basis | None, box: InputRange, schedule: Schedule
+    engine: Engine,
+    rom: BilinearSystem,
+    basis: Basis | None,
+    box: InputRange,
+    rates: Rates,
+    schedule: Schedule,
 ) -> StandIn | None:
     """A small model that is far more accurate than ``rom``, for signals on this schedule.
 
@@ -117,22 +141,57 @@ def stand_in_for(
 
     Returns:
         None if the full model is small, or if no stand-in can be relied on. That is so if the model
-        rings or is not dissipative, since the worst input may then drive it to states that no
-        random signal comes near. It is also so if the stand-in would be too large.
+        rings, or if it or its inputs can make its energy grow. The worst input may then drive it to
+        states that no random signal comes near. It is also so if the stand-in would be too large.
     """
     if not is_large(engine.space) or schedule.ringing.any():
         return None
     engine.release()
     stand_in = _grown_until_accurate(engine, rom, basis, box, schedule)
     engine.release()
+    if stand_in is None or _rings(engine.team, stand_in.model, box, rates):
+        return None
     return stand_in
+
+
+def is_borne_out(
+    team: Team,
+    stand_in: BilinearSystem,
+    replays: Sequence[Replay],
+    scales: Array,
+    field_error: float | None,
+) -> bool:
+    """Whether, in every replay, the stand-in's error is far below the reduced model's.
+
+    Args:
+        scales: Of the outputs' errors.
+        field_error: What the stand-in has made of the reduced model's error at all states, under
+            the first replay's signal; if there is a field.
+    """
+
+    def is_accurate_in(replay: Replay) -> bool:
+        schedule, u = replay.signal
+        y = closed_responses(Dynamics(Local(stand_in, CACHE_BYTES / 4), schedule), u[None])[:, 0]
+        with np.errstate(all="ignore"):
+            error = (abs(y - replay.full) / scales).max()
+            return bool(error <= _TRUSTED * (replay.gaps / scales).max() < np.inf)
+
+    field = replays[0].field
+    field_agrees = not field or math.isclose(field.error, field_error or 0.0, rel_tol=_TRUSTED)
+    return field_agrees and all(team.map(is_accurate_in, replays))
+
+
+def _rings(team: Team, model: BilinearSystem, box: InputRange, rates: Rates) -> bool:
+    """The stand-in may have a resonance that the reduced model lacks."""
+    poles = team.map(lambda u: undelayed_poles(frozen(model, u)), [box.low, box.high])
+    return fastest_resonance(np.concatenate(poles), rates) > 0
 
 
 def _grown_until_accurate(
     engine: Engine, rom: BilinearSystem, basis: Basis | None, box: InputRange, schedule: Schedule
 ) -> StandIn | None:
     """Each round steps on from the states that random signals have led the last stand-in to."""
-    largest = _largest_order(engine)
+    largest, demand = _room(engine)
     units = engine.space.own(engine.units) if basis else None
     grown = GrowingBasis(engine.space, largest, units)
     generator = np.random.default_rng(_SEED)
@@ -140,16 +199,36 @@ def _grown_until_accurate(
     seen = _Seen(inputs, states=np.zeros((len(inputs), grown.size)))
     previous = None
     for steps in _steps_by_round(largest):
-        _extend(engine, grown, box, schedule, seen, steps, generator)
+        _extend(engine, grown, demand, _draw_steps(box, schedule, seen, steps, generator), seen)
         model = grown.model()
-        if not engine.team.first(partial(dissipative, model, box)):
+        is_dissipative = engine.team.first(partial(dissipative, model, box))
+        if not (is_dissipative and energy_ignores_inputs(model)):
             return None
-        models = _with_states_observed([model, previous or model, rom], grown.field(), basis)
-        seen = _try_signals(engine, models, box, schedule, generator)
+        models = _Compared(model, previous or model, rom)
+        if basis and (field := grown.field()):
+            models = _with_states_observed(models, field, basis)
+        seen = _try_signals(engine.team, models, box, schedule, generator)
         if previous is not None and seen.change <= _CONVERGED * seen.error:
             return StandIn(model, grown.field())
         previous = model
     return None
+
+
+def _room(engine: Engine) -> tuple[int, Demand]:
+    """The largest order that fits the memory, and what the solver groups must leave room for."""
+    system = engine.system
+    entry_bytes = 8 if engine.space.real else 16
+    free = engine.free_bytes()
+    square_bytes = entry_bytes * _COPIES_OF_TERMS * (len(system.K) + sum(map(len, system.N)))
+    by_basis = _SHARE_FOR_BASIS * free * engine.team.size / (entry_bytes * system.n)
+    by_terms = math.sqrt(_SHARE_FOR_TERMS * free / square_bytes)
+    largest = int(min(_LARGEST_ORDER, by_basis, by_terms))
+    return largest, Demand(
+        tasks=_MATRICES,
+        task_bytes=entry_bytes * max(_steps_by_round(largest), default=0),
+        kept_bytes=entry_bytes * largest,
+        dense_bytes=square_bytes * largest**2,
+    )
 
 
 def _steps_by_round(most: int) -> Iterator[int]:
@@ -163,12 +242,6 @@ def _steps_by_round(most: int) -> Iterator[int]:
         yield steps
 
 
-def _largest_order(engine: Engine) -> int:
-    entry_bytes = 8 if engine.space.real else 16
-    affordable = _SHARE_OF_MEMORY * engine.free_bytes() * engine.team.size
-    return int(min(_LARGEST, affordable / (entry_bytes * engine.system.n)))
-
-
 def _random_signals(
     rom: BilinearSystem, box: InputRange, schedule: Schedule, generator: np.random.Generator
 ) -> Array:
@@ -178,88 +251,82 @@ def _random_signals(
     return np.array(random_sets(rom, box, schedule, parameters, _SIGNALS, generator))
 
 
-def _extend(
-    engine: Engine,
-    grown: GrowingBasis,
-    box: InputRange,
-    schedule: Schedule,
-    seen: _Seen,
-    steps: int,
-    generator: np.random.Generator,
-) -> None:
-    """Add the results of implicit Euler steps on the full model, so many with each matrix.
+def _draw_steps(
+    box: InputRange, schedule: Schedule, seen: _Seen, count: int, generator: np.random.Generator
+) -> _Steps:
+    """So many for each matrix, whose rates cover those of the schedule's time steps evenly."""
+    lowest = 1 / schedule.lengths.max()
+    highest = _HIGHEST_RATE / schedule.lengths.min()
+    places = (np.arange(_MATRICES) + generator.random(_MATRICES)) / _MATRICES
+    return _Steps(
+        rates=lowest * (highest / lowest) ** places,
+        frozen_inputs=one_at_a_time(box, box.draw(_MATRICES, generator)),
+        mixtures=generator.standard_normal((_MATRICES, count, len(seen.inputs))),
+    )
 
-    A matrix has a random length of step, and random values of the inputs that act through N. Each
-    step starts from a random sum of the states that have been seen, with that sum of their inputs.
+
+def _extend(
+    engine: Engine, grown: GrowingBasis, demand: Demand, steps: _Steps, seen: _Seen
+) -> None:
+    """Take the steps on the full model, and add their results x⁺ to the basis:
+
+        K_u(σ) x⁺ = B v + (K_u(σ) − K_u(0)) x.
+
+    The state x and the inputs v are mixtures of those that have been seen. But the inputs that act
+    through N are those of u.
     """
     system = engine.system
-    lowest = 1 / schedule.lengths.max()
-    highest = _SHORTEST_STEP / schedule.lengths.min()
-    places = (np.arange(_MATRICES) + generator.random(_MATRICES)) / _MATRICES
-    rates = lowest * (highest / lowest) ** places
-    held = one_at_a_time(box, box.draw(_MATRICES, generator))
-    weights = generator.standard_normal((_MATRICES, steps, len(seen.inputs)))
-    is_held = bilinear_inputs(system) | box.is_parameter
+    rates, frozen_inputs, mixtures = steps
+    count = mixtures.shape[1]
 
     def starts(i: int) -> Array:
-        return grown.U @ (weights[i] @ seen.states).T
+        return grown.U @ (mixtures[i] @ seen.states).T
 
     def step(space: Workspace, i: int, x: Array | None) -> Array:
         assert x is not None
-        channels = weights[i] @ system.laws.complete(np.where(is_held, held[i], seen.inputs))
-        loads = space.apply(system.B, rates[i], channels.T)
-        loads = loads + left_behind(space, rates[i], held[i], x)
-        return space.solve([Solve(complex(rates[i]), loads)], frozen=held[i])[0]
+        u = frozen_inputs[i]
+        v = mixtures[i] @ system.laws.complete(np.where(bilinear_inputs(system), u, seen.inputs))
+        loads = space.apply(system.B, rates[i], v.T) + left_behind(space, rates[i], u, x)
+        return space.solve([Solve(complex(rates[i]), loads)], frozen=u)[0]
 
-    entry_bytes = grown.U.itemsize
-    demand = Demand(_MATRICES, entry_bytes * steps, entry_bytes * _MATRICES * steps)
     names = [f"stand-in-{grown.size}-{i}" for i in range(_MATRICES)]
-    columns = grown.room_for(_MATRICES * steps)
+    columns = grown.room_for(_MATRICES * count)
     for i, block in engine.sweep(step, names, demand, what="steps for a stand-in", guess=starts):
-        columns[:, i * steps : (i + 1) * steps] = block
+        columns[:, i * count : (i + 1) * count] = block
     columns /= engine.team.norms(columns).clip(TINY)
-    grown.absorb(_MATRICES * steps)
+    grown.absorb(_MATRICES * count)
 
 
-def _with_states_observed(
-    models: list[BilinearSystem], field: Field | None, basis: Basis | None
-) -> list[BilinearSystem]:
-    """For a field, some states become further outputs: those at which the stand-in's basis vectors
-    peak. The models are the stand-in, an earlier one, and the reduced model.
-    """
-    if field is None or basis is None:
-        return models
-    model, previous, rom = models
+def _with_states_observed(models: _Compared, field: Field, basis: Basis) -> _Compared:
+    """Some states become further outputs: those at which the stand-in's basis vectors peak."""
     states = np.unique(field.peaks())
     rows = field.at(states)
-    return [
-        with_outputs(model, rows),
-        with_outputs(previous, rows[:, : previous.n]),
-        with_outputs(rom, basis(states)),
-    ]
+    return _Compared(
+        stand_in=with_outputs(models.stand_in, rows),
+        previous=with_outputs(models.previous, rows[:, : models.previous.n]),
+        rom=with_outputs(models.rom, basis(states)),
+    )
 
 
 def _try_signals(
-    engine: Engine,
-    models: list[BilinearSystem],
+    team: Team,
+    models: _Compared,
     box: InputRange,
     schedule: Schedule,
     generator: np.random.Generator,
 ) -> _Seen:
-    """On the stand-in, the earlier one and the reduced model."""
-    gauge = Gauge(box)
-    model, previous, rom = (Dynamics(Local(each, CACHE_BYTES / 4), schedule) for each in models)
+    stand_in, previous, rom = (Dynamics(Local(x, CACHE_BYTES / 4), schedule) for x in models)
+    rows_of_C = np.linalg.norm(models.stand_in.C(1 / schedule.hold), axis=1)
 
     def of_set(u: Array) -> _Seen:
-        trace = model.trace(u)
-        y = trace.outputs
-        scales = gauge.scales(gauge.sizes(u, extents(y, model.initial_outputs(u))))
+        y, states = stand_in.trace(u)
+        gauge = Gauge(box, noise=NOISE * rows_of_C * np.linalg.norm(states, axis=2).max())
+        scales = gauge.scales(gauge.sizes(u, extents(y, stand_in.initial_outputs(u))))
         change, error = ((abs(x.respond(u) - y) / scales).max() for x in (previous, rom))
-        states = trace.states.swapaxes(0, 1)
-        return _Seen(np.concatenate(u), np.concatenate(states), change, error)
+        return _Seen(np.concatenate(u), np.concatenate(states.swapaxes(0, 1)), change, error)
 
     with np.errstate(all="ignore"):
-        parts = engine.team.map(of_set, _random_signals(rom.system, box, schedule, generator))
+        parts = team.map(of_set, _random_signals(models.rom, box, schedule, generator))
     return _Seen(
         inputs=np.concatenate([part.inputs for part in parts]),
         states=np.concatenate([part.states for part in parts]),

@@ -1,26 +1,13 @@
-"""The validation's own search for the worst input. Collective."""
+"""The worst input that a validation has found, with what it does to both models."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.spread import CACHE_BYTES
 from tbmor.analysis.validation.replays import Replay
-from tbmor.analysis.worst_case.dynamics import Dynamics
-from tbmor.analysis.worst_case.findings import Findings
-from tbmor.analysis.worst_case.gauge import Gauge
-from tbmor.analysis.worst_case.pairs import small_pair
-from tbmor.analysis.worst_case.relayed import searching_pair
-from tbmor.analysis.worst_case.schedule import Schedule, WorstInput
-from tbmor.analysis.worst_case.search import Search
-from tbmor.analysis.worst_case.tuning import SearchTuning
-from tbmor.engines.engine import Engine
+from tbmor.analysis.worst_case.schedule import WorstInput
 from tbmor.systems.matrices import Array
-from tbmor.systems.system import BilinearSystem
-
-STARTS = 2  # the fewest of the ascent; on a large model each costs hundreds of factorisations
 
 
 class Worst(NamedTuple):
@@ -61,30 +48,3 @@ class Worst(NamedTuple):
         """Rows (t, u)."""
         schedule, u = self.replay.signal
         return schedule.table(u, self.segment)
-
-
-def search_full_model(
-    engine: Engine, rom: BilinearSystem, gauge: Gauge, schedule: Schedule, u: Array, sweeps: int
-) -> Findings:
-    """From the signals u, and with the loop open. The worst findings come first."""
-    tuning = SearchTuning(fewest_starts=STARTS, sweeps=sweeps)
-    with searching_pair(engine, rom, schedule, u) as pair:
-        search = Search(pair, gauge, tuning)
-        return search.worst_case(search.replay(u))
-
-
-def search_stand_in(
-    engine: Engine,
-    stand_in: BilinearSystem,
-    rom: BilinearSystem,
-    gauge: Gauge,
-    schedule: Schedule,
-    u: Array,
-) -> Findings:
-    """:func:`search_full_model` on a small model, which affords more starts and more sweeps."""
-    cache_bytes = min(CACHE_BYTES, engine.free_bytes() / 3)
-    reference = Dynamics(Local(stand_in, cache_bytes), schedule)
-    reduced = Dynamics(Local(rom, cache_bytes / 2), schedule)
-    pair = small_pair(engine.team, reference, reduced, poll=lambda: engine.stop_if_asked(None))
-    search = Search(pair, gauge, SearchTuning())
-    return search.worst_case(search.replay(u), at_corners=True)

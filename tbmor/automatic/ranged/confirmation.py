@@ -47,8 +47,8 @@ def confirm(
     in_full = is_small or not better.surrogate.dissipative
 
     with context.engine.monitor.phase("search"):
-        on_reference = _review_in_full if in_full else _review_on_surrogate
-        better = _with_findings(better, on_reference(context, candidate, better))
+        review = _review_in_full if in_full else _review_on_surrogate
+        better = _with_findings(better, review(context, candidate, better))
         before_replay = worst_error(better)
         replayed = None if in_full else _replayed(context, candidate, better)
         if replayed is not None:
@@ -145,7 +145,7 @@ def _replayed(context: Context, candidate: Candidate, training: RangeTraining) -
 
 def _allowance_for_surprise(context: Context, on_surrogate: float, replayed: float) -> float:
     """If a replay shows far more error than the surrogate did, no ascent has climbed that error,
-    and other inputs will raise it. It then counts as many times as it would take to surprise.
+    and other inputs will raise it. It is then multiplied by the ratio that counts as far more.
     """
     tuning = context.plan.tuning.search
     if not tuning.is_surprising(replayed, on_surrogate):
