@@ -58,19 +58,20 @@ def compare_over(
     generator = np.random.default_rng(_SEED + 2)
     parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
     schedule = schedule_of_search(engine, rom, checks, parameters[0])
-    first_signals = [
-        WorstInput(schedule, u) for u in starts_of_search(rom, checks, schedule, parameters, 1)
-    ]
+
+    def first_signals(size: int) -> list[WorstInput]:
+        starts = starts_of_search(rom, checks, schedule, parameters, size)
+        return [WorstInput(schedule, u) for u in starts]
 
     if checks.allows_stand_in:
         try:
-            if found := _compare_with_stand_in(engine, rom, checks, basis, first_signals):
+            if found := _compare_with_stand_in(engine, rom, checks, basis, first_signals(2)):
                 return found
         except NotBorneOut:
-            engine.monitor.note("the stand-in is too far off, so the tests start again without it")
+            engine.monitor.note("the stand-in is not reliable, so the tests start again without it")
     if basis is None:
         return _compare(engine, Models(rom), checks)
-    replays, _ = replay_all(engine, rom, first_signals, basis)
+    replays, _ = replay_all(engine, rom, first_signals(1), basis)
     first = [replay.field for replay in replays if replay.field]
     found = _compare_fields(engine, Models(rom, basis), checks, states_to_watch(first, _STATES))
     fields = [found.field, *first] if found.field else first
@@ -84,8 +85,12 @@ def _compare_with_stand_in(
     basis: Basis | None,
     first_signals: list[WorstInput],
 ) -> RangeErrors | None:
-    """None if the full model has no stand-in. The first of the ``first_signals`` is random."""
-    random = first_signals[0]
+    """None if the full model has no stand-in.
+
+    The second of the ``first_signals`` tests it. That is a random one, which switches less often
+    than the first, and so takes fewer factorisations.
+    """
+    random = first_signals[1]
     stand_in = stand_in_for(engine, rom, basis, checks.gauge.box, checks.rates, random.schedule)
     if stand_in is None:
         return None
@@ -94,7 +99,7 @@ def _compare_with_stand_in(
         return _compare(engine, Models(rom, test=test), checks)
     first = [stand_in.field_errors(engine.system.n, rom, basis, x) for x in first_signals]
     states = states_to_watch(first, _STATES)
-    test = StandInTest(stand_in.observing(states), random, first[0].error)
+    test = StandInTest(stand_in.observing(states), random, first[1].error)
     del stand_in  # whose basis is large
     return _compare_fields(engine, Models(rom, basis, test), checks, states)
 

@@ -25,6 +25,7 @@ from tbmor.analysis.worst_case.search import Search
 from tbmor.analysis.worst_case.signals import parameter_groups, random_sets
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.engines.engine import Engine
+from tbmor.errors import TbmorError
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
@@ -60,8 +61,8 @@ class Searched(NamedTuple):
     for_pictures: Sequence[Replay] = ()
 
 
-class NotBorneOut(Exception):
-    """The full model has shown that its stand-in cannot be relied on. Raised on all ranks."""
+class NotBorneOut(TbmorError):
+    """The full model has shown that its stand-in cannot be relied on."""
 
 
 def poles_at_extremes(
