@@ -67,8 +67,8 @@ def compare_over(
         try:
             if found := _compare_with_stand_in(engine, rom, checks, basis, first_signals(2)):
                 return found
-        except NotBorneOut:
-            engine.monitor.note("the stand-in is not reliable, so the tests start again without it")
+        except NotBorneOut as cause:
+            engine.monitor.note(f"{cause}, so the tests start again without a stand-in")
     if basis is None:
         return _compare(engine, Models(rom), checks)
     replays, _ = replay_all(engine, rom, first_signals(1), basis)

@@ -62,7 +62,7 @@ class Searched(NamedTuple):
 
 
 class NotBorneOut(TbmorError):
-    """The full model has shown that its stand-in cannot be relied on."""
+    """A stand-in has turned out to be unreliable."""
 
 
 def poles_at_extremes(
@@ -116,8 +116,8 @@ def search(
         searched = _outcome(rom, checks, gauge, evidence, findings, replays)
         return searched._replace(field=_worst_field(replays), for_pictures=for_pictures)
 
-    if schedule.ringing.any():  # at these parameters, though not at those that it was tried at
-        raise NotBorneOut
+    if schedule.ringing.any():
+        raise NotBorneOut("the model has a resonance at some values of its parameters")
     findings = _on_stand_in(engine, test.stand_in, rom, guide, schedule, starts)
     # The findings come worst first, so these are the worst for each value of the parameters.
     _, firsts = np.unique(parameter_groups(findings.u, gauge.box), return_index=True)
@@ -127,7 +127,7 @@ def search(
     searched = _outcome(rom, checks, gauge, evidence, findings, replays)
     scales = searched.worst.scales
     if not is_borne_out(engine.team, test.stand_in, [random, *replays], scales, test.field_error):
-        raise NotBorneOut
+        raise NotBorneOut("the stand-in is too far from the full model")
     worst = searched.worst._replace(stand_in=test.stand_in.n)
     field = _worst_field([random, *replays])
     return searched._replace(worst=worst, field=field, for_pictures=for_pictures)
