@@ -148,6 +148,16 @@ def test_frequencies_come_back_in_hertz_if_they_were_given_so(here):
     assert "Hz" not in in_process("validate --grid 3 --band 10 100 --verbose")
 
 
+def test_without_a_tolerance_a_faded_channel_does_not_pass_for_the_whole_error(here):
+    tbmor.save(rod(), "rod.h5")
+    in_process("run --model rod.h5 --band 0.1 100 --order 8")
+    verdict, _ = summary(in_process("validate --grid 6 --no-simulation"))
+    found = report(name="validation.json")
+    of_whole, of_channel = numbers(verdict, "%")
+    assert of_whole == pytest.approx(100 * max(found["err_G1"], found["err_G2"]), rel=0.06)
+    assert of_channel == pytest.approx(100 * found["err_channel"], rel=0.06)
+
+
 def test_a_pole_is_written_by_its_frequency_and_damping():
     assert FrequencyUnit.RADIANS.pole(-3 - 4j) == "5 rad/s with 60% damping"
     assert FrequencyUnit.HERTZ.pole(-0.25 + 0j) == "-0.25 1/s"

@@ -92,7 +92,7 @@ def _verdict(result: Validation, claim: Claim, words: Wording) -> str:
     error = result.promised_error
     size = _size(error, result, claim, words)
     if not claim.tolerance:
-        return f"The largest error found is {size}. The run had no tolerance to hold."
+        return f"{_errors_without_tolerance(result, size, words)} The run had no tolerance to hold."
     tolerances = words.tolerances(of_full_scale=result.over_range is not None)
     if not result.within_tolerance:
         return (
@@ -110,6 +110,19 @@ def _verdict(result: Validation, claim: Claim, words: Wording) -> str:
             f"The cause: {claim.inherent_cause}."
         )
     return verdict
+
+
+def _errors_without_tolerance(result: Validation, largest: str, words: Wording) -> str:
+    """Over a band, such a run aims at the response as a whole. A channel that has faded may then be
+    off by many times its own size, which must not pass for the error of the model.
+    """
+    of_whole = max(result.err_G1 or 0.0, result.err_G2 or 0.0)
+    if result.over_range or result.promised_error <= of_whole:
+        return f"The largest error found is {largest}."
+    return (
+        f"The largest error found is {words.percent(of_whole)} of the whole response to sines. "
+        f"The response of one output to one input is off by up to {largest} of its own size."
+    )
 
 
 def _subject(result: Validation, claim: Claim, words: Wording) -> str:
