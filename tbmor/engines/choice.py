@@ -11,8 +11,8 @@ from tbmor.systems.matrices import Stored
 LARGE = 30_000  # states; below, even 3-D factors cost less than a few dozen iterative solves
 _RADIUS, _SEEDS = 6, 3
 _GROWTH = 4.8  # a ball of twice the radius holds under 4 times the nodes in 2-D, 5.4 to 8 in 3-D
-# The unknowns in that larger ball: 470 for triangles, 630 for quadrilaterals, and twice as many
-# with two unknowns at a node.
+# The unknowns in that larger ball. With one unknown at a node, there are 470 for triangles and 630
+# for quadrilaterals.
 _THIN_BALL = 1000
 
 
@@ -29,14 +29,15 @@ def diffusive(space: Workspace, symmetric: bool = True) -> bool:
     """Whether K(s) is real and of first order, with positive diagonals for s > 0, and
     ``symmetric`` if that is asked.
     """
-    if not space.real or space.system.structure != "first-order" or symmetric > space.symmetric:
+    lacks_symmetry = symmetric and not space.symmetric
+    if not space.real or space.system.structure != "first-order" or lacks_symmetry:
         return False
     parts = [t.weight(1).real * space.block(t).diagonal(space.rows.start) for t in space.system.K]
     return not space.team.any((np.sum(parts, axis=0) <= 0).any() or (np.array(parts) < 0).any())
 
 
 def has_thin_factors(team: Team, blocks: Sequence[Stored]) -> bool:
-    """Whether sparse matrices are those of a plane mesh with an unknown or two at a node. Their
+    """Whether sparse matrices are those of a plane mesh with few unknowns at a node. Their
     factors then have some dozens of entries in a row. Collective.
 
     Being :func:`planar` is not enough, since a slender or a flat solid is that too.

@@ -22,7 +22,7 @@ QUICK = {"grid": 4, "small_signal": False}
 @pytest.fixture(autouse=True)
 def any_model_is_large(monkeypatch):
     """A stand-in then serves models that are small enough to be searched in full too."""
-    monkeypatch.setattr("tbmor.analysis.validation.stand_in.is_large", lambda _: True)
+    monkeypatch.setattr(over_range, "is_large", lambda _: True)
 
 
 @cache

@@ -5,6 +5,7 @@ import pytest
 
 import tbmor
 from tbmor.analysis.thermal.modelling_error import ModellingError
+from tbmor.analysis.validation import over_range
 from tbmor.analysis.validation.comparison import Claim, Effort, UsersInput, validate_on
 from tbmor.analysis.validation.load_cycle import LoadCycle
 from tbmor.engines.serial import SerialEngine
@@ -82,3 +83,18 @@ def test_a_response_that_is_not_finite_is_no_agreement():
 
     blown_up = np.array([[1], [2], [np.nan]])
     assert LoadCycle(t, blown_up, reduced[:, :1], lost=t > 1).errors.tolist() == [np.inf]
+
+
+def test_an_unwatched_state_counts_against_the_full_scale_of_its_own_parameters(monkeypatch):
+    """The second state is always off by 1e-4, and the full scale is 1 / (1 + leak)."""
+    monkeypatch.setattr(over_range, "states_to_watch", lambda *_: np.array([0]))
+    monkeypatch.setattr(over_range, "_SUSPECTS", 16)
+    lags = tbmor.first_order(A=-np.eye(3), B=[[1.0], [1.0], [1e-4]], C=np.eye(1, 3))
+    system = tbmor.with_parameter(lags, "leak", (0, 99), K=np.diag([1.0, 1.0, 0.0]))
+    V = np.eye(3)
+    V[1, 2] = 1.0
+    found = tbmor.validate(
+        system, system, input_range=[(0, 1)], band=(0.1, 10), basis=V, grid=4, small_signal=False
+    )
+    assert found.err_field == pytest.approx(1e-4, rel=0.01)
+    assert found.promised_error == pytest.approx(1e-2, rel=0.01)

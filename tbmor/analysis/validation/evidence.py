@@ -21,11 +21,18 @@ class Evidence(NamedTuple):
     def scales(self, gauge: Gauge) -> Array:
         return gauge.scales(self.sizes(gauge))
 
+    def covers(self, gauge: Gauge, u: Array) -> bool:
+        """Whether a signal has the parameters of some row."""
+        return bool(self._rows_like(gauge, u).any())
+
     def full_scales_of(self, gauge: Gauge, u: Array) -> Array:
-        """For a signal that has the parameters of some row."""
+        """For a signal that is covered."""
+        return gauge.full_scales(self.sizes(gauge))[np.flatnonzero(self._rows_like(gauge, u))[0]]
+
+    def _rows_like(self, gauge: Gauge, u: Array) -> Array:
         rows = np.vstack([self.parameters, u.max(axis=0)])
         groups = parameter_groups(rows[:, None], gauge.box)
-        return gauge.full_scales(self.sizes(gauge))[np.argmax(groups == groups[-1])]
+        return groups[:-1] == groups[-1]
 
     def with_signals(self, u: Array, reached: Array) -> "Evidence":
         return Evidence(np.r_[self.parameters, u.max(axis=1)], np.r_[self.extents, reached])

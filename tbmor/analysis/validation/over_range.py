@@ -10,6 +10,7 @@ import numpy as np
 
 from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.frequency.rounding import responding
+from tbmor.analysis.integration.spread import is_large
 from tbmor.analysis.validation.evidence import Evidence
 from tbmor.analysis.validation.fields import Basis, observing, states_to_watch
 from tbmor.analysis.validation.frozen_responses import FrozenPair, frozen_pair
@@ -19,15 +20,14 @@ from tbmor.analysis.validation.replays import Replay, replay_all
 from tbmor.analysis.validation.results import ResultErrors, errors_of_results
 from tbmor.analysis.validation.searching import (
     Models,
-    NotBorneOut,
+    ProbedStandIn,
     Searched,
-    StandInTest,
     poles_at_extremes,
     schedule_of_search,
     search,
     starts_of_search,
 )
-from tbmor.analysis.validation.stand_in import stand_in_for
+from tbmor.analysis.validation.stand_in import StandInRejected, stand_in_for
 from tbmor.analysis.validation.steps import CornerSteps, steps_at_corners
 from tbmor.analysis.worst_case.gauge import Gauge, Sizes, extents
 from tbmor.analysis.worst_case.schedule import Schedule, WorstInput, step_schedule
@@ -45,7 +45,9 @@ _CORNERS = 4  # at which steps are tried
 _CORNERS_WITH_PARAMETERS = 16  # these hold the corners of three parameters
 _SUSPECTS = 2  # values of the parameters at which the ascent runs
 _STATES = 8  # of a field, whose worst inputs are sought as if they were outputs
-_SWING = 2.0  # a frozen response is that to a whole swing, and an error in time belongs to half
+# A frozen response is that to a sine whose amplitude is an input's whole range. A sine within the
+# range has half that amplitude, and so half the error.
+_SWING = 2.0
 
 
 def compare_over(
@@ -59,19 +61,20 @@ def compare_over(
     parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
     schedule = schedule_of_search(engine, rom, checks, parameters[0])
 
-    def first_signals(size: int) -> list[WorstInput]:
-        starts = starts_of_search(rom, checks, schedule, parameters, size)
+    def trial_signals(count: int) -> list[WorstInput]:
+        """So many random ones, or one for each separate input; and the reduction's worst input."""
+        starts = starts_of_search(rom, checks, schedule, parameters, count)
         return [WorstInput(schedule, u) for u in starts]
 
-    if checks.allows_stand_in:
+    if checks.allows_stand_in and is_large(engine.space):
         try:
-            if found := _compare_with_stand_in(engine, rom, checks, basis, first_signals(2)):
-                return found
-        except NotBorneOut as cause:
-            engine.monitor.note(f"{cause}, so the tests start again without a stand-in")
+            return _compare_with_stand_in(engine, rom, checks, basis, trial_signals(count=2))
+        except StandInRejected as cause:
+            engine.release()
+            engine.monitor.note(f"{cause}, so the search will run on the full model, which is slow")
     if basis is None:
         return _compare(engine, Models(rom), checks)
-    replays, _ = replay_all(engine, rom, first_signals(1), basis)
+    replays, _ = replay_all(engine, rom, trial_signals(count=1), basis)
     first = [replay.field for replay in replays if replay.field]
     found = _compare_fields(engine, Models(rom, basis), checks, states_to_watch(first, _STATES))
     fields = [found.field, *first] if found.field else first
@@ -83,25 +86,22 @@ def _compare_with_stand_in(
     rom: BilinearSystem,
     checks: RangeChecks,
     basis: Basis | None,
-    first_signals: list[WorstInput],
-) -> RangeErrors | None:
-    """None if the full model has no stand-in.
+    signals: list[WorstInput],
+) -> RangeErrors:
+    """The ``signals`` start with two random ones.
 
-    The second of the ``first_signals`` tests it. That is a random one, which switches less often
-    than the first, and so takes fewer factorisations.
+    Raises:
+        StandInRejected: if the full model has none, or it fails its test.
     """
-    random = first_signals[1]
-    stand_in = stand_in_for(engine, rom, basis, checks.gauge.box, checks.rates, random.schedule)
-    if stand_in is None:
-        return None
+    probe = signals[1]  # which switches less often than the first, and takes fewer factorisations
+    stand_in = stand_in_for(engine, rom, basis, checks.gauge.box, checks.rates, probe.schedule)
     if basis is None:
-        test = StandInTest(stand_in.model, random)
-        return _compare(engine, Models(rom, test=test), checks)
-    first = [stand_in.field_errors(engine.system.n, rom, basis, x) for x in first_signals]
+        return _compare(engine, Models(rom, stand_in=ProbedStandIn(stand_in.model, probe)), checks)
+    first = [stand_in.field_errors(engine.system.n, rom, basis, signal) for signal in signals]
     states = states_to_watch(first, _STATES)
-    test = StandInTest(stand_in.observing(states), random, first[1].error)
+    probed = ProbedStandIn(stand_in.observing(states), probe, first[1].error)
     del stand_in  # whose basis is large
-    return _compare_fields(engine, Models(rom, basis, test), checks, states)
+    return _compare_fields(engine, Models(rom, basis, probed), checks, states)
 
 
 def _compare_fields(
@@ -129,7 +129,8 @@ def _compare(engine: Engine, models: Models, checks: RangeChecks) -> RangeErrors
     corners = _corners(engine.system, box, generator)
     if checks.parameters is not None:
         corners = np.vstack([np.where(box.is_parameter, checks.parameters, corners[0]), corners])
-    if checks.known and box.parametric and rom.laws.sources:  # only steps give its full scales
+    if checks.known and box.parametric and rom.laws.sources:
+        # With feedback only steps give full scales, so the known input's parameters need a corner.
         corners = np.vstack([corners, np.where(box.naming, checks.known.u.max(axis=0), corners[0])])
     responses = frozen_pair(engine, rom, box, checks.rates.band, corners, checks.points, generator)
     if checks.sweeps is None:
@@ -174,7 +175,12 @@ def _compare(engine: Engine, models: Models, checks: RangeChecks) -> RangeErrors
         return found
     if rom.results:
         found = replace(found, results=_of_results(engine, rom, checks, schedule, steps, searched))
-    return replace(found, field=searched.field, for_pictures=searched.for_pictures)
+    return replace(
+        found,
+        field=searched.field,
+        field_share=searched.field_share,
+        for_pictures=searched.for_pictures,
+    )
 
 
 def _suspects(checks: RangeChecks, errors: Array) -> list[int]:

@@ -86,6 +86,7 @@ class RangeErrors:
         gaps: Each output's largest error in time, in its units, without the modelling error.
         full_scales: Of the outputs, in their units; the largest for any value of the parameters.
         first_full_scales: Those for the parameters that were tried first.
+        field_share: The largest error of any state under the worst inputs, each over its own scale.
         for_pictures: The replays of :attr:`RangeChecks.for_pictures`.
     """
 
@@ -101,13 +102,19 @@ class RangeErrors:
     first_full_scales: Array | None = None
     results: ResultErrors | None = None
     modelling: Modelling = Modelling()
+    field_share: float = 0.0
     for_pictures: Sequence[Replay] = ()
 
     @property
     def share_of_field(self) -> float:
-        if not (self.worst and self.field):
+        """The ``field`` may be from a signal whose own scale is not known, so it counts against
+        the largest one.
+        """
+        if not self.field or self.full_scales is None or not self.worst:
             return 0.0
-        return float((self.field.error + self.modelling.of_field) / self.worst.scales[-1])
+        largest_scale = self.box.scales.of(self.full_scales)[-1]
+        of_field = (self.field.error + self.modelling.of_field) / largest_scale
+        return float(max(of_field, self.field_share))
 
     def full_scales_of_delivered(self, rom: BilinearSystem) -> Array:
         """Of the outputs that the model delivers; NaN where no signal has shown one."""

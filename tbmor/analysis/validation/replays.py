@@ -21,8 +21,8 @@ from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import Array
 from tbmor.systems.system import BilinearSystem
 
-# In factorisations: what a large model pays for each matrix whose factors are kept, since each of
-# those needs an analysis of its own.
+# Keeping a matrix's factors costs a large model about so many factorisations, since each kept
+# matrix needs an analysis of its own.
 _COST_OF_KEEPING = 3
 
 
@@ -65,7 +65,7 @@ def replay_all(
     Returns:
         The replays of the ``signals``, and those ``for_pictures``.
     """
-    tasks = [_Task([signal], basis, _repays_keeping(engine, signal)) for signal in signals]
+    tasks = [_Task([signal], basis, _should_keep_factors(engine, signal)) for signal in signals]
     alike = _with_the_same_matrices(rom, for_pictures)
     tasks += [_Task([for_pictures[i] for i in group], None, False) for group in alike]
     operators_on = cache(operators_of)
@@ -91,7 +91,7 @@ def replay_all(
     return replays[: len(signals)], [unordered[i] for i in range(len(for_pictures))]
 
 
-def _repays_keeping(engine: Engine, signal: WorstInput) -> bool:
+def _should_keep_factors(engine: Engine, signal: WorstInput) -> bool:
     """Whether a signal returns to its matrices so often that all their factors should be kept."""
     if engine.system.laws.sources:  # in a closed loop no matrix comes twice
         return False

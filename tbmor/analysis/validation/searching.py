@@ -13,7 +13,7 @@ from tbmor.analysis.validation.evidence import Evidence
 from tbmor.analysis.validation.fields import Basis, FieldErrors
 from tbmor.analysis.validation.range_errors import RangeChecks
 from tbmor.analysis.validation.replays import Replay, replay_all
-from tbmor.analysis.validation.stand_in import is_borne_out
+from tbmor.analysis.validation.stand_in import StandInRejected, is_confirmed
 from tbmor.analysis.validation.worst_input import Worst
 from tbmor.analysis.worst_case.dynamics import Dynamics
 from tbmor.analysis.worst_case.findings import Findings
@@ -25,7 +25,6 @@ from tbmor.analysis.worst_case.search import Search
 from tbmor.analysis.worst_case.signals import parameter_groups, random_sets
 from tbmor.analysis.worst_case.tuning import SearchTuning
 from tbmor.engines.engine import Engine
-from tbmor.errors import TbmorError
 from tbmor.systems.matrices import Array
 from tbmor.systems.ranges import InputRange
 from tbmor.systems.system import BilinearSystem
@@ -34,12 +33,12 @@ _SEED = 2**40 + 1  # no reduction draws these signals, whatever its own seed
 _STARTS = 2  # the fewest starts of an ascent; on a large model each costs thousands of solves
 
 
-class StandInTest(NamedTuple):
-    """A stand-in for the full model, with a random signal that it was made without."""
+class ProbedStandIn(NamedTuple):
+    """A stand-in for the full model, with the random signal that will put it to the test."""
 
-    stand_in: BilinearSystem
-    signal: WorstInput
-    field_error: float | None = None  # of the reduced model against it, under that signal
+    model: BilinearSystem
+    probe: WorstInput  # which the stand-in was made without
+    field_error: float | None = None  # of the reduced model against the stand-in, under the probe
 
 
 class Models(NamedTuple):
@@ -47,22 +46,19 @@ class Models(NamedTuple):
 
     rom: BilinearSystem
     basis: Basis | None = None  # the reduced model's V, if all states count
-    test: StandInTest | None = None  # if the search is to run on a stand-in
+    stand_in: ProbedStandIn | None = None  # if the search is to run on one
 
 
 class Searched(NamedTuple):
     """What the search for the worst input has found."""
 
     worst: Worst
-    replays: list[Replay]  # that the full model has been given after it, and that are judged
+    replays: list[Replay]  # on the full model, which count in the verdict
     evidence: Evidence  # with what the search adds to it
     gaps: Array  # each output's largest error under any of its signals
-    field: FieldErrors | None = None  # the worst under any signal that the full model was given
+    field_share: float  # the largest error of any state in a replay, over that replay's scale
+    field: FieldErrors | None = None  # the largest in its unit, under any signal on the full model
     for_pictures: Sequence[Replay] = ()
-
-
-class NotBorneOut(TbmorError):
-    """A stand-in has turned out to be unreliable."""
 
 
 def poles_at_extremes(
@@ -102,40 +98,35 @@ def search(
     """For the worst input at the ``suspects``' parameters.
 
     Raises:
-        NotBorneOut: if it has run on a stand-in, and the replays show that to be wrong.
+        StandInRejected: if it has run on a stand-in, and the replays show that to be wrong.
     """
-    rom, basis, test = models
+    rom, basis, stand_in = models
     schedule = schedule_of_search(engine, rom, checks, suspects[0])
     starts = starts_of_search(rom, checks, schedule, suspects, _STARTS)
     guide = gauge._replace(reserved=checks.reserved)
-    known = [checks.known] if checks.known else []
-    if test is None:
+    if stand_in is None:
         findings = _on_full_model(engine, rom, guide, schedule, starts, checks.sweeps or 0)
-        signals = [WorstInput(schedule, findings.u[0]), *known]
-        replays, for_pictures = replay_all(engine, rom, signals, basis, checks.for_pictures)
-        searched = _outcome(rom, checks, gauge, evidence, findings, replays)
-        return searched._replace(field=_worst_field(replays), for_pictures=for_pictures)
+    elif schedule.ringing.any():
+        raise StandInRejected("the model has a resonance at some values of its parameters")
+    else:
+        findings = _on_stand_in(engine, stand_in.model, rom, guide, schedule, starts)
 
-    if schedule.ringing.any():
-        raise NotBorneOut("the model has a resonance at some values of its parameters")
-    findings = _on_stand_in(engine, test.stand_in, rom, guide, schedule, starts)
     # The findings come worst first, so these are the worst for each value of the parameters.
     _, firsts = np.unique(parameter_groups(findings.u, gauge.box), return_index=True)
-    proposed = [WorstInput(schedule, findings.u[i]) for i in np.sort(firsts)]
-    signals = [test.signal, *proposed, *known]
-    (random, *replays), for_pictures = replay_all(engine, rom, signals, basis, checks.for_pictures)
-    searched = _outcome(rom, checks, gauge, evidence, findings, replays)
-    scales = searched.worst.scales
-    if not is_borne_out(engine.team, test.stand_in, [random, *replays], scales, test.field_error):
-        raise NotBorneOut("the stand-in is too far from the full model")
-    worst = searched.worst._replace(stand_in=test.stand_in.n)
-    field = _worst_field([random, *replays])
-    return searched._replace(worst=worst, field=field, for_pictures=for_pictures)
-
-
-def _worst_field(replays: Sequence[Replay]) -> FieldErrors | None:
+    signals = [stand_in.probe] if stand_in else []
+    signals += [WorstInput(schedule, findings.u[i]) for i in np.sort(firsts)]
+    signals += [checks.known] if checks.known else []
+    replays, for_pictures = replay_all(engine, rom, signals, basis, checks.for_pictures)
+    searched = _outcome(rom, checks, gauge, evidence, schedule, findings, replays)
+    worst = searched.worst
+    if stand_in:
+        model, _, field_error = stand_in
+        if not is_confirmed(engine.team, model, replays, worst.scales, field_error):
+            raise StandInRejected("the stand-in is too far from the full model")
+        worst = worst._replace(stand_in=model.n)
     fields = [replay.field for replay in replays if replay.field]
-    return max(fields, key=lambda each: each.error, default=None)
+    field = max(fields, key=lambda each: each.error, default=None)
+    return searched._replace(worst=worst, field=field, for_pictures=for_pictures)
 
 
 def _outcome(
@@ -143,11 +134,11 @@ def _outcome(
     checks: RangeChecks,
     gauge: Gauge,
     evidence: Evidence,
+    schedule: Schedule,
     findings: Findings,
     replays: list[Replay],
 ) -> Searched:
-    """The first replay is of the worst finding, and the last of the reduction's own worst input, if
-    that is known.
+    """The last of the ``replays`` is that of the reduction's own worst input, if that is known.
 
     With feedback the search opens the loop. What it finds is replayed with the loop closed, and
     only the closed loop's steps give the full scales.
@@ -162,12 +153,19 @@ def _outcome(
         scales = gauge.box.scales.of(full_scales)
         return Worst(replay, scales, full_scales, checks.modelling.of_rows(rom.p))
 
-    cases = [case_of(replay) for replay in replays]
+    # A stand-in's probe may have parameters for which no signal has shown the full scales.
+    judged = [replay for replay in replays if evidence.covers(gauge, replay.signal.u)]
+    cases = [case_of(replay) for replay in judged]
+    field_shares = [
+        (case.replay.field.error + checks.modelling.of_field) / case.scales[-1]
+        for case in cases
+        if case.replay.field
+    ]
     worst = max(cases, key=lambda case: case.error)._replace(
         replayed=cases[-1].error if checks.known else None,
-        searched=[WorstInput(replays[0].signal.schedule, u) for u in findings.u],
+        searched=[WorstInput(schedule, u) for u in findings.u],
     )
-    return Searched(worst, replays, evidence, np.max(gaps, axis=0))
+    return Searched(worst, judged, evidence, np.max(gaps, axis=0), max(field_shares, default=0.0))
 
 
 def _on_full_model(

@@ -21,7 +21,7 @@ from tbmor.analysis.field import Field
 from tbmor.analysis.frequency.input_sizes import one_at_a_time
 from tbmor.analysis.growing_basis import GrowingBasis
 from tbmor.analysis.integration.local import Local
-from tbmor.analysis.integration.spread import CACHE_BYTES, is_large
+from tbmor.analysis.integration.spread import CACHE_BYTES
 from tbmor.analysis.rates.study import Rates
 from tbmor.analysis.stability.dissipativity import dissipative, energy_ignores_inputs
 from tbmor.analysis.stability.frozen import frozen
@@ -37,6 +37,7 @@ from tbmor.engines.engine import Engine
 from tbmor.engines.planning import Demand
 from tbmor.engines.team import Team
 from tbmor.engines.workspace import Solve, Workspace
+from tbmor.errors import TbmorError
 from tbmor.interpolation.recursion import left_behind
 from tbmor.systems.admissible import bilinear_inputs
 from tbmor.systems.matrices import TINY, Array
@@ -61,6 +62,11 @@ _SIGNALS = 3  # in a set
 _CONVERGED = 0.1
 # In a replay, the stand-in's error may be at most this share of the reduced model's.
 _TRUSTED = 0.05
+_RINGS = "the model has a resonance, which a stand-in could miss"
+
+
+class StandInRejected(TbmorError):
+    """A model has no stand-in that can be relied on. The message says why."""
 
 
 class StandIn(NamedTuple):
@@ -116,8 +122,8 @@ class _Seen(NamedTuple):
     Attributes:
         inputs: A row for each segment of each signal ...
         states: ... and the stand-in's mean state in that segment.
-        change: Its largest difference from the stand-in of the round before, over the scales.
-        error: The same from the reduced model.
+        change: The stand-in's largest difference from that of the round before, over the scales.
+        error: Its largest difference from the reduced model, over the scales.
     """
 
     inputs: Array
@@ -133,28 +139,28 @@ def stand_in_for(
     box: InputRange,
     rates: Rates,
     schedule: Schedule,
-) -> StandIn | None:
+) -> StandIn:
     """A small model that is far more accurate than ``rom``, for signals on this schedule.
 
     Args:
         basis: The reduced model's V, if its error at all states counts.
 
-    Returns:
-        None if the full model is small, or if no stand-in can be relied on. That is so if the model
-        rings, or if it or its inputs can make its energy grow. The worst input may then drive it to
-        states that no random signal comes near. It is also so if the stand-in would be too large.
+    Raises:
+        StandInRejected: if the model rings, or if it or its inputs can make its energy grow. The
+            worst input may then drive it to states that no random signal comes near. Also if the
+            stand-in would be too large.
     """
-    if not is_large(engine.space) or schedule.ringing.any():
-        return None
+    if schedule.ringing.any():
+        raise StandInRejected(_RINGS)
     engine.release()
     stand_in = _grown_until_accurate(engine, rom, basis, box, schedule)
     engine.release()
-    if stand_in is None or _rings(engine.team, stand_in.model, box, rates):
-        return None
+    if _rings(engine.team, stand_in.model, box, rates):
+        raise StandInRejected(_RINGS)
     return stand_in
 
 
-def is_borne_out(
+def is_confirmed(
     team: Team,
     stand_in: BilinearSystem,
     replays: Sequence[Replay],
@@ -165,8 +171,8 @@ def is_borne_out(
 
     Args:
         scales: Of the outputs' errors.
-        field_error: What the stand-in has made of the reduced model's error at all states, under
-            the first replay's signal; if there is a field.
+        field_error: For a field: the reduced model's error at all states against the stand-in,
+            under the first replay's signal.
     """
 
     def is_accurate_in(replay: Replay) -> bool:
@@ -189,7 +195,7 @@ def _rings(team: Team, model: BilinearSystem, box: InputRange, rates: Rates) -> 
 
 def _grown_until_accurate(
     engine: Engine, rom: BilinearSystem, basis: Basis | None, box: InputRange, schedule: Schedule
-) -> StandIn | None:
+) -> StandIn:
     """Each round steps on from the states that random signals have led the last stand-in to."""
     largest, demand = _room(engine)
     units = engine.space.own(engine.units) if basis else None
@@ -203,7 +209,7 @@ def _grown_until_accurate(
         model = grown.model()
         is_dissipative = engine.team.first(partial(dissipative, model, box))
         if not (is_dissipative and energy_ignores_inputs(model)):
-            return None
+            raise StandInRejected("the model's energy may grow, which a stand-in could miss")
         models = _Compared(model, previous or model, rom)
         if basis and (field := grown.field()):
             models = _with_states_observed(models, field, basis)
@@ -211,7 +217,7 @@ def _grown_until_accurate(
         if previous is not None and seen.change <= _CONVERGED * seen.error:
             return StandIn(model, grown.field())
         previous = model
-    return None
+    raise StandInRejected(f"a stand-in would need more than {grown.size} states")
 
 
 def _room(engine: Engine) -> tuple[int, Demand]:
@@ -232,7 +238,7 @@ def _room(engine: Engine) -> tuple[int, Demand]:
 
 
 def _steps_by_round(most: int) -> Iterator[int]:
-    """The steps to take with each matrix, in rounds that together take at most so many."""
+    """The steps to take with each matrix. All rounds together take no more than ``most``."""
     taken = 0
     while True:
         steps = max(_LEAST_STEPS, round(_GROWTH * taken / _MATRICES))
@@ -254,7 +260,7 @@ def _random_signals(
 def _draw_steps(
     box: InputRange, schedule: Schedule, seen: _Seen, count: int, generator: np.random.Generator
 ) -> _Steps:
-    """So many for each matrix, whose rates cover those of the schedule's time steps evenly."""
+    """``count`` steps for each matrix. The rates cover those of the schedule's time steps."""
     lowest = 1 / schedule.lengths.max()
     highest = _HIGHEST_RATE / schedule.lengths.min()
     places = (np.arange(_MATRICES) + generator.random(_MATRICES)) / _MATRICES

@@ -117,11 +117,11 @@ def _errors_without_tolerance(result: Validation, largest: str, words: Wording) 
     off by many times its own size, which must not pass for the error of the model.
     """
     of_whole = max(result.err_G1 or 0.0, result.err_G2 or 0.0)
-    if result.over_range or result.promised_error <= of_whole:
+    if result.over_range or not of_whole < result.promised_error < np.inf:
         return f"The largest error found is {largest}."
     return (
-        f"The largest error found is {words.percent(of_whole)} of the whole response to sines. "
-        f"The response of one output to one input is off by up to {largest} of its own size."
+        f"The response to sines as a whole is off by up to {words.percent(of_whole)}. A single "
+        f"response of one output is off by up to {largest} of its own size."
     )
 
 
