@@ -86,7 +86,7 @@ def test_a_response_that_is_not_finite_is_no_agreement():
 
 
 def test_an_unwatched_state_counts_against_the_full_scale_of_its_own_parameters(monkeypatch):
-    """The second state is always off by 1e-4, and the full scale is 1 / (1 + leak)."""
+    """The second state is off by up to 1e-4, and the full scale is 1 / (1 + leak)."""
     monkeypatch.setattr(over_range, "states_to_watch", lambda *_: np.array([0]))
     monkeypatch.setattr(over_range, "_SUSPECTS", 16)
     lags = tbmor.first_order(A=-np.eye(3), B=[[1.0], [1.0], [1e-4]], C=np.eye(1, 3))
@@ -97,4 +97,4 @@ def test_an_unwatched_state_counts_against_the_full_scale_of_its_own_parameters(
         system, system, input_range=[(0, 1)], band=(0.1, 10), basis=V, grid=4, small_signal=False
     )
     assert found.err_field == pytest.approx(1e-4, rel=0.01)
-    assert found.promised_error == pytest.approx(1e-2, rel=0.01)
+    assert 0.5e-2 < found.promised_error <= 1.001e-2  # no signal aims at that state

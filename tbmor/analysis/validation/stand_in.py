@@ -48,6 +48,7 @@ from tbmor.systems.system import BilinearSystem
 _SEED = 2**42  # no reduction draws these samples, whatever its own seed
 _MATRICES = 16  # the factorisations in a round
 _LEAST_STEPS = 3  # the fewest time steps that a round takes with each matrix
+_ADJOINT_SHARE = 0.34  # of those steps, at most so many are adjoint ones
 _GROWTH = 0.5  # a later round adds this share of the present order
 _LARGEST_ORDER = 700  # a search on a larger stand-in would be slow too
 _SHARE_FOR_BASIS = 0.4  # of the free memory
@@ -109,11 +110,13 @@ class _Steps(NamedTuple):
         rates: σ, which is one over the length of a step.
         frozen_inputs: u.
         mixtures: For each step, the weights with which it sums the states that have been seen.
+        of_outputs: For each adjoint step, the weights with which it sums the outputs.
     """
 
     rates: Array
     frozen_inputs: Array
     mixtures: Array
+    of_outputs: Array
 
 
 class _Seen(NamedTuple):
@@ -204,8 +207,11 @@ def _grown_until_accurate(
     inputs = _random_signals(rom, box, schedule, generator).reshape(-1, rom.m)
     seen = _Seen(inputs, states=np.zeros((len(inputs), grown.size)))
     previous = None
-    for steps in _steps_by_round(largest):
-        _extend(engine, grown, demand, _draw_steps(box, schedule, seen, steps, generator), seen)
+    for count in _steps_by_round(largest):
+        # Adjoint steps make the outputs far more accurate, but do nothing for a field.
+        adjoint = 0 if basis else min(int(_ADJOINT_SHARE * count), rom.p)
+        steps = _draw_steps(box, schedule, seen, (count - adjoint, adjoint), rom.p, generator)
+        _extend(engine, grown, demand, steps, seen)
         model = grown.model()
         is_dissipative = engine.team.first(partial(dissipative, model, box))
         if not (is_dissipative and energy_ignores_inputs(model)):
@@ -258,16 +264,28 @@ def _random_signals(
 
 
 def _draw_steps(
-    box: InputRange, schedule: Schedule, seen: _Seen, count: int, generator: np.random.Generator
+    box: InputRange,
+    schedule: Schedule,
+    seen: _Seen,
+    counts: tuple[int, int],
+    p: int,
+    generator: np.random.Generator,
 ) -> _Steps:
-    """``count`` steps for each matrix. The rates cover those of the schedule's time steps."""
+    """The rates cover those of the schedule's time steps.
+
+    Args:
+        counts: The steps and the adjoint steps for each matrix.
+        p: The number of outputs.
+    """
+    forward, adjoint = counts
     lowest = 1 / schedule.lengths.max()
     highest = _HIGHEST_RATE / schedule.lengths.min()
     places = (np.arange(_MATRICES) + generator.random(_MATRICES)) / _MATRICES
     return _Steps(
         rates=lowest * (highest / lowest) ** places,
         frozen_inputs=one_at_a_time(box, box.draw(_MATRICES, generator)),
-        mixtures=generator.standard_normal((_MATRICES, count, len(seen.inputs))),
+        mixtures=generator.standard_normal((_MATRICES, forward, len(seen.inputs))),
+        of_outputs=generator.standard_normal((_MATRICES, adjoint, p)),
     )
 
 
@@ -279,11 +297,11 @@ def _extend(
         K_u(σ) x⁺ = B v + (K_u(σ) − K_u(0)) x.
 
     The state x and the inputs v are mixtures of those that have been seen. But the inputs that act
-    through N are those of u.
+    through N are those of u. An adjoint step solves K_u(σ)ᴴ z = Cᴴ w, and adds z.
     """
     system = engine.system
-    rates, frozen_inputs, mixtures = steps
-    count = mixtures.shape[1]
+    rates, frozen_inputs, mixtures, of_outputs = steps
+    count = mixtures.shape[1] + of_outputs.shape[1]
 
     def starts(i: int) -> Array:
         return grown.U @ (mixtures[i] @ seen.states).T
@@ -293,7 +311,11 @@ def _extend(
         u = frozen_inputs[i]
         v = mixtures[i] @ system.laws.complete(np.where(bilinear_inputs(system), u, seen.inputs))
         loads = space.apply(system.B, rates[i], v.T) + left_behind(space, rates[i], u, x)
-        return space.solve([Solve(complex(rates[i]), loads)], frozen=u)[0]
+        requests = [Solve(complex(rates[i]), loads)]
+        if of_outputs.size:
+            adjoint_loads = space.apply(system.C, rates[i], of_outputs[i].T, adjoint=True)
+            requests.append(Solve(complex(rates[i]), adjoint_loads, adjoint=True))
+        return np.hstack(space.solve(requests, frozen=u))
 
     names = [f"stand-in-{grown.size}-{i}" for i in range(_MATRICES)]
     columns = grown.room_for(_MATRICES * count)
