@@ -16,6 +16,8 @@ from tbmor.systems.matrices import Array, Sparse
 
 _ITERATIONS = 200  # multigrid that suits a problem needs under 40
 _LEAST_GAIN, _ROUNDING = 0.01, 1e-13  # on the residual of a start; and where that must end
+# So large a growth of the residual that no poor start counts as one. Recent PETSc refuses infinity.
+_DIVERGED = 1e300
 _REUSE = 1.3  # a hierarchy serves weights that have changed by less than this factor
 _DEFAULTS = {
     # Few and thin coarse levels, which in 3-D cost less than the iterations that they add
@@ -103,7 +105,7 @@ class MultigridSolver(PetscSolver):
         ksp.setType("cg" if self.real and self.symmetric else "gmres")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setInitialGuessNonzero(True)
-        ksp.setTolerances(self._accuracy, 0.0, np.inf, _ITERATIONS)  # a poor start is no failure
+        ksp.setTolerances(self._accuracy, 0.0, _DIVERGED, _ITERATIONS)
         # hypre's cycle has no transpose, which an unsymmetric model needs.
         hypre = PETSc.Sys.hasExternalPackage("hypre") and self.symmetric and not COMPLEX
         ksp.getPC().setType("hypre" if hypre else "gamg")
