@@ -56,43 +56,42 @@ def compare_over(
     """With the reduced model's ``basis``, the error at all states counts too."""
     if checks.sweeps is None:
         return _compare(engine, Models(rom), checks)
-    box = checks.gauge.box
-    generator = np.random.default_rng(_SEED + 2)
-    parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
-    schedule = schedule_of_search(engine, rom, checks, parameters[0])
-
-    def trial_signals(count: int) -> list[WorstInput]:
-        """So many random ones, or one for each separate input; and the reduction's worst input."""
-        starts = starts_of_search(rom, checks, schedule, parameters, count)
-        return [WorstInput(schedule, u) for u in starts]
-
     if checks.allows_stand_in and is_large(engine.space):
         try:
-            return _compare_with_stand_in(engine, rom, checks, basis, trial_signals(count=2))
+            return _compare_with_stand_in(engine, rom, checks, basis)
         except StandInRejected as cause:
             engine.release()
             engine.monitor.note(f"{cause}, so the search will run on the full model, which is slow")
     if basis is None:
         return _compare(engine, Models(rom), checks)
-    replays, _ = replay_all(engine, rom, trial_signals(count=1), basis)
+    replays, _ = replay_all(engine, rom, _trial_signals(engine, rom, checks, count=1), basis)
     first = [replay.field for replay in replays if replay.field]
     found = _compare_fields(engine, Models(rom, basis), checks, states_to_watch(first, _STATES))
     fields = [found.field, *first] if found.field else first
     return replace(found, field=max(fields, key=lambda each: each.error))
 
 
+def _trial_signals(
+    engine: Engine, rom: BilinearSystem, checks: RangeChecks, count: int
+) -> list[WorstInput]:
+    """So many random ones, or one for each separate input; and the reduction's worst input."""
+    box = checks.gauge.box
+    generator = np.random.default_rng(_SEED + 2)
+    parameters = one_at_a_time(box, box.draw(1, generator, box.is_parameter))
+    schedule = schedule_of_search(engine, rom, checks, parameters[0])
+    starts = starts_of_search(rom, checks, schedule, parameters, count)
+    return [WorstInput(schedule, u) for u in starts]
+
+
 def _compare_with_stand_in(
-    engine: Engine,
-    rom: BilinearSystem,
-    checks: RangeChecks,
-    basis: Basis | None,
-    signals: list[WorstInput],
+    engine: Engine, rom: BilinearSystem, checks: RangeChecks, basis: Basis | None
 ) -> RangeErrors:
-    """The ``signals`` start with two random ones.
+    """With the search on a stand-in for the full model.
 
     Raises:
         StandInRejected: if the full model has none, or it fails its test.
     """
+    signals = _trial_signals(engine, rom, checks, count=2)
     probe = signals[1]  # which switches less often than the first, and takes fewer factorisations
     stand_in = stand_in_for(engine, rom, basis, checks.gauge.box, checks.rates, probe.schedule)
     if basis is None:

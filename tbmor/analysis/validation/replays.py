@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmor.analysis.integration.local import Local
+from tbmor.analysis.integration.operators import rows_by_weights
 from tbmor.analysis.integration.spread import CACHE_BYTES, is_large, operators_of, stepping_demand
 from tbmor.analysis.validation.fields import Basis, FieldErrors, FieldRecord
 from tbmor.analysis.worst_case.dynamics import Dynamics
@@ -103,10 +104,8 @@ def _should_keep_factors(engine: Engine, signal: WorstInput) -> bool:
 
 def _with_the_same_matrices(rom: BilinearSystem, signals: Sequence[WorstInput]) -> list[list[int]]:
     """The numbers of signals on one schedule, in groups that have the same bilinear inputs."""
-    groups: dict[bytes, list[int]] = {}
-    for i, signal in enumerate(signals):
-        groups.setdefault(signal.u[:, bilinear_inputs(rom)].tobytes(), []).append(i)
-    return list(groups.values())
+    bilinear_parts = np.array([signal.u[:, bilinear_inputs(rom)] for signal in signals])
+    return list(rows_by_weights(bilinear_parts).values())
 
 
 def _outputs_only(signals: Sequence[WorstInput], full: Dynamics, reduced: Dynamics) -> list[Replay]:
